@@ -1,0 +1,98 @@
+package chain
+
+import (
+	"cmp"
+
+	"github.com/walrusd/walrusd/codec"
+)
+
+// Cursor is a position in the chain's order of events.
+type Cursor struct {
+	// Checkpoint is a Sui checkpoint, or an entry of the embedded ledger.
+	Checkpoint  uint64
+	Transaction uint64
+	Event       uint32
+}
+
+// Compare returns -1, 0 or 1 as c stands before, at or after d.
+func (c Cursor) Compare(d Cursor) int {
+	return cmp.Or(cmp.Compare(c.Checkpoint, d.Checkpoint), cmp.Compare(c.Transaction, d.Transaction), cmp.Compare(c.Event, d.Event))
+}
+
+// EventID points at an event on chain.
+type EventID struct {
+	Transaction Digest
+	Sequence    uint64
+}
+
+// Batch is a run of events. It may be empty, when only the cursor moved.
+type Batch struct {
+	Events []Event
+	// Cursor is where the next call to Events resumes.
+	Cursor Cursor
+}
+
+// Event is something that a storage node acts on.
+type Event struct {
+	ID EventID
+	// Epoch is the epoch of the event; for an extension, that of the object's
+	// first certification; for EpochParametersSelected, the next epoch.
+	Epoch Epoch
+	Body  EventBody
+}
+
+// EventBody is one of the event types of this package.
+type EventBody interface{ isEvent() }
+
+// BlobRegistered obliges nodes to accept the blob's slivers.
+type BlobRegistered struct {
+	BlobID    codec.BlobID
+	Object    ObjectID
+	Size      int64
+	End       Epoch
+	Deletable bool
+}
+
+// BlobCertified obliges nodes to hold, or recover, the blob until End.
+type BlobCertified struct {
+	BlobID    codec.BlobID
+	Object    ObjectID
+	End       Epoch
+	Deletable bool
+	Extension bool
+}
+
+// BlobDeleted drops one registration.
+type BlobDeleted struct {
+	BlobID codec.BlobID
+	Object ObjectID
+}
+
+// BlobInvalid tells nodes to discard and refuse a badly encoded blob.
+type BlobInvalid struct{ BlobID codec.BlobID }
+
+// EpochParametersSelected says that the next committee can be read.
+type EpochParametersSelected struct{}
+
+// EpochChangeStart begins an epoch: writes go to its committee from here on.
+type EpochChangeStart struct{}
+
+// EpochChangeDone says that a quorum of the new committee holds its shards.
+type EpochChangeDone struct{}
+
+// ShardsReceived lists all shards of a member that signalled SyncDone.
+type ShardsReceived struct{ Shards codec.ShardSet }
+
+// StateChanged says that State has news that no other event tells of, such as
+// a member's address. Not every control plane sends it.
+type StateChanged struct{}
+
+func (BlobRegistered) isEvent()          {}
+func (BlobCertified) isEvent()           {}
+func (BlobDeleted) isEvent()             {}
+func (BlobInvalid) isEvent()             {}
+func (EpochParametersSelected) isEvent() {}
+func (EpochChangeStart) isEvent()        {}
+func (EpochChangeDone) isEvent()         {}
+func (ShardsReceived) isEvent()          {}
+func (StateChanged) isEvent()            {}

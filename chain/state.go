@@ -1,0 +1,68 @@
+package chain
+
+import (
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/walrusd/walrusd/codec"
+)
+
+// State is the system and staking state at one moment.
+type State struct {
+	Network NetworkID
+	Shards  int
+	Epoch   Epoch
+	// Changing holds from the start of an epoch until a quorum of Current has
+	// taken over its shards.
+	Changing bool
+	// EpochStart is when the last change was done. The next one can start
+	// EpochDuration later.
+	EpochStart     time.Time
+	EpochDuration  time.Duration
+	MaxEpochsAhead uint32
+
+	// Previous is nil in the first epoch, and Next until it has been selected.
+	Previous, Current, Next *Committee
+	// Others are the known nodes outside Current: candidates and former members.
+	Others []Member
+
+	// Capacity and Used count reserved bytes in the current epoch. A Capacity
+	// of zero is no limit.
+	Capacity, Used uint64
+	// StoragePrice (for each epoch) and WritePrice are in FROST for each
+	// started MiB of encoded size.
+	StoragePrice, WritePrice uint64
+}
+
+// Member is a storage node as the chain knows it.
+type Member struct {
+	ID   NodeID
+	Name string
+	// PeerID is empty for a member that cannot be reached over libp2p.
+	PeerID peer.ID
+	// Addrs are hints, without the member's own /p2p part.
+	Addrs []multiaddr.Multiaddr
+	Key   PublicKey
+	// Stake is zero for a node that is not admitted, or retired.
+	Stake   uint64
+	Retired bool
+	// Shards is the member's weight in its committee.
+	Shards codec.ShardSet
+}
+
+// Committee assigns every shard to one member for an epoch.
+type Committee struct {
+	Epoch  Epoch
+	Shards int
+	// Members are in ascending order of ID, which is the order of the signer
+	// bitmap. Each has at least one shard.
+	Members []Member
+}
+
+// Quorum returns the least weight w, in shards, with 3w ≥ 2n+1.
+func Quorum(shards int) int { return (2*shards + 3) / 3 }
+
+// OneHonest returns the least weight w, in shards, with 3w ≥ n+1.
+func OneHonest(shards int) int { return (shards + 3) / 3 }
