@@ -1,0 +1,135 @@
+package p2p
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	pubsub "github.com/libp2p/go-libp2p-pubsub"
+	pubsubpb "github.com/libp2p/go-libp2p-pubsub/pb"
+	"github.com/libp2p/go-libp2p/core/peer"
+)
+
+const (
+	maxGossipMessage = 64 << 10
+	gossipQueue      = 256
+	memberLinks      = 8 // connections to members that the host keeps up
+	memberScore      = 20
+	maxCrowd         = 16 // strangers behind one address before they are kept out of the mesh
+)
+
+// PubSub returns the host's gossipsub router, which starts on first use and
+// ends with the host. Messages have no author or signature, and are identified
+// by their topic and content, so validators must check them in full.
+func (h *Host) PubSub() (*pubsub.PubSub, error) { return h.gossip() }
+
+// TopicScore returns score parameters for a topic with few messages: silence
+// costs a peer nothing, and four invalid messages get it ignored for some minutes.
+// Pass them to the topic's SetScoreParams.
+func TopicScore() *pubsub.TopicScoreParams {
+	return &pubsub.TopicScoreParams{
+		TopicWeight:                    1,
+		TimeInMeshWeight:               0.1,
+		TimeInMeshQuantum:              time.Minute,
+		TimeInMeshCap:                  50,
+		FirstMessageDeliveriesWeight:   0.5,
+		FirstMessageDeliveriesDecay:    pubsub.ScoreParameterDecay(time.Hour),
+		FirstMessageDeliveriesCap:      20,
+		InvalidMessageDeliveriesWeight: -10,
+		InvalidMessageDeliveriesDecay:  pubsub.ScoreParameterDecay(time.Hour),
+	}
+}
+
+// TopicScore is the function [TopicScore].
+func (*Host) TopicScore() *pubsub.TopicScoreParams { return TopicScore() }
+
+func (h *Host) startGossip() (*pubsub.PubSub, error) {
+	if !h.spawn(h.keepLinks) {
+		return nil, errors.New("starting gossip: the host is closed")
+	}
+	return pubsub.NewGossipSub(h.ctx, h.Host,
+		pubsub.WithLogger(libraryLogger("pubsub")),
+		pubsub.WithMessageSignaturePolicy(pubsub.StrictNoSign),
+		pubsub.WithNoAuthor(),
+		pubsub.WithMessageIdFn(messageID),
+		pubsub.WithMaxMessageSize(maxGossipMessage),
+		pubsub.WithPeerOutboundQueueSize(gossipQueue),
+		pubsub.WithValidateQueueSize(gossipQueue),
+		pubsub.WithValidateThrottle(gossipQueue),
+		// The first hop must not wait for a mesh, which takes a heartbeat to form.
+		pubsub.WithFloodPublish(true),
+		pubsub.WithPeerScore(&pubsub.PeerScoreParams{
+			Topics:                    map[string]*pubsub.TopicScoreParams{},
+			TopicScoreCap:             15,
+			AppSpecificScore:          h.standing,
+			AppSpecificWeight:         1,
+			BehaviourPenaltyWeight:    -1,
+			BehaviourPenaltyThreshold: 10,
+			BehaviourPenaltyDecay:     pubsub.ScoreParameterDecay(10 * time.Minute),
+			DecayInterval:             pubsub.DefaultDecayInterval,
+			DecayToZero:               pubsub.DefaultDecayToZero,
+			RetainScore:               10 * time.Minute,
+		}, &pubsub.PeerScoreThresholds{
+			GossipThreshold:             -20,
+			PublishThreshold:            -50,
+			GraylistThreshold:           -100,
+			AcceptPXThreshold:           100,
+			OpportunisticGraftThreshold: memberScore / 2,
+		}))
+}
+
+// standing is the part of a peer's score that comes from who it is. It stands
+// in for gossipsub's colocation penalty, which could not spare members.
+func (h *Host) standing(p peer.ID) float64 {
+	switch {
+	case h.limits.IsMember(p):
+		return memberScore
+	case h.limits.Crowd(p) > maxCrowd:
+		return -16
+	}
+	return 0
+}
+
+func messageID(m *pubsubpb.Message) string {
+	sum := sha256.New()
+	sum.Write([]byte(m.GetTopic()))
+	sum.Write([]byte{0})
+	sum.Write(m.GetData())
+	return string(sum.Sum(nil))
+}
+
+// keepLinks keeps connections to a few random members, for gossip to run over.
+func (h *Host) keepLinks() {
+	const first, longest = time.Second, 10 * time.Second
+	for wait := first; ; wait = min(2*wait, longest) {
+		members := h.memberIDs()
+		absent := slices.DeleteFunc(slices.Clone(members), func(p peer.ID) bool { return h.bestConn(p) != nil })
+		rand.Shuffle(len(absent), func(i, j int) { absent[i], absent[j] = absent[j], absent[i] })
+		missing := memberLinks - (len(members) - len(absent))
+		if missing <= 0 && len(absent) > 0 && wait == longest && rand.N(6) == 0 && len(members)-len(absent) < 2*memberLinks {
+			missing = 1 // the halves of a healed partition may each have links enough
+		}
+		var dials sync.WaitGroup
+		for _, p := range absent[:max(0, min(missing, len(absent)))] {
+			dials.Go(func() {
+				ctx, cancel := context.WithTimeout(h.ctx, longest)
+				defer cancel()
+				if _, err := h.connect(ctx, p); err != nil {
+					log.Debugw("no link to a member", "err", err)
+				}
+			})
+		}
+		dials.Wait()
+		select {
+		case <-h.ctx.Done():
+			return
+		case <-h.membersChanged:
+			wait = first / 2
+		case <-time.After(wait):
+		}
+	}
+}

@@ -1,0 +1,248 @@
+// Package limits is a libp2p resource manager with fixed limits, in which
+// members keep a share that strangers cannot use up.
+package limits
+
+import (
+	"fmt"
+	"net/netip"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
+	"github.com/libp2p/go-libp2p/x/rate"
+	ma "github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
+)
+
+// Inbound limits. Those for strangers are far below the totals, and the
+// difference is the members' share.
+const (
+	StrangerConns      = 512  // of all strangers together
+	StrangerConnsPerIP = 128  // of the strangers behind one address
+	StrangerStreams    = 2048 // of all strangers together
+	StreamsPerStranger = 16   // for each protocol
+	StreamsPerMember   = 32   // for each protocol
+
+	handshakes      = 256 // under way from addresses where no member is known
+	handshakesPerIP = 64
+	circuitsPerPeer = 256 // a client needs one to each member behind a relay
+)
+
+// Members is the set of peers, and of their addresses, that have a reserved share.
+type Members struct {
+	Peers map[peer.ID]bool
+	IPs   map[netip.Addr]bool
+}
+
+// Manager is a [network.ResourceManager].
+type Manager struct {
+	network.ResourceManager
+	members atomic.Pointer[Members]
+
+	mu      sync.Mutex // guards used, origins and the slots of every scope
+	used    map[slot]int
+	origins map[peer.ID]netip.Prefix // where each connected stranger last came from
+}
+
+// A slot names one counter.
+type slot struct {
+	what     string
+	origin   netip.Prefix
+	peer     peer.ID
+	protocol protocol.ID
+}
+
+type claim struct {
+	slot
+	limit int
+}
+
+// New returns a manager without members.
+func New() (*Manager, error) {
+	base, err := rcmgr.NewResourceManager(totals{},
+		rcmgr.WithMetricsDisabled(),
+		rcmgr.WithLimitPerSubnet(
+			[]rcmgr.ConnLimitPerSubnet{{PrefixLength: 32, ConnCount: 1024}},
+			[]rcmgr.ConnLimitPerSubnet{{PrefixLength: 56, ConnCount: 1024}}),
+		rcmgr.WithConnRateLimiters(&rate.Limiter{
+			NetworkPrefixLimits: []rate.PrefixLimit{
+				{Prefix: netip.MustParsePrefix("127.0.0.0/8")},
+				{Prefix: netip.MustParsePrefix("::1/128")},
+			},
+			SubnetRateLimiter: rate.SubnetLimiter{
+				IPv4SubnetLimits: []rate.SubnetLimit{{PrefixLength: 32, Limit: rate.Limit{RPS: 100, Burst: 1024}}},
+				IPv6SubnetLimits: []rate.SubnetLimit{{PrefixLength: 56, Limit: rate.Limit{RPS: 100, Burst: 1024}}},
+				GracePeriod:      time.Minute,
+			},
+		}))
+	if err != nil {
+		return nil, err
+	}
+	m := &Manager{ResourceManager: base, used: map[slot]int{}, origins: map[peer.ID]netip.Prefix{}}
+	m.SetMembers(Members{})
+	return m, nil
+}
+
+// SetMembers replaces the members. The maps must not change afterwards.
+func (m *Manager) SetMembers(members Members) { m.members.Store(&members) }
+
+// IsMember reports whether p is a member.
+func (m *Manager) IsMember(p peer.ID) bool { return m.members.Load().Peers[p] }
+
+// Crowd returns how many connections strangers hold from the address of the
+// stranger p. It is 0 on loopback.
+func (m *Manager) Crowd(p peer.ID) int {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	origin, ok := m.origins[p]
+	if !ok {
+		return 0
+	}
+	return m.used[slot{what: "connections", origin: origin}]
+}
+
+// take adds all the claims to held, or none.
+func (m *Manager) take(held *[]slot, claims ...claim) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for _, c := range claims {
+		if m.used[c.slot] >= c.limit {
+			return fmt.Errorf("more than %d %s: %w", c.limit, c.what, network.ErrResourceLimitExceeded)
+		}
+	}
+	for _, c := range claims {
+		m.used[c.slot]++
+		*held = append(*held, c.slot)
+		if c.peer != "" && c.origin.IsValid() {
+			m.origins[c.peer] = c.origin
+		}
+	}
+	return nil
+}
+
+func (m *Manager) release(held *[]slot) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for _, s := range *held {
+		if m.used[s]--; m.used[s] == 0 {
+			delete(m.used, s)
+			if s.origin.IsValid() {
+				delete(m.origins, s.peer)
+			}
+		}
+	}
+	*held = nil
+}
+
+// OpenConnection implements [network.ResourceManager].
+func (m *Manager) OpenConnection(dir network.Direction, usefd bool, endpoint ma.Multiaddr) (network.ConnManagementScope, error) {
+	base, err := m.ResourceManager.OpenConnection(dir, usefd, endpoint)
+	if err != nil || dir != network.DirInbound {
+		return base, err
+	}
+	c := &connScope{ConnManagementScope: base, m: m}
+	raw, _ := manet.ToIP(endpoint)
+	ip, _ := netip.AddrFromSlice(raw)
+	if ip = ip.Unmap(); ip.IsLoopback() {
+		return c, nil
+	}
+	c.origin, _ = ip.Prefix(min(ip.BitLen(), 56))
+	claims := []claim{{slot{what: "handshakes from one address", origin: c.origin}, 4 * handshakesPerIP}}
+	if !m.members.Load().IPs[ip] {
+		claims[0].limit = handshakesPerIP
+		claims = append(claims, claim{slot{what: "handshakes"}, handshakes})
+	}
+	if err := m.take(&c.held, claims...); err != nil {
+		base.Done()
+		return nil, err
+	}
+	return c, nil
+}
+
+type connScope struct {
+	network.ConnManagementScope
+	m      *Manager
+	origin netip.Prefix // zero on loopback
+	held   []slot
+}
+
+func (c *connScope) SetPeer(p peer.ID) error {
+	c.m.release(&c.held)
+	if !c.m.IsMember(p) {
+		claims := []claim{{slot{what: "connections from strangers"}, StrangerConns}}
+		if c.origin.IsValid() {
+			claims = append(claims,
+				claim{slot{what: "connections", origin: c.origin}, StrangerConnsPerIP},
+				claim{slot{what: "connections", origin: c.origin, peer: p}, connsPerPeer})
+		}
+		if err := c.m.take(&c.held, claims...); err != nil {
+			return err
+		}
+	}
+	// A closed scope refuses this, so that a late call cannot keep its claims.
+	err := c.ConnManagementScope.SetPeer(p)
+	if err == nil {
+		err = c.ReserveMemory(0, network.ReservationPriorityAlways)
+	}
+	if err != nil {
+		c.m.release(&c.held)
+	}
+	return err
+}
+
+func (c *connScope) Done() {
+	c.ConnManagementScope.Done()
+	c.m.release(&c.held)
+}
+
+// OpenStream implements [network.ResourceManager].
+func (m *Manager) OpenStream(p peer.ID, dir network.Direction) (network.StreamManagementScope, error) {
+	base, err := m.ResourceManager.OpenStream(p, dir)
+	if err != nil || dir != network.DirInbound {
+		return base, err
+	}
+	s := &streamScope{StreamManagementScope: base, m: m, peer: p}
+	if !m.IsMember(p) {
+		if err := m.take(&s.held, claim{slot{what: "streams from strangers"}, StrangerStreams}); err != nil {
+			base.Done()
+			return nil, err
+		}
+	}
+	return s, nil
+}
+
+type streamScope struct {
+	network.StreamManagementScope
+	m    *Manager
+	peer peer.ID
+	held []slot
+}
+
+func (s *streamScope) SetProtocol(id protocol.ID) error {
+	limit := StreamsPerStranger
+	switch {
+	case strings.HasPrefix(string(id), "/libp2p/circuit/"):
+		limit = circuitsPerPeer
+	case s.m.IsMember(s.peer):
+		limit = StreamsPerMember
+	}
+	if err := s.m.take(&s.held, claim{slot{what: "streams of one protocol", peer: s.peer, protocol: id}, limit}); err != nil {
+		return err
+	}
+	// A closed scope refuses this, so that a late call cannot keep its claims.
+	if err := s.ReserveMemory(0, network.ReservationPriorityAlways); err != nil {
+		s.m.release(&s.held)
+		return err
+	}
+	return s.StreamManagementScope.SetProtocol(id)
+}
+
+func (s *streamScope) Done() {
+	s.StreamManagementScope.Done()
+	s.m.release(&s.held)
+}

@@ -1,0 +1,28 @@
+package p2p
+
+import (
+	"fmt"
+
+	"github.com/prometheus/client_golang/prometheus"
+)
+
+func (h *Host) registerMetrics() error {
+	reg := h.cfg.Metrics
+	if reg == nil {
+		return nil
+	}
+	gauge := func(name, help string, value func() int) prometheus.Collector {
+		return prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: "walrus_p2p_" + name, Help: help},
+			func() float64 { return float64(value()) })
+	}
+	for _, c := range []prometheus.Collector{
+		gauge("peers", "Connected peers.", func() int { return len(h.swarm.Peers()) }),
+		gauge("connections", "Open connections.", func() int { return len(h.swarm.Conns()) }),
+	} {
+		if err := reg.Register(c); err != nil {
+			return fmt.Errorf("registering metrics: %w", err)
+		}
+		h.onClose(func() error { reg.Unregister(c); return nil })
+	}
+	return nil
+}

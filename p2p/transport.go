@@ -1,0 +1,71 @@
+package p2p
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"syscall"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/transport"
+	ma "github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
+)
+
+// rankDials gives TCP a head start over QUIC, and both over WebSocket and
+// relays. The swarm moves on early when every dial under way has failed.
+func rankDials(addrs []ma.Multiaddr) []network.AddrDelay {
+	const headStart = 300 * time.Millisecond
+	ranked := make([]network.AddrDelay, len(addrs))
+	for i, addr := range addrs {
+		delay := time.Duration(min(transportRank(addr), 2)) * headStart
+		if manet.IsIPLoopback(addr) {
+			delay *= 10 // nothing is lost here: a slow handshake only means a busy machine
+		}
+		ranked[i] = network.AddrDelay{Addr: addr, Delay: delay}
+	}
+	return ranked
+}
+
+// quicTransport makes a dial to a closed port fail at once, as with TCP. QUIC
+// shares one unconnected socket, on which the kernel reports no refusals.
+type quicTransport struct{ transport.Transport }
+
+func (t quicTransport) Dial(ctx context.Context, addr ma.Multiaddr, p peer.ID) (transport.CapableConn, error) {
+	if punching, _, _ := network.GetSimultaneousConnect(ctx); punching {
+		return t.Transport.Dial(ctx, addr, p)
+	}
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	if probe, err := dialUDP(addr); err == nil {
+		defer probe.Close()
+		go func() {
+			// A QUIC server ignores this byte; a closed port answers with ICMP.
+			_, err := probe.Write([]byte{0})
+			if err == nil {
+				_, err = probe.Read(make([]byte, 1))
+			}
+			if errors.Is(err, syscall.ECONNREFUSED) {
+				cancel(syscall.ECONNREFUSED)
+			}
+		}()
+	}
+	conn, err := t.Transport.Dial(ctx, addr, p)
+	if err != nil && errors.Is(context.Cause(ctx), syscall.ECONNREFUSED) {
+		return nil, syscall.ECONNREFUSED
+	}
+	return conn, err
+}
+
+func (t quicTransport) Close() error { return t.Transport.(io.Closer).Close() }
+
+func dialUDP(addr ma.Multiaddr) (net.Conn, error) {
+	netw, hostPort, err := manet.DialArgs(addr)
+	if err != nil {
+		return nil, err
+	}
+	return net.Dial(netw, hostPort)
+}
