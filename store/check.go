@@ -1,0 +1,171 @@
+package store
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/store/internal/kv"
+)
+
+// Check verifies that the tables of the index agree with each other and that
+// every byte they point at is intact. It repairs nothing, reads everything, and
+// needs memory for each blob: it is meant for tests. Damage that the store has
+// not come across yet is an error.
+func (s *Store) Check() error {
+	return s.call(func() error {
+		s.reclaiming.Lock() // keeps the snapshot's files in place
+		defer s.reclaiming.Unlock()
+		present, err := s.listFiles()
+		if err != nil {
+			return err
+		}
+		c := checker{live: map[fileID]int64{}, derived: map[kv.Table]map[string]string{}}
+		err = s.view(func(t *Tx) error {
+			c.Tx = t
+			t.kv.Check()
+			c.blobs()
+			c.pools()
+			c.files(s, present)
+			c.derivedTables()
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+		f := fetcher{store: s}
+		defer f.close()
+		for _, e := range c.all {
+			if err := f.fetch(e, e.live, e.live, nil); err != nil {
+				return err
+			}
+		}
+		for _, l := range f.losses {
+			c.faultf("blob %s, %s %s, in %s: %s", l.extent.id, l.extent.kind, l.shards, l.extent.file.name(), l.cause)
+		}
+		return errors.Join(c.faults...)
+	})
+}
+
+// checker works out from the primary records what the rest must say.
+type checker struct {
+	*Tx
+	sums    totals
+	all     []extent
+	live    map[fileID]int64
+	derived map[kv.Table]map[string]string
+	faults  []error
+}
+
+func (c *checker) faultf(format string, args ...any) {
+	if len(c.faults) < 20 {
+		c.faults = append(c.faults, fmt.Errorf(format, args...))
+	}
+}
+
+func (c *checker) expect(table kv.Table, key, value []byte) {
+	if c.derived[table] == nil {
+		c.derived[table] = map[string]string{}
+	}
+	c.derived[table][string(key)] = string(value)
+}
+
+func (c *checker) blobs() {
+	var last []byte
+	for key := range c.kv.Scan(tableBlobs, nil) {
+		if len(key) <= idSize || key[idSize] >= tagEnd {
+			c.faultf("key %x has no place among the blobs", key)
+		} else if !bytes.Equal(key[:idSize], last) {
+			last = key[:idSize]
+			c.oneBlob(codec.BlobID(last))
+		}
+	}
+}
+
+func (c *checker) oneBlob(id codec.BlobID) {
+	_, valid := c.validBlob(id)
+	refs, extents := c.refs(id), c.extents(id)
+	task, queued := c.task(id)
+	if valid {
+		c.sums.blobs++
+	}
+	if valid != (len(refs) > 0) || !valid && (queued || len(extents) > 0) {
+		c.faultf("blob %s: valid %t, queued %t, with %d refs and %d extents", id, valid, queued, len(refs), len(extents))
+	}
+	for _, r := range refs {
+		table, key := r.expiryKey(id)
+		c.expect(table, key, nil)
+		if _, ok := c.poolEnd(r.Pool); r.pooled() && !ok {
+			c.faultf("blob %s is in unknown pool %x", id, r.Pool)
+		}
+	}
+	if queued {
+		c.sums.tasks++
+		c.expect(tableQueue, task.queueKey(), nil)
+	}
+	var held [kindMetadata + 1]codec.ShardSet
+	for _, e := range extents {
+		if twice := held[e.kind].Intersect(e.live); !twice.Empty() {
+			c.faultf("blob %s holds %s %s twice", id, e.kind, twice)
+		}
+		held[e.kind] = held[e.kind].Union(e.live)
+		c.live[e.file] += e.bytes(e.live)
+		c.expect(tableContents, e.position(), append(id[:], byte(e.kind)))
+	}
+	c.all = append(c.all, extents...)
+}
+
+func (c *checker) pools() {
+	for key := range c.kv.Scan(tablePools, nil) {
+		p := parser{rest: key}
+		pool := p.id()
+		end, _ := c.poolEnd(pool)
+		c.expect(tablePoolExpiry, poolExpiryKey(pool, end), nil)
+	}
+}
+
+func (c *checker) files(s *Store, present map[fileID]bool) {
+	recorded, unsettled := c.totals(), c.fileIDs(tableUnsettled)
+	for _, id := range c.fileIDs(tableFiles) {
+		f, _ := c.file(id)
+		if f.live != c.live[id] || f.dead() < 0 || id > recorded.lastFile {
+			c.faultf("%s is recorded as %+v, and its extents have %d bytes", id.name(), f, c.live[id])
+		}
+		// Damage may have cut a file short, but nothing makes a settled one grow.
+		if size, err := s.sizeOnDisk(id); err != nil || size > f.size && !slices.Contains(unsettled, id) {
+			c.faults = append(c.faults, errors.Join(fmt.Errorf("%s is recorded with %d bytes and has %d", id.name(), f.size, size), err))
+		}
+		if f.sparse() {
+			c.expect(tableSparse, id.key(), nil)
+		}
+		c.sums.live, c.sums.size = c.sums.live+f.live, c.sums.size+f.size
+		delete(c.live, id)
+		delete(present, id)
+	}
+	for _, id := range slices.Concat(slices.Collect(maps.Keys(c.live)), slices.Collect(maps.Keys(present)), unsettled) {
+		if _, ok := c.file(id); !ok {
+			c.faultf("%s has no record", id.name())
+		}
+	}
+	if c.sums.lastFile = recorded.lastFile; c.sums != recorded {
+		c.faultf("the totals are %+v and should be %+v", recorded, c.sums)
+	}
+}
+
+func (c *checker) derivedTables() {
+	for _, table := range []kv.Table{tableExpiry, tablePoolRefs, tablePoolExpiry, tableQueue, tableContents, tableSparse} {
+		want := c.derived[table]
+		for key, value := range c.kv.Scan(table, nil) {
+			if v, ok := want[string(key)]; !ok || v != string(value) {
+				c.faultf("table %q has a stray entry %x", table, key)
+			}
+			delete(want, string(key))
+		}
+		for key := range want {
+			c.faultf("table %q lacks entry %x", table, key)
+		}
+	}
+}

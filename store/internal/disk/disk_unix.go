@@ -1,0 +1,40 @@
+//go:build unix
+
+package disk
+
+import (
+	"errors"
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+// SparseMaps reports whether a file can be mapped past its end without growing.
+const SparseMaps = true
+
+// Space returns the bytes that an ordinary user may still write to the file
+// system of dir, and that file system's size.
+func Space(dir string) (free, total int64, err error) {
+	var st unix.Statfs_t
+	if err := unix.Statfs(dir, &st); err != nil {
+		return 0, 0, &os.PathError{Op: "statfs", Path: dir, Err: err}
+	}
+	unit := blockSize(&st)
+	return int64(st.Bavail) * unit, int64(st.Blocks) * unit, nil
+}
+
+// SyncDir makes the entries of a directory durable.
+func SyncDir(dir string) error {
+	f, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	return errors.Join(f.Sync(), f.Close())
+}
+
+// IsFull reports whether err says that the disk or the user's quota is full.
+func IsFull(err error) bool { return errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) }
+
+// IsUnreadable reports whether a read failed because the medium has lost the
+// bytes, as with a bad sector.
+func IsUnreadable(err error) bool { return errors.Is(err, unix.EIO) || errors.Is(err, unix.EBADMSG) }

@@ -1,0 +1,310 @@
+// Package kv is the bbolt file under the store's index. To bbolt it adds a
+// checksum on every record, errors in place of panics, group commit without a
+// timer, a second try on a full disk, and readers that see only synced commits.
+package kv
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	bolt "go.etcd.io/bbolt"
+	berrors "go.etcd.io/bbolt/errors"
+
+	"github.com/walrusd/walrusd/store/internal/boltfile"
+	"github.com/walrusd/walrusd/store/internal/disk"
+)
+
+// ErrLocked means that another DB has the file open.
+var ErrLocked = errors.New("locked")
+
+// maxGroup is how many updates may share a commit.
+const maxGroup = 64
+
+// Hooks are called while no other update runs.
+type Hooks struct {
+	// BeforeCommit may fail a commit.
+	BeforeCommit func() error
+	// MakeRoom frees disk space for a commit that found none, and reports
+	// whether it did.
+	MakeRoom func() bool
+}
+
+// DB is an open file.
+type DB struct {
+	bolt  *bolt.DB
+	file  *os.File
+	hooks Hooks
+	size  atomic.Int64
+
+	waiting atomic.Int64 // updates that want writer
+	writer  sync.Mutex   // guards group and broken, and is held through a commit
+	group   *group
+	broken  error // why no update can be trusted any more
+
+	mu      sync.Mutex // guards syncing
+	synced  sync.Cond  // signals a change of syncing
+	syncing int        // the transaction being committed, or 0
+
+	stuck atomic.Bool // bbolt panicked where it may hold its locks
+}
+
+// group is the updates that share one commit.
+type group struct {
+	tx      *bolt.Tx // nil until needed, and after a rollback
+	changes []change // of the members that succeeded
+	members int
+	done    chan struct{}
+	err     error
+}
+
+func open(path string, options bolt.Options) (*DB, error) {
+	db := &DB{}
+	db.synced.L = &db.mu
+	options.Timeout = time.Nanosecond // one try
+	options.PageSize = boltfile.PageSize
+	options.NoStatistics = true
+	options.OpenFile = func(name string, flag int, mode os.FileMode) (f *os.File, err error) {
+		db.file, err = os.OpenFile(name, flag, mode)
+		return db.file, err
+	}
+	err := boltfile.Guard(func() (err error) {
+		db.bolt, err = bolt.Open(path, 0o600, &options)
+		return err
+	})
+	var errno syscall.Errno
+	switch {
+	case err == nil:
+		return db, nil
+	case errors.Is(err, berrors.ErrTimeout):
+		return nil, ErrLocked
+	case errors.Is(err, boltfile.ErrDamaged):
+		return nil, errors.Join(err, db.file.Close())
+	case errors.As(err, &errno):
+		return nil, err
+	}
+	return nil, boltfile.Damagedf("%v", err)
+}
+
+// Inspect runs fn on a file without writing to it, and then checks that the
+// file is safe to Open. If the file is absent or blank, fn is not called.
+func Inspect(path string, fn func(*Tx) error) error {
+	info, err := os.Stat(path)
+	if errors.Is(err, fs.ErrNotExist) || err == nil && info.Size() == 0 {
+		return nil
+	}
+	db, err := open(path, bolt.Options{ReadOnly: true})
+	if err != nil {
+		return err
+	}
+	defer db.Close()
+	return db.View(func(tx *Tx) error {
+		if info, err = db.file.Stat(); err != nil {
+			return err
+		}
+		if info.Size() < tx.bolt.Size() {
+			return boltfile.Damagedf("the file has %d of its %d bytes", info.Size(), tx.bolt.Size())
+		}
+		if !tx.Blank() {
+			if err := fn(tx); err != nil {
+				return err
+			}
+		}
+		return boltfile.CheckSpine(db.file, tx.bolt.ID())
+	})
+}
+
+// Open opens or creates a file, and locks it.
+func Open(path string, hooks Hooks) (*DB, error) {
+	options := bolt.Options{FreelistType: bolt.FreelistMapType, NoGrowSync: true}
+	if disk.SparseMaps {
+		options.InitialMmapSize = 256 << 20 // remapping stalls readers
+	}
+	db, err := open(path, options)
+	if err != nil {
+		return nil, err
+	}
+	db.hooks = hooks
+	// A killed process may have left its last commit unsynced.
+	if err := errors.Join(db.bolt.Sync(), db.measure()); err != nil {
+		return nil, errors.Join(err, db.Close())
+	}
+	return db, nil
+}
+
+func (db *DB) measure() error {
+	info, err := db.file.Stat()
+	if err == nil {
+		db.size.Store(info.Size())
+	}
+	return err
+}
+
+// Size returns the size of the file.
+func (db *DB) Size() int64 { return db.size.Load() }
+
+// Close closes the file. No transaction may be running.
+func (db *DB) Close() error {
+	if db.stuck.Load() {
+		return db.file.Close()
+	}
+	return db.bolt.Close()
+}
+
+func (db *DB) begin(writable bool) (tx *bolt.Tx, err error) {
+	if db.stuck.Load() {
+		return nil, boltfile.Damagedf("its meta pages are unreadable")
+	}
+	err = boltfile.Guard(func() (err error) {
+		tx, err = db.bolt.Begin(writable)
+		return err
+	})
+	if errors.Is(err, boltfile.ErrDamaged) {
+		db.stuck.Store(true)
+	}
+	return tx, err
+}
+
+func run(tx *Tx, fn func(*Tx) error) error {
+	err := boltfile.Guard(func() error { return fn(tx) })
+	if tx.err != nil {
+		return tx.err // what fn concluded from a failed read is moot
+	}
+	return err
+}
+
+// View runs fn on a snapshot that is on disk.
+func (db *DB) View(fn func(*Tx) error) error {
+	tx, err := db.begin(false)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = tx.Rollback() }()
+	// bbolt shows a commit to readers before its last sync.
+	db.mu.Lock()
+	for db.syncing == tx.ID() {
+		db.synced.Wait()
+	}
+	db.mu.Unlock()
+	return run(newTx(tx), fn)
+}
+
+// Update runs fn once and, if it succeeds, returns when its changes are on
+// disk. Updates that arrive while one runs or commits share the next commit.
+func (db *DB) Update(fn func(*Tx) error) error {
+	g, err := db.join(fn)
+	if err != nil {
+		return err
+	}
+	<-g.done
+	return g.err
+}
+
+func (db *DB) join(fn func(*Tx) error) (*group, error) {
+	db.waiting.Add(1)
+	db.writer.Lock()
+	defer db.writer.Unlock()
+	db.waiting.Add(-1)
+	if db.broken != nil {
+		return nil, db.broken
+	}
+	if db.group == nil {
+		db.group = &group{done: make(chan struct{})}
+	}
+	g := db.group
+	g.members++
+	succeeded := false
+	defer func() { // also when fn panics: the other members are waiting
+		if !succeeded {
+			g.rollback()
+		}
+		if db.waiting.Load() == 0 || g.members == maxGroup {
+			db.group = nil
+			g.err = db.commit(g)
+			if disk.IsFull(g.err) && db.broken == nil && db.hooks.MakeRoom() {
+				g.err = db.commit(g)
+			}
+			close(g.done)
+		}
+	}()
+	if err := db.resume(g); err != nil {
+		return nil, err
+	}
+	tx := newTx(g.tx)
+	if err := run(tx, fn); err != nil {
+		return nil, err
+	}
+	g.changes = append(g.changes, tx.changes...)
+	succeeded = true
+	return g, nil
+}
+
+func (g *group) rollback() {
+	if g.tx != nil {
+		_ = g.tx.Rollback() // fails only if bbolt has done it already
+		g.tx = nil
+	}
+}
+
+// resume gives the group a transaction that holds its changes so far.
+func (db *DB) resume(g *group) (err error) {
+	if g.tx != nil {
+		return nil
+	}
+	if g.tx, err = db.begin(true); err != nil {
+		return err
+	}
+	return run(newTx(g.tx), func(tx *Tx) error {
+		for _, c := range g.changes {
+			tx.apply(c)
+		}
+		return nil
+	})
+}
+
+func (db *DB) commit(g *group) error {
+	defer g.rollback()
+	if len(g.changes) == 0 {
+		return nil
+	}
+	if err := db.resume(g); err != nil {
+		return err
+	}
+	if err := db.hooks.BeforeCommit(); err != nil {
+		return err
+	}
+	id := g.tx.ID()
+	db.setSyncing(id)
+	defer db.setSyncing(0)
+	err := boltfile.Guard(g.tx.Commit)
+	_ = db.measure() // the size is only reported
+	if errors.Is(err, boltfile.ErrDamaged) {
+		db.broken = err
+	} else if err != nil && db.visible(id) {
+		db.broken = fmt.Errorf("a commit to %s could not be synced; check the disk and restart the node: %w", db.file.Name(), err)
+		return db.broken
+	}
+	return err
+}
+
+// visible reports whether readers may see a transaction.
+func (db *DB) visible(id int) bool {
+	tx, err := db.begin(false)
+	if err != nil {
+		return true
+	}
+	defer func() { _ = tx.Rollback() }()
+	return tx.ID() >= id
+}
+
+func (db *DB) setSyncing(id int) {
+	db.mu.Lock()
+	db.syncing = id
+	db.mu.Unlock()
+	db.synced.Broadcast()
+}

@@ -1,0 +1,159 @@
+package payload
+
+import (
+	"encoding/binary"
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"sync"
+
+	"github.com/walrusd/walrusd/store/internal/boltfile"
+	"github.com/walrusd/walrusd/store/internal/disk"
+)
+
+// Reader reads runs of one file, which may be growing or damaged. It is not
+// safe for concurrent use. Its errors wrap boltfile.ErrDamaged when the bytes
+// are lost for good.
+type Reader struct {
+	file *os.File    // nil if the file is missing
+	src  io.ReaderAt // file, or nothing
+	seed Seed
+
+	path [3]boltfile.Page // the pages last seen at each depth; a run has no more levels
+
+	// The piece last read, so that neighbouring slivers share a read.
+	held   Address // of its first byte; zero if there is none
+	piece  []byte
+	damage error
+	buffer [keySize + PieceSize]byte
+}
+
+var readerPool = sync.Pool{New: func() any { return new(Reader) }}
+
+type missingFile struct{}
+
+func (missingFile) ReadAt([]byte, int64) (int, error) {
+	return 0, boltfile.Damagedf("the file is missing")
+}
+
+// Open opens a file for reading. A missing file opens, and all of it is damaged.
+func Open(path string, seed Seed) (*Reader, error) {
+	file, err := os.Open(path)
+	var src io.ReaderAt = file
+	if errors.Is(err, fs.ErrNotExist) {
+		src = missingFile{}
+	} else if err != nil {
+		return nil, err
+	}
+	r := readerPool.Get().(*Reader)
+	r.file, r.src, r.seed, r.held = file, src, seed, Address{}
+	for i := range r.path {
+		r.path[i].Forget()
+	}
+	return r, nil
+}
+
+// Close closes the file. The Reader must not be used again.
+func (r *Reader) Close() {
+	if r.file != nil {
+		_ = r.file.Close() // nothing was written
+	}
+	readerPool.Put(r)
+}
+
+// Read checks the n bytes at an address and, unless p is nil, copies them to p.
+func (r *Reader) Read(p []byte, at Address, n int64) error {
+	if n > 2*PieceSize && r.file != nil {
+		// The leaves of a run lie in order, and add little to their pieces.
+		if offset, _, err := r.locate(at); err == nil {
+			disk.Prefetch(r.file, offset, offset+n+n/1024+PieceSize)
+		}
+	}
+	for n > 0 {
+		skip := at.Offset % PieceSize
+		if err := r.load(at.Plus(-skip)); err != nil {
+			return err
+		}
+		take := min(n, PieceSize-skip)
+		if int64(len(r.piece)) < skip+take {
+			return boltfile.Damagedf("piece %d is short", at.Offset/PieceSize)
+		}
+		if p != nil {
+			p = p[copy(p, r.piece[skip:skip+take]):]
+		}
+		at, n = at.Plus(take), n-take
+	}
+	return nil
+}
+
+func (r *Reader) load(at Address) error {
+	if r.held != at || at.Root == 0 {
+		r.held = Address{}
+		r.damage = r.fetch(at)
+		if r.damage == nil || errors.Is(r.damage, boltfile.ErrDamaged) {
+			r.held = at
+		}
+	}
+	return r.damage
+}
+
+func (r *Reader) fetch(at Address) error {
+	offset, size, err := r.locate(at)
+	if err != nil {
+		return err
+	}
+	entry := r.buffer[:keySize+size]
+	if err := boltfile.ReadAt(r.src, entry, offset); err != nil {
+		return err
+	}
+	r.piece = entry[keySize:]
+	number := at.Offset / PieceSize
+	if int64(binary.BigEndian.Uint32(entry)) != number || binary.BigEndian.Uint32(entry[4:]) != r.seed.sum(entry[:4], r.piece) {
+		return boltfile.Damagedf("piece %d fails its checksum", number)
+	}
+	return nil
+}
+
+// locate returns the file offset of the key of the piece that holds an
+// address, and the size of the piece.
+func (r *Reader) locate(at Address) (offset, size int64, err error) {
+	number := at.Offset / PieceSize
+	id, first := at.Root, int64(-1) // a page, and the number of its first piece if known
+	for depth := range r.path {
+		page := &r.path[depth]
+		if err := page.Load(r.src, id); err != nil {
+			return 0, 0, err
+		}
+		if page.Leaf() {
+			return r.locateInLeaf(page, first, number)
+		}
+		for i := range page.Len() {
+			key, child := page.Child(i)
+			if len(key) != keySize {
+				continue
+			}
+			if start := int64(binary.BigEndian.Uint32(key)); start <= number && start >= first {
+				id, first = child, start
+			}
+		}
+	}
+	return 0, 0, boltfile.Damagedf("no leaf holds piece %d", number)
+}
+
+func (r *Reader) locateInLeaf(leaf *boltfile.Page, first, number int64) (offset, size int64, err error) {
+	if first < 0 && leaf.Len() > 0 {
+		var key [4]byte
+		offset, _, _ = leaf.Entry(0)
+		if err := boltfile.ReadAt(r.src, key[:], offset); err != nil {
+			return 0, 0, err
+		}
+		first = int64(binary.BigEndian.Uint32(key[:]))
+	}
+	if i := number - first; i >= 0 && i < int64(leaf.Len()) {
+		if offset, keyLen, size := leaf.Entry(int(i)); keyLen == keySize && size <= PieceSize {
+			return offset, size, nil
+		}
+	}
+	return 0, 0, boltfile.Damagedf("piece %d is not in its leaf", number)
+}

@@ -1,0 +1,211 @@
+// Package payload reads and writes the files that hold slivers and metadata.
+//
+// A payload file is a bbolt file that only grows. Each commit adds one run: a
+// top-level bucket whose values are the committed bytes, cut into pieces. A
+// later commit never touches a run's pages, so the bucket's root page is a
+// stable address, and reading needs neither a map nor the file's meta pages.
+package payload
+
+import (
+	"encoding/binary"
+	"errors"
+	"hash/crc32"
+	"os"
+	"sync"
+	"time"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/walrusd/walrusd/store/internal/boltfile"
+	"github.com/walrusd/walrusd/store/internal/disk"
+)
+
+const (
+	// PieceSize makes a leaf of two, three or four pieces fill its pages.
+	PieceSize = 64<<10 - 32
+
+	keySize = 8 // piece number, checksum
+
+	// minRun is enough that bbolt gives the bucket a page of its own.
+	minRun = boltfile.PageSize / 4
+)
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// Seed tells one file's checksums from those of every other file.
+type Seed uint32
+
+// NewSeed returns the seed of a file of the store that salt identifies.
+func NewSeed(salt []byte, file uint64) Seed {
+	return Seed(crc32.Update(crc32.Checksum(salt, castagnoli), castagnoli, binary.BigEndian.AppendUint64(nil, file)))
+}
+
+func (s Seed) sum(number, piece []byte) uint32 {
+	return crc32.Update(crc32.Update(uint32(s), castagnoli, number), castagnoli, piece)
+}
+
+// Address locates a byte in a file.
+type Address struct {
+	Root   uint64 // the root page of its run
+	Offset int64  // piece number × PieceSize + position in the piece
+}
+
+// Plus returns the address n bytes further on in the same run.
+func (a Address) Plus(n int64) Address { return Address{a.Root, a.Offset + n} }
+
+var piecePool = sync.Pool{New: func() any { return new([PieceSize]byte) }}
+
+// Writer appends to a file that it created. It is not safe for concurrent use,
+// and after an error it is only good for Close.
+type Writer struct {
+	db     *bolt.DB
+	file   *os.File
+	info   os.FileInfo
+	seed   Seed
+	pieces uint32 // the next piece's number
+	tx     int    // the last transaction
+	size   int64
+	stuck  bool // bbolt panicked, perhaps holding its locks
+}
+
+// Create makes a file that is expected to grow to about limit bytes. The
+// caller syncs the directory.
+func Create(path string, seed Seed, limit int64) (*Writer, error) {
+	w := &Writer{seed: seed, tx: 1}
+	options := &bolt.Options{
+		Timeout:      time.Second,
+		PageSize:     boltfile.PageSize,
+		NoGrowSync:   true, // the file grows by its writes, whose sync covers the size
+		NoStatistics: true,
+		OpenFile: func(name string, flag int, mode os.FileMode) (f *os.File, err error) {
+			w.file, err = os.OpenFile(name, flag|os.O_EXCL, mode)
+			return w.file, err
+		},
+	}
+	if disk.SparseMaps {
+		options.InitialMmapSize = int(limit + limit/8) // remapping copies all pending values
+	}
+	var err error
+	if w.db, err = bolt.Open(path, 0o600, options); err != nil {
+		return nil, err
+	}
+	if w.info, err = w.file.Stat(); err != nil {
+		return nil, errors.Join(err, w.db.Close())
+	}
+	w.size = w.info.Size()
+	return w, nil
+}
+
+// Size returns the size of the file.
+func (w *Writer) Size() int64 { return w.size }
+
+// Check returns an error if the file is no longer fit to append to, because it
+// was deleted, replaced, cut short or overwritten.
+func (w *Writer) Check() error {
+	info, err := os.Stat(w.file.Name())
+	if err != nil {
+		return err
+	}
+	if !os.SameFile(info, w.info) || info.Size() < w.size {
+		return boltfile.Damagedf("the file was replaced or cut short")
+	}
+	return boltfile.CheckSpine(w.file, w.tx)
+}
+
+// Append durably adds the concatenation of parts as one run, and returns the
+// address of its first byte.
+func (w *Writer) Append(parts [][]byte) (Address, error) {
+	pieces, release := cut(parts)
+	defer release()
+	at := Address{Offset: int64(w.pieces) * PieceSize}
+	err := boltfile.Guard(func() (err error) {
+		at.Root, err = w.commit(pieces)
+		return err
+	})
+	if err != nil {
+		w.stuck = errors.Is(err, boltfile.ErrDamaged)
+		if disk.IsFull(err) {
+			_ = w.file.Truncate(w.size) // if this fails, compaction frees the bytes
+		}
+		return Address{}, err
+	}
+	info, err := w.file.Stat()
+	if err != nil {
+		return Address{}, err
+	}
+	w.size = info.Size()
+	w.pieces += uint32(len(pieces))
+	return at, nil
+}
+
+func (w *Writer) commit(pieces [][]byte) (root uint64, err error) {
+	tx, err := w.db.Begin(true)
+	if err != nil {
+		return 0, err
+	}
+	tx.Cursor().Bucket().FillPercent = 1
+	run, err := tx.CreateBucket(binary.BigEndian.AppendUint32(nil, w.pieces))
+	if err != nil {
+		return 0, errors.Join(err, tx.Rollback())
+	}
+	run.FillPercent = 1
+	key := make([]byte, keySize)
+	for i, piece := range pieces {
+		binary.BigEndian.PutUint32(key, w.pieces+uint32(i))
+		binary.BigEndian.PutUint32(key[4:], w.seed.sum(key[:4], piece))
+		if err := run.Put(key, piece); err != nil {
+			return 0, errors.Join(err, tx.Rollback())
+		}
+	}
+	w.tx = tx.ID()
+	if err := tx.Commit(); err != nil {
+		return 0, err
+	}
+	if run.Root() == 0 {
+		return 0, errors.New("bbolt gave the run no page of its own")
+	}
+	return uint64(run.Root()), nil
+}
+
+// cut divides the concatenation of parts into pieces. Only those that span two
+// parts are copied; release frees the copies.
+func cut(parts [][]byte) (pieces [][]byte, release func()) {
+	var buffers []*[PieceSize]byte
+	var open []byte
+	for _, part := range parts {
+		for len(part) > 0 {
+			if open == nil && len(part) >= PieceSize {
+				pieces, part = append(pieces, part[:PieceSize]), part[PieceSize:]
+				continue
+			}
+			if open == nil {
+				buffer := piecePool.Get().(*[PieceSize]byte)
+				buffers, open = append(buffers, buffer), buffer[:0]
+			}
+			n := min(len(part), PieceSize-len(open))
+			open, part = append(open, part[:n]...), part[n:]
+			if len(open) == PieceSize {
+				pieces, open = append(pieces, open), nil
+			}
+		}
+	}
+	if len(pieces) == 0 && len(open) < minRun {
+		open = append(open, make([]byte, minRun-len(open))...)
+	}
+	if open != nil {
+		pieces = append(pieces, open)
+	}
+	return pieces, func() {
+		for _, buffer := range buffers {
+			piecePool.Put(buffer)
+		}
+	}
+}
+
+// Close ends the writing of the file.
+func (w *Writer) Close() error {
+	if w.stuck {
+		return w.file.Close() // the map stays, since db.Close could wait for ever
+	}
+	return w.db.Close()
+}

@@ -1,0 +1,209 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"sync"
+	"sync/atomic"
+
+	"github.com/walrusd/walrusd/internal/failpoint"
+	"github.com/walrusd/walrusd/store/internal/boltfile"
+	"github.com/walrusd/walrusd/store/internal/disk"
+	"github.com/walrusd/walrusd/store/internal/payload"
+)
+
+// A single sliver may exceed both bounds.
+const (
+	// maxExtent bounds what compaction and scrubbing handle at a time.
+	maxExtent = 8 << 20
+	// maxRun bounds a payload commit, which bbolt copies whole into memory.
+	maxRun = 16 << 20
+)
+
+// lane is a succession of payload files, written one at a time. It never goes
+// back to a file: not after an error, and not after a restart.
+type lane struct {
+	mu     sync.Mutex // guards writer and changes of file, and is held while a run is written
+	writer *payload.Writer
+	file   atomic.Uint64 // the fileID of writer, or 0
+	// suspect is a file in which damage was found.
+	suspect atomic.Uint64
+}
+
+// draft is an extent on its way to a payload file.
+type draft struct {
+	extent
+	parts [][]byte
+}
+
+// run is a payload commit that the index does not know yet. It pins its file.
+type run struct {
+	file            fileID
+	bytes, fileSize int64
+}
+
+// appendDrafts writes drafts to the lane and fills in their places. Whether or
+// not it fails, the caller passes the runs to unpin when done with them.
+func (s *Store) appendDrafts(l *lane, drafts []*draft) (runs []run, err error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	limit := min(maxRun, s.options.FileSize)
+	for len(drafts) > 0 {
+		n, size := 0, int64(0)
+		for ; n < len(drafts); n++ {
+			more := drafts[n].bytes(drafts[n].written)
+			if n > 0 && size+more > limit {
+				break
+			}
+			size += more
+		}
+		r, err := s.appendRun(l, drafts[:n], size)
+		if err != nil {
+			s.closeFile(l)
+			if errors.Is(err, boltfile.ErrDamaged) {
+				err = errors.New(err.Error()) // it is not the index that is damaged
+			}
+			return runs, fmt.Errorf("cannot write to %s: %w", s.payloadDir(), err)
+		}
+		runs, drafts = append(runs, r), drafts[n:]
+	}
+	return runs, nil
+}
+
+func (s *Store) appendRun(l *lane, drafts []*draft, size int64) (run, error) {
+	if err := s.prepare(l, size); err != nil {
+		return run{}, err
+	}
+	var parts [][]byte
+	for _, d := range drafts {
+		parts = append(parts, d.parts...)
+	}
+	if err := failpoint.Hit(s.dir, failPayloadCommit); err != nil {
+		return run{}, err
+	}
+	at, err := l.writer.Append(parts)
+	if err != nil {
+		return run{}, err
+	}
+	if err := failpoint.Hit(s.dir, failPayloadSynced); err != nil {
+		return run{}, err
+	}
+	id := fileID(l.file.Load())
+	for _, d := range drafts {
+		d.file, d.at = id, at
+		at = at.Plus(d.bytes(d.written))
+	}
+	s.pins.add(id, 1)
+	return run{id, size, l.writer.Size()}, nil
+}
+
+// prepare gives the lane a sound file with room for size bytes.
+func (s *Store) prepare(l *lane, size int64) error {
+	if l.writer != nil {
+		id := l.file.Load()
+		if l.writer.Size()+size <= s.options.FileSize && l.suspect.Load() != id {
+			err := l.writer.Check()
+			if err == nil {
+				return nil
+			}
+			log.Warnw("the payload file being written is damaged or gone; going on in a new one", "file", s.path(fileID(id)), "err", err)
+			s.calls.Go(func() { s.salvage(fileID(id)) })
+		}
+		s.closeFile(l)
+	}
+	if err := disk.MakeDir(s.payloadDir()); err != nil {
+		return err
+	}
+	id, err := s.registerFile()
+	if err != nil {
+		return err
+	}
+	l.file.Store(uint64(id))
+	if err := failpoint.Hit(s.dir, failPayloadCreate); err != nil {
+		return err
+	}
+	if l.writer, err = payload.Create(s.path(id), s.seed(id), max(s.options.FileSize, size)); err != nil {
+		return err
+	}
+	if err := failpoint.Hit(s.dir, failPayloadDirSync); err != nil {
+		return err
+	}
+	return disk.SyncDir(s.payloadDir())
+}
+
+// registerFile records a new file in the index, and pins it.
+func (s *Store) registerFile() (id fileID, err error) {
+	err = s.update(func(t *Tx) error {
+		last := t.totals().lastFile
+		next := last + 1
+		for ; ; next++ { // an index restored from a backup is behind the disk
+			if _, err := os.Lstat(s.path(next)); errors.Is(err, fs.ErrNotExist) {
+				break
+			} else if err != nil {
+				return err
+			}
+		}
+		id = next
+		s.pins.add(id, 1)
+		t.count(totals{lastFile: id - last})
+		t.addFile(id)
+		return s.settle(t)
+	})
+	if err != nil && id != 0 {
+		s.pins.add(id, -1)
+	}
+	return id, err
+}
+
+// closeFile ends the lane's current file. The caller holds l.mu.
+func (s *Store) closeFile(l *lane) {
+	id := fileID(l.file.Swap(0))
+	if l.writer != nil {
+		if err := l.writer.Close(); err != nil {
+			log.Warnw("cannot close a payload file; what was written to it is on disk", "file", s.path(id), "err", err)
+		}
+		l.writer = nil
+	}
+	if id != 0 {
+		s.pins.add(id, -1)
+	}
+}
+
+// retire ends the lane's current file.
+func (s *Store) retire(l *lane) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	s.closeFile(l)
+}
+
+// writing returns the lane that is writing a file, or nil.
+func (s *Store) writing(id fileID) *lane {
+	for _, l := range []*lane{&s.fresh, &s.old} {
+		if fileID(l.file.Load()) == id {
+			return l
+		}
+	}
+	return nil
+}
+
+// addRuns accounts for runs. Their bytes are dead until extents point at them.
+func (t *Tx) addRuns(runs []run) {
+	for _, r := range runs {
+		t.changeFile(r.file, func(f *fileRecord) { f.size, f.written = max(f.size, r.fileSize), f.written+r.bytes })
+	}
+}
+
+func (s *Store) unpin(runs []run) {
+	for _, r := range runs {
+		s.pins.add(r.file, -1)
+	}
+}
+
+// abandon follows a failure between appendDrafts and the index. It ends the
+// lane's file, so that settle can count the orphaned bytes as dead.
+func (s *Store) abandon(l *lane) {
+	s.retire(l)
+	_ = s.update(s.settle) // else the next Reclaim or Open does it
+}

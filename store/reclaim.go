@@ -1,0 +1,227 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"slices"
+
+	"github.com/walrusd/walrusd/internal/failpoint"
+	"github.com/walrusd/walrusd/store/internal/disk"
+	"github.com/walrusd/walrusd/store/internal/payload"
+)
+
+// minDeadInActive keeps a trickle of deletions from having the file being
+// written compacted over and over.
+const minDeadInActive = 256 << 10
+
+// Reclaim returns dead space to the file system, and reports how much. It
+// deletes payload files with nothing live, and compacts those that are more
+// than half dead. It goes on past a file that fails, and returns all the errors.
+// A file for whose live bytes the disk has no room waits for a later call.
+func (s *Store) Reclaim(ctx context.Context) (freed int64, err error) {
+	err = s.call(func() error {
+		s.reclaiming.Lock()
+		defer s.reclaiming.Unlock()
+		files, err := s.reclaimable()
+		errs := []error{err}
+		for _, id := range files {
+			if err := s.interrupted(ctx); err != nil {
+				errs = append(errs, err)
+				break
+			}
+			n, err := s.reclaimFile(ctx, id)
+			freed += n
+			if err != nil {
+				errs = append(errs, fmt.Errorf("cannot reclaim %s: %w", s.path(id), err))
+			}
+		}
+		_ = s.ballast.fit(s.index.Size()) // Write reports it if there is still no room
+		return errors.Join(errs...)
+	})
+	return max(freed, 0), err
+}
+
+// reclaimable lists the sparse files, those with least to move first.
+func (s *Store) reclaimable() (ids []fileID, err error) {
+	var unsettled bool
+	live := map[fileID]int64{}
+	list := func(t *Tx) error {
+		unsettled = slices.ContainsFunc(t.fileIDs(tableUnsettled), func(id fileID) bool { return !s.pins.has(id) })
+		ids = t.fileIDs(tableSparse)
+		for _, id := range ids {
+			f, _ := t.file(id)
+			live[id] = f.live
+		}
+		return nil
+	}
+	if err = s.view(list); err == nil && unsettled {
+		// Should this fail for want of space, the files listed may make some.
+		if err = s.update(s.settle); err == nil || disk.IsFull(err) {
+			err = s.view(list)
+		}
+	}
+	slices.SortStableFunc(ids, func(a, b fileID) int { return cmp.Compare(live[a], live[b]) })
+	return ids, err
+}
+
+func (s *Store) fileRecord(id fileID) (f fileRecord, err error) {
+	err = s.view(func(t *Tx) error { f, _ = t.file(id); return nil })
+	return f, err
+}
+
+// reclaimFile empties and deletes one file, and returns the net gain.
+func (s *Store) reclaimFile(ctx context.Context, id fileID) (freed int64, err error) {
+	if l := s.writing(id); l != nil {
+		f, err := s.fileRecord(id)
+		if err != nil || !f.sparse() || f.written == 0 || f.live > 0 && f.dead() < min(minDeadInActive, s.options.FileSize/4) {
+			return 0, err
+		}
+		l.mu.Lock()
+		if fileID(l.file.Load()) == id {
+			s.closeFile(l)
+		}
+		l.mu.Unlock()
+	}
+	if s.pins.has(id) {
+		return 0, nil
+	}
+	// From here on the file can only lose extents.
+	f, err := s.fileRecord(id)
+	if err != nil || !f.sparse() {
+		return 0, err
+	}
+	if f.live > 0 {
+		if s.requireRoom(f.live) != nil {
+			if err := s.hollow(id); err != nil {
+				log.Debugw("cannot free the dead parts of a payload file", "file", s.path(id), "err", err)
+			}
+			if err := s.requireRoom(f.live); err != nil {
+				log.Warnw("no room to compact a payload file; free some disk space", "file", s.path(id), "err", err)
+				return 0, nil
+			}
+		}
+		moved, err := s.compact(ctx, id)
+		if err != nil {
+			return 0, err
+		}
+		freed = -moved
+	}
+	size, err := s.removeFile(id)
+	return freed + size, err
+}
+
+// compact moves the live extents of a file to the lane of old data.
+func (s *Store) compact(ctx context.Context, id fileID) (moved int64, err error) {
+	var buf []byte
+	for from := id.key(); from != nil; {
+		if err := s.interrupted(ctx); err != nil {
+			return moved, err
+		}
+		var extents []extent
+		if err := s.view(func(t *Tx) error { extents, from = t.contents(id.key(), from, maxExtent); return nil }); err != nil {
+			return moved, err
+		}
+		var size int64
+		for _, e := range extents {
+			size += e.bytes(e.live)
+		}
+		buf = slices.Grow(buf[:0], int(size))[:size]
+		if err := s.move(extents, buf); err != nil {
+			return moved, err
+		}
+		moved += size
+	}
+	return moved, nil
+}
+
+// move rewrites the live slivers of extents by way of buf, which fits them.
+func (s *Store) move(extents []extent, buf []byte) error {
+	f := fetcher{store: s}
+	drafts := make([]*draft, len(extents))
+	for i, e := range extents {
+		size := e.bytes(e.live)
+		if err := f.fetch(e, e.live, e.live, buf[:size]); err != nil {
+			f.close()
+			return err
+		}
+		e.written = e.live
+		drafts[i], buf = &draft{e, [][]byte{buf[:size]}}, buf[size:]
+	}
+	f.close()
+	// Damaged slivers leave the index first, so their places in the copies are
+	// dead from the start.
+	if err := s.dropLosses(f.losses); err != nil {
+		return err
+	}
+	runs, err := s.appendDrafts(&s.old, drafts)
+	if err == nil {
+		err = s.update(func(t *Tx) error {
+			t.addRuns(runs)
+			for i, d := range drafts {
+				if e, ok := t.extent(extents[i].key()); ok {
+					d.live = t.shrink(e, e.live)
+					t.insert(d.extent)
+				}
+			}
+			return nil
+		})
+	}
+	s.unpin(runs)
+	if err != nil {
+		s.abandon(&s.old)
+	}
+	return err
+}
+
+// removeFile deletes a file with nothing live, and returns its size. The file
+// goes before its record, which on a full disk makes room for that commit.
+func (s *Store) removeFile(id fileID) (int64, error) {
+	if f, err := s.fileRecord(id); err != nil {
+		return 0, err
+	} else if f.live != 0 {
+		return 0, fmt.Errorf("the index counts %d live bytes in it that belong to no extent", f.live)
+	}
+	size, err := s.sizeOnDisk(id)
+	if err != nil {
+		return 0, err
+	}
+	if err := failpoint.Hit(s.dir, failPayloadRemove); err != nil {
+		return 0, err
+	}
+	if err := os.Remove(s.path(id)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return 0, err
+	}
+	if err := failpoint.Hit(s.dir, failPayloadRemoved); err != nil {
+		return size, err
+	}
+	if err := disk.SyncDir(s.payloadDir()); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return size, err
+	}
+	return size, s.update(func(t *Tx) error { t.deleteFile(id); return nil })
+}
+
+// hollow frees the blocks of a file's dead pieces where they lie. It needs no
+// space itself, so it can make the room that compacting the file takes.
+func (s *Store) hollow(id fileID) error {
+	var keep []payload.Range
+	for from := id.key(); from != nil; {
+		err := s.view(func(t *Tx) error {
+			var extents []extent
+			extents, from = t.contents(id.key(), from, maxNumber)
+			for _, e := range extents {
+				for sp := range spans(e.live, e.written, e.live) {
+					keep = append(keep, payload.Range{At: e.at.Plus(sp.from * e.unit), Size: int64(len(sp.shards)) * e.unit})
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return payload.Hollow(s.path(id), keep)
+}
