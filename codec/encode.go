@@ -1,0 +1,261 @@
+package codec
+
+import (
+	"context"
+	"math/bits"
+
+	"github.com/walrusd/walrusd/codec/internal/merkle"
+	"github.com/walrusd/walrusd/codec/internal/stride"
+	"github.com/walrusd/walrusd/codec/internal/table"
+)
+
+const (
+	// A chunk is the extended lines that a worker holds at a time. It should stay
+	// in the cache, unless it is cut across slivers in a file: then its size sets
+	// the size of the reads and writes.
+	cachedChunk  = 5 << 20
+	spilledChunk = 40 << 20
+	chunkLines   = 32
+
+	// maxBands bounds the subtrees of each row that wait to be joined.
+	maxBands = 64
+	// maxBuffered is the largest blob that is read in one piece, because its
+	// columns are too narrow to read one by one.
+	maxBuffered = 16 << 20
+	// hashSlack lets the hash kernels read past the last symbol without a copy.
+	hashSlack = 128
+
+	// columnSteps is the progress of a column, in rows: it is hashed too.
+	columnSteps = 3
+)
+
+func encodeSteps(l Layout) int { return l.rows() + columnSteps*l.shards }
+
+// crew is the workers of a pass over the matrix, and their memory.
+type crew struct {
+	workers int
+	lines   int // in a chunk; a power of two
+	each    int // bytes for a worker
+	memory  []byte
+	free    func()
+}
+
+// newCrew takes two fifths of budget at most, for workers that hold
+// lineSize bytes for each line of a chunk, and extra bytes once.
+func newCrew(budget int64, spilled bool, lineSize, extra int) (*crew, error) {
+	chunk := int64(cachedChunk)
+	if spilled {
+		chunk = spilledChunk
+	}
+	lines := max(min(min(chunk, budget/6)/int64(lineSize), chunkLines), 1)
+	c := &crew{lines: 1 << (bits.Len64(uint64(lines)) - 1)}
+	c.each = c.lines*lineSize + extra + hashSlack
+	c.workers = workersWithin(budget*2/5, c.each)
+	var err error
+	c.memory, c.free, err = table.Allocate(c.workers * c.each)
+	return c, err
+}
+
+func (c *crew) buffer(worker int) []byte {
+	return c.memory[worker*c.each : (worker+1)*c.each : (worker+1)*c.each]
+}
+
+// encoder makes two passes. The first extends the source rows, which completes
+// the secondary slivers. The second extends all n of those, and hashes each
+// symbol once, for both its column's tree and its row's.
+type encoder struct {
+	*Encoded
+	crew  *crew
+	meter *meter
+	roots []byte
+}
+
+// encode encodes a matrix. Unless keep is set, the result only has metadata.
+func encode(ctx context.Context, rows padded, l Layout, o Options, keep bool, meter *meter) (*Encoded, error) {
+	if err := l.check(); err != nil {
+		return nil, err
+	}
+	budget := o.memory()
+	if rows.size <= min(maxBuffered, budget/8) {
+		var err error
+		if rows, err = rows.buffered(); err != nil {
+			return nil, err
+		}
+		budget -= rows.size
+	}
+	crossed := int64(l.shards-l.columns()) * int64(l.SliverSize(Secondary))
+	if keep {
+		crossed += int64(l.shards-l.rows()) * int64(l.SliverSize(Primary))
+	}
+	crew, err := newCrew(budget, crossed > budget*7/8, l.shards*l.symbolSize, l.SliverSize(Secondary))
+	if err != nil {
+		return nil, err
+	}
+	defer crew.free()
+	e := &encoder{Encoded: &Encoded{layout: l, rows: rows}, crew: crew, meter: meter, roots: make([]byte, l.shards*pairSize)}
+	if err := e.run(ctx, budget-int64(len(crew.memory)), o.TempDir, keep); err != nil {
+		_ = e.Close() // the first error is the cause
+		return nil, err
+	}
+	return e.Encoded, nil
+}
+
+func (e *encoder) run(ctx context.Context, budget int64, dir string, keep bool) (err error) {
+	l := e.layout
+	newTable := func(lines int, axis Axis) (t *table.Table) {
+		if err == nil {
+			if t, err = table.New(lines, l.SliverSize(axis), budget, dir); err == nil {
+				budget -= t.Resident()
+			}
+		}
+		return t
+	}
+	// Memory goes first to the tables that are written across their lines.
+	e.repairColumns = newTable(l.shards-l.columns(), Secondary)
+	if keep {
+		e.repairRows = newTable(l.shards-l.rows(), Primary)
+		e.columns = newTable(l.columns(), Secondary)
+	}
+	if err != nil {
+		return err
+	}
+	if err := inParallel(ctx, e.crew.workers, l.rows(), e.crew.lines, e.extendRows); err != nil {
+		return err
+	}
+	if err := e.hashColumns(ctx); err != nil {
+		return err
+	}
+	e.metadata, err = NewMetadata(l, e.roots)
+	return err
+}
+
+// extendRows stores the repair symbols of some source rows.
+func (e *encoder) extendRows(worker, first, count int) error {
+	l := e.layout
+	s, rowSize := l.symbolSize, l.SliverSize(Primary)
+	chunk := e.crew.buffer(worker)[:count*l.shards*s]
+	rows, repairs := chunk[:count*rowSize], chunk[count*rowSize:]
+	if _, err := e.rows.ReadAt(rows, int64(first)*int64(rowSize)); err != nil {
+		return err
+	}
+	l.code(Primary).Extend(sideBySide(repairs, count, s), endToEnd(rows, l.columns(), s), count, s)
+	e.meter.advance(count)
+	return e.repairColumns.PutAcross(0, first*s, repairs, count*s)
+}
+
+// sideBySide views data as lines whose symbols at each position are adjacent.
+func sideBySide(data []byte, lines, size int) stride.Lines {
+	return stride.Lines{Data: data, Line: size, Step: lines * size}
+}
+
+// endToEnd views data as lines of that many symbols, one after the other.
+func endToEnd(data []byte, symbols, size int) stride.Lines {
+	return stride.Lines{Data: data, Line: symbols * size, Step: size}
+}
+
+// hashColumns computes every root. A worker takes a band of columns that spans
+// one subtree of each row's tree, so the n² leaves are never held at once.
+func (e *encoder) hashColumns(ctx context.Context) error {
+	n := e.layout.shards
+	height := min(merkle.Depth(max(e.crew.lines, ceilDiv(n, maxBands))), merkle.Depth(n))
+	bands := ceilDiv(n, 1<<height)
+	subtrees := make([]merkle.Digest, bands*n)
+	trees, forests := make([]*merkle.Tree, e.crew.workers), make([]*merkle.Forest, e.crew.workers)
+
+	err := inParallel(ctx, e.crew.workers, n, 1<<height, func(worker, start, width int) error {
+		if trees[worker] == nil {
+			trees[worker], forests[worker] = merkle.NewTree(n), merkle.NewForest(n)
+		}
+		err := inParallel(ctx, 1, width, e.crew.lines, func(_, first, count int) error {
+			return e.hashChunk(e.crew.buffer(worker), start+first, count, trees[worker], forests[worker])
+		})
+		if err == nil {
+			forests[worker].Finish(subtrees[start>>height*n:][:n], height)
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return inParallel(ctx, e.crew.workers, n, 128, func(_, first, count int) error {
+		forest, roots := merkle.NewForest(count), make([]merkle.Digest, count)
+		for band := range bands {
+			forest.Add(subtrees[band*n+first:][:count])
+		}
+		forest.Finish(roots, merkle.Depth(bands))
+		for i, root := range roots {
+			copy(e.roots[e.layout.rootOffset(Primary, first+i):], root[:])
+		}
+		return nil
+	})
+}
+
+// hashChunk extends some columns, records their roots, and gives their leaves
+// to the rows' trees.
+func (e *encoder) hashChunk(buf []byte, first, count int, tree *merkle.Tree, rowTrees *merkle.Forest) error {
+	l := e.layout
+	s := l.symbolSize
+	sliver, chunk := buf[:l.SliverSize(Secondary)], buf[l.SliverSize(Secondary):][:count*l.shards*s]
+	columns := sideBySide(chunk, count, s)
+	systematic := max(min(l.columns()-first, count), 0)
+	if err := e.loadColumns(columns, sliver, first, systematic, count); err != nil {
+		return err
+	}
+	repairs := columns.From(0, l.rows())
+	l.code(Secondary).Extend(repairs, columns, count, s)
+	if err := e.keepRepairRows(repairs, first, systematic); err != nil {
+		return err
+	}
+	for i := range count {
+		merkle.HashLeaves(tree.Leaves(), columns.From(i, 0).Data, columns.Step, s)
+		root := tree.Build()
+		copy(e.roots[l.rootOffset(Secondary, first+i):], root[:])
+		rowTrees.Add(tree.Leaves())
+	}
+	e.meter.advance(columnSteps * count)
+	return nil
+}
+
+// loadColumns fills dst with count secondary slivers, of which the leading
+// systematic ones come from the source and are kept if slivers are wanted.
+func (e *encoder) loadColumns(dst stride.Lines, sliver []byte, first, systematic, count int) error {
+	l := e.layout
+	s := l.symbolSize
+	for row := 0; row < l.rows() && systematic > 0; row++ {
+		off := int64(row)*int64(l.SliverSize(Primary)) + int64(first*s)
+		if _, err := e.rows.ReadAt(dst.From(0, row).Data[:systematic*s], off); err != nil {
+			return err
+		}
+	}
+	for i := 0; i < systematic && e.columns != nil; i++ {
+		stride.Copy(sliver, s, dst.From(i, 0).Data, dst.Step, s, l.rows())
+		if err := e.columns.Put(first+i, sliver); err != nil {
+			return err
+		}
+	}
+	for i := systematic; i < count; i++ {
+		if err := e.repairColumns.GetAcross(first+i-l.columns(), 0, sliver, len(sliver)); err != nil {
+			return err
+		}
+		stride.Copy(dst.From(i, 0).Data, dst.Step, sliver, s, s, l.rows())
+	}
+	return nil
+}
+
+// keepRepairRows stores the repair symbols of the leading systematic columns of
+// a chunk, which are pieces of the primary slivers.
+func (e *encoder) keepRepairRows(repairs stride.Lines, first, systematic int) error {
+	if e.repairRows == nil || systematic == 0 {
+		return nil
+	}
+	offset, size := first*e.layout.symbolSize, systematic*e.layout.symbolSize
+	if size == repairs.Step {
+		return e.repairRows.PutAcross(0, offset, repairs.Data, size)
+	}
+	for row := range e.layout.shards - e.layout.rows() {
+		if err := e.repairRows.PutAcross(row, offset, repairs.From(0, row).Data[:size], size); err != nil {
+			return err
+		}
+	}
+	return nil
+}

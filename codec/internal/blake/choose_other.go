@@ -1,0 +1,3 @@
+package blake
+
+func choose() hasher { return portable{} }

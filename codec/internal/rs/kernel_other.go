@@ -1,0 +1,4 @@
+package rs
+
+// newKernel returns the fastest kernel for transforms over that many points.
+func newKernel(int) kernel { return libraryKernel{} }

@@ -1,0 +1,52 @@
+package rs
+
+// The additive Fourier transform of Lin, Chung and Han. A buffer holds one run
+// of width bytes for each of size consecutive points from base on, where size
+// is a power of two that divides base. In the Cantor basis the polynomial that
+// vanishes on the points below 2^j maps x to x>>j, so the butterfly that spans
+// the 2^(j+1) points from b on has the factor b>>j.
+
+// cacheBytes is the buffer size below which a transform goes layer by layer.
+// Larger ones recurse, so that most layers work in the first-level cache.
+const cacheBytes = 16 << 10
+
+// evaluate turns coefficients into values. Only the first want come out right.
+func (c *Code) evaluate(buf []byte, width, size, base, want int) {
+	if size*width <= cacheBytes || size == 1 {
+		for span := size; span > 1; span /= 2 {
+			c.kernel.forward(buf, span/2*width, base/span, (want+span-1)/span)
+		}
+		return
+	}
+	half := size / 2
+	c.kernel.forward(buf, half*width, base/size, 1)
+	c.evaluate(buf, width, half, base, min(want, half))
+	if want > half {
+		c.evaluate(buf[half*width:], width, half, base+half, want-half)
+	}
+}
+
+// interpolate turns values into coefficients. All but the first live are zero.
+func (c *Code) interpolate(buf []byte, width, size, base, live int) {
+	if size*width <= cacheBytes || size == 1 {
+		for span := 2; span <= size; span *= 2 {
+			c.kernel.inverse(buf, span/2*width, base/span, (live+span-1)/span)
+		}
+		return
+	}
+	half := size / 2
+	c.interpolate(buf, width, half, base, min(live, half))
+	if live > half {
+		c.interpolate(buf[half*width:], width, half, base+half, live-half)
+	}
+	c.kernel.inverse(buf, half*width, base/size, 1)
+}
+
+// addDerivative adds to a polynomial its formal derivative: coefficient i
+// gains every coefficient whose index has one more bit set.
+func (c *Code) addDerivative(buf []byte, width, size int) {
+	for i := 1; i < size; i++ {
+		run := i & -i
+		c.kernel.add(buf[(i-run)*width:i*width], buf[i*width:(i+run)*width])
+	}
+}

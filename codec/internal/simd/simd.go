@@ -1,0 +1,31 @@
+// Package simd says which vector instructions the codec may use.
+package simd
+
+import (
+	"os"
+
+	"golang.org/x/sys/cpu"
+)
+
+// Level is a set of vector instructions. Each level includes those below it.
+type Level int
+
+// The levels.
+const (
+	None Level = iota
+	AVX2
+	AVX512
+)
+
+// Best returns the highest level that the processor has and that the variable
+// WALRUS_SIMD ("avx2" or "none") allows.
+func Best() Level {
+	limit := os.Getenv("WALRUS_SIMD")
+	switch {
+	case limit == "none" || !cpu.X86.HasAVX2:
+		return None
+	case limit == "avx2" || !cpu.X86.HasAVX512F:
+		return AVX2
+	}
+	return AVX512
+}
