@@ -1,3 +1,5 @@
+//go:build !amd64 || purego
+
 package blake
 
 func choose() hasher { return portable{} }

@@ -1,3 +1,5 @@
+//go:build !amd64 || purego
+
 package rs
 
 // newKernel returns the fastest kernel for transforms over that many points.

@@ -1,0 +1,78 @@
+package main
+
+import (
+	. "github.com/mmcloughlin/avo/build"
+	. "github.com/mmcloughlin/avo/operand"
+	"github.com/mmcloughlin/avo/reg"
+)
+
+// width is all that differs between the two BLAKE2b kernels.
+type width struct {
+	name  string
+	lanes int
+	v     []reg.VecPhysical // sixteen full registers
+
+	move         func(...Op)
+	xor, and, or func(a, b, dst Op)
+	// insert and extract move the 128-bit part number i, above zero.
+	insert  func(i int, src Mem, v reg.VecPhysical)
+	extract func(i int, v reg.VecPhysical, dst Mem)
+	// rotate rotates each word of v right. By 63 it may need a spare register.
+	rotate     func(bits int, v, spare reg.VecPhysical)
+	needsSpare bool
+}
+
+func avx2() width {
+	shuffles := map[int]Mem{}
+	for _, bits := range []int{16, 24} {
+		shuffles[bits] = GLOBL(map[int]string{16: "rotate16", 24: "rotate24"}[bits], RODATA|NOPTR)
+		for word := range 4 {
+			var order uint64
+			for i := range 8 {
+				order |= uint64(word%2*8+(i+bits/8)%8) << (8 * i)
+			}
+			DATA(8*word, U64(order))
+		}
+	}
+	return width{
+		name: "AVX2", lanes: 4, needsSpare: true,
+		v: []reg.VecPhysical{
+			reg.Y0, reg.Y1, reg.Y2, reg.Y3, reg.Y4, reg.Y5, reg.Y6, reg.Y7,
+			reg.Y8, reg.Y9, reg.Y10, reg.Y11, reg.Y12, reg.Y13, reg.Y14, reg.Y15,
+		},
+		move: func(ops ...Op) { VMOVDQU(ops[0], ops[1]) },
+		xor:  VPXOR, and: VPAND, or: VPOR,
+		insert:  func(i int, src Mem, v reg.VecPhysical) { VINSERTI128(U8(i), src, v, v) },
+		extract: func(i int, v reg.VecPhysical, dst Mem) { VEXTRACTI128(U8(i), v, dst) },
+		rotate: func(bits int, v, spare reg.VecPhysical) {
+			switch bits {
+			case 32:
+				VPSHUFD(U8(0xB1), v, v)
+			case 63:
+				VPSRLQ(U8(63), v, spare)
+				VPADDQ(v, v, v)
+				VPOR(spare, v, v)
+			default:
+				VPSHUFB(shuffles[bits], v, v)
+			}
+		},
+	}
+}
+
+// avx512 keeps to the foundation instructions, AVX512F.
+func avx512() width {
+	return width{
+		name: "AVX512", lanes: 8,
+		v: []reg.VecPhysical{
+			reg.Z0, reg.Z1, reg.Z2, reg.Z3, reg.Z4, reg.Z5, reg.Z6, reg.Z7,
+			reg.Z8, reg.Z9, reg.Z10, reg.Z11, reg.Z12, reg.Z13, reg.Z14, reg.Z15,
+		},
+		move:    VMOVDQU64,
+		xor:     func(a, b, dst Op) { VPXORQ(a, b, dst) },
+		and:     func(a, b, dst Op) { VPANDQ(a, b, dst) },
+		or:      func(a, b, dst Op) { VPORQ(a, b, dst) },
+		insert:  func(i int, src Mem, v reg.VecPhysical) { VINSERTI32X4(U8(i), src, v, v) },
+		extract: func(i int, v reg.VecPhysical, dst Mem) { VEXTRACTI32X4(U8(i), v, dst) },
+		rotate:  func(bits int, v, _ reg.VecPhysical) { VPRORQ(U8(bits), v, v) },
+	}
+}
