@@ -19,6 +19,9 @@ func (s *Store) Check() error {
 	return s.call(func() error {
 		s.reclaiming.Lock() // keeps the snapshot's files in place
 		defer s.reclaiming.Unlock()
+		if err := s.update(func(t *Tx) error { t.kv.Check(); return nil }); err != nil {
+			return err
+		}
 		present, err := s.listFiles()
 		if err != nil {
 			return err
@@ -26,7 +29,6 @@ func (s *Store) Check() error {
 		c := checker{live: map[fileID]int64{}, derived: map[kv.Table]map[string]string{}}
 		err = s.view(func(t *Tx) error {
 			c.Tx = t
-			t.kv.Check()
 			c.blobs()
 			c.pools()
 			c.files(s, present)

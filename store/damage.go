@@ -122,9 +122,10 @@ func (s *Store) salvage(id fileID) {
 		}
 	}
 	_ = s.update(func(t *Tx) error { // else Reclaim corrects the size when it deletes the file
-		if _, known := t.file(id); known && s.missing(id) {
-			t.changeFile(id, func(f *fileRecord) { f.size = 0 })
+		size, err := s.sizeOnDisk(id)
+		if _, known := t.file(id); known && err == nil {
+			t.changeFile(id, func(f *fileRecord) { f.size = min(f.size, size) })
 		}
-		return nil
+		return err
 	})
 }

@@ -40,8 +40,9 @@ type draft struct {
 
 // run is a payload commit that the index does not know yet. It pins its file.
 type run struct {
-	file            fileID
-	bytes, fileSize int64
+	file fileID
+	// The file's figures after this run. Runs may be indexed out of order, or never.
+	size, written int64
 }
 
 // appendDrafts writes drafts to the lane and fills in their places. Whether or
@@ -96,7 +97,7 @@ func (s *Store) appendRun(l *lane, drafts []*draft, size int64) (run, error) {
 		at = at.Plus(d.bytes(d.written))
 	}
 	s.pins.add(id, 1)
-	return run{id, size, l.writer.Size()}, nil
+	return run{id, l.writer.Size(), l.writer.Appended()}, nil
 }
 
 // prepare gives the lane a sound file with room for size bytes.
@@ -109,7 +110,7 @@ func (s *Store) prepare(l *lane, size int64) error {
 				return nil
 			}
 			log.Warnw("the payload file being written is damaged or gone; going on in a new one", "file", s.path(fileID(id)), "err", err)
-			s.calls.Go(func() { s.salvage(fileID(id)) })
+			defer s.calls.Go(func() { s.salvage(fileID(id)) })
 		}
 		s.closeFile(l)
 	}
@@ -191,7 +192,7 @@ func (s *Store) writing(id fileID) *lane {
 // addRuns accounts for runs. Their bytes are dead until extents point at them.
 func (t *Tx) addRuns(runs []run) {
 	for _, r := range runs {
-		t.changeFile(r.file, func(f *fileRecord) { f.size, f.written = max(f.size, r.fileSize), f.written+r.bytes })
+		t.changeFile(r.file, func(f *fileRecord) { f.size, f.written = max(f.size, r.size), max(f.written, r.written) })
 	}
 }
 

@@ -128,6 +128,12 @@ func (b *ballast) fit(indexSize int64) error {
 		return err
 	}
 	if have := info.Size(); have < want {
+		// Taking the last free bytes would starve the commit that dropped it.
+		if free, _, err := disk.Space(b.dir); err != nil {
+			return err
+		} else if free < 2*want-have {
+			return fmt.Errorf("%w: only %d bytes are free in %s; free some disk space", ErrDiskFull, free, b.dir)
+		}
 		if err := disk.Allocate(f, have, want); err != nil {
 			return errors.Join(err, f.Truncate(have))
 		}

@@ -160,7 +160,7 @@ func CheckSpine(f io.ReaderAt, tx int) error {
 		if err := p.Load(f, id); err != nil {
 			return err
 		}
-		if p.overflow() != 0 {
+		if p.overflow() > 1 || id+p.overflow() >= end { // four inline buckets can outgrow a page
 			return Damagedf("page %d claims %d more pages", id, p.overflow())
 		}
 		if p.Leaf() {

@@ -152,7 +152,8 @@ func (t *Tx) ScanFrom(table Table, prefix, from []byte) iter.Seq2[[]byte, []byte
 	}
 }
 
-// Check has bbolt verify the structure of the whole file.
+// Check has bbolt verify the structure of the whole file. It needs an Update,
+// since it reads the free list.
 func (t *Tx) Check() {
 	for err := range t.bolt.Check() {
 		t.Fail(boltfile.Damagedf("%v", err))

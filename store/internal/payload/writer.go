@@ -65,7 +65,8 @@ type Writer struct {
 	pieces uint32 // the next piece's number
 	tx     int    // the last transaction
 	size   int64
-	stuck  bool // bbolt panicked, perhaps holding its locks
+	bytes  int64 // the sum of all parts appended
+	stuck  bool  // bbolt panicked, perhaps holding its locks
 }
 
 // Create makes a file that is expected to grow to about limit bytes. The
@@ -98,6 +99,9 @@ func Create(path string, seed Seed, limit int64) (*Writer, error) {
 
 // Size returns the size of the file.
 func (w *Writer) Size() int64 { return w.size }
+
+// Appended returns how many bytes all runs were given.
+func (w *Writer) Appended() int64 { return w.bytes }
 
 // Check returns an error if the file is no longer fit to append to, because it
 // was deleted, replaced, cut short or overwritten.
@@ -135,6 +139,9 @@ func (w *Writer) Append(parts [][]byte) (Address, error) {
 	}
 	w.size = info.Size()
 	w.pieces += uint32(len(pieces))
+	for _, part := range parts {
+		w.bytes += int64(len(part))
+	}
 	return at, nil
 }
 

@@ -1,0 +1,219 @@
+package store
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/walrusd/walrusd/internal/failpoint"
+)
+
+var errInjected = errors.New("injected failure")
+
+var writePoints = []failpoint.Name{
+	failIndexCommit, failPayloadCreate, failPayloadDirSync, failPayloadCommit,
+	failPayloadSynced, failPayloadOpen, failPayloadRemove, failPayloadRemoved,
+}
+
+var smallFiles = Options{FileSize: 256 << 10}
+
+// TestFailureAtEachPoint fails each passage of each point in turn. At the same
+// moment it copies the directory, which is what a crash there would leave.
+func TestFailureAtEachPoint(t *testing.T) {
+	blobs := blobRange(0, 5, 15_000) // three to a file
+	for _, point := range writePoints {
+		t.Run(string(point), func(t *testing.T) {
+			t.Parallel()
+			for n, reached := 1, true; reached; n++ {
+				r := newRig(t, smallFiles)
+				image := t.TempDir()
+				var kept, keptAtCrash []testBlob
+				fail := failpoint.Nth(n, errInjected)
+				reached = false
+				disarm := failpoint.Arm(r.dir, point, func() error {
+					err := fail()
+					if err != nil {
+						reached, keptAtCrash = true, kept
+						must(t, os.CopyFS(image, os.DirFS(r.dir)))
+					}
+					return err
+				})
+				failures := 0
+				step := func(do func() error) {
+					if err := do(); errors.Is(err, errInjected) {
+						failures++
+						must(t, r.Check())
+						must(t, do())
+					} else {
+						must(t, err)
+					}
+				}
+				for _, b := range blobs {
+					step(func() error { return r.Update(b.register) })
+					step(func() error { return r.Write(b.writes(allShards)) })
+					kept = append(kept, b)
+				}
+				for range 2 {
+					gone := kept[0]
+					kept = kept[1:]
+					step(func() error { return r.Update(gone.unregister) })
+				}
+				step(func() error { _, err := r.Reclaim(ctx); return err })
+				step(func() error { _, _, err := r.Scrub(ctx, 1); return err })
+				disarm()
+				if reached != (failures == 1) || n == 1 && !reached {
+					t.Fatalf("passage %d: reached %t, and %d calls failed", n, reached, failures)
+				}
+				r.wantWhole(kept...)
+				r.wantExactFileBytes()
+				if reached {
+					wantSurvivors(newRigIn(t, image, testShards, smallFiles), keptAtCrash)
+				}
+			}
+		})
+	}
+}
+
+// wantSurvivors checks a store after a crash, and then that it can be emptied.
+func wantSurvivors(r *rig, blobs []testBlob) {
+	r.t.Helper()
+	r.wantExactFileBytes()
+	must(r.t, r.Check())
+	r.wantWhole(blobs...)
+	r.put(newBlob(-1, 100))
+	r.reclaim()
+	r.wantWhole(blobs...)
+	same(r.t, "damaged slivers", r.usage().Damaged, 0)
+	must(r.t, r.Update(func(tx *Tx) error { _, err := tx.Expire(5, 1<<30); return err }))
+	r.reclaim()
+	same(r.t, "payload bytes left", treeSize(r.t, r.payloadDir()), 0)
+}
+
+func TestOrphansCountAsDead(t *testing.T) {
+	r := newRig(t, Options{})
+	kept, orphan := newBlob(0, 10_000), newBlob(1, 300_000)
+	r.put(kept)
+	must(t, r.Update(orphan.register))
+	defer failpoint.Arm(r.dir, failIndexCommit, failpoint.Nth(1, errInjected))()
+	if err := r.Write(orphan.writes(allShards)); !errors.Is(err, errInjected) {
+		t.Fatalf("Write returned %v", err)
+	}
+	same(t, "holding", r.holding(orphan), Holding{})
+	if freed := r.reclaim(); freed < orphan.bytes(allShards) {
+		t.Errorf("freed %d bytes of %d", freed, orphan.bytes(allShards))
+	}
+	r.wantWhole(kept)
+}
+
+const (
+	childDirVariable   = "STORE_TEST_CHILD_DIR"
+	childFirstVariable = "STORE_TEST_CHILD_FIRST"
+	childBlobSize      = 30_000
+)
+
+// writeUntilKilled stores blobs, deletes two in three, compacts, and prints the
+// numbers of those that it keeps.
+func writeUntilKilled(dir string) {
+	check := func(err error) {
+		if err != nil {
+			fmt.Println(err)
+			os.Exit(1)
+		}
+	}
+	first, err := strconv.Atoi(os.Getenv(childFirstVariable))
+	check(err)
+	s, err := Open(dir, Options{FileSize: 1 << 20})
+	check(err)
+	check(s.Bind("testnet", testShards))
+	var next atomic.Int64
+	for range 3 {
+		go func() {
+			for {
+				n := first + int(next.Add(1))
+				b := newBlob(n, childBlobSize)
+				check(s.Update(b.register))
+				check(s.Write(b.writes(allShards)))
+				if n%3 == 0 {
+					fmt.Println(n)
+					continue
+				}
+				check(s.Update(b.unregister))
+				_, err := s.Reclaim(ctx)
+				check(err)
+			}
+		}()
+	}
+	time.Sleep(time.Minute)
+	check(errors.New("nobody killed the child"))
+}
+
+func TestKillLosesNothingAcknowledged(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	var acknowledged []testBlob
+	for round := range 6 {
+		child := exec.CommandContext(t.Context(), os.Args[0])
+		child.Env = append(os.Environ(), childDirVariable+"="+dir, fmt.Sprint(childFirstVariable, "=", round*100_000))
+		child.Stderr = os.Stderr
+		out, err := child.StdoutPipe()
+		must(t, err)
+		must(t, child.Start())
+		for lines, seen := bufio.NewScanner(out), 0; lines.Scan(); seen++ {
+			n, err := strconv.Atoi(lines.Text())
+			if err != nil {
+				t.Fatalf("the child says: %s", lines.Text())
+			}
+			acknowledged = append(acknowledged, newBlob(n, childBlobSize))
+			if seen == 3+round {
+				_, err := Open(dir, Options{})
+				wantError(t, err, ErrLocked, dir)
+				must(t, child.Process.Kill())
+			}
+		}
+		if err := child.Wait(); err == nil || len(acknowledged) <= 4*round {
+			t.Fatalf("the child ended by itself: %v", err)
+		}
+	}
+	wantSurvivors(newRigIn(t, dir, testShards, Options{}), acknowledged)
+}
+
+func wantError(t reporter, err, target error, mentions ...string) {
+	t.Helper()
+	if err == nil || target != nil && !errors.Is(err, target) {
+		t.Fatalf("got error %v, want %v", err, target)
+	}
+	for _, text := range mentions {
+		if !strings.Contains(err.Error(), text) {
+			t.Fatalf("error %q does not mention %q", err, text)
+		}
+	}
+}
+
+// gate arms a point so that its first passage waits for open, and counts passages.
+type gate struct {
+	reached  chan struct{}
+	open     func()
+	passages atomic.Int64
+}
+
+func newGate(t *testing.T, r *rig, point failpoint.Name) *gate {
+	opened := make(chan struct{})
+	g := &gate{reached: make(chan struct{}), open: sync.OnceFunc(func() { close(opened) })}
+	t.Cleanup(failpoint.Arm(r.dir, point, func() error {
+		if g.passages.Add(1) == 1 {
+			close(g.reached)
+			<-opened
+		}
+		return nil
+	}))
+	t.Cleanup(g.open)
+	return g
+}
