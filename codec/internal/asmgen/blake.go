@@ -287,6 +287,13 @@ func (b *blake) leaves() {
 		b.loadPair(lanes, 8*word-1, b.v[0], b.v[1])
 		storePair(word)
 	}
+	Comment("Prefetch the same block of the next group.")
+	ahead := GP64()
+	LEAQ(Mem{Base: block, Index: b.step, Scale: uint8(b.lanes)}, ahead)
+	for _, lane := range b.addresses(ahead) {
+		PREFETCHT0(lane)
+		PREFETCHT0(lane.Offset(64))
+	}
 	ADDQ(U32(128), counter)
 	CMPQ(counter, length)
 	JLT(LabelRef("compress"))

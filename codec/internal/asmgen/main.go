@@ -10,7 +10,7 @@ import (
 )
 
 func main() {
-	kernel := flag.String("kernel", "", "what to generate: blake-avx2, blake-avx512 or rs-avx2")
+	kernel := flag.String("kernel", "", "what to generate: blake-avx2, blake-avx512, rs-avx2 or copy-avx2")
 	flag.Parse()
 	build.ConstraintExpr("!purego")
 	switch *kernel {
@@ -20,6 +20,8 @@ func main() {
 		generateBlake(avx512())
 	case "rs-avx2":
 		generateRS()
+	case "copy-avx2":
+		generateCopy()
 	default:
 		log.Fatalf("unknown kernel %q", *kernel)
 	}

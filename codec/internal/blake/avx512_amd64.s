@@ -2689,7 +2689,7 @@ group:
 	RET
 
 // func leavesAVX512(out *[32]byte, data *byte, step int, groups int, length int, mask *[128]byte)
-// Requires: AVX, AVX512F
+// Requires: AVX, AVX512F, MMX+
 TEXT ·leavesAVX512(SB), $1728-48
 	LEAQ 63(SP), AX
 	ANDQ $-64, AX
@@ -2828,6 +2828,26 @@ block:
 	VPUNPCKHQDQ  Z15, Z14, Z1
 	VMOVDQU64    Z0, 896(AX)
 	VMOVDQU64    Z1, 960(AX)
+
+	// Prefetch the same block of the next group.
+	LEAQ         (R10)(SI*8), R12
+	LEAQ         (R12)(SI*4), R13
+	PREFETCHT0   (R12)
+	PREFETCHT0   64(R12)
+	PREFETCHT0   (R12)(SI*1)
+	PREFETCHT0   64(R12)(SI*1)
+	PREFETCHT0   (R12)(SI*2)
+	PREFETCHT0   64(R12)(SI*2)
+	PREFETCHT0   (R12)(CX*1)
+	PREFETCHT0   64(R12)(CX*1)
+	PREFETCHT0   (R13)
+	PREFETCHT0   64(R13)
+	PREFETCHT0   (R13)(SI*1)
+	PREFETCHT0   64(R13)(SI*1)
+	PREFETCHT0   (R13)(SI*2)
+	PREFETCHT0   64(R13)(SI*2)
+	PREFETCHT0   (R13)(CX*1)
+	PREFETCHT0   64(R13)(CX*1)
 	ADDQ         $0x00000080, R11
 	CMPQ         R11, R9
 	JLT          compress

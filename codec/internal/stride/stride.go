@@ -39,10 +39,16 @@ func Copy(dst []byte, dstStep int, src []byte, srcStep, size, count int) {
 		ends[[8]byte](d, dstStep, s, srcStep, size-8, count)
 	case size <= 32:
 		ends[[16]byte](d, dstStep, s, srcStep, size-16, count)
+	case size <= 2048:
+		copyShort(dst, dstStep, src, srcStep, size, count)
 	default:
-		for i := range count {
-			copy(dst[i*dstStep:i*dstStep+size], src[i*srcStep:])
-		}
+		copyEach(dst, dstStep, src, srcStep, size, count)
+	}
+}
+
+func copyEach(dst []byte, dstStep int, src []byte, srcStep, size, count int) {
+	for i := range count {
+		copy(dst[i*dstStep:i*dstStep+size], src[i*srcStep:])
 	}
 }
 
@@ -53,21 +59,5 @@ func ends[W [2]byte | [4]byte | [8]byte | [16]byte](dst unsafe.Pointer, dstStep 
 		d, s := unsafe.Add(dst, i*dstStep), unsafe.Add(src, i*srcStep)
 		head, tail := *(*W)(s), *(*W)(unsafe.Add(s, last))
 		*(*W)(d), *(*W)(unsafe.Add(d, last)) = head, tail
-	}
-}
-
-// CopyLines copies the first positions symbols, of size bytes, of some lines.
-func CopyLines(dst, src Lines, lines, positions, size int) {
-	switch {
-	case dst.Line == size && src.Line == size:
-		Copy(dst.Data, dst.Step, src.Data, src.Step, lines*size, positions)
-	case positions < lines && (dst.Step != size || src.Step != size):
-		for p := range positions {
-			Copy(dst.From(0, p).Data, dst.Line, src.From(0, p).Data, src.Line, size, lines)
-		}
-	case positions > 0:
-		for l := range lines {
-			Copy(dst.From(l, 0).Data, dst.Step, src.From(l, 0).Data, src.Step, size, positions)
-		}
 	}
 }
