@@ -1,0 +1,68 @@
+package sui
+
+import (
+	"time"
+
+	"github.com/walrusd/walrusd/chain"
+)
+
+// Config names a Walrus deployment and the full nodes to reach it through.
+type Config struct {
+	// Endpoints are Sui full nodes, in order of preference: https://host:port,
+	// http://host:port, or host:port, which uses TLS unless the host is loopback.
+	Endpoints []string
+	// Headers go with every request to every endpoint, for authentication.
+	Headers map[string]string
+
+	// System and Staking are the deployment's two shared objects.
+	System, Staking chain.ObjectID
+	// Treasury is the WAL ProtectedTreasury. Only an epoch change needs it.
+	Treasury chain.ObjectID
+	// ChainID, if set, is the only chain accepted: the genesis digest in base58,
+	// or its first four bytes in hex. Otherwise the first endpoint to answer decides.
+	ChainID string
+
+	// Dir is where signed transactions wait for their outcome. Processes that
+	// share a wallet must share it. Only transactions need it.
+	Dir string
+
+	// RateLimit is the most requests sent to one endpoint in any 30 seconds.
+	// Zero means 100, the limit of the public full nodes; a negative value, no limit.
+	RateLimit int
+	// Timeout bounds one request. Zero means 20 seconds.
+	Timeout time.Duration
+	// AddrRefresh is how often members' addresses, which change without an
+	// event, are read again. Zero means one minute.
+	AddrRefresh time.Duration
+}
+
+// Preset returns the configuration of the public "mainnet" or "testnet".
+func Preset(name string) (Config, bool) {
+	var chainID, system, staking, treasury string
+	switch name {
+	case "mainnet":
+		chainID = "35834a8a"
+		system = "0x2134d52768ea07e8c43570ef975eb3e4c27a39fa6396bef985b5abc58d03ddd2"
+		staking = "0x10b9d30c28448939ce6c4d6c6e0ffce4a7f8a4ada8248bdad09ef8b70e4a3904"
+		treasury = "0x3a19b564728b56df21e0e2bd3582b2be00be992e27b44faf30611e15ae6eac91"
+	case "testnet":
+		chainID = "4c78adac"
+		system = "0x6c2547cbbc38025cf3adac45f63cb0a8d12ecf777cdc75a4971612bf97fdf6af"
+		staking = "0xbe46180321c30aab2f8b3501e24048377287fa708018a5b7c2792b35fe339ee3"
+		treasury = "0x1dcbbb4fc81c39901be78fcaa6ee0be688512e5ceef11713ef7fe1e6f6a3131b"
+	default:
+		return Config{}, false
+	}
+	return Config{
+		Endpoints: []string{"https://fullnode." + name + ".sui.io:443"},
+		ChainID:   chainID, System: mustID(system), Staking: mustID(staking), Treasury: mustID(treasury),
+	}, true
+}
+
+func mustID(s string) chain.ObjectID {
+	id, err := chain.ParseObjectID(s)
+	if err != nil {
+		panic(err)
+	}
+	return id
+}
