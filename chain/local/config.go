@@ -1,0 +1,145 @@
+// Package local is the embedded control plane of a private network. The
+// founding node orders signed transactions into a signed, hash-linked log, and
+// every other node verifies and executes it again. It is one trusted sequencer,
+// not consensus: while the founder is away, reads go on and writes fail.
+//
+// A node starts with Open, and a client with Dial. docs/ledger.md has the rules
+// and the wire format.
+package local
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"time"
+
+	logging "github.com/ipfs/go-log/v2"
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/local/internal/pb"
+	"github.com/walrusd/walrusd/chain/local/internal/rules"
+)
+
+var log = logging.Logger("walrus/ledger")
+
+// Protocol is the ledger's stream protocol.
+const Protocol protocol.ID = "/walrus/ledger/1"
+
+// ErrWrongNetwork means that a directory or a peer belongs to another network.
+var ErrWrongNetwork = rules.ErrWrongNetwork
+
+// Host is the libp2p host that the ledger speaks through.
+type Host interface {
+	host.Host
+	// OpenStream dials if need be, whatever dials have failed before.
+	OpenStream(ctx context.Context, p peer.ID, id protocol.ID) (network.Stream, error)
+}
+
+// Identity is what a node announces. Its peer key is the host's.
+type Identity struct {
+	Name   string
+	BLS    *chain.SecretKey
+	Wallet *chain.Wallet
+	// Capacity is how many bytes the node will store. Zero is no limit.
+	Capacity uint64
+	// Addrs returns the node's dialable addresses, best first. It is polled,
+	// and may be nil.
+	Addrs func() []multiaddr.Multiaddr
+}
+
+// Genesis holds the parameters of a new network.
+type Genesis struct {
+	// Shards is 4 to 10000.
+	Shards int
+	// EpochDuration is 24 hours if zero.
+	EpochDuration time.Duration
+	// MaxEpochsAhead is 53 if zero.
+	MaxEpochsAhead uint32
+	// Members join the founder in the first committee.
+	Members []Founding
+	// FounderStake is 1000 if zero.
+	FounderStake uint64
+}
+
+// Founding is a node's signed consent to be in a first committee.
+type Founding struct {
+	// Stake is 1000 if zero.
+	Stake uint64
+
+	announce *pb.Announce
+}
+
+// NewFounding makes the Founding of the node with that peer key.
+func NewFounding(key crypto.PrivKey, id Identity) (Founding, error) {
+	if err := id.check(key); err != nil {
+		return Founding{}, err
+	}
+	self, err := peer.IDFromPrivateKey(key)
+	if err != nil {
+		return Founding{}, err
+	}
+	announce, err := rules.NewAnnounce(key, id.possession(), id.profile(self), nil)
+	return Founding{announce: announce}, err
+}
+
+// Config says which network a node belongs to, and as whom.
+type Config struct {
+	// Dir holds ledger.db, and scratch files whose names begin with "ledger.".
+	Dir      string
+	Host     Host
+	Identity Identity
+	// Join lists nodes of the network; any will do.
+	Join []peer.AddrInfo
+	// Genesis is used only when there is no ledger and no Join.
+	Genesis Genesis
+	// Network, if not zero, is the only network that Open accepts. It then
+	// never founds one.
+	Network chain.NetworkID
+}
+
+func (id Identity) check(key crypto.PrivKey) error {
+	if key == nil || id.BLS == nil || id.Wallet == nil {
+		return errors.New("a node needs a peer key, a BLS key and a wallet")
+	}
+	id.Addrs = nil
+	return rules.CheckProfile(id.profile(""))
+}
+
+func (id Identity) possession() chain.Signature {
+	return id.BLS.ProvePossession(0, id.Wallet.Address())
+}
+
+// profile takes as many of the node's addresses as the ledger allows.
+func (id Identity) profile(self peer.ID) *pb.Profile {
+	account := id.Wallet.Address()
+	p := &pb.Profile{Name: id.Name, BlsKey: id.BLS.Public().Bytes(), Account: account[:], Capacity: id.Capacity}
+	if id.Addrs == nil {
+		return p
+	}
+	room := rules.MaxAddrBytes
+	for _, addr := range id.Addrs() {
+		if transport, last := peer.SplitAddr(addr); last == self {
+			addr = transport
+		}
+		raw := addr.Bytes()
+		if len(raw) > 0 && len(raw) <= room && len(p.Addrs) < rules.MaxAddrs && !hasAddr(p, raw) {
+			p.Addrs, room = append(p.Addrs, raw), room-len(raw)
+		}
+	}
+	return p
+}
+
+func hasAddr(p *pb.Profile, addr []byte) bool {
+	for _, other := range p.Addrs {
+		if bytes.Equal(other, addr) {
+			return true
+		}
+	}
+	return false
+}

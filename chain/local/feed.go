@@ -1,0 +1,105 @@
+package local
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/walrusd/walrusd/chain/local/internal/ledgerdb"
+	"github.com/walrusd/walrusd/chain/local/internal/pb"
+	"github.com/walrusd/walrusd/chain/local/internal/rules"
+)
+
+// serveLog streams the log after the caller's tip, until the caller leaves. The
+// first response is a header by which the caller can tell a fork.
+func (x *exchange) serveLog(ctx context.Context, follow *pb.Follow) error {
+	release, err := x.followers.take(x.from, x.member)
+	if err != nil {
+		return x.refuse(err)
+	}
+	defer release()
+	after, err := x.readTip(follow.Tip)
+	if err != nil {
+		return x.refuse(err)
+	}
+	tip := x.db.Tip()
+	resp := &pb.Response{}
+	if resp.Header, err = x.db.HeaderAt(after, tip); err != nil {
+		return x.refuse(err)
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	go x.watch(cancel)
+	for {
+		resp.Height, resp.Live = tip.Height(), x.sequencer != nil || x.direct.Load()
+		if err := x.conn.Send(resp); err != nil {
+			return err
+		}
+		if after >= tip.Height() {
+			select {
+			case <-tip.Superseded:
+			case <-time.After(x.link.patience):
+			case <-ctx.Done():
+				return context.Cause(ctx)
+			}
+		}
+		tip, resp = x.db.Tip(), &pb.Response{}
+		if resp.Entries, err = x.db.Entries(after, tip); err != nil {
+			return x.refuse(err)
+		}
+		after += uint64(len(resp.Entries))
+	}
+}
+
+// readTip returns the height of the caller's tip.
+func (x *exchange) readTip(signed *pb.Signed) (uint64, error) {
+	if signed == nil {
+		return 0, nil
+	}
+	header, err := x.compare(signed)
+	switch {
+	case errors.Is(err, ledgerdb.ErrFork):
+		x.reportFork(x.from, err)
+	case err != nil:
+		return 0, fmt.Errorf("%w: %w", rules.ErrMalformed, err)
+	case x.recovery != nil:
+		x.recovery.observe(x.from, header.Height)
+	}
+	return header.Height, nil
+}
+
+// watch calls gone when the caller resets the stream. It ends with the stream.
+func (x *exchange) watch(gone func()) {
+	_ = x.stream.SetReadDeadline(time.Time{})
+	if _, err := x.stream.Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
+		gone()
+	}
+}
+
+// serveSnapshot sends a header, and then the records of the state that it vouches for.
+func (x *exchange) serveSnapshot() error {
+	release, err := x.snapshots.take(x.from, x.member)
+	if err != nil {
+		return x.refuse(err)
+	}
+	defer release()
+	var dump *ledgerdb.Dump
+	if x.working(func() { dump, err = x.db.Dump(x.db.Tip().Height()) }); err != nil {
+		return x.refuse(err)
+	}
+	defer dump.Release()
+	if err := x.conn.Send(&pb.Response{Header: dump.Header.Signed, Height: dump.Header.Height}); err != nil {
+		return err
+	}
+	for page, err := range dump.Pages() {
+		if err != nil {
+			return x.refuse(err)
+		}
+		if err := x.conn.Send(&pb.Response{Records: page}); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,208 @@
+package local
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/local/internal/ledgerdb"
+	"github.com/walrusd/walrusd/chain/local/internal/pb"
+	"github.com/walrusd/walrusd/chain/local/internal/rules"
+)
+
+const (
+	// awayNotice is how long the founder may be gone before the log says so.
+	awayNotice = 15 * time.Second
+	// dumpTimeout bounds the wait while a peer prepares a snapshot.
+	dumpTimeout = 10 * time.Minute
+	// minSnapshotRate is in bytes a second.
+	minSnapshotRate = 16 << 10
+
+	rejoinAdvice = "stop this node and start it with its key, an empty data directory and --join with the founder's address"
+)
+
+// followFounder streams the founder's log for as long as the ledger is open.
+func (l *Ledger) followFounder() {
+	wait := backoff{limit: l.link.patience / 2}
+	var quiet throttle
+	for heard := time.Now(); ; {
+		err := l.pull(l.life, l.Founder(), func(resp *pb.Response) bool {
+			if resp.Header == nil || resp.Height <= l.db.Tip().Height() { // more than a greeting
+				heard = time.Now()
+				wait.reset()
+			}
+			l.direct.Store(true)
+			l.link.setSilence(nil)
+			return true
+		})
+		l.direct.Store(false)
+		switch {
+		case l.life.Err() != nil:
+		case errors.Is(err, ledgerdb.ErrFork), errors.Is(err, ledgerdb.ErrDiverged):
+			l.breakDown(err)
+		case errors.Is(err, ErrWrongNetwork):
+			if quiet.pass() {
+				log.Errorf("the founder %s now runs another network, which this node refuses; %s", l.Founder(), restoreAdvice)
+			}
+		case time.Since(heard) > awayNotice && l.via.Load() == nil && quiet.pass():
+			log.Warnf("cannot follow the founder %s (%s); reads go on, and writes fail until it is back", l.Founder(), oneLine(err))
+		}
+		if !wait.sleep(l.life) {
+			return
+		}
+	}
+}
+
+// breakDown stops following, and says so until the ledger is closed.
+func (l *Ledger) breakDown(cause error) {
+	err := fmt.Errorf("%w: %w; %s", chain.ErrUnavailable, cause, rejoinAdvice)
+	l.broken.Store(&err)
+	for ok := true; ok; ok = sleep(l.life, time.Minute) {
+		log.Errorf("this node has stopped following the ledger: %v; %s", cause, rejoinAdvice)
+	}
+}
+
+// followMembers takes the log from other members while it does not come from
+// the founder. It stays with one that hears from the founder, but not for
+// ever, since that one may lie.
+func (l *Ledger) followMembers() {
+	pause := l.link.patience / 4
+	for sleep(l.life, pause) && l.broken.Load() == nil {
+		if l.direct.Load() {
+			continue
+		}
+		for _, id := range distinct(l.link.givenMembers(), storagePeers(l.view(), l.self)) {
+			if id == l.Founder() || l.direct.Load() {
+				continue
+			}
+			start := time.Now()
+			err := l.pull(l.life, id, func(resp *pb.Response) bool {
+				if resp.Live {
+					l.via.Store(&id)
+				}
+				useful := resp.Live || len(resp.Entries) > 0 || resp.Height > l.db.Tip().Height()
+				return useful && !l.direct.Load() && time.Since(start) < memory
+			})
+			l.via.Store(nil)
+			l.reportFork(id, err)
+			if l.life.Err() != nil || err == nil && !sleep(l.life, pause-time.Since(start)) {
+				return
+			}
+		}
+	}
+}
+
+// reportFork logs err if it says that a peer holds another history.
+func (l *Ledger) reportFork(id peer.ID, err error) {
+	if errors.Is(err, ledgerdb.ErrFork) && l.forks.pass() {
+		log.Errorf("%v, and peer %s holds the other one; empty the data directory of whichever node disagrees with the founder, and start it with --join", err, id)
+	}
+}
+
+// catchUp takes a peer's log up to a height.
+func (l *Ledger) catchUp(ctx context.Context, from peer.ID, height uint64) error {
+	idle := 0
+	err := l.pull(ctx, from, func(resp *pb.Response) bool {
+		if len(resp.Entries) == 0 {
+			idle++
+		}
+		return l.db.Tip().Height() < height && idle <= 2
+	})
+	if err == nil && l.db.Tip().Height() < height {
+		return fmt.Errorf("it does not send its log up to entry %d", height)
+	}
+	return err
+}
+
+// pull applies a peer's log, after a snapshot if need be, while more says so.
+func (l *Ledger) pull(ctx context.Context, from peer.ID, more func(*pb.Response) bool) error {
+	for {
+		err := l.pullLog(ctx, from, more)
+		if !errors.Is(err, chain.ErrPruned) {
+			return err
+		}
+		if err := l.pullSnapshot(ctx, from); err != nil {
+			return err
+		}
+	}
+}
+
+func (l *Ledger) pullLog(ctx context.Context, from peer.ID, more func(*pb.Response) bool) error {
+	follow, req := &pb.Follow{}, l.link.request()
+	if tip := l.db.Tip(); tip != nil {
+		follow.Tip = tip.Header.Signed
+	}
+	req.Call = &pb.Request_Follow{Follow: follow}
+	conn, err := l.link.open(ctx, from, req)
+	if err != nil {
+		return err
+	}
+	defer conn.Reset()
+	for reached := l.db.Tip().Height(); ; {
+		resp, err := receive(conn, callTimeout)
+		if err == nil {
+			err = refusal(resp)
+		}
+		if err == nil && resp.Header != nil {
+			_, err = l.compare(resp.Header)
+		}
+		if err == nil && len(resp.Entries) > 0 {
+			if err = l.db.Apply(resp.Entries); err == nil {
+				if reached += uint64(len(resp.Entries)); reached > l.db.Tip().Height() {
+					err = errors.New("it repeats log entries")
+				}
+			}
+		}
+		if err != nil || !more(resp) {
+			return err
+		}
+		conn.SetIdle(3 * l.link.patience) // a quiet log has a heartbeat
+	}
+}
+
+// compare checks a header that a peer holds against this replica.
+func (l *Ledger) compare(signed *pb.Signed) (rules.Header, error) {
+	header, err := l.link.net.ParseHeader(signed)
+	if err != nil {
+		return header, err
+	}
+	return header, l.db.CheckFork(header)
+}
+
+func (l *Ledger) pullSnapshot(ctx context.Context, from peer.ID) error {
+	req, before := l.link.request(), l.db.Tip().Height()
+	req.Call = &pb.Request_GetSnapshot{GetSnapshot: &pb.GetSnapshot{}}
+	conn, err := l.link.open(ctx, from, req)
+	if err != nil {
+		return err
+	}
+	defer conn.Reset()
+	resp, err := receive(conn, dumpTimeout)
+	if err == nil {
+		err = refusal(resp)
+	}
+	if err != nil {
+		return err
+	}
+	header, err := l.compare(resp.Header)
+	if err != nil {
+		return err
+	}
+	if header.Height <= before {
+		return errors.New("its snapshot is no newer than this replica")
+	}
+	conn.SetIdle(3 * l.link.patience)
+	// Only one snapshot is received at a time, so none may be dribbled for ever.
+	deadline := time.Now().Add(callTimeout + time.Duration(header.StateBytes/minSnapshotRate)*time.Second)
+	return l.db.Install(header, func() ([]*pb.Record, error) {
+		resp, err := receive(conn, time.Until(deadline))
+		if err != nil {
+			return nil, err
+		}
+		return resp.Records, refusal(resp)
+	})
+}

@@ -1,0 +1,280 @@
+// Package ledgerdb keeps one replica of the ledger in a bbolt file: the state,
+// the tail of the log, and the events of that tail. All three commit together.
+package ledgerdb
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"runtime"
+	"runtime/debug"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/walrusd/walrusd/chain/local/internal/pb"
+	"github.com/walrusd/walrusd/chain/local/internal/rules"
+	"github.com/walrusd/walrusd/internal/ledgerhook"
+)
+
+// FileName is the replica's file within its directory.
+const FileName = "ledger.db"
+
+const formatVersion = 1
+
+var (
+	bucketMeta   = []byte("meta")
+	bucketLog    = []byte("log")    // height: Entry
+	bucketEvents = []byte("events") // height: Events, if there are any
+	// A snapshot is received into whichever state bucket is not in use.
+	bucketState = map[bool][]byte{false: []byte("state-a"), true: []byte("state-b")}
+
+	keyVersion = []byte("version")
+	keyMeta    = []byte("meta")
+)
+
+var (
+	// ErrFork means that the founder signed two different histories.
+	ErrFork = errors.New("the ledger has forked")
+	// ErrDiverged means that an entry, executed here, did not give the founder's state.
+	ErrDiverged = errors.New("this replica disagrees with the founder")
+)
+
+// Tip is a replica's newest committed moment. It never changes.
+type Tip struct {
+	Header rules.Header
+	*rules.View
+	// Due is when the next entry is needed without transactions, in Unix milliseconds.
+	Due int64
+	// Superseded is closed when there is a newer Tip.
+	Superseded chan struct{}
+}
+
+// Height returns the tip's height, which is zero for a nil tip.
+func (t *Tip) Height() uint64 {
+	if t == nil {
+		return 0
+	}
+	return t.Header.Height
+}
+
+// DB is a replica. It is safe for concurrent use once it has its network.
+type DB struct {
+	bolt     *bbolt.DB
+	dir      string
+	owner    peer.ID
+	settings ledgerhook.Settings
+	net      *rules.Network
+	tip      atomic.Pointer[Tip]
+	// restoring is stored with every commit.
+	restoring atomic.Bool
+
+	// writing orders commits with the publishing of their tips, and guards
+	// machine, which is nil when it must be loaded again, and reserve.
+	writing sync.Mutex
+	machine *rules.Machine
+	reserve reserve
+
+	// installing guards the state bucket that is not in use.
+	installing sync.Mutex
+
+	// dumping guards dump, the copy of the state that is being read, if any.
+	dumping sync.Mutex
+	dump    *Dump
+}
+
+// Open opens or creates the replica that belongs to owner. A new one is empty:
+// it has no Tip until it is given a network, and entries or a snapshot.
+func Open(dir string, owner peer.ID, settings ledgerhook.Settings) (*DB, error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
+	}
+	path := filepath.Join(dir, FileName)
+	options := &bbolt.Options{Timeout: 200 * time.Millisecond, FreelistType: bbolt.FreelistMapType}
+	if runtime.GOOS != "windows" && strconv.IntSize == 64 {
+		options.InitialMmapSize = 1 << 30 // a remap would wait for a dump in progress
+	}
+	d := &DB{dir: dir, owner: owner, settings: settings, reserve: reserve{path: filepath.Join(dir, "ledger.reserve")}}
+	err := guard(func() (err error) {
+		if d.bolt, err = bbolt.Open(path, 0o600, options); err != nil {
+			return err
+		}
+		d.bolt.AllocSize = 1 << 20
+		return d.bolt.View(d.resume)
+	})
+	if err != nil && d.bolt != nil {
+		_ = d.bolt.Close()
+	}
+	switch {
+	case errors.Is(err, bolterrors.ErrTimeout):
+		return nil, fmt.Errorf("%s is in use by another process: stop that, or use another --data-dir", path)
+	case errors.Is(err, bolterrors.ErrInvalid), errors.Is(err, bolterrors.ErrChecksum), errors.Is(err, errDamaged):
+		return nil, fmt.Errorf("%s: %w; move it away and start with --join to get the ledger back from a member", path, err)
+	case err != nil:
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	removeDumps(dir)
+	d.reserve.hold()
+	return d, nil
+}
+
+var errDamaged = errors.New("the ledger file is damaged")
+
+// guard turns the panics and faults of a damaged file into an error.
+func guard(f func() error) (err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		if r := recover(); r != nil {
+			err = fmt.Errorf("%w: %v", errDamaged, r)
+		}
+	}()
+	return f()
+}
+
+func (d *DB) resume(tx *bbolt.Tx) error {
+	if b := tx.Bucket(bucketMeta); b != nil {
+		if version := string(b.Get(keyVersion)); version != strconv.Itoa(formatVersion) {
+			return fmt.Errorf("it has format version %q, and this program reads version %d: use a newer release", version, formatVersion)
+		}
+	}
+	meta := readMeta(tx)
+	if meta.Genesis == nil {
+		return nil
+	}
+	if peer.ID(meta.Owner) != d.owner {
+		return fmt.Errorf("it belongs to peer %s, and the key is that of %s: use that peer's --peer-key, or another --data-dir", peer.ID(meta.Owner), d.owner)
+	}
+	var err error
+	if d.net, err = rules.ParseNetwork(meta.Genesis); err != nil {
+		return err
+	}
+	header, err := d.storedHeader(meta)
+	if err != nil {
+		return err
+	}
+	d.restoring.Store(meta.Restoring)
+	d.machine = rules.Load(d.net, openState(tx, meta))
+	d.publish(d.newTip(header))
+	return nil
+}
+
+func (d *DB) storedHeader(meta *pb.Meta) (rules.Header, error) {
+	var signed pb.Signed
+	if err := proto.Unmarshal(meta.Tip, &signed); err != nil {
+		return rules.Header{}, fmt.Errorf("%w: %w", errDamaged, err)
+	}
+	header, err := d.net.ParseHeader(&signed)
+	if err != nil {
+		return rules.Header{}, fmt.Errorf("%w: %w", errDamaged, err)
+	}
+	return header, nil
+}
+
+func readMeta(tx *bbolt.Tx) *pb.Meta {
+	meta := &pb.Meta{}
+	if b := tx.Bucket(bucketMeta); b != nil {
+		if err := proto.Unmarshal(b.Get(keyMeta), meta); err != nil {
+			panic(err)
+		}
+	}
+	return meta
+}
+
+func openState(tx *bbolt.Tx, meta *pb.Meta) *state {
+	s := &state{bucket: tx.Bucket(bucketState[meta.SecondBucket]), size: meta.StateBytes}
+	copy(s.lattice[:], meta.Lattice)
+	return s
+}
+
+func (d *DB) newTip(header rules.Header) *Tip {
+	return &Tip{Header: header, View: d.machine.View(), Due: d.machine.Due(), Superseded: make(chan struct{})}
+}
+
+func (d *DB) publish(tip *Tip) {
+	if old := d.tip.Swap(tip); old != nil {
+		close(old.Superseded)
+	}
+}
+
+// Close waits for reads and writes under way.
+func (d *DB) Close() error { return d.bolt.Close() }
+
+// Tip returns the newest committed moment, or nil for an empty replica.
+func (d *DB) Tip() *Tip { return d.tip.Load() }
+
+// Network returns the replica's network, or nil if it has none yet.
+func (d *DB) Network() *rules.Network { return d.net }
+
+// Adopt gives an empty replica its network. Both it and restoring are stored
+// with the first commit.
+func (d *DB) Adopt(net *rules.Network, restoring bool) {
+	d.net, d.machine = net, nil
+	d.restoring.Store(restoring)
+}
+
+// Restoring reports whether this is a founder's replica that may still lack entries.
+func (d *DB) Restoring() bool { return d.restoring.Load() }
+
+// Restored ends Restoring for good.
+func (d *DB) Restored() error {
+	d.restoring.Store(false)
+	err := d.write(func(*writer) error { return nil })
+	if err != nil {
+		d.restoring.Store(true)
+	}
+	return err
+}
+
+func (d *DB) view(f func(*bbolt.Tx) error) error {
+	return guard(func() error { return d.bolt.View(f) })
+}
+
+// Read runs f on the state. What it reads is valid only until it returns.
+func (d *DB) Read(f func(rules.Reader) error) error {
+	return d.view(func(tx *bbolt.Tx) error { return f(openState(tx, readMeta(tx))) })
+}
+
+func heightKey(height uint64) []byte { return binary.BigEndian.AppendUint64(nil, height) }
+
+// hashAt returns the hash of the header at a height up to tip's, or nil if it is no longer kept.
+func hashAt(tx *bbolt.Tx, tip rules.Header, height uint64) []byte {
+	if height == tip.Height {
+		return tip.Hash[:]
+	}
+	if signed := headerAt(tx, height); signed != nil {
+		hash := rules.Hash("header", signed.Body)
+		return hash[:]
+	}
+	return nil
+}
+
+func headerAt(tx *bbolt.Tx, height uint64) *pb.Signed {
+	var entry pb.Entry
+	if err := proto.Unmarshal(tx.Bucket(bucketLog).Get(heightKey(height)), &entry); err != nil {
+		panic(err)
+	}
+	return entry.Header
+}
+
+func checkFork(tx *bbolt.Tx, tip, other rules.Header) error {
+	if other.Height > tip.Height {
+		return nil
+	}
+	if ours := hashAt(tx, tip, other.Height); ours != nil && !bytes.Equal(ours, other.Hash[:]) {
+		return forkAt(other.Height)
+	}
+	return nil
+}
+
+func forkAt(height uint64) error {
+	return fmt.Errorf("%w: the founder signed two different entries for height %d", ErrFork, height)
+}

@@ -1,0 +1,99 @@
+package ledgerdb
+
+import (
+	"encoding/binary"
+	"fmt"
+	"slices"
+
+	"go.etcd.io/bbolt"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/local/internal/pb"
+	"github.com/walrusd/walrusd/chain/local/internal/rules"
+)
+
+// A page ends with the entry that takes it past one of these.
+const (
+	pageBytes   = 256 << 10
+	pageEntries = 128
+	pageEvents  = 1024
+)
+
+func checkKept(tx *bbolt.Tx, after uint64) error {
+	if first := readMeta(tx).First; after+1 < first {
+		return fmt.Errorf("%w: entry %d is needed, and the log begins at %d; start from a snapshot", chain.ErrPruned, after+1, first)
+	}
+	return nil
+}
+
+// Entries returns a page of the log after a height and up to tip, or ErrPruned.
+func (d *DB) Entries(after uint64, tip *Tip) (entries [][]byte, err error) {
+	err = d.view(func(tx *bbolt.Tx) error {
+		if err := checkKept(tx, after); err != nil {
+			return err
+		}
+		log := tx.Bucket(bucketLog)
+		for size := 0; after < tip.Height() && size < pageBytes && len(entries) < pageEntries; after++ {
+			entry := log.Get(heightKey(after + 1))
+			entries, size = append(entries, slices.Clone(entry)), size+len(entry)
+		}
+		return nil
+	})
+	return entries, err
+}
+
+// Events returns a page of the events after a height and up to tip, or ErrPruned.
+func (d *DB) Events(after uint64, tip *Tip) (chain.Batch, error) {
+	batch := chain.Batch{Cursor: chain.Cursor{Checkpoint: tip.Height()}}
+	err := d.view(func(tx *bbolt.Tx) error {
+		if err := checkKept(tx, after); err != nil {
+			return err
+		}
+		c := tx.Bucket(bucketEvents).Cursor()
+		for key, value := c.Seek(heightKey(after + 1)); key != nil; key, value = c.Next() {
+			height := binary.BigEndian.Uint64(key)
+			if height > tip.Height() {
+				break
+			}
+			var stored pb.Events
+			err := proto.Unmarshal(value, &stored)
+			if err == nil {
+				batch.Events, err = d.net.ParseEvents(batch.Events, stored.Events...)
+			}
+			if err != nil || len(batch.Events) >= pageEvents {
+				batch.Cursor.Checkpoint = height
+				return err
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return chain.Batch{}, err
+	}
+	return batch, nil
+}
+
+// HeaderAt returns the header at a height, or the tip's if that one is not kept.
+func (d *DB) HeaderAt(height uint64, tip *Tip) (signed *pb.Signed, err error) {
+	signed = tip.Header.Signed
+	if height >= tip.Height() {
+		return signed, nil
+	}
+	err = d.view(func(tx *bbolt.Tx) error {
+		if kept := headerAt(tx, height); kept != nil {
+			signed = kept
+		}
+		return nil
+	})
+	return signed, err
+}
+
+// CheckFork returns ErrFork if the replica holds another header of that height.
+func (d *DB) CheckFork(other rules.Header) error {
+	tip := d.Tip()
+	if tip == nil {
+		return nil
+	}
+	return d.view(func(tx *bbolt.Tx) error { return checkFork(tx, tip.Header, other) })
+}

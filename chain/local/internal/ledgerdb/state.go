@@ -1,0 +1,74 @@
+package ledgerdb
+
+import (
+	"crypto/sha3"
+	"encoding/binary"
+	"errors"
+	"iter"
+
+	"go.etcd.io/bbolt"
+
+	"github.com/walrusd/walrusd/chain/local/internal/rules"
+)
+
+// lattice is a hash of a set of records that can be updated one record at a
+// time (LtHash): the lane-wise sum of 1024 16-bit lanes drawn from each. Every
+// header can thus vouch for the whole state at a cost independent of its size.
+type lattice [2048]byte
+
+// add adds a record with sign 1, and takes it out with sign -1.
+func (l *lattice) add(key, value []byte, sign int) {
+	var lanes lattice
+	h := sha3.NewSHAKE128()
+	_, _ = h.Write(binary.BigEndian.AppendUint64(nil, uint64(len(key))))
+	_, _ = h.Write(key)
+	_, _ = h.Write(value)
+	_, _ = h.Read(lanes[:])
+	for i := 0; i < len(l); i += 2 {
+		binary.LittleEndian.PutUint16(l[i:], binary.LittleEndian.Uint16(l[i:])+uint16(sign)*binary.LittleEndian.Uint16(lanes[i:]))
+	}
+}
+
+// state is the rules' view of a bucket. It keeps the hash and size current.
+type state struct {
+	bucket  *bbolt.Bucket
+	lattice lattice
+	size    uint64
+	// err holds the failed writes.
+	err error
+}
+
+func (s *state) Get(key []byte) []byte { return s.bucket.Get(key) }
+
+func (s *state) From(start []byte) iter.Seq2[[]byte, []byte] {
+	return func(yield func(key, value []byte) bool) {
+		c := s.bucket.Cursor()
+		for key, value := c.Seek(start); key != nil && yield(key, value); {
+			key, value = c.Next()
+		}
+	}
+}
+
+func (s *state) Put(key, value []byte) {
+	s.forget(key)
+	s.lattice.add(key, value, 1)
+	s.size += uint64(len(key) + len(value))
+	s.err = errors.Join(s.err, s.bucket.Put(key, value))
+}
+
+func (s *state) Delete(key []byte) {
+	s.forget(key)
+	s.err = errors.Join(s.err, s.bucket.Delete(key))
+}
+
+func (s *state) forget(key []byte) {
+	if old := s.bucket.Get(key); old != nil {
+		s.lattice.add(key, old, -1)
+		s.size -= uint64(len(key) + len(old))
+	}
+}
+
+func (s *state) digest() []byte {
+	digest := rules.Hash("state", s.lattice[:])
+	return digest[:]
+}

@@ -1,0 +1,215 @@
+package ledgerdb
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"go.etcd.io/bbolt"
+
+	"github.com/walrusd/walrusd/chain/local/internal/pb"
+	"github.com/walrusd/walrusd/chain/local/internal/rules"
+	"github.com/walrusd/walrusd/internal/failpoint"
+	"github.com/walrusd/walrusd/internal/ledgerhook"
+)
+
+const (
+	// keepBytes bounds the log beside the number of its entries.
+	keepBytes = 64 << 20
+	// pruneLimit bounds the old entries dropped for each new one.
+	pruneLimit = 64
+)
+
+// errIdle rolls back a write that has changed nothing.
+var errIdle = errors.New("nothing to write")
+
+// writer is one write transaction.
+type writer struct {
+	*DB
+	tx    *bbolt.Tx
+	meta  *pb.Meta
+	state *state
+	// last is the newest header; in an empty replica, a stand-in for height 0.
+	last rules.Header
+}
+
+// write commits what f does, and then publishes the new tip. It may run f twice.
+func (d *DB) write(f func(*writer) error) error {
+	d.writing.Lock()
+	defer d.writing.Unlock()
+	tip, atCommit, err := d.attempt(f)
+	if err != nil && atCommit && d.reserve.release() {
+		tip, _, err = d.attempt(f)
+	}
+	switch {
+	case errors.Is(err, errIdle):
+		return nil
+	case err != nil:
+		return err
+	}
+	d.publish(tip)
+	d.reserve.hold()
+	return nil
+}
+
+func (d *DB) attempt(f func(*writer) error) (tip *Tip, atCommit bool, err error) {
+	err = guard(func() error {
+		return d.bolt.Update(func(tx *bbolt.Tx) error {
+			w, err := d.newWriter(tx)
+			if err == nil {
+				err = f(w)
+			}
+			if err == nil {
+				err = w.saveMeta()
+			}
+			if err != nil {
+				return err
+			}
+			tip, atCommit = d.newTip(w.last), true
+			return failpoint.Hit(d.dir, ledgerhook.Commit)
+		})
+	})
+	if err != nil && !errors.Is(err, errIdle) {
+		d.machine = nil
+	}
+	return tip, atCommit, err
+}
+
+func (d *DB) newWriter(tx *bbolt.Tx) (w *writer, err error) {
+	w = &writer{DB: d, tx: tx, meta: readMeta(tx)}
+	for _, name := range [][]byte{bucketMeta, bucketLog, bucketEvents, bucketState[w.meta.SecondBucket]} {
+		if _, err := tx.CreateBucketIfNotExists(name); err != nil {
+			return nil, err
+		}
+	}
+	w.state = openState(tx, w.meta)
+	switch {
+	case w.meta.Genesis == nil:
+		w.meta.First = 1
+		w.last = rules.Header{Header: &pb.Header{}, Hash: d.net.ID}
+	case d.machine != nil:
+		w.last = d.Tip().Header
+	default: // after a failure, only the file knows how far it got
+		w.last, err = d.storedHeader(w.meta)
+	}
+	if err == nil && d.machine == nil {
+		d.machine = rules.Load(d.net, w.state)
+	}
+	return w, err
+}
+
+func (w *writer) saveMeta() error {
+	w.meta.Owner, w.meta.Genesis, w.meta.Restoring = []byte(w.owner), w.net.Genesis, w.restoring.Load()
+	w.meta.Tip, w.meta.Lattice, w.meta.StateBytes = rules.Encode(w.last.Signed), w.state.lattice[:], w.state.size
+	b := w.tx.Bucket(bucketMeta)
+	return errors.Join(w.state.err, b.Put(keyVersion, []byte(strconv.Itoa(formatVersion))), b.Put(keyMeta, rules.Encode(w.meta)))
+}
+
+// append logs an entry that has been executed, and prunes the oldest.
+func (w *writer) append(entry rules.Entry, events *pb.Events) error {
+	log, eventLog := w.tx.Bucket(bucketLog), w.tx.Bucket(bucketEvents)
+	log.FillPercent, eventLog.FillPercent = 1, 1
+	key, raw := heightKey(entry.Header.Height), entry.Bytes()
+	err := log.Put(key, raw)
+	if len(events.Events) > 0 {
+		err = errors.Join(err, eventLog.Put(key, rules.Encode(events)))
+	}
+	w.last = entry.Header
+	w.meta.LogBytes += uint64(len(raw))
+	for range pruneLimit {
+		if kept := w.last.Height - w.meta.First + 1; kept == 1 || kept <= w.settings.KeepEntries && w.meta.LogBytes <= keepBytes {
+			break
+		}
+		oldest := heightKey(w.meta.First)
+		w.meta.LogBytes -= uint64(len(log.Get(oldest)))
+		err = errors.Join(err, log.Delete(oldest), eventLog.Delete(oldest))
+		w.meta.First++
+	}
+	return err
+}
+
+// seal signs and logs the entry that step has executed.
+func (w *writer) seal(key crypto.PrivKey, step *rules.Step, now time.Time, transactions [][]byte) error {
+	events := step.Finish()
+	previous := w.last.Hash
+	header, err := rules.SignHeader(key, &pb.Header{
+		Network: w.net.ID[:], Height: w.last.Height + 1, Previous: previous[:], Time: now.UnixMilli(),
+		TransactionsHash: rules.TransactionsHash(transactions), StateDigest: w.state.digest(), StateBytes: w.state.size,
+	})
+	if err != nil {
+		return err
+	}
+	return w.append(rules.Entry{Header: header, Transactions: transactions}, events)
+}
+
+// Found writes the first entry of a new network.
+func (d *DB) Found(key crypto.PrivKey, now time.Time, foundings [][]byte) error {
+	return d.write(func(w *writer) error {
+		step := d.machine.Begin(w.state, 1, now.UnixMilli())
+		if err := step.Replay(foundings); err != nil {
+			return err
+		}
+		return w.seal(key, step, now, foundings)
+	})
+}
+
+// Sequence has the founder make the next entry, of the transactions that fill
+// executes. It writes none if nothing was logged and the timer is not due.
+func (d *DB) Sequence(key crypto.PrivKey, now time.Time, fill func(*rules.Step) (logged [][]byte)) error {
+	return d.write(func(w *writer) error {
+		due := d.machine.Due() <= now.UnixMilli()
+		step := d.machine.Begin(w.state, w.last.Height+1, now.UnixMilli())
+		logged := fill(step)
+		if len(logged) == 0 && !due && w.last.Height == d.Tip().Height() {
+			return errIdle
+		}
+		return w.seal(key, step, now, logged)
+	})
+}
+
+// Apply verifies, executes and stores consecutive entries, all or none. Those
+// that it already has are only compared.
+func (d *DB) Apply(raw [][]byte) error {
+	entries := make([]rules.Entry, len(raw))
+	for i := range raw {
+		var err error
+		if entries[i], err = d.net.ParseEntry(raw[i]); err != nil {
+			return err
+		}
+	}
+	return d.write(func(w *writer) error {
+		for _, entry := range entries {
+			if err := w.apply(entry); err != nil {
+				return err
+			}
+		}
+		if w.last.Height == d.Tip().Height() {
+			return errIdle
+		}
+		return nil
+	})
+}
+
+func (w *writer) apply(entry rules.Entry) error {
+	h := entry.Header
+	switch {
+	case h.Height <= w.last.Height:
+		return checkFork(w.tx, w.last, h)
+	case h.Height != w.last.Height+1:
+		return fmt.Errorf("log entry %d came where %d was due", h.Height, w.last.Height+1)
+	case !bytes.Equal(h.Previous, w.last.Hash[:]):
+		return forkAt(w.last.Height)
+	}
+	step := w.machine.Begin(w.state, h.Height, h.Time)
+	if err := step.Replay(entry.Transactions); err != nil {
+		return fmt.Errorf("%w: log entry %d: %s", ErrDiverged, h.Height, err.Error())
+	}
+	events := step.Finish()
+	if !bytes.Equal(h.StateDigest, w.state.digest()) || h.StateBytes != w.state.size {
+		return fmt.Errorf("%w: log entry %d leads to another state here", ErrDiverged, h.Height)
+	}
+	return w.append(entry, events)
+}

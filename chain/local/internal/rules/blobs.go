@@ -1,0 +1,234 @@
+package rules
+
+import (
+	"bytes"
+	"fmt"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/local/internal/pb"
+	"github.com/walrusd/walrusd/codec"
+)
+
+func (s *Step) newID(kind string) []byte {
+	id := Hash(kind, s.cause)
+	return id[:]
+}
+
+// newStorage checks the terms of a reservation. It charges nothing.
+func (s *Step) newStorage(size uint64, epochs uint32) (*pb.Storage, error) {
+	if size == 0 {
+		return nil, fmt.Errorf("%w: a reservation needs at least one byte", chain.ErrBadSize)
+	}
+	if epochs == 0 || epochs > s.net.MaxEpochsAhead {
+		return nil, fmt.Errorf("%w: %d were asked for; use 1 to %d", chain.ErrBadEpochs, epochs, s.net.MaxEpochsAhead)
+	}
+	return &pb.Storage{Id: s.newID("storage"), Start: s.system.Epoch, End: s.system.Epoch + epochs, Size: size}, nil
+}
+
+func (s *Step) reserve(sender []byte, r *pb.Reserve) (*pb.Object, error) {
+	storage, err := s.newStorage(r.Size, r.Epochs)
+	if err != nil {
+		return nil, err
+	}
+	storage.Charge = s.footprint(r.Size)
+	if err := s.charge(storage.Charge, storage.Start, storage.End); err != nil {
+		return nil, err
+	}
+	o := &pb.Object{Id: storage.Id, Owner: sender, Storage: storage}
+	putObject(s.store, o)
+	return o, nil
+}
+
+// owned returns the sender's blob object, or reservation, of that ID.
+func (s *Step) owned(sender, id []byte, blob bool) (*pb.Object, error) {
+	o, err := GetObject(s.store, id)
+	switch {
+	case err != nil:
+		return nil, err
+	case blob && o.Blob == nil:
+		return nil, fmt.Errorf("%w: 0x%x is a reservation, not a blob object", chain.ErrNoObject, id)
+	case !blob && o.Blob != nil:
+		return nil, fmt.Errorf("%w: 0x%x is a blob object, not a reservation", chain.ErrNoObject, id)
+	case !bytes.Equal(o.Owner, sender):
+		return nil, fmt.Errorf("%w: 0x%x is owned by 0x%x; use that account's wallet", chain.ErrNotOwner, id, o.Owner)
+	}
+	return o, nil
+}
+
+// live is owned for an object that must not have expired.
+func (s *Step) live(sender, id []byte, blob bool) (*pb.Object, error) {
+	o, err := s.owned(sender, id, blob)
+	if err == nil && o.Storage.End <= s.system.Epoch {
+		return nil, fmt.Errorf("%w: 0x%x ended with the start of epoch %d, and this is epoch %d; store the blob again", chain.ErrExpired, id, o.Storage.End, s.system.Epoch)
+	}
+	return o, err
+}
+
+func (s *Step) checkValid(blobID []byte) error {
+	if s.store.Get(tableInvalid.key(blobID)) != nil {
+		return fmt.Errorf("%w: nodes proved that %s is not correctly encoded; encode the data again", chain.ErrInvalidBlob, codec.BlobID(blobID))
+	}
+	return nil
+}
+
+func (s *Step) register(sender []byte, r *pb.Register) (*pb.Object, error) {
+	layout, err := codec.NewLayout(s.net.Shards, r.Size)
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", chain.ErrBadSize, err)
+	}
+	id := codec.NewBlobID(r.Size, [32]byte(r.Root))
+	if id != codec.BlobID(r.BlobId) {
+		return nil, fmt.Errorf("%w: they give %s, not %s", chain.ErrBlobIDMismatch, id, codec.BlobID(r.BlobId))
+	}
+	if err := s.checkValid(r.BlobId); err != nil {
+		return nil, err
+	}
+	storage, err := s.takeStorage(sender, r, uint64(layout.EncodedSize()))
+	if err != nil {
+		return nil, err
+	}
+	o := &pb.Object{Id: s.newID("blob"), Owner: sender, Storage: storage, Blob: &pb.Blob{
+		BlobId: r.BlobId, Size: uint64(r.Size), Deletable: r.Deletable, RegisteredEpoch: s.system.Epoch, RegisteredBy: s.cause,
+	}}
+	putObject(s.store, o)
+	s.emit(blobEvent(pb.Event_REGISTERED, o))
+	return o, nil
+}
+
+// takeStorage buys, or uses up, the reservation for a blob of that encoded size.
+func (s *Step) takeStorage(sender []byte, r *pb.Register, size uint64) (*pb.Storage, error) {
+	if len(r.Storage) == 0 {
+		storage, err := s.newStorage(size, r.Epochs)
+		if err != nil {
+			return nil, err
+		}
+		storage.Charge = s.footprint(size)
+		return storage, s.charge(storage.Charge, storage.Start, storage.End)
+	}
+	o, err := s.live(sender, r.Storage, false)
+	if err != nil {
+		return nil, err
+	}
+	if o.Storage.Size < size {
+		return nil, fmt.Errorf("%w: it has %d bytes, and the encoded blob has %d", chain.ErrStorageTooSmall, o.Storage.Size, size)
+	}
+	if o.Storage.Charge == 0 { // released by a deletion
+		o.Storage.Charge = s.footprint(size)
+		if err := s.charge(o.Storage.Charge, s.system.Epoch, o.Storage.End); err != nil {
+			return nil, err
+		}
+	}
+	dropObject(s.store, o)
+	return o.Storage, nil
+}
+
+// checkCertificate checks the epoch before all else: under another committee
+// the bitmap and signature would fail too, and hide the cause.
+func (s *Step) checkCertificate(c *pb.Certificate, epoch chain.Epoch, weight int) error {
+	if uint32(epoch) != s.system.Epoch {
+		return fmt.Errorf("%w: the certificate is of epoch %d, and this is epoch %d; collect signatures from the current committee", chain.ErrWrongEpoch, epoch, s.system.Epoch)
+	}
+	return s.derived().current.Verify(chain.Certificate{Message: c.Message, Signature: chain.Signature(c.Signature), Signers: c.Signers}, weight)
+}
+
+func (s *Step) certify(sender []byte, c *pb.Certify) (*pb.Object, error) {
+	got, err := chain.ParseConfirmation(c.Certificate.Message)
+	if err != nil {
+		return nil, err
+	}
+	if err := s.checkCertificate(c.Certificate, got.Epoch, chain.Quorum(s.net.Shards)); err != nil {
+		return nil, err
+	}
+	o, err := s.live(sender, c.Object, true)
+	if err != nil {
+		return nil, err
+	}
+	want := chain.Confirmation{Epoch: got.Epoch, BlobID: codec.BlobID(o.Blob.BlobId)}
+	if o.Blob.Deletable {
+		want.Object = chain.ObjectID(o.Id)
+	}
+	switch {
+	case got.BlobID != want.BlobID:
+		return nil, fmt.Errorf("%w: it confirms blob %s, and the object is for %s", chain.ErrBadCertificate, got.BlobID, want.BlobID)
+	case got != want:
+		return nil, fmt.Errorf("%w: a deletable blob's confirmation must name its object, and a permanent blob's none", chain.ErrBadCertificate)
+	case o.Blob.CertifiedEpoch != 0:
+		return nil, fmt.Errorf("%w: since epoch %d", chain.ErrAlreadyCertified, o.Blob.CertifiedEpoch)
+	}
+	if err := s.checkValid(o.Blob.BlobId); err != nil {
+		return nil, err
+	}
+	o.Blob.CertifiedEpoch, o.Blob.CertifiedBy = s.system.Epoch, s.cause
+	s.store.Put(tableObject.key(o.Id), Encode(o))
+	s.emit(blobEvent(pb.Event_CERTIFIED, o))
+	return o, nil
+}
+
+func (s *Step) extend(sender []byte, e *pb.Extend) (*pb.Object, error) {
+	o, err := s.live(sender, e.Object, true)
+	if err != nil {
+		return nil, err
+	}
+	if o.Blob.CertifiedEpoch == 0 {
+		return nil, fmt.Errorf("%w: store the blob again to finish it, then extend it", chain.ErrNotCertified)
+	}
+	if room := s.system.Epoch + s.net.MaxEpochsAhead - o.Storage.End; e.Epochs == 0 || e.Epochs > room {
+		return nil, fmt.Errorf("%w: an extension by %d was asked for; storage can end at most %d epochs from now, which leaves room for %d more",
+			chain.ErrBadEpochs, e.Epochs, s.net.MaxEpochsAhead, room)
+	}
+	if err := s.checkValid(o.Blob.BlobId); err != nil {
+		return nil, err
+	}
+	if err := s.charge(o.Storage.Charge, o.Storage.End, o.Storage.End+e.Epochs); err != nil {
+		return nil, err
+	}
+	dropObject(s.store, o)
+	o.Storage.End += e.Epochs
+	putObject(s.store, o)
+	s.emit(blobEvent(pb.Event_EXTENDED, o))
+	return o, nil
+}
+
+// delete releases the blob's share of the capacity. Nothing was paid for it,
+// and otherwise empty disks could count as full until the reservation ends.
+func (s *Step) delete(sender []byte, d *pb.Delete) (*pb.Object, error) {
+	o, err := s.live(sender, d.Object, true)
+	if err != nil {
+		return nil, err
+	}
+	if !o.Blob.Deletable {
+		return nil, fmt.Errorf("%w: it cannot be deleted, and stays until epoch %d begins", chain.ErrNotDeletable, o.Storage.End)
+	}
+	dropObject(s.store, o)
+	s.emit(blobEvent(pb.Event_DELETED, o))
+	s.release(o.Storage)
+	free := &pb.Object{Id: o.Storage.Id, Owner: sender, Storage: o.Storage}
+	putObject(s.store, free)
+	return free, nil
+}
+
+func (s *Step) transfer(sender []byte, t *pb.Transfer) (*pb.Object, error) {
+	o, err := s.owned(sender, t.Object, true)
+	if err != nil {
+		return nil, err
+	}
+	dropObject(s.store, o)
+	o.Owner = t.To
+	putObject(s.store, o)
+	return o, nil
+}
+
+func (s *Step) invalidate(c *pb.Certificate) error {
+	a, err := chain.ParseAttestation(c.Message)
+	if err != nil {
+		return err
+	}
+	if err := s.checkCertificate(c, a.Epoch, chain.OneHonest(s.net.Shards)); err != nil {
+		return err
+	}
+	if key := tableInvalid.key(a.BlobID[:]); s.store.Get(key) == nil {
+		s.store.Put(key, Encode(&pb.Invalid{Epoch: s.system.Epoch, Transaction: s.cause}))
+	}
+	s.emit(&pb.Event{Kind: pb.Event_INVALID, BlobId: a.BlobID[:]})
+	return nil
+}

@@ -1,0 +1,88 @@
+package rules
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"math/bits"
+	"slices"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/local/internal/pb"
+)
+
+const unlimited = math.MaxUint64
+
+// capacity is the most that members with a quorum of shards can all hold. Each
+// votes for the size at which its own share would fill its disk.
+func (m *Machine) capacity() uint64 {
+	type vote struct {
+		bytes  uint64
+		shards int
+	}
+	var votes []vote
+	for _, seat := range m.current.Seats {
+		v := vote{bytes: unlimited, shards: len(seat.Shards)}
+		declared := m.nodes[string(seat.Node)].Profile.Capacity
+		if hi, lo := bits.Mul64(declared, uint64(m.net.Shards)); declared != 0 && hi < uint64(v.shards) {
+			v.bytes, _ = bits.Div64(hi, lo, uint64(v.shards))
+		}
+		votes = append(votes, v)
+	}
+	slices.SortFunc(votes, func(a, b vote) int { return cmp.Compare(b.bytes, a.bytes) })
+	for weight := 0; ; votes = votes[1:] {
+		if weight += votes[0].shards; weight >= chain.Quorum(m.net.Shards) {
+			return votes[0].bytes
+		}
+	}
+}
+
+// footprint is what the committee stores for a blob of that encoded size. The
+// contracts count the metadata once for each shard, but a node keeps one copy.
+func (m *Machine) footprint(encoded uint64) uint64 {
+	shards := uint64(m.net.Shards)
+	metadata := 64*shards + 32
+	slivers := encoded - min(encoded, shards*metadata)
+	return min(encoded, slivers+uint64(len(m.current.Seats))*metadata)
+}
+
+func (m *Machine) used(epoch uint32) uint64 {
+	if ahead := int(epoch - m.system.Epoch); ahead < len(m.usage.Bytes) {
+		return m.usage.Bytes[ahead]
+	}
+	return 0
+}
+
+// charge counts size bytes against the epochs [from, end), or changes nothing.
+func (s *Step) charge(size uint64, from, end uint32) error {
+	// All storage starts when it is reserved, so no later epoch is fuller than from.
+	capacity, used := s.derived().capacity, s.used(from)
+	if free := capacity - min(used, capacity); size > free {
+		return fmt.Errorf("%w: this needs %d bytes in epoch %d, and %d of %d are free; delete blobs, raise the nodes' --capacity, or admit more nodes",
+			chain.ErrNetworkFull, size, from, free, capacity)
+	}
+	for len(s.usage.Bytes) < int(end-s.system.Epoch) {
+		s.usage.Bytes = append(s.usage.Bytes, 0)
+	}
+	for epoch := from; epoch < end; epoch++ {
+		s.usage.Bytes[epoch-s.system.Epoch] += size
+	}
+	s.saveUsage()
+	return nil
+}
+
+func (s *Step) release(storage *pb.Storage) {
+	for ahead := range storage.End - s.system.Epoch {
+		s.usage.Bytes[ahead] -= storage.Charge
+	}
+	storage.Charge = 0
+	s.saveUsage()
+}
+
+func (s *Step) saveUsage() {
+	if len(s.usage.Bytes) == 0 {
+		s.store.Delete(tableUsage.key())
+		return
+	}
+	s.store.Put(tableUsage.key(), Encode(s.usage))
+}

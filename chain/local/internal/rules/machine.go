@@ -1,0 +1,273 @@
+package rules
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/local/internal/pb"
+)
+
+const (
+	// AnchorWindow is for how many entries after its anchor a transaction can
+	// be executed. Its result is kept as long, so it is never executed twice.
+	AnchorWindow = 16384
+	// keepExpired is for how many epochs an expired object is still listed.
+	keepExpired = 3
+	// sweepLimit bounds the objects, and the results, that one entry drops.
+	sweepLimit = 256
+)
+
+// Machine executes entries. It keeps the records that do not grow with the
+// number of blobs decoded; if an entry is not committed, Load a new Machine.
+type Machine struct {
+	net    *Network
+	system *pb.System
+	usage  *pb.Usage
+	nodes  map[string]*pb.Node // by node ID
+
+	previous, current, next *pb.Committee
+
+	// roster is derived from nodes and committees, and nil after they change.
+	roster *roster
+	// backlog says that expired objects may be waiting to be dropped.
+	backlog bool
+}
+
+// Load reads the machine from a state, which is empty before the first entry.
+func Load(net *Network, r Reader) *Machine {
+	m := &Machine{net: net, system: &pb.System{}, usage: &pb.Usage{}, nodes: map[string]*pb.Node{}}
+	load(r, tableSystem.key(), m.system)
+	load(r, tableUsage.key(), m.usage)
+	for key, value := range r.From(tableNode.key()) {
+		if table(key[0]) != tableNode {
+			break
+		}
+		node := &pb.Node{}
+		decode(value, node)
+		m.nodes[string(node.Id)] = node
+	}
+	committee := func(epoch uint32) *pb.Committee {
+		if c := new(pb.Committee); load(r, tableCommittee.key(be32(epoch)), c) {
+			return c
+		}
+		return nil
+	}
+	epoch := m.system.Epoch
+	m.previous, m.current, m.next = committee(epoch-1), committee(epoch), committee(epoch+1)
+	m.backlog = len(m.expired(r, 1)) > 0
+	return m
+}
+
+// Due returns the time, in Unix milliseconds, from which an entry has work to
+// do even without transactions.
+func (m *Machine) Due() int64 {
+	if m.backlog {
+		return 0
+	}
+	return m.timer()
+}
+
+func (m *Machine) timer() int64 {
+	duration := m.net.EpochDuration.Milliseconds()
+	switch {
+	case m.system.Changing:
+		return math.MaxInt64
+	case m.next == nil:
+		return m.system.EpochStart + duration/2
+	}
+	return m.system.EpochStart + duration
+}
+
+// Step is the execution of one entry.
+type Step struct {
+	*Machine
+	store  Store
+	height uint64
+	time   int64
+
+	// cause is the digest of the transaction under way, and sequence counts its events.
+	cause    []byte
+	sequence uint64
+	events   []*pb.Event
+}
+
+// Begin starts the entry of that height, at the founder's time, and runs the
+// epoch timer. Before Due it changes nothing.
+func (m *Machine) Begin(store Store, height uint64, time int64) *Step {
+	cause := Hash("timer", m.net.ID[:], be64(height))
+	s := &Step{Machine: m, store: store, height: height, time: time, cause: cause[:]}
+	if height == 1 {
+		return s
+	}
+	if m.next == nil && time >= m.timer() {
+		s.selectCommittee()
+	}
+	if time >= m.timer() {
+		s.startChange()
+	}
+	return s
+}
+
+// Outcome is what Execute made of a transaction.
+type Outcome struct {
+	// Logged says that the transaction belongs in the entry. One that was
+	// executed before, is stale, or comes from a stranger changes nothing.
+	Logged bool
+	// Result is nil for a transaction that never was logged.
+	Result *pb.Result
+	Err    error
+}
+
+// Execute runs a transaction. Refusals are logged too, so that nobody can
+// replay a transaction at a moment when it would pass.
+func (s *Step) Execute(tx *Transaction) Outcome {
+	key := tableResult.key(be64(tx.Anchor), tx.Digest[:])
+	if result := new(pb.Result); load(s.store, key, result) {
+		return Outcome{Result: result, Err: ErrorOf(result.Code, "")}
+	}
+	since, err := s.authorize(tx)
+	if err != nil {
+		return Outcome{Err: err}
+	}
+	// An anchor before since would revive what was refused, unlogged, back then.
+	if tx.Anchor < since || tx.Anchor >= s.height || s.height-tx.Anchor > AnchorWindow {
+		return Outcome{Err: fmt.Errorf("%w: it is %d, and the ledger is at %d; sign it anew", ErrStale, tx.Anchor, s.height-1)}
+	}
+	s.cause, s.sequence = tx.Digest[:], 0
+	object, err := s.dispatch(tx)
+	// Only the code is state: the wording may differ between releases.
+	result := &pb.Result{Height: s.height, Code: CodeOf(err), Object: object, Epoch: s.system.Epoch}
+	s.store.Put(key, Encode(result))
+	return Outcome{Logged: true, Result: result, Err: err}
+}
+
+// dispatch relies on every call making all its checks before its first change.
+func (s *Step) dispatch(tx *Transaction) (*pb.Object, error) {
+	switch call := tx.Call.(type) {
+	case *pb.Transaction_Reserve:
+		return s.reserve(tx.Sender, call.Reserve)
+	case *pb.Transaction_Register:
+		return s.register(tx.Sender, call.Register)
+	case *pb.Transaction_Certify:
+		return s.certify(tx.Sender, call.Certify)
+	case *pb.Transaction_Extend:
+		return s.extend(tx.Sender, call.Extend)
+	case *pb.Transaction_Delete:
+		return s.delete(tx.Sender, call.Delete)
+	case *pb.Transaction_Transfer:
+		return s.transfer(tx.Sender, call.Transfer)
+	case *pb.Transaction_Invalidate:
+		return nil, s.invalidate(call.Invalidate)
+	case *pb.Transaction_Announce:
+		s.announce(tx.Node)
+		return nil, nil
+	case *pb.Transaction_SyncDone:
+		return nil, s.syncDone(call.SyncDone)
+	case *pb.Transaction_Admit:
+		return nil, s.admit(call.Admit)
+	case *pb.Transaction_Retire:
+		return nil, s.retire(call.Retire)
+	case *pb.Transaction_Allow:
+		if key := tableAllowed.key(call.Allow.Account); s.store.Get(key) == nil {
+			s.store.Put(key, be64(s.height))
+		}
+		return nil, nil
+	case *pb.Transaction_AdvanceEpoch:
+		return nil, s.advanceEpoch()
+	}
+	return nil, ErrMalformed
+}
+
+// authorize returns the height from which the sender has had the right to make the call.
+func (s *Step) authorize(tx *Transaction) (since uint64, err error) {
+	founder := s.node([]byte(s.net.Founder)).Profile.Account
+	switch call := tx.Call.(type) {
+	case *pb.Transaction_Announce:
+		return 0, nil
+	case *pb.Transaction_SyncDone:
+		node := s.node(call.SyncDone.PeerId)
+		if node == nil || node.Admitted == 0 || !bytes.Equal(node.Profile.Account, tx.Sender) {
+			return 0, fmt.Errorf("%w: account %s does not speak for an admitted node", chain.ErrNotMember, tx.From)
+		}
+		return node.Admitted, nil
+	case *pb.Transaction_Admit, *pb.Transaction_Retire, *pb.Transaction_Allow, *pb.Transaction_AdvanceEpoch:
+		if !bytes.Equal(founder, tx.Sender) {
+			return 0, fmt.Errorf("%w: only the founder's account 0x%x may do this, and the sender is %s; run the command on the founder's machine", chain.ErrNotAllowed, founder, tx.From)
+		}
+	}
+	if bytes.Equal(founder, tx.Sender) {
+		return 0, nil
+	}
+	if height := s.store.Get(tableAllowed.key(tx.Sender)); height != nil {
+		return binary.BigEndian.Uint64(height), nil
+	}
+	since = math.MaxUint64
+	for _, node := range s.nodes {
+		if bytes.Equal(node.Profile.Account, tx.Sender) && s.serves(node) {
+			since = min(since, node.Admitted)
+		}
+	}
+	if since == math.MaxUint64 {
+		return 0, fmt.Errorf("%w: this account may not write to the network; ask its founder to run `walrus allow %s`", chain.ErrNotAllowed, tx.From)
+	}
+	return since, nil
+}
+
+// Replay executes the transactions of an entry that the founder has logged.
+func (s *Step) Replay(transactions [][]byte) error {
+	if s.height == 1 {
+		return s.found(transactions)
+	}
+	for _, raw := range transactions {
+		tx, err := s.net.ParseTransaction(raw)
+		if err != nil {
+			return err
+		}
+		if outcome := s.Execute(tx); !outcome.Logged {
+			return errors.Join(fmt.Errorf("transaction %s should not have been logged", tx.Digest), outcome.Err)
+		}
+	}
+	return nil
+}
+
+// Finish drops a bounded amount of what is too old, and returns the entry's events.
+func (s *Step) Finish() *pb.Events {
+	if s.height > AnchorWindow {
+		for _, key := range keysBelow(s.store, tableResult, be64(s.height-AnchorWindow), sweepLimit) {
+			s.store.Delete(key)
+		}
+	}
+	expired := s.expired(s.store, sweepLimit)
+	for _, key := range expired {
+		dropObject(s.store, indexed(s.store, key))
+	}
+	s.backlog = len(expired) == sweepLimit
+	// A clock that was set back must not hold the epoch up until it catches up.
+	if s.time < s.system.EpochStart {
+		s.system.EpochStart = s.time
+		s.saveSystem()
+	}
+	return &pb.Events{Events: s.events}
+}
+
+func (m *Machine) expired(r Reader, limit int) [][]byte {
+	if m.system.Epoch <= keepExpired {
+		return nil
+	}
+	return keysBelow(r, tableExpiry, be32(m.system.Epoch-keepExpired), limit)
+}
+
+func (s *Step) emit(e *pb.Event) {
+	e.Transaction, e.Sequence = s.cause, s.sequence
+	if e.Epoch == 0 {
+		e.Epoch = s.system.Epoch
+	}
+	s.sequence++
+	s.events = append(s.events, e)
+}
+
+func (s *Step) saveSystem() { s.store.Put(tableSystem.key(), Encode(s.system)) }

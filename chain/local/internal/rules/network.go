@@ -1,0 +1,208 @@
+// Package rules is the embedded ledger's deterministic core: the Walrus
+// contracts' rules without money, and the formats that are signed. It does no
+// I/O and reads no clock. Start with Machine.
+package rules
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/crypto/blake2b"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/local/internal/pb"
+	"github.com/walrusd/walrusd/codec"
+)
+
+// Version numbers the rules. Replicas must execute alike, so any change to what
+// a transaction does to the state needs a new one.
+const Version = 1
+
+const (
+	maxShards      = 10_000
+	maxEpochsAhead = 1000
+	minEpoch       = 10 * time.Millisecond
+	maxEpoch       = 100 * 365 * 24 * time.Hour
+)
+
+// Hash is BLAKE2b-256 over a label and parts, each after its length.
+func Hash(label string, parts ...[]byte) [32]byte {
+	h, _ := blake2b.New256(nil) // fails only for a bad key
+	for _, part := range append([][]byte{[]byte("walrus/ledger/1 " + label)}, parts...) {
+		h.Write(be64(uint64(len(part))))
+		h.Write(part)
+	}
+	return [32]byte(h.Sum(nil))
+}
+
+func be64(v uint64) []byte { return binary.BigEndian.AppendUint64(nil, v) }
+
+// Encode marshals a message whose strings are known to be valid UTF-8.
+func Encode(m proto.Message) []byte {
+	b, err := proto.MarshalOptions{Deterministic: true}.Marshal(m)
+	if err != nil {
+		panic(err)
+	}
+	return b
+}
+
+// Network is a parsed genesis.
+type Network struct {
+	ID             chain.NetworkID
+	Genesis        []byte
+	Founder        peer.ID
+	Shards         int
+	EpochDuration  time.Duration
+	MaxEpochsAhead uint32
+
+	founderKey crypto.PubKey
+}
+
+// NewNetwork makes a genesis. The nonce sets it apart from all others of that founder.
+func NewNetwork(founder crypto.PubKey, nonce [32]byte, shards int, epoch time.Duration, epochsAhead uint32) (*Network, error) {
+	key, err := crypto.MarshalPublicKey(founder)
+	if err != nil {
+		return nil, err
+	}
+	if err := checkParameters(shards, epoch, epochsAhead); err != nil {
+		return nil, err
+	}
+	return ParseNetwork(Encode(&pb.Genesis{
+		Version: Version, FounderKey: key, Nonce: nonce[:],
+		Shards: uint32(shards), EpochMillis: uint64(epoch.Milliseconds()), MaxEpochsAhead: epochsAhead,
+	}))
+}
+
+func checkParameters(shards int, epoch time.Duration, epochsAhead uint32) error {
+	switch {
+	case shards < codec.MinShards || shards > maxShards:
+		return fmt.Errorf("a network cannot have %d shards: use %d to %d", shards, codec.MinShards, maxShards)
+	case epoch < minEpoch || epoch > maxEpoch:
+		return fmt.Errorf("an epoch cannot last %v: use %v to 100 years", epoch, minEpoch)
+	case epochsAhead < 1 || epochsAhead > maxEpochsAhead:
+		return fmt.Errorf("storage cannot be reserved for up to %d epochs: use 1 to %d", epochsAhead, maxEpochsAhead)
+	}
+	return nil
+}
+
+// ParseNetwork reads a genesis.
+func ParseNetwork(genesis []byte) (*Network, error) {
+	var g pb.Genesis
+	if err := proto.Unmarshal(genesis, &g); err != nil {
+		return nil, fmt.Errorf("unreadable genesis: %w", err)
+	}
+	if g.Version != Version {
+		return nil, fmt.Errorf("the network follows version %d of the ledger's rules, and this program knows version %d: use the founder's release", g.Version, Version)
+	}
+	n := &Network{
+		ID: Hash("genesis", genesis), Genesis: genesis, Shards: int(g.Shards), MaxEpochsAhead: g.MaxEpochsAhead,
+		EpochDuration: time.Duration(min(g.EpochMillis, uint64(maxEpoch.Milliseconds())+1)) * time.Millisecond,
+	}
+	err := checkParameters(n.Shards, n.EpochDuration, n.MaxEpochsAhead)
+	if err == nil {
+		n.founderKey, n.Founder, err = parsePeerKey(g.FounderKey)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("bad genesis: %w", err)
+	}
+	return n, nil
+}
+
+func parsePeerKey(raw []byte) (crypto.PubKey, peer.ID, error) {
+	key, err := crypto.UnmarshalPublicKey(raw)
+	if err != nil {
+		return nil, "", err
+	}
+	id, err := peer.IDFromPublicKey(key)
+	return key, id, err
+}
+
+func verify(key crypto.PubKey, digest [32]byte, signature []byte) bool {
+	ok, err := key.Verify(digest[:], signature)
+	return ok && err == nil
+}
+
+// Header is a log header that the founder is known to have signed.
+type Header struct {
+	*pb.Header
+	Hash   [32]byte
+	Signed *pb.Signed
+}
+
+// SignHeader signs h with the founder's key.
+func SignHeader(key crypto.PrivKey, h *pb.Header) (Header, error) {
+	body := Encode(h)
+	hash := Hash("header", body)
+	signature, err := key.Sign(hash[:])
+	return Header{Header: h, Hash: hash, Signed: &pb.Signed{Body: body, Signature: signature}}, err
+}
+
+// ParseHeader checks the founder's signature. The error is ErrWrongNetwork only
+// for a header that this founder signed for another network.
+func (n *Network) ParseHeader(s *pb.Signed) (Header, error) {
+	h := Header{Header: &pb.Header{}, Hash: Hash("header", s.GetBody()), Signed: s}
+	if !verify(n.founderKey, h.Hash, s.GetSignature()) || proto.Unmarshal(s.GetBody(), h.Header) != nil {
+		return Header{}, errors.New("a log header does not bear the founder's signature")
+	}
+	if !bytes.Equal(h.Network, n.ID[:]) {
+		return Header{}, fmt.Errorf("%w: a log header belongs to network 0x%x", ErrWrongNetwork, h.Network)
+	}
+	return h, nil
+}
+
+// Entry is a log entry that the founder is known to have signed.
+type Entry struct {
+	Header       Header
+	Transactions [][]byte
+}
+
+// TransactionsHash is what a header says of its entry's transactions.
+func TransactionsHash(transactions [][]byte) []byte {
+	hash := Hash("transactions", transactions...)
+	return hash[:]
+}
+
+// ParseEntry checks that the founder signed an entry as it stands.
+func (n *Network) ParseEntry(raw []byte) (Entry, error) {
+	var e pb.Entry
+	if err := proto.Unmarshal(raw, &e); err != nil {
+		return Entry{}, fmt.Errorf("unreadable log entry: %w", err)
+	}
+	header, err := n.ParseHeader(e.Header)
+	if err != nil {
+		return Entry{}, err
+	}
+	if !bytes.Equal(header.TransactionsHash, TransactionsHash(e.Transactions)) {
+		return Entry{}, fmt.Errorf("the transactions of log entry %d are not those the founder signed", header.Height)
+	}
+	return Entry{Header: header, Transactions: e.Transactions}, nil
+}
+
+// Bytes is the inverse of ParseEntry.
+func (e Entry) Bytes() []byte {
+	signed := &pb.Signed{Body: e.Header.Signed.Body, Signature: e.Header.Signed.Signature}
+	return Encode(&pb.Entry{Header: signed, Transactions: e.Transactions})
+}
+
+// SignAnswer signs the founder's answer to a request that came through a member.
+func SignAnswer(key crypto.PrivKey, request []byte, answer *pb.Response) (*pb.Signed, error) {
+	body := Encode(answer)
+	hash := Hash("answer", request, body)
+	signature, err := key.Sign(hash[:])
+	return &pb.Signed{Body: body, Signature: signature}, err
+}
+
+// ParseAnswer is the inverse of SignAnswer.
+func (n *Network) ParseAnswer(request []byte, s *pb.Signed) (*pb.Response, error) {
+	var answer pb.Response
+	if !verify(n.founderKey, Hash("answer", request, s.GetBody()), s.GetSignature()) || proto.Unmarshal(s.GetBody(), &answer) != nil {
+		return nil, errors.New("a forwarded answer does not bear the founder's signature")
+	}
+	return &answer, nil
+}

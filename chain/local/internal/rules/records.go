@@ -1,0 +1,143 @@
+package rules
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"iter"
+	"slices"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/local/internal/pb"
+)
+
+// Reader reads the state: records in key order.
+type Reader interface {
+	// Get returns nil if there is no such record.
+	Get(key []byte) []byte
+	// From yields the records whose keys are start or later.
+	From(start []byte) iter.Seq2[[]byte, []byte]
+}
+
+// Store changes the state. A failed write fails the whole entry, outside the rules.
+type Store interface {
+	Reader
+	Put(key, value []byte)
+	Delete(key []byte)
+}
+
+// table is the first byte of a key. The comments give the rest, and the value.
+type table byte
+
+const (
+	tableAllowed   table = 'a' // account: the height from which it may write
+	tableOwnedBlob table = 'b' // owner, blob ID, object ID: present
+	tableCommittee table = 'c' // epoch: Committee
+	tableExpiry    table = 'e' // end epoch, object ID: present
+	tableInvalid   table = 'i' // blob ID: Invalid
+	tableNode      table = 'n' // node ID: Node
+	tableObject    table = 'o' // object ID: Object
+	tableResult    table = 'r' // anchor, digest: Result
+	tableSystem    table = 's' // System
+	tableUsage     table = 'u' // Usage
+	tableOwnedFree table = 'v' // owner, ID of an unused reservation: present
+)
+
+var present = []byte{1}
+
+func (t table) key(parts ...[]byte) []byte {
+	return append([]byte{byte(t)}, slices.Concat(parts...)...)
+}
+
+func be32(v uint32) []byte { return binary.BigEndian.AppendUint32(nil, v) }
+
+// decode panics on a damaged record; the store turns that into an error.
+func decode(value []byte, m proto.Message) {
+	if err := proto.Unmarshal(value, m); err != nil {
+		panic(fmt.Errorf("damaged record: %w", err))
+	}
+}
+
+func load(r Reader, key []byte, m proto.Message) bool {
+	value := r.Get(key)
+	decode(value, m)
+	return value != nil
+}
+
+// keysBelow returns up to limit of a table's keys that sort before bound.
+func keysBelow(r Reader, t table, bound []byte, limit int) (keys [][]byte) {
+	end := t.key(bound)
+	for key := range r.From(t.key()) {
+		if len(keys) == limit || bytes.Compare(key, end) >= 0 {
+			break
+		}
+		keys = append(keys, slices.Clone(key))
+	}
+	return keys
+}
+
+// objectKeys returns the keys of an object and of its two index records.
+func objectKeys(o *pb.Object) (record, owned, expiry []byte) {
+	owned = tableOwnedFree.key(o.Owner, o.Id)
+	if o.Blob != nil {
+		owned = tableOwnedBlob.key(o.Owner, o.Blob.BlobId, o.Id)
+	}
+	return tableObject.key(o.Id), owned, tableExpiry.key(be32(o.Storage.End), o.Id)
+}
+
+func putObject(s Store, o *pb.Object) {
+	record, owned, expiry := objectKeys(o)
+	s.Put(record, Encode(o))
+	s.Put(owned, present)
+	s.Put(expiry, present)
+}
+
+func dropObject(s Store, o *pb.Object) {
+	record, owned, expiry := objectKeys(o)
+	s.Delete(record)
+	s.Delete(owned)
+	s.Delete(expiry)
+}
+
+// GetObject returns a blob object or a reservation.
+func GetObject(r Reader, id []byte) (*pb.Object, error) {
+	var o pb.Object
+	if !areIDs(id) || !load(r, tableObject.key(id), &o) {
+		return nil, fmt.Errorf("%w: 0x%.32x was never made, or was deleted, or expired over %d epochs ago", chain.ErrNoObject, id, keepExpired)
+	}
+	return &o, nil
+}
+
+// indexed returns the object whose ID ends an index key.
+func indexed(r Reader, key []byte) *pb.Object {
+	o, err := GetObject(r, key[len(key)-len(chain.ObjectID{}):])
+	if err != nil {
+		panic(fmt.Errorf("damaged index: %w", err))
+	}
+	return o
+}
+
+// List returns up to limit of an account's objects, and where the next page
+// starts if there is one.
+func List(r Reader, q *pb.List, limit int) (objects []*pb.Object, more []byte, err error) {
+	if !areIDs(q.Owner) || len(q.BlobId) != 0 && !areIDs(q.BlobId) {
+		return nil, nil, fmt.Errorf("%w: an owner and a blob ID have 32 bytes", ErrMalformed)
+	}
+	prefix := tableOwnedBlob.key(q.Owner, q.BlobId)
+	if q.Reservations {
+		prefix = tableOwnedFree.key(q.Owner)
+	}
+	for key := range r.From(slices.Concat(prefix, q.After)) {
+		rest, ok := bytes.CutPrefix(key, prefix)
+		if !ok {
+			break
+		}
+		if len(objects) == limit {
+			return objects, slices.Clone(rest), nil
+		}
+		objects = append(objects, indexed(r, key))
+	}
+	return objects, nil, nil
+}

@@ -1,0 +1,305 @@
+package local
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/local/internal/ledgerdb"
+	"github.com/walrusd/walrusd/chain/local/internal/pb"
+	"github.com/walrusd/walrusd/chain/local/internal/rules"
+)
+
+// pageObjects bounds one answer to a listing.
+const pageObjects = 1024
+
+var errClosed = fmt.Errorf("%w: the ledger is closed", chain.ErrUnavailable)
+
+// Ledger is a node's replica, and on the founder the sequencer too. Its reads
+// never leave the machine, and include the node's own transactions.
+type Ledger struct {
+	db         *ledgerdb.DB
+	dir        string
+	link       *link
+	server     *server
+	account    *Account
+	self       peer.ID
+	key        crypto.PrivKey
+	identity   Identity
+	possession func() chain.Signature
+	founded    bool
+
+	// These two are nil except on the founder.
+	sequencer *sequencer
+	recovery  *recovery
+
+	// direct says that the founder's log is streaming in.
+	direct atomic.Bool
+	// via is the member that passes the log on from the founder, if one does.
+	via atomic.Pointer[peer.ID]
+	// broken is why this replica cannot follow any further.
+	broken atomic.Pointer[error]
+	heads  chan chan headAnswer
+	forks  throttle
+
+	life  context.Context
+	stop  context.CancelCauseFunc
+	tasks sync.WaitGroup
+	once  sync.Once
+}
+
+var (
+	_ chain.Follower    = (*Ledger)(nil)
+	_ chain.Snapshotter = (*Ledger)(nil)
+	_ chain.Operator    = (*Ledger)(nil)
+)
+
+// Account returns the account of the node's wallet.
+func (l *Ledger) Account() *Account { return l.account }
+
+// Founder returns the peer that orders the transactions.
+func (l *Ledger) Founder() peer.ID { return l.link.net.Founder }
+
+// Founded reports whether Open created the network.
+func (l *Ledger) Founded() bool { return l.founded }
+
+// Close stops serving and following, and closes the file. It leaves the host open.
+func (l *Ledger) Close() (err error) {
+	l.once.Do(func() {
+		l.link.host.RemoveStreamHandler(Protocol)
+		l.stop(errClosed)
+		l.server.close()
+		l.tasks.Wait()
+		err = l.db.Close()
+	})
+	return err
+}
+
+func (l *Ledger) view() *rules.View {
+	if tip := l.db.Tip(); tip != nil {
+		return tip.View
+	}
+	return nil
+}
+
+// State implements chain.Reader. It costs no I/O.
+func (l *Ledger) State(context.Context) (*chain.State, error) { return l.view().State, nil }
+
+// Blob implements chain.Reader.
+func (l *Ledger) Blob(_ context.Context, id chain.ObjectID) (chain.Blob, error) {
+	resp, err := l.object(id[:])
+	if err != nil {
+		return chain.Blob{}, err
+	}
+	return onlyBlob(resp, id)
+}
+
+// orClosed names the cause of a read that failed because of Close.
+func (l *Ledger) orClosed(err error) error {
+	if err != nil && l.life.Err() != nil {
+		return errClosed
+	}
+	return err
+}
+
+func (l *Ledger) object(id []byte) (*pb.Response, error) {
+	resp := &pb.Response{Objects: make([]*pb.Object, 1)}
+	err := l.db.Read(func(r rules.Reader) (err error) {
+		resp.Objects[0], err = rules.GetObject(r, id)
+		return err
+	})
+	return resp, l.orClosed(err)
+}
+
+func (l *Ledger) list(_ context.Context, q *pb.List) (*pb.Response, error) {
+	resp := &pb.Response{}
+	err := l.db.Read(func(r rules.Reader) (err error) {
+		resp.Objects, resp.More, err = rules.List(r, q, pageObjects)
+		return err
+	})
+	return resp, l.orClosed(err)
+}
+
+// reach waits until the replica has that height.
+func (l *Ledger) reach(ctx context.Context, height uint64) (*ledgerdb.Tip, error) {
+	for {
+		tip := l.db.Tip()
+		if tip.Height() >= height {
+			return tip, nil
+		}
+		select {
+		case <-tip.Superseded:
+		case <-ctx.Done():
+			return nil, context.Cause(ctx)
+		case <-l.life.Done():
+			return nil, errClosed
+		}
+	}
+}
+
+// tryToReach gives up after a while, since the caller can do with an older state.
+func (l *Ledger) tryToReach(ctx context.Context, height uint64, limit time.Duration) {
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	_, _ = l.reach(ctx, height)
+}
+
+// Events implements chain.Follower. A cursor is the height of a whole entry.
+func (l *Ledger) Events(ctx context.Context, after chain.Cursor) (chain.Batch, error) {
+	tip, err := l.reach(ctx, after.Checkpoint+1)
+	if err != nil {
+		return chain.Batch{}, err
+	}
+	batch, err := l.db.Events(after.Checkpoint, tip)
+	return batch, l.orClosed(err)
+}
+
+// Snapshot implements chain.Snapshotter.
+func (l *Ledger) Snapshot(ctx context.Context, visit func([]chain.Event) error) (chain.Cursor, error) {
+	dump, err := l.db.Dump(l.db.Tip().Height())
+	if err != nil {
+		return chain.Cursor{}, l.orClosed(err)
+	}
+	defer dump.Release()
+	stored := []*pb.Event{dump.Epoch}
+	for page, err := range dump.Pages() {
+		if err != nil {
+			return chain.Cursor{}, err
+		}
+		if ctx.Err() != nil {
+			return chain.Cursor{}, context.Cause(ctx)
+		}
+		for _, record := range page {
+			more, err := rules.RecordEvents(record, dump.Epoch.Epoch)
+			if err != nil {
+				return chain.Cursor{}, err
+			}
+			stored = append(stored, more...)
+		}
+		events, err := l.link.net.ParseEvents(nil, stored...)
+		if err == nil && len(events) > 0 {
+			err = visit(events)
+		}
+		if err != nil {
+			return chain.Cursor{}, err
+		}
+		stored = nil
+	}
+	return chain.Cursor{Checkpoint: dump.Header.Height}, nil
+}
+
+type headAnswer struct {
+	height uint64
+	err    error
+}
+
+// Head implements chain.Follower.
+func (l *Ledger) Head(ctx context.Context) (chain.Cursor, error) {
+	if l.sequencer != nil {
+		if err := l.recovery.await(ctx); err != nil {
+			return chain.Cursor{}, err
+		}
+		return chain.Cursor{Checkpoint: l.db.Tip().Height()}, nil
+	}
+	reply := make(chan headAnswer, 1)
+	for ask := l.heads; ; {
+		select {
+		case ask <- reply:
+			ask = nil
+		case a := <-reply:
+			return chain.Cursor{Checkpoint: a.height}, a.err
+		case <-ctx.Done():
+			return chain.Cursor{}, context.Cause(ctx)
+		case <-l.life.Done():
+			return chain.Cursor{}, errClosed
+		}
+	}
+}
+
+// askHeads makes one request for all the callers of Head that were waiting
+// before it began. An older request's answer could miss a transaction.
+func (l *Ledger) askHeads() {
+	for {
+		var waiting []chan headAnswer
+		select {
+		case reply := <-l.heads:
+			waiting = drain(l.heads, reply, 1<<16)
+		case <-l.life.Done():
+			return
+		}
+		a, err := l.askFounder(l.life, l.link.headRequest())
+		if err == nil {
+			err = refusal(a.Response)
+		}
+		for _, reply := range waiting {
+			reply <- headAnswer{a.GetHeight(), err}
+		}
+	}
+}
+
+// drain returns first and what else is ready in the queue, up to limit in all.
+func drain[T any](queue <-chan T, first T, limit int) []T {
+	batch := []T{first}
+	for len(batch) < limit {
+		select {
+		case next := <-queue:
+			batch = append(batch, next)
+		default:
+			return batch
+		}
+	}
+	return batch
+}
+
+func (l *Ledger) askFounder(ctx context.Context, req *pb.Request) (answer, error) {
+	if l.life.Err() != nil {
+		return answer{}, errClosed
+	}
+	if broken := l.broken.Load(); broken != nil {
+		return answer{}, *broken
+	}
+	if via := l.via.Load(); via != nil {
+		return l.link.askFounder(ctx, req, []peer.ID{*via})
+	}
+	return l.link.askFounder(ctx, req, l.link.givenMembers())
+}
+
+func (l *Ledger) anchor() uint64 { return l.db.Tip().Height() }
+
+func (l *Ledger) submit(ctx context.Context, transaction []byte) (answer, error) {
+	if l.sequencer != nil {
+		resp, err := l.sequencer.submit(ctx, transaction)
+		return answer{Response: resp}, err
+	}
+	release, err := l.link.acquire(ctx)
+	if err != nil {
+		return answer{}, err
+	}
+	req := l.link.request()
+	req.Call = &pb.Request_Submit{Submit: transaction}
+	a, err := l.askFounder(ctx, req)
+	release()
+	if err == nil && a.Code != pb.Code_UNAVAILABLE {
+		l.tryToReach(ctx, a.Height, l.link.patience)
+	}
+	return a, err
+}
+
+// SyncDone implements chain.Operator.
+func (l *Ledger) SyncDone(ctx context.Context, epoch chain.Epoch) error {
+	call := &pb.Transaction_SyncDone{SyncDone: &pb.SyncDone{PeerId: []byte(l.self), Epoch: uint32(epoch)}}
+	_, _, err := l.account.execute(ctx, &pb.Transaction{Call: call})
+	return err
+}
+
+// Invalidate implements chain.Operator.
+func (l *Ledger) Invalidate(ctx context.Context, c chain.Certificate) error {
+	_, _, err := l.account.execute(ctx, &pb.Transaction{Call: &pb.Transaction_Invalidate{Invalidate: wireCertificate(c)}})
+	return err
+}

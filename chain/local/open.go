@@ -1,0 +1,201 @@
+package local
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/local/internal/ledgerdb"
+	"github.com/walrusd/walrusd/chain/local/internal/pb"
+	"github.com/walrusd/walrusd/chain/local/internal/rules"
+	"github.com/walrusd/walrusd/internal/ledgerhook"
+)
+
+// replayLimit is the longest log that a new node executes from its start.
+const replayLimit = 1024
+
+// Open resumes the ledger in the directory. If there is none it joins the
+// network of cfg.Join, retrying until ctx ends, or else founds a new one. The
+// ledger then runs until Close, whatever becomes of ctx.
+func Open(ctx context.Context, cfg Config) (*Ledger, error) {
+	if cfg.Host == nil || cfg.Dir == "" {
+		return nil, errors.New("the ledger needs a host and a directory")
+	}
+	self := cfg.Host.ID()
+	key := cfg.Host.Peerstore().PrivKey(self)
+	if err := cfg.Identity.check(key); err != nil {
+		return nil, err
+	}
+	settings := ledgerhook.From(ctx)
+	db, err := ledgerdb.Open(cfg.Dir, self, settings)
+	if err != nil {
+		return nil, err
+	}
+	l := &Ledger{db: db, dir: cfg.Dir, self: self, key: key, identity: cfg.Identity, heads: make(chan chan headAnswer)}
+	l.life, l.stop = context.WithCancelCause(context.WithoutCancel(ctx))
+	l.link = newLink(l.life, cfg.Host, cfg.Join, l.view)
+	l.possession = sync.OnceValue(cfg.Identity.possession)
+	joins := db.Tip() == nil && len(cfg.Join) > 0
+	switch {
+	case joins:
+		err = l.join(ctx, cfg.Network)
+	case db.Tip() == nil:
+		err = l.found(cfg)
+	default:
+		err = l.resume(ctx, cfg.Network)
+	}
+	if err != nil {
+		l.stop(errClosed)
+		return nil, errors.Join(err, db.Close())
+	}
+	l.start(settings)
+	if joins && l.sequencer == nil {
+		// So that the founder can admit the node as soon as it is up.
+		if err := l.announce(ctx); err != nil {
+			log.Debugw("the first announcement failed", "error", err)
+		}
+	}
+	l.tasks.Go(l.keepAnnounced)
+	return l, nil
+}
+
+func (l *Ledger) start(settings ledgerhook.Settings) {
+	l.account = &Account{ledger: l, network: l.link.net.ID, wallet: l.identity.Wallet}
+	if l.Founder() == l.self {
+		l.sequencer, l.recovery = newSequencer(l, settings.Announcements), newRecovery(l)
+		l.tasks.Go(l.sequencer.run)
+		l.tasks.Go(l.recovery.run)
+	} else {
+		l.tasks.Go(l.followFounder)
+		l.tasks.Go(l.followMembers)
+		l.tasks.Go(l.askHeads)
+	}
+	l.server = newServer(l)
+	l.link.host.SetStreamHandler(Protocol, l.server.handle)
+}
+
+func (l *Ledger) adopt(net *rules.Network, restoring bool) {
+	l.link.net = net
+	l.db.Adopt(net, restoring)
+}
+
+func (l *Ledger) found(cfg Config) error {
+	if cfg.Network != (chain.NetworkID{}) {
+		return fmt.Errorf("%s belongs to network %s, but its %s is missing: start with --join and a member's address to get it back, or use an empty --data-dir to found a new network",
+			cfg.Dir, cfg.Network, ledgerdb.FileName)
+	}
+	g := cfg.Genesis
+	var salt [32]byte
+	_, _ = rand.Read(salt[:]) // never fails
+	net, err := rules.NewNetwork(l.key.GetPublic(), salt, g.Shards, cmp.Or(g.EpochDuration, 24*time.Hour), cmp.Or(g.MaxEpochsAhead, 53))
+	if err != nil {
+		return err
+	}
+	founder, err := NewFounding(l.key, l.identity)
+	if err != nil {
+		return err
+	}
+	founder.Stake = g.FounderStake
+	var foundings [][]byte
+	for _, f := range append([]Founding{founder}, g.Members...) {
+		if f.announce == nil {
+			return errors.New("a founding member must be made by NewFounding")
+		}
+		foundings = append(foundings, rules.Encode(&pb.Founding{Announce: f.announce, Stake: f.Stake}))
+	}
+	l.adopt(net, false)
+	l.founded = true
+	return l.db.Found(l.key, time.Now(), foundings)
+}
+
+// resume looks, briefly, only at peers to join that the ledger does not know.
+func (l *Ledger) resume(ctx context.Context, bound chain.NetworkID) error {
+	net := l.db.Network()
+	l.link.net = net
+	if bound != (chain.NetworkID{}) && bound != net.ID {
+		return fmt.Errorf("%w: %s belongs to network %s, but its %s to %s; remove that file and start with --join",
+			ErrWrongNetwork, l.dir, bound, ledgerdb.FileName, net.ID)
+	}
+	strangers := slices.DeleteFunc(l.link.givenMembers(), func(id peer.ID) bool { return l.view().Profile(id) != nil })
+	ctx, cancel := context.WithTimeout(ctx, l.link.patience/4)
+	defer cancel()
+	errs := make([]error, len(strangers))
+	var probes sync.WaitGroup
+	for i, id := range strangers {
+		probes.Go(func() {
+			if other, _, err := l.greet(ctx, id); err == nil && other.ID != net.ID {
+				errs[i] = l.otherNetwork(id, other.ID, net.ID)
+			}
+		})
+	}
+	probes.Wait()
+	return cmp.Or(errs...)
+}
+
+func (l *Ledger) otherNetwork(id peer.ID, theirs, ours chain.NetworkID) error {
+	return fmt.Errorf("%w: --join names peer %s of network %s, but %s belongs to network %s; drop --join, or use an empty --data-dir",
+		ErrWrongNetwork, id, theirs, l.dir, ours)
+}
+
+// greet asks a peer for its network and height.
+func (l *Ledger) greet(ctx context.Context, id peer.ID) (*rules.Network, uint64, error) {
+	resp, err := l.link.call(ctx, id, &pb.Request{Call: &pb.Request_GetState{GetState: &pb.GetState{}}})
+	if err == nil {
+		err = refusal(resp)
+	}
+	if err != nil {
+		return nil, 0, err
+	}
+	net, err := rules.ParseNetwork(resp.GetState().GetGenesis())
+	return net, resp.Height, err
+}
+
+func (l *Ledger) join(ctx context.Context, bound chain.NetworkID) error {
+	peers := l.link.givenMembers()
+	if len(peers) == 0 {
+		return errors.New("--join names only this node itself: give the address of another node of the network")
+	}
+	var last error
+	var quiet throttle
+	for wait := (backoff{limit: 5 * time.Second}); ; {
+		for _, id := range peers {
+			net, height, err := l.greet(ctx, id)
+			if err == nil && bound != (chain.NetworkID{}) && net.ID != bound {
+				return l.otherNetwork(id, net.ID, bound)
+			}
+			if err == nil {
+				// Once there is a replica, the followers can take it from there.
+				if err = l.copyLedger(ctx, id, net, height); l.db.Tip() != nil {
+					return nil
+				}
+			}
+			if err != nil && (last == nil || ctx.Err() == nil) {
+				last = fmt.Errorf("peer %s: %s", id, oneLine(err))
+			}
+		}
+		if ctx.Err() == nil && quiet.pass() {
+			log.Warnf("cannot join yet, and will keep trying (%v); check the --join address, and that walrusd runs there", last)
+		}
+		if !wait.sleep(ctx) {
+			return fmt.Errorf("cannot join (%w): %w", last, context.Cause(ctx))
+		}
+	}
+}
+
+func (l *Ledger) copyLedger(ctx context.Context, from peer.ID, net *rules.Network, height uint64) error {
+	l.adopt(net, net.Founder == l.self)
+	if height > replayLimit {
+		if err := l.pullSnapshot(ctx, from); err != nil {
+			return err
+		}
+	}
+	return l.catchUp(ctx, from, max(height, 1))
+}

@@ -1,0 +1,238 @@
+package local
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"runtime/debug"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/local/internal/pb"
+	"github.com/walrusd/walrusd/chain/local/internal/rules"
+	"github.com/walrusd/walrusd/internal/failpoint"
+	"github.com/walrusd/walrusd/internal/frame"
+	"github.com/walrusd/walrusd/internal/ledgerhook"
+)
+
+// server answers the ledger protocol.
+type server struct {
+	*Ledger
+	streams, followers, snapshots *quota
+	refounded                     throttle
+
+	// mu guards closed, after which no handler may start.
+	mu       sync.Mutex
+	closed   bool
+	handlers sync.WaitGroup
+}
+
+func newServer(l *Ledger) *server {
+	return &server{
+		Ledger:    l,
+		streams:   newQuota("streams", maxCalls+24, 1024),
+		followers: newQuota("followers", 4, 256),
+		snapshots: newQuota("snapshots", 1, 4),
+	}
+}
+
+func (s *server) close() {
+	s.mu.Lock()
+	s.closed = true
+	s.mu.Unlock()
+	s.handlers.Wait()
+}
+
+func (s *server) enter() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.closed {
+		s.handlers.Add(1)
+	}
+	return !s.closed
+}
+
+// exchange is one request being served.
+type exchange struct {
+	*server
+	stream network.Stream
+	conn   *frame.Conn
+	from   peer.ID
+	// member says that the founder has admitted the caller.
+	member bool
+}
+
+func (s *server) handle(stream network.Stream) {
+	if !s.enter() {
+		_ = stream.Reset()
+		return
+	}
+	defer s.handlers.Done()
+	x := &exchange{server: s, stream: stream, conn: frame.New(s.life, stream, 3*s.link.patience), from: stream.Conn().RemotePeer()}
+	defer func() {
+		if r := recover(); r != nil {
+			log.Errorf("a request from peer %s made the ledger panic; please report this: %v\n%s", x.from, r, debug.Stack())
+			x.conn.Reset()
+		}
+	}()
+	node, _ := s.view().Member(x.from)
+	x.member = node.Stake > 0 || !node.Shards.Empty() || x.from == s.Founder()
+	if err := x.serve(s.life); err != nil {
+		log.Debugw("a ledger stream ended early", "peer", x.from, "error", err)
+		x.conn.Reset()
+		return
+	}
+	x.conn.Close()
+}
+
+func (x *exchange) refuse(err error) error { return x.conn.Send(rules.Refusal(err)) }
+
+// serve returns an error only if the stream is of no more use.
+func (x *exchange) serve(ctx context.Context) error {
+	release, err := x.streams.take(x.from, x.member)
+	if err != nil {
+		return x.refuse(err)
+	}
+	defer release()
+	req := &pb.Request{}
+	if err := x.conn.Receive(req, maxRequest); errors.Is(err, frame.ErrMalformed) || errors.As(err, new(*frame.TooLargeError)) {
+		return x.refuse(fmt.Errorf("%w: %w", rules.ErrMalformed, err))
+	} else if err != nil {
+		return err
+	}
+	if err := x.checkNetwork(req); err != nil {
+		return x.refuse(err)
+	}
+	switch call := req.Call.(type) {
+	case *pb.Request_Follow:
+		return x.serveLog(ctx, call.Follow)
+	case *pb.Request_GetSnapshot:
+		return x.serveSnapshot()
+	}
+	var resp *pb.Response
+	x.working(func() { resp = x.answer(ctx, req) })
+	if err := failpoint.Hit(x.dir, ledgerhook.Answer); err != nil {
+		return err
+	}
+	return x.conn.Send(resp)
+}
+
+func (x *exchange) checkNetwork(req *pb.Request) error {
+	net := x.link.net
+	if bytes.Equal(req.Network, net.ID[:]) || len(req.Network) == 0 && req.GetGetState() != nil {
+		return nil
+	}
+	if tip := req.GetFollow().GetTip(); tip != nil && x.sequencer != nil {
+		if _, err := net.ParseHeader(tip); errors.Is(err, ErrWrongNetwork) && x.refounded.pass() {
+			log.Errorf("peer %s follows another network that this key founded. To bring that one back, stop this node and start it with the same key, an empty data directory and --join %s/p2p/%s (or that peer's listening address)",
+				x.from, x.stream.Conn().RemoteMultiaddr(), x.from)
+		}
+	}
+	return fmt.Errorf("%w: this node belongs to network %s", ErrWrongNetwork, net.ID)
+}
+
+// working runs f, and meanwhile tells the caller that this node is slow, not silent.
+func (x *exchange) working(f func()) {
+	done := make(chan struct{})
+	var sender sync.WaitGroup
+	defer sender.Wait()
+	defer close(done)
+	sender.Go(func() {
+		for {
+			select {
+			case <-done:
+				return
+			case <-time.After(x.link.patience / 4):
+				if x.conn.Send(&pb.Response{Pending: true}) != nil {
+					return
+				}
+			}
+		}
+	})
+	f()
+}
+
+// answer serves a request that has one answer.
+func (s *server) answer(ctx context.Context, req *pb.Request) *pb.Response {
+	if req.MinHeight > s.db.Tip().Height() && (s.direct.Load() || s.via.Load() != nil) {
+		s.tryToReach(ctx, req.MinHeight, s.link.patience/4)
+	}
+	resp, err := s.dispatch(ctx, req)
+	if err != nil {
+		resp = rules.Refusal(err)
+	}
+	if resp.Height == 0 {
+		resp.Height = s.db.Tip().Height()
+	}
+	return resp
+}
+
+func (s *server) dispatch(ctx context.Context, req *pb.Request) (*pb.Response, error) {
+	tip := s.db.Tip()
+	switch call := req.Call.(type) {
+	case *pb.Request_GetState:
+		w := tip.Wire
+		state := &pb.State{Epoch: w.Epoch, Changing: w.Changing, EpochStart: w.EpochStart, Capacity: w.Capacity, Used: w.Used, RosterDigest: w.RosterDigest}
+		if !bytes.Equal(call.GetState.RosterDigest, w.RosterDigest) {
+			state.Roster = w.Roster
+		}
+		if len(req.Network) == 0 {
+			state.Genesis = s.link.net.Genesis
+		}
+		return &pb.Response{State: state, Height: tip.Height()}, nil
+	case *pb.Request_GetTip:
+		return &pb.Response{Header: tip.Header.Signed, Height: tip.Height()}, nil
+	case *pb.Request_GetObject:
+		return s.object(call.GetObject)
+	case *pb.Request_List:
+		return s.list(ctx, call.List)
+	case *pb.Request_Forward:
+		return s.forward(ctx, call.Forward)
+	case *pb.Request_Submit:
+		if s.sequencer == nil {
+			return nil, s.notFounder()
+		}
+		return s.sequencer.submit(ctx, call.Submit)
+	case *pb.Request_Head:
+		if s.sequencer == nil {
+			return nil, s.notFounder()
+		}
+		return &pb.Response{}, s.recovery.await(ctx)
+	}
+	return nil, fmt.Errorf("%w: no call that this release knows", rules.ErrMalformed)
+}
+
+func (s *server) notFounder() error {
+	return fmt.Errorf("%w: this node is not the founder; ask %s", chain.ErrUnavailable, s.Founder())
+}
+
+// forward passes a request on to the founder, or on the founder, signs its answer.
+func (s *server) forward(ctx context.Context, f *pb.Forward) (*pb.Response, error) {
+	inner := &pb.Request{}
+	err := proto.Unmarshal(f.Request, inner)
+	if err != nil || !bytes.Equal(inner.Network, s.link.net.ID[:]) || inner.GetSubmit() == nil && inner.GetHead() == nil {
+		return nil, fmt.Errorf("%w: only this network's submit and head can be forwarded", rules.ErrMalformed)
+	}
+	if s.sequencer != nil {
+		signed, err := rules.SignAnswer(s.key, f.Request, s.answer(ctx, inner))
+		return &pb.Response{Forwarded: signed}, err
+	}
+	if f.Relayed {
+		return nil, s.notFounder()
+	}
+	release, err := s.link.acquire(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer release()
+	req := s.link.request()
+	req.Call = &pb.Request_Forward{Forward: &pb.Forward{Request: f.Request, Relayed: true}}
+	a, err := s.link.askFounder(ctx, req, nil)
+	return a.Response, err
+}

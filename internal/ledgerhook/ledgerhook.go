@@ -1,0 +1,46 @@
+// Package ledgerhook lets tests shrink the embedded ledger's limits. The
+// settings travel in the context given to local.Open or local.Dial, so they
+// pass through a node's start-up without being part of any configuration.
+package ledgerhook
+
+import (
+	"cmp"
+	"context"
+	"time"
+
+	"github.com/walrusd/walrusd/internal/failpoint"
+)
+
+// Failure points, in the scope of the ledger's directory.
+const (
+	// Commit comes before each write to the ledger file, and fails it.
+	Commit failpoint.Name = "ledger/commit"
+	// Answer comes before a peer's request is answered, and resets the stream.
+	Answer failpoint.Name = "ledger/answer"
+)
+
+// Settings are the limits. A zero field keeps its default.
+type Settings struct {
+	// KeepEntries is how many log entries a replica retains.
+	KeepEntries uint64
+	// Patience is how long a peer may take to be dialled, or stay silent.
+	Patience time.Duration
+	// Announcements is how many announcements by strangers the founder takes in a burst.
+	Announcements int
+}
+
+type key struct{}
+
+// With returns a context that carries s.
+func With(ctx context.Context, s Settings) context.Context {
+	return context.WithValue(ctx, key{}, s)
+}
+
+// From returns the settings in force.
+func From(ctx context.Context) Settings {
+	s, _ := ctx.Value(key{}).(Settings)
+	s.KeepEntries = cmp.Or(s.KeepEntries, 50_000)
+	s.Patience = cmp.Or(s.Patience, 4*time.Second)
+	s.Announcements = cmp.Or(s.Announcements, 256)
+	return s
+}
