@@ -7,7 +7,7 @@ const (
 	// MinShards is the smallest committee that tolerates a fault.
 	MinShards = 4
 	// MaxShards is the most shards whose codes fit the 16-bit field.
-	MaxShards = 49150
+	MaxShards = 49155
 
 	maxSymbolSize = 65534
 )

@@ -42,8 +42,7 @@ func HashLeaves(out []Digest, data []byte, step, size int) {
 func parents(out, left, right []Digest, step int) {
 	const probe = 16
 	same := func(i, j int) bool {
-		return [8]byte(left[i*step][:]) == [8]byte(left[j*step][:]) &&
-			left[i*step] == left[j*step] && right[i*step] == right[j*step]
+		return equal(&left[i*step], &left[j*step]) && equal(&right[i*step], &right[j*step])
 	}
 	done := 0
 	for i := 0; i+probe < len(out); i += probe {
@@ -67,6 +66,11 @@ func parents(out, left, right []Digest, step int) {
 		done, i = end, end-probe
 	}
 	blake.Nodes(out[done:], left[done*step:], right[done*step:], step)
+}
+
+// equal is *a == *b in pieces that the compiler compares without a call.
+func equal(a, b *Digest) bool {
+	return [16]byte(a[:16]) == [16]byte(b[:16]) && [16]byte(a[16:]) == [16]byte(b[16:])
 }
 
 // Forest builds many trees of one shape side by side. It takes one leaf of each

@@ -8,7 +8,7 @@ package rs
 
 // cacheBytes is the buffer size below which a transform goes layer by layer.
 // Larger ones recurse, so that most layers work in the first-level cache.
-const cacheBytes = 16 << 10
+const cacheBytes = 24 << 10
 
 // evaluate turns coefficients into values. Only the first want come out right.
 func (c *Code) evaluate(buf []byte, width, size, base, want int) {
