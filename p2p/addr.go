@@ -45,7 +45,7 @@ func ParsePeer(s string) (peer.AddrInfo, error) {
 		return fail("does not end in /p2p/PEER_ID")
 	case manet.IsIPUnspecified(transport):
 		return fail("names no host: 0.0.0.0 and :: are only for listening")
-	case !has(transport, ma.P_TCP) && !has(transport, ma.P_QUIC_V1) && !has(transport, ma.P_DNSADDR) && !isRelayed(transport):
+	case !hasTransport(transport):
 		return fail("has neither /tcp/PORT nor /udp/PORT/quic-v1")
 	}
 	return peer.AddrInfo{ID: id, Addrs: []ma.Multiaddr{transport}}, nil
@@ -73,6 +73,15 @@ func ParsePeers(addrs []string) ([]peer.AddrInfo, error) {
 func has(addr ma.Multiaddr, code int) bool {
 	return slices.ContainsFunc(addr, func(c ma.Component) bool { return c.Code() == code })
 }
+
+func hasTransport(addr ma.Multiaddr) bool {
+	return len(addr) > 1 && (has(addr, ma.P_TCP) || has(addr, ma.P_QUIC_V1) || isRelayed(addr)) || has(addr, ma.P_DNSADDR)
+}
+
+// isPublic reports whether addr leads straight to a host on the internet.
+func isPublic(addr ma.Multiaddr) bool { return manet.IsPublicAddr(addr) && !isRelayed(addr) }
+
+func sameAddrs(a, b []ma.Multiaddr) bool { return slices.EqualFunc(a, b, ma.Multiaddr.Equal) }
 
 func isRelayed(addr ma.Multiaddr) bool { return has(addr, ma.P_CIRCUIT) }
 func isQUIC(addr ma.Multiaddr) bool    { return has(addr, ma.P_QUIC_V1) && !isRelayed(addr) }

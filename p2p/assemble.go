@@ -4,6 +4,8 @@ import (
 	"context"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/event"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/sec"
@@ -15,6 +17,7 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/net/connmgr"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	"github.com/libp2p/go-libp2p/p2p/net/upgrader"
+	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/client"
 	"github.com/libp2p/go-libp2p/p2p/security/noise"
 	libp2ptls "github.com/libp2p/go-libp2p/p2p/security/tls"
 	libp2pquic "github.com/libp2p/go-libp2p/p2p/transport/quic"
@@ -36,6 +39,14 @@ func (h *Host) assemble() error {
 	if err != nil {
 		return err
 	}
+	if h.cfg.Announce, err = h.cfg.checkAnnounce(id); err != nil {
+		return err
+	}
+	if h.cfg.Dir != "" {
+		if err := h.loadPeers(); err != nil {
+			return err
+		}
+	}
 	if h.limits, err = limits.New(); err != nil {
 		return err
 	}
@@ -51,11 +62,10 @@ func (h *Host) assemble() error {
 	if err := store.AddPubKey(id, h.cfg.Key.GetPublic()); err != nil {
 		return err
 	}
-	sockets, err := h.newQUICSockets()
-	if err != nil {
+	if h.sockets, err = h.newQUICSockets(); err != nil {
 		return err
 	}
-	h.onClose(sockets.Close)
+	h.onClose(h.sockets.Close)
 
 	bus := eventbus.NewBus()
 	h.swarm, err = swarm.NewSwarm(id, store, bus,
@@ -68,14 +78,11 @@ func (h *Host) assemble() error {
 		return err
 	}
 	h.onClose(h.swarm.Close)
-	up, err := h.newUpgrader()
+	up, err := h.newUpgrader(h.cfg.Key)
 	if err != nil {
 		return err
 	}
-	if err := h.addTransports(up, sockets); err != nil {
-		return err
-	}
-	if err := h.listen(); err != nil {
+	if err := h.addTransports(up); err != nil {
 		return err
 	}
 
@@ -84,37 +91,79 @@ func (h *Host) assemble() error {
 		return err
 	}
 	h.onClose(conns.Close)
-	basic, err := basichost.NewHost(h.swarm, &basichost.HostOpts{
-		EventBus:    bus,
-		ConnManager: conns,
-		EnablePing:  true,
-		UserAgent:   "walrusd",
-	})
+	opts := &basichost.HostOpts{
+		EventBus:     bus,
+		ConnManager:  conns,
+		AddrsFactory: h.advertised,
+		EnablePing:   true,
+		UserAgent:    "walrusd",
+	}
+	if h.cfg.PortMap && h.cfg.exposed() {
+		opts.NATManager = basichost.NewNATManager
+	}
+	if h.basic, err = basichost.NewHost(h.swarm, opts); err != nil {
+		return err
+	}
+	h.Host = h.basic
+	if err := h.startServices(up); err != nil {
+		return err
+	}
+	return h.registerMetrics()
+}
+
+// startServices sets every handler before it listens, so that the first peer to
+// connect learns of them all.
+func (h *Host) startServices(up transport.Upgrader) error {
+	identified, err := h.EventBus().Subscribe(new(event.EvtPeerIdentificationCompleted), eventbus.BufSize(64))
 	if err != nil {
 		return err
 	}
-	h.Host = basic
-	basic.Start()
-	h.onClose(basic.Close)
-	return h.registerMetrics()
+	h.spawn(func() { h.watchIdentify(identified) })
+	if h.addrEvents, err = h.EventBus().Emitter(new(event.EvtAutoRelayAddrsUpdated)); err != nil {
+		return err
+	}
+	h.swarm.Notify(&network.NotifyBundle{ConnectedF: h.connected, DisconnectedF: h.disconnected})
+	h.basic.SetStreamHandler(netProtocol, h.serveNet)
+	h.basic.Start()
+	h.onClose(h.basic.Close)
+	if err := client.AddTransport(h.circuitClient(), up); err != nil {
+		return err
+	}
+	if len(h.cfg.Listen) > 0 && h.cfg.RelayRate >= 0 {
+		if err := h.startRelay(); err != nil {
+			return err
+		}
+	}
+	if err := h.listen(); err != nil {
+		return err
+	}
+	if h.cfg.Dir != "" {
+		h.spawn(h.keepPeersSaved)
+	}
+	if h.cfg.exposed() {
+		for _, task := range []func(){h.keepProbing, h.keepRelays, h.keepRecordsFresh, h.keepTidy} {
+			h.spawn(task)
+		}
+	}
+	return nil
 }
 
 func (h *Host) onClose(closer func() error) { h.closers = append(h.closers, closer) }
 
 // newUpgrader secures and multiplexes TCP, WebSocket and relayed connections.
 // TLS is offered first, as it is faster in bulk; js-libp2p peers pick Noise.
-func (h *Host) newUpgrader() (transport.Upgrader, error) {
+func (h *Host) newUpgrader(key crypto.PrivKey) (transport.Upgrader, error) {
 	mux := *yamux.DefaultTransport
 	if !h.cfg.loopbackOnly() {
 		// This finds a dead path, and keeps a NAT's mapping alive.
 		mux.KeepAliveInterval = 10 * time.Second
 	}
 	muxers := []upgrader.StreamMuxer{{ID: yamux.ID, Muxer: &mux}}
-	withTLS, err := libp2ptls.New(libp2ptls.ID, h.cfg.Key, muxers)
+	withTLS, err := libp2ptls.New(libp2ptls.ID, key, muxers)
 	if err != nil {
 		return nil, err
 	}
-	withNoise, err := noise.New(noise.ID, h.cfg.Key, muxers)
+	withNoise, err := noise.New(noise.ID, key, muxers)
 	if err != nil {
 		return nil, err
 	}
@@ -148,12 +197,12 @@ func (h *Host) newQUICSockets() (*quicreuse.ConnManager, error) {
 		}))
 }
 
-func (h *Host) addTransports(up transport.Upgrader, sockets *quicreuse.ConnManager) error {
+func (h *Host) addTransports(up transport.Upgrader) error {
 	overTCP, err := tcp.NewTCPTransport(up, h.limits, nil, tcp.DisableReuseport())
 	if err != nil {
 		return err
 	}
-	overQUIC, err := libp2pquic.NewTransport(h.cfg.Key, sockets, nil, nil, h.limits)
+	overQUIC, err := libp2pquic.NewTransport(h.cfg.Key, h.sockets, nil, nil, h.limits)
 	if err != nil {
 		return err
 	}

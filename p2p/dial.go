@@ -1,6 +1,7 @@
 package p2p
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,32 +10,36 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	"github.com/multiformats/go-multistream"
 )
 
 const (
-	openTimeout    = 30 * time.Second // bounds OpenStream, whatever its context allows
-	silenceTimeout = 5 * time.Second  // after which a QUIC connection is taken for dead
+	openTimeout    = 30 * time.Second       // bounds OpenStream, whatever its context allows
+	lookupDelay    = 150 * time.Millisecond // after which a slow dial prompts a search for newer addresses
+	silenceTimeout = 5 * time.Second        // after which a QUIC connection is taken for dead
 )
 
-// OpenStream opens a stream to p on the fastest connection, dialing if there is
-// none. It has no memory of failed dials, so callers pace their own retries.
-// A peer's refusal of the protocol may show only at the first read. The context
-// covers the opening alone: set deadlines on the stream.
+// OpenStream opens a stream to p on the fastest connection. If there is none it
+// dials, and asks other peers for p's address if the known ones fail. It has no
+// memory of failed dials, so callers pace their own retries. A peer's refusal of
+// the protocol may show only at the first read. The context covers the opening
+// alone: set deadlines on the stream.
 func (h *Host) OpenStream(ctx context.Context, p peer.ID, proto protocol.ID) (network.Stream, error) {
 	ctx, cancel := context.WithTimeout(ctx, openTimeout)
 	defer cancel()
 	const attempts = 3 // a restarted peer can leave a dead connection of each transport
 	for attempt := 1; ; attempt++ {
-		conn, err := h.connect(ctx, p)
+		conn, err := h.fastestConn(ctx, p)
 		if err != nil {
 			return nil, err
 		}
 		s, err := openOn(ctx, conn, proto)
 		if err == nil {
-			return s, nil
+			h.markUsed(conn)
+			return h.throttled(s), nil
 		}
 		if !conn.IsClosed() || attempt == attempts || ctx.Err() != nil {
 			return nil, fmt.Errorf("opening %s to %s: %w", proto, p, err)
@@ -42,16 +47,80 @@ func (h *Host) OpenStream(ctx context.Context, p peer.ID, proto protocol.ID) (ne
 	}
 }
 
-// connect returns the best connection to p, dialing if there is none.
+// fastestConn is connect, but gives a hole punch the time to finish: a stream
+// stays for life on the connection that it was opened on.
+func (h *Host) fastestConn(ctx context.Context, p peer.ID) (network.Conn, error) {
+	conn, err := h.connect(ctx, p)
+	if err != nil || !isRelayed(conn.RemoteMultiaddr()) {
+		return conn, err
+	}
+	h.news.await(ctx, h.punch(conn), func() bool { return h.directConn(p) != nil })
+	if err := ctx.Err(); err != nil {
+		return nil, &dialError{p, err}
+	}
+	return h.connect(ctx, p)
+}
+
+// connect returns the best connection to p. If there is none it dials, and
+// should that fail or drag on, looks for newer addresses and dials those too.
 func (h *Host) connect(ctx context.Context, p peer.ID) (network.Conn, error) {
 	if conn := h.bestConn(p); conn != nil {
 		return conn, nil
 	}
-	return h.dial(ctx, p)
+	dialCtx, cancel := context.WithTimeout(h.ctx, openTimeout)
+	_, seq := h.book.Lookup(p)
+	var firstErr, secondErr error
+	dialed, over := make(chan struct{}), make(chan struct{})
+	go func() {
+		defer close(dialed)
+		_, firstErr = h.dial(dialCtx, p)
+	}()
+	go func() {
+		defer close(over)
+		var slow <-chan time.Time
+		if !h.cfg.loopbackOnly() {
+			slow = time.After(lookupDelay)
+		}
+		select {
+		case <-dialed:
+		case <-slow:
+		}
+		if dialCtx.Err() == nil && h.bestConn(p) == nil && h.awaitNewRecord(dialCtx, p, seq) {
+			_, secondErr = h.dial(dialCtx, p)
+		}
+		<-dialed
+	}()
+	// Any connection will do, including one that p makes meanwhile.
+	var conn network.Conn
+	if h.news.await(ctx, over, func() bool { conn = h.bestConn(p); return conn != nil }) {
+		// A dial that is all but done must finish, as p may be using it already.
+		time.AfterFunc(time.Second, cancel)
+		return conn, nil
+	}
+	cancel()
+	<-over
+	if ctx.Err() != nil {
+		return nil, &dialError{p, ctx.Err()}
+	}
+	return nil, cmp.Or[error](secondErr, firstErr, &dialError{p, errHungUp})
 }
 
-// dial tries the addresses of p that the peerstore holds.
+var errHungUp = errors.New("it closed the connection at once, and may have too many")
+
+// connectDirectly is connect without relays or discovery.
+func (h *Host) connectDirectly(ctx context.Context, p peer.ID) (network.Conn, error) {
+	if conn := h.directConn(p); conn != nil {
+		return conn, nil
+	}
+	if noDial, _ := network.GetNoDial(ctx); noDial {
+		return nil, network.ErrNoConn
+	}
+	return h.dial(network.WithForceDirectDial(ctx, "relays do not nest"), p)
+}
+
+// dial tries the addresses known for p.
 func (h *Host) dial(ctx context.Context, p peer.ID) (network.Conn, error) {
+	h.Peerstore().AddAddrs(p, h.learnedAddrs(p), peerstore.TempAddrTTL)
 	for attempt := 1; ; attempt++ {
 		h.swarm.Backoff().Clear(p)
 		conn, err := h.swarm.DialPeer(ctx, p)
@@ -75,6 +144,13 @@ func (h *Host) bestConn(p peer.ID) network.Conn {
 		}
 	}
 	return best
+}
+
+func (h *Host) directConn(p peer.ID) network.Conn {
+	if conn := h.bestConn(p); conn != nil && !isRelayed(conn.RemoteMultiaddr()) {
+		return conn
+	}
+	return nil
 }
 
 // openOn opens a stream without waiting for identify. Over TCP it costs no round

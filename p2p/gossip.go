@@ -44,9 +44,6 @@ func TopicScore() *pubsub.TopicScoreParams {
 	}
 }
 
-// TopicScore is the function [TopicScore].
-func (*Host) TopicScore() *pubsub.TopicScoreParams { return TopicScore() }
-
 func (h *Host) startGossip() (*pubsub.PubSub, error) {
 	if !h.spawn(h.keepLinks) {
 		return nil, errors.New("starting gossip: the host is closed")
@@ -104,17 +101,16 @@ func messageID(m *pubsubpb.Message) string {
 
 // keepLinks keeps connections to a few random members, for gossip to run over.
 func (h *Host) keepLinks() {
-	const first, longest = time.Second, 10 * time.Second
-	for wait := first; ; wait = min(2*wait, longest) {
+	const shortest, longest = time.Second, 10 * time.Second
+	for wait := shortest; ; wait = min(2*wait, longest) {
 		members := h.memberIDs()
 		absent := slices.DeleteFunc(slices.Clone(members), func(p peer.ID) bool { return h.bestConn(p) != nil })
-		rand.Shuffle(len(absent), func(i, j int) { absent[i], absent[j] = absent[j], absent[i] })
 		missing := memberLinks - (len(members) - len(absent))
 		if missing <= 0 && len(absent) > 0 && wait == longest && rand.N(6) == 0 && len(members)-len(absent) < 2*memberLinks {
 			missing = 1 // the halves of a healed partition may each have links enough
 		}
 		var dials sync.WaitGroup
-		for _, p := range absent[:max(0, min(missing, len(absent)))] {
+		for _, p := range first(shuffled(absent), missing) {
 			dials.Go(func() {
 				ctx, cancel := context.WithTimeout(h.ctx, longest)
 				defer cancel()
@@ -128,7 +124,7 @@ func (h *Host) keepLinks() {
 		case <-h.ctx.Done():
 			return
 		case <-h.membersChanged:
-			wait = first / 2
+			wait = shortest / 2
 		case <-time.After(wait):
 		}
 	}

@@ -12,17 +12,26 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
 	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/event"
 	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	basichost "github.com/libp2p/go-libp2p/p2p/host/basic"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
+	"github.com/libp2p/go-libp2p/p2p/transport/quicreuse"
+	"github.com/libp2p/go-libp2p/x/rate"
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/walrusd/walrusd/p2p/internal/book"
 	"github.com/walrusd/walrusd/p2p/internal/limits"
+	"github.com/walrusd/walrusd/p2p/internal/throttle"
 )
 
 // Config describes a host. The zero value is a client that only dials.
@@ -33,7 +42,41 @@ type Config struct {
 	Listen []ma.Multiaddr
 	// Metrics receives the host's collectors, unless it is nil.
 	Metrics prometheus.Registerer
+
+	// Announce holds addresses to advertise ahead of those that the host finds,
+	// such as a DNS name or a forwarded port.
+	Announce []ma.Multiaddr
+	// Dir is where members' addresses are remembered between runs, unless it is empty.
+	Dir string
+	// PortMap asks the router to forward the listening ports, by UPnP or
+	// NAT-PMP. It has no effect on a host that listens on loopback alone.
+	PortMap bool
+	// RelayRate limits what the host forwards for members behind NATs, in bytes
+	// per second. Zero means DefaultRelayRate; a negative rate turns the relay off.
+	RelayRate int64
+	// UploadRate and DownloadRate limit, in bytes per second, the sum of relayed
+	// traffic and the streams of OpenStream and SetStreamHandler. Zero means no limit.
+	UploadRate, DownloadRate int64
 }
+
+// checkAnnounce returns Announce without the host's own peer ID at the ends.
+func (c *Config) checkAnnounce(self peer.ID) (addrs []ma.Multiaddr, err error) {
+	for _, given := range c.Announce {
+		addr, id := peer.SplitAddr(given)
+		switch {
+		case id != "" && id != self:
+			return nil, fmt.Errorf("cannot announce %s: this node is %s; leave the peer ID out", given, self)
+		case len(addr) == 0 || manet.IsIPUnspecified(addr) || !hasTransport(addr) || len(addr) > 1 && addr[1].Value() == "0":
+			return nil, fmt.Errorf("cannot announce %q: give a host and port that others can dial, as in /dns4/node.example.org/tcp/PORT or /ip4/192.0.2.1/udp/PORT/quic-v1", given)
+		}
+		addrs = append(addrs, addr)
+	}
+	return addrs, nil
+}
+
+// exposed reports whether the host listens on more than loopback. Only then
+// does it do any background work for NAT traversal.
+func (c *Config) exposed() bool { return len(c.Listen) > 0 && !c.loopbackOnly() }
 
 // loopbackOnly reports whether the host listens, and on nothing but loopback.
 func (c *Config) loopbackOnly() bool {
@@ -43,9 +86,24 @@ func (c *Config) loopbackOnly() bool {
 // Host is a libp2p host set up for a storage network.
 type Host struct {
 	host.Host
-	cfg    Config
-	swarm  *swarm.Swarm
-	limits *limits.Manager
+	cfg        Config
+	basic      *basichost.BasicHost
+	swarm      *swarm.Swarm
+	sockets    *quicreuse.ConnManager
+	limits     *limits.Manager
+	addrEvents event.Emitter
+
+	upload, download throttle.Budget
+	relayed          atomic.Uint64
+	dialBacks        *rate.Limiter
+
+	book        *book.Book
+	remembered  map[peer.ID][]ma.Multiaddr // from Config.Dir; fixed after New
+	discovery   discovery
+	reach       reach
+	observation observation
+	puncher     puncher
+	lastUsed    sync.Map // network.Conn to time.Time
 
 	ctx     context.Context // ends at Close
 	cancel  context.CancelFunc
@@ -54,7 +112,9 @@ type Host struct {
 	close   func() error
 	gossip  func() (*pubsub.PubSub, error)
 
+	news           broadcast // of connections, records, members and reachability
 	membersChanged chan struct{}
+	unsaved        chan struct{}
 
 	mu      sync.Mutex // guards members, and orders the start of tasks before Close
 	members map[peer.ID][]ma.Multiaddr
@@ -68,7 +128,20 @@ func New(cfg Config) (*Host, error) {
 			return nil, err
 		}
 	}
-	h := &Host{cfg: cfg, membersChanged: make(chan struct{}, 1)}
+	if cfg.UploadRate < 0 || cfg.DownloadRate < 0 {
+		return nil, errors.New("upload and download rates cannot be negative; use 0 for no limit")
+	}
+	h := &Host{
+		cfg:            cfg,
+		upload:         throttle.NewBudget(cfg.UploadRate),
+		download:       throttle.NewBudget(cfg.DownloadRate),
+		dialBacks:      newDialBackLimiter(),
+		book:           book.New(),
+		discovery:      discovery{cursors: map[peer.ID]uint64{}},
+		puncher:        puncher{attempts: map[network.Conn]*attempt{}},
+		membersChanged: make(chan struct{}, 1),
+		unsaved:        make(chan struct{}, 1),
+	}
 	h.ctx, h.cancel = context.WithCancel(context.Background())
 	h.close = sync.OnceValue(h.shutDown)
 	h.gossip = sync.OnceValues(h.startGossip)
@@ -111,8 +184,11 @@ func (h *Host) spawn(task func()) bool {
 // DialableAddrs returns the host's addresses, each ending in its peer ID, with
 // the one most useful to another machine first.
 func (h *Host) DialableAddrs() []ma.Multiaddr {
-	addrs := slices.Clone(h.Addrs())
+	found := slices.DeleteFunc(h.Addrs(), func(a ma.Multiaddr) bool { return ma.Contains(h.cfg.Announce, a) })
+	addrs := slices.Clone(h.cfg.Announce)
 	sortAddrs(addrs)
+	sortAddrs(found)
+	addrs = append(addrs, found...)
 	self := ma.StringCast("/p2p/" + h.ID().String())
 	for i, addr := range addrs {
 		addrs[i] = addr.Encapsulate(self)
@@ -120,10 +196,14 @@ func (h *Host) DialableAddrs() []ma.Multiaddr {
 	return addrs
 }
 
-// signal wakes the reader of a channel with room for one.
-func signal(ch chan<- struct{}) {
-	select {
-	case ch <- struct{}{}:
-	default:
-	}
+// SetStreamHandler serves proto with handler, within the host's rate limits.
+func (h *Host) SetStreamHandler(proto protocol.ID, handler network.StreamHandler) {
+	h.basic.SetStreamHandler(proto, func(s network.Stream) {
+		h.markUsed(s.Conn())
+		handler(h.throttled(s))
+	})
+}
+
+func (h *Host) throttled(s network.Stream) network.Stream {
+	return throttle.Wrap(s, h.download, h.upload)
 }

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 	"slices"
-	"strings"
 	"syscall"
 
 	ma "github.com/multiformats/go-multiaddr"
@@ -42,7 +41,7 @@ func (h *Host) listen() error {
 			}
 		}
 	}
-	if len(h.swarm.ListenAddresses()) == 0 {
+	if !slices.ContainsFunc(h.swarm.ListenAddresses(), func(a ma.Multiaddr) bool { return !isRelayed(a) }) {
 		return noIPv6
 	}
 	return nil
@@ -56,5 +55,5 @@ func withPort(addr ma.Multiaddr, port string) ma.Multiaddr {
 
 func isAddrInUse(err error) bool {
 	const onWindows = syscall.Errno(10048)
-	return errors.Is(err, syscall.EADDRINUSE) || errors.Is(err, onWindows) || strings.Contains(err.Error(), "address already in use")
+	return errors.Is(err, syscall.EADDRINUSE) || errors.Is(err, onWindows)
 }

@@ -21,15 +21,23 @@ const memberTag = "member"
 func (h *Host) SetMembers(members []peer.AddrInfo) {
 	next := make(map[peer.ID][]ma.Multiaddr, len(members))
 	for _, m := range members {
-		next[m.ID] = append(next[m.ID], m.Addrs...)
+		next[m.ID] = append(next[m.ID], ma.FilterAddrs(m.Addrs, hasTransport)...)
 	}
 	delete(next, h.ID())
-	sameAddrs := func(a, b []ma.Multiaddr) bool { return slices.EqualFunc(a, b, ma.Multiaddr.Equal) }
+	if h.replaceMembers(next) {
+		h.discovery.forgetCursors() // records of strangers may have been dropped
+		h.reach.mu.Lock()
+		h.reach.stale = true
+		h.reach.mu.Unlock()
+		h.news.notify()
+	}
+}
 
+func (h *Host) replaceMembers(next map[peer.ID][]ma.Multiaddr) (changed bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if maps.EqualFunc(h.members, next, sameAddrs) {
-		return
+		return false
 	}
 	store := h.Peerstore()
 	for id, old := range h.members {
@@ -51,7 +59,10 @@ func (h *Host) SetMembers(members []peer.AddrInfo) {
 	}
 	h.members = next
 	h.limits.SetMembers(share)
+	h.book.SetMembers(share.Peers)
 	signal(h.membersChanged)
+	signal(h.unsaved)
+	return true
 }
 
 func (h *Host) memberIDs() []peer.ID {

@@ -18,6 +18,9 @@ func (h *Host) registerMetrics() error {
 	for _, c := range []prometheus.Collector{
 		gauge("peers", "Connected peers.", func() int { return len(h.swarm.Peers()) }),
 		gauge("connections", "Open connections.", func() int { return len(h.swarm.Conns()) }),
+		gauge("reachability", "0 unknown, 1 public, 2 punched, 3 relayed.", func() int { return int(h.Reachability()) }),
+		prometheus.NewCounterFunc(prometheus.CounterOpts{Name: "walrus_p2p_relayed_bytes_total", Help: "Bytes forwarded for other peers."},
+			func() float64 { return float64(h.RelayedBytes()) }),
 	} {
 		if err := reg.Register(c); err != nil {
 			return fmt.Errorf("registering metrics: %w", err)

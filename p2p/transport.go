@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"slices"
 	"syscall"
 	"time"
 
@@ -18,10 +19,22 @@ import (
 // rankDials gives TCP a head start over QUIC, and both over WebSocket and
 // relays. The swarm moves on early when every dial under way has failed.
 func rankDials(addrs []ma.Multiaddr) []network.AddrDelay {
-	const headStart = 300 * time.Millisecond
+	const headStart, stagger = 300 * time.Millisecond, 50 * time.Millisecond
+	addrs = slices.Clone(addrs)
+	sortAddrs(addrs)
+	local := ma.FilterAddrs(addrs, manet.IsIPLoopback)
+	addrs = append(local, slices.DeleteFunc(addrs, manet.IsIPLoopback)...)
+
+	starts := [...]time.Duration{0, headStart, 2 * headStart, 2 * headStart}
+	if !slices.ContainsFunc(addrs, isPublic) {
+		starts[3] = 2 * stagger // only a neighbour gets through directly, and quickly if so
+	}
+	var earlier [len(starts)]time.Duration
 	ranked := make([]network.AddrDelay, len(addrs))
 	for i, addr := range addrs {
-		delay := time.Duration(min(transportRank(addr), 2)) * headStart
+		rank := transportRank(addr)
+		delay := starts[rank] + min(earlier[rank], 4)*stagger
+		earlier[rank]++
 		if manet.IsIPLoopback(addr) {
 			delay *= 10 // nothing is lost here: a slow handshake only means a busy machine
 		}

@@ -1,0 +1,151 @@
+package p2p
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/transport"
+	libp2pquic "github.com/libp2p/go-libp2p/p2p/transport/quic"
+	"github.com/libp2p/go-libp2p/p2p/transport/quicreuse"
+	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
+	"github.com/libp2p/go-libp2p/x/rate"
+	ma "github.com/multiformats/go-multiaddr"
+	"github.com/quic-go/quic-go"
+
+	"github.com/walrusd/walrusd/p2p/internal/netpb"
+)
+
+const (
+	dialBackTimeout = 3 * time.Second
+	dialBackPorts   = 8
+	dialBackBurst   = 32 // for one address, which may have many nodes behind it
+)
+
+func newDialBackLimiter() *rate.Limiter {
+	each := rate.Limit{RPS: 0.5, Burst: dialBackBurst}
+	return &rate.Limiter{
+		GlobalLimit: rate.Limit{RPS: 5, Burst: 4 * dialBackBurst},
+		SubnetRateLimiter: rate.SubnetLimiter{
+			IPv4SubnetLimits: []rate.SubnetLimit{{PrefixLength: 32, Limit: each}},
+			IPv6SubnetLimits: []rate.SubnetLimit{{PrefixLength: 56, Limit: each}},
+			GracePeriod:      time.Minute,
+		},
+	}
+}
+
+// DialBack asks p to dial this host's listening, mapped and announced ports, on
+// the IP address that p sees it at. It returns the addresses that answered,
+// which are none behind a closed NAT or firewall. An error means that p could
+// not be asked or would not try.
+func (h *Host) DialBack(ctx context.Context, p peer.ID) ([]ma.Multiaddr, error) {
+	if len(h.cfg.Listen) == 0 {
+		return nil, errors.New("this host does not listen, so it cannot be dialed back")
+	}
+	ctx, cancel := context.WithTimeout(ctx, openTimeout)
+	defer cancel()
+	conn, err := h.fastestConn(ctx, p)
+	if err != nil {
+		return nil, err
+	}
+	addrs, err := h.askDialBack(ctx, conn)
+	if err != nil {
+		return nil, fmt.Errorf("asking %s to dial back: %w", p, err)
+	}
+	return addrs, nil
+}
+
+func (h *Host) askDialBack(ctx context.Context, conn network.Conn) ([]ma.Multiaddr, error) {
+	ports := h.ports()
+	resp, err := ask(ctx, conn, &netpb.Request{Kind: &netpb.Request_DialBack_{DialBack: &netpb.Request_DialBack{Ports: encodeAddrs(ports)}}})
+	if err != nil {
+		return nil, err
+	}
+	addrs := ma.Unique(ma.FilterAddrs(decodeAddrs(resp.Addrs, dialBackPorts), func(a ma.Multiaddr) bool {
+		return ipOf(a).IsValid() && ma.Contains(ports, a[1:])
+	}))
+	sortAddrs(addrs)
+	return addrs, nil
+}
+
+// ports returns the TCP and QUIC ports on which the host may be reachable.
+func (h *Host) ports() (ports []ma.Multiaddr) {
+	for _, addr := range slices.Concat(h.cfg.Announce, h.basic.AllAddrs()) {
+		if isPort(addr[1:]) && !ma.Contains(ports, addr[1:]) {
+			ports = append(ports, addr[1:])
+		}
+	}
+	return first(ports, dialBackPorts)
+}
+
+// isPort reports whether addr is just /tcp/PORT or /udp/PORT/quic-v1.
+func isPort(addr ma.Multiaddr) bool {
+	return len(addr) == 1 && addr[0].Code() == ma.P_TCP ||
+		len(addr) == 2 && addr[0].Code() == ma.P_UDP && addr[1].Code() == ma.P_QUIC_V1
+}
+
+// serveDialBack dials only the IP address that the request came from, so that it
+// cannot be turned on a third party.
+func (h *Host) serveDialBack(ctx context.Context, from network.Conn, req *netpb.Request_DialBack) ([][]byte, error) {
+	source := from.RemoteMultiaddr()
+	ip := ipOf(source)
+	ports := decodeAddrs(req.GetPorts(), dialBackPorts)
+	switch {
+	case isRelayed(source) || ip == netip.Addr{}:
+		return nil, errors.New("it cannot see your address on a relayed connection")
+	case len(ports) != len(req.GetPorts()) || len(ma.FilterAddrs(ports, isPort)) != len(ports):
+		return nil, fmt.Errorf("give at most %d of /tcp/PORT and /udp/PORT/quic-v1", dialBackPorts)
+	case !h.dialBacks.Allow(ip):
+		return nil, errors.New("too many requests; try again in a minute")
+	}
+	// Fresh sockets keep the dials out of the NAT mapping that the asker has
+	// open, and a fresh key keeps the asker from putting streams on them.
+	key, _, err := crypto.GenerateEd25519Key(rand.Reader)
+	if err != nil {
+		return nil, err
+	}
+	up, err := h.newUpgrader(key)
+	if err != nil {
+		return nil, err
+	}
+	overTCP, err := tcp.NewTCPTransport(up, h.limits, nil, tcp.DisableReuseport())
+	if err != nil {
+		return nil, err
+	}
+	sockets, err := quicreuse.NewConnManager(quic.StatelessResetKey{}, quic.TokenGeneratorKey{})
+	if err != nil {
+		return nil, err
+	}
+	defer sockets.Close()
+	overQUIC, err := libp2pquic.NewTransport(key, sockets, nil, nil, h.limits)
+	if err != nil {
+		return nil, err
+	}
+
+	ctx, cancel := context.WithTimeout(ctx, dialBackTimeout)
+	defer cancel()
+	answered := make([]ma.Multiaddr, len(ports))
+	var dials sync.WaitGroup
+	for i, port := range ports {
+		dials.Go(func() {
+			addr, via := ma.Join(source[:1], port), transport.Transport(overTCP)
+			if isQUIC(addr) {
+				via = quicTransport{overQUIC}
+			}
+			if conn, err := via.Dial(ctx, addr, from.RemotePeer()); err == nil {
+				answered[i] = addr
+				_ = conn.Close()
+			}
+		})
+	}
+	dials.Wait()
+	return encodeAddrs(slices.DeleteFunc(answered, func(a ma.Multiaddr) bool { return a == nil })), nil
+}

@@ -1,0 +1,100 @@
+package p2p
+
+import (
+	"context"
+	"sync/atomic"
+
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/relay"
+	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/walrusd/walrusd/p2p/internal/throttle"
+)
+
+// DefaultRelayRate is the relay's budget, in bytes per second, unless
+// Config.RelayRate sets another.
+const DefaultRelayRate = 16 << 20
+
+// RelayedBytes returns how many bytes the host has forwarded for other peers.
+func (h *Host) RelayedBytes() uint64 { return h.relayed.Load() }
+
+// startRelay serves circuit relay v2. Circuits have no limit of time or size,
+// because gossipsub ignores connections that do; the budget limits their rate.
+func (h *Host) startRelay() error {
+	rate := h.cfg.RelayRate
+	if rate == 0 {
+		rate = DefaultRelayRate
+	}
+	budget := throttle.NewBudget(rate)
+	meter := func(s network.Stream) network.Stream {
+		return countedStream{throttle.Wrap(h.throttled(s), nil, budget), &h.relayed}
+	}
+	const reservations = 1024 // only members get one
+	service, err := relay.New(circuitHost{h.basic, h, meter},
+		relay.WithACL(membersOnly{h}),
+		relay.WithReservationAddressFilter(isPublic),
+		relay.WithResources(relay.Resources{
+			ReservationTTL:        reservationTTL,
+			MaxReservations:       reservations,
+			MaxReservationsPerIP:  reservations,
+			MaxReservationsPerASN: reservations,
+			MaxCircuits:           256,
+			BufferSize:            16 << 10,
+		}))
+	if err != nil {
+		return err
+	}
+	h.onClose(service.Close)
+	return nil
+}
+
+// membersOnly lets anyone call a member, and nobody call anyone else.
+type membersOnly struct{ h *Host }
+
+func (m membersOnly) AllowReserve(p peer.ID, _ ma.Multiaddr) bool { return m.h.limits.IsMember(p) }
+func (m membersOnly) AllowConnect(_ peer.ID, _ ma.Multiaddr, to peer.ID) bool {
+	return m.h.limits.IsMember(to)
+}
+
+// circuitHost is the host as the relay's service and client see it. Their
+// streams go on the newest direct connection, where libp2p would pick the one
+// with the most streams: after a change of address, that is the dead one.
+type circuitHost struct {
+	host.Host
+	h    *Host
+	wrap func(network.Stream) network.Stream
+}
+
+func (h *Host) circuitClient() circuitHost {
+	return circuitHost{h.basic, h, func(s network.Stream) network.Stream { return s }}
+}
+
+func (c circuitHost) NewStream(ctx context.Context, p peer.ID, protos ...protocol.ID) (network.Stream, error) {
+	conn, err := c.h.connectDirectly(ctx, p)
+	if err != nil {
+		return nil, err
+	}
+	s, err := openOn(ctx, conn, protos[0])
+	if err != nil {
+		return nil, err
+	}
+	return c.wrap(s), nil
+}
+
+func (c circuitHost) SetStreamHandler(proto protocol.ID, handler network.StreamHandler) {
+	c.Host.SetStreamHandler(proto, func(s network.Stream) { handler(c.wrap(s)) })
+}
+
+type countedStream struct {
+	network.Stream
+	written *atomic.Uint64
+}
+
+func (s countedStream) Write(p []byte) (int, error) {
+	n, err := s.Stream.Write(p)
+	s.written.Add(uint64(n))
+	return n, err
+}
