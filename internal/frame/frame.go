@@ -82,7 +82,12 @@ func (c *Conn) Send(m proto.Message) error {
 // Receive reads one frame of at most limit bytes into m. It returns io.EOF if
 // the peer closed the stream between frames.
 func (c *Conn) Receive(m proto.Message, limit int) error {
-	size, err := c.readLength()
+	return c.ReceiveWithin(m, limit, c.idle)
+}
+
+// ReceiveWithin is Receive with its own timeout for the frame to begin.
+func (c *Conn) ReceiveWithin(m proto.Message, limit int, wait time.Duration) error {
+	size, err := c.readLength(wait)
 	if err != nil {
 		return err
 	}
@@ -104,8 +109,8 @@ func (c *Conn) Receive(m proto.Message, limit int) error {
 	return nil
 }
 
-func (c *Conn) readLength() (uint64, error) {
-	_ = c.stream.SetReadDeadline(time.Now().Add(c.idle))
+func (c *Conn) readLength(wait time.Duration) (uint64, error) {
+	_ = c.stream.SetReadDeadline(time.Now().Add(wait))
 	var size uint64
 	for shift := 0; shift < 63; shift += 7 {
 		b, err := c.reader.ReadByte()

@@ -1,0 +1,200 @@
+// Package client stores and reads blobs on a Walrus network of walrusd nodes.
+//
+// Start with Dial, then call Store and Read. Nothing that a node says is taken
+// on trust: a read returns the bytes that the blob ID commits to, or an error.
+// Memory use does not follow blob size; what does not fit goes to temporary files.
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	logging "github.com/ipfs/go-log/v2"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/local"
+	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/gather"
+	"github.com/walrusd/walrusd/p2p"
+	"github.com/walrusd/walrusd/protocols"
+)
+
+var log = logging.Logger("walrus/client")
+
+// hedgePatience is how far a node may lag behind before a read asks others too.
+const hedgePatience = 500 * time.Millisecond
+
+// Options are the local resources of a Client. The zero value is ready to use.
+type Options struct {
+	// TempDir holds what does not fit in memory. The default is the system's.
+	TempDir string
+	// Memory is the bytes that one store or read may hold before it turns to
+	// temporary files. The default keeps a process under 512 MiB.
+	Memory int64
+}
+
+// Config says which network to dial, and as whom.
+type Config struct {
+	// Peers are addresses of members of a private network, each ending in
+	// /p2p/ and the peer ID. One that answers is enough.
+	Peers []string
+	// Wallet owns the blobs that the client stores. Without it, it only reads.
+	Wallet *chain.Wallet
+	Options
+}
+
+// Client is a connection to one network. It is safe for concurrent use.
+type Client struct {
+	transport protocols.Transport
+	reader    chain.Reader
+	account   chain.Account
+	codec     codec.Options
+	close     func() error
+
+	// connect sets nodes and gatherer, from the first state that is read.
+	connect  sync.Once
+	nodes    *protocols.Client
+	gatherer *gather.Gatherer
+}
+
+// Dial connects to a private network through one of its members.
+func Dial(ctx context.Context, config Config) (*Client, error) {
+	if len(config.Peers) == 0 {
+		return nil, errors.New("no peer to dial: give the address that a member prints when it starts")
+	}
+	peers, err := p2p.ParsePeers(config.Peers)
+	if err != nil {
+		return nil, err
+	}
+	host, err := p2p.New(p2p.Config{})
+	if err != nil {
+		return nil, err
+	}
+	ledger, err := local.Dial(ctx, host, peers)
+	if err != nil {
+		_ = host.Close()
+		return nil, err
+	}
+	var account chain.Account
+	if config.Wallet != nil {
+		account = ledger.Account(config.Wallet)
+	}
+	c := New(protocols.Over(host), ledger, account, config.Options)
+	c.close = host.Close
+	return c, nil
+}
+
+// New builds a client from its parts, for a program that has its own host or
+// control plane. account may be nil. The parts stay the caller's to close.
+func New(transport protocols.Transport, reader chain.Reader, account chain.Account, options Options) *Client {
+	return &Client{
+		transport: transport, reader: reader, account: account,
+		codec: codec.Options{TempDir: options.TempDir, Memory: options.Memory},
+		close: func() error { return nil },
+	}
+}
+
+// Close releases what Dial opened.
+func (c *Client) Close() error { return c.close() }
+
+// Chain returns the control plane.
+func (c *Client) Chain() chain.Reader { return c.reader }
+
+// Account returns the client's account, with which blobs are listed, extended
+// and deleted, or ErrNoWallet. On a private network it is a *local.Account.
+func (c *Client) Account() (chain.Account, error) {
+	if c.account == nil {
+		return nil, ErrNoWallet
+	}
+	return c.account, nil
+}
+
+// state reads the chain, and tells the transport where the members are.
+func (c *Client) state(ctx context.Context) (*chain.State, error) {
+	state, err := c.reader.State(ctx)
+	if err != nil {
+		return nil, fmt.Errorf("read the committee: %w", err)
+	}
+	c.connect.Do(func() {
+		c.nodes = protocols.NewClient(c.transport, protocols.ClientConfig{Network: state.Network, Shards: state.Shards})
+		c.gatherer = gather.New(c.nodes, gather.Config{Patience: hedgePatience, Codec: c.codec})
+	})
+	c.transport.SetMembers(state.Peers())
+	return state, nil
+}
+
+// maxCommitteeChanges bounds how often one operation starts over.
+const maxCommitteeChanges = 16
+
+// acrossEpochs runs try, and runs it again if it failed for want of shards, or
+// on the epoch, while the committee changed.
+func (c *Client) acrossEpochs(ctx context.Context, state *chain.State, try func(*chain.State) error) error {
+	for changes := 0; ; changes++ {
+		err := try(state)
+		if changes == maxCommitteeChanges || !errors.As(err, new(*ShortageError)) && !errors.Is(err, chain.ErrWrongEpoch) {
+			return err
+		}
+		if state = c.newerState(ctx, state, epochMoved(err)); state == nil {
+			return err
+		}
+	}
+}
+
+// newerState returns the state if the committee has changed since old, else nil.
+// When others have seen a change, it gives a lagging view a moment to show it.
+func (c *Client) newerState(ctx context.Context, old *chain.State, expected bool) *chain.State {
+	for pause := 20 * time.Millisecond; ; pause *= 2 {
+		now, err := c.state(ctx)
+		if err == nil && (now.Epoch != old.Epoch || now.Changing != old.Changing) {
+			return now
+		}
+		if err != nil || !expected || pause > 2*time.Second {
+			return nil
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return nil
+		}
+	}
+}
+
+func epochMoved(err error) bool {
+	var short *ShortageError
+	return errors.Is(err, chain.ErrWrongEpoch) || errors.As(err, &short) && errors.Is(errors.Join(short.Causes()...), protocols.WrongEpoch)
+}
+
+// Health asks one node, member or candidate, for its report on itself.
+func (c *Client) Health(ctx context.Context, node peer.ID) (protocols.Health, error) {
+	if _, err := c.state(ctx); err != nil {
+		return protocols.Health{}, err
+	}
+	return c.nodes.Health(ctx, node)
+}
+
+// Phase is a step of a store or a read.
+type Phase string
+
+// The phases, in their order within a store and within a read.
+const (
+	Encoding    Phase = "encoding"
+	Uploading   Phase = "uploading"
+	Downloading Phase = "downloading"
+	Verifying   Phase = "verifying"
+)
+
+// Progress is told how far a phase has come; only the ratio of done to total
+// has a meaning. It may be called from several goroutines at once.
+type Progress func(phase Phase, done, total int64)
+
+func (p Progress) of(phase Phase) func(done, total int64) {
+	return func(done, total int64) {
+		if p != nil {
+			p(phase, done, total)
+		}
+	}
+}

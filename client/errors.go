@@ -1,0 +1,81 @@
+package client
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/gather"
+	"github.com/walrusd/walrusd/protocols"
+)
+
+var (
+	// ErrNotFound means that no certified blob has this ID.
+	ErrNotFound = errors.New("blob not found")
+	// ErrInconsistent means that the blob's writer encoded it wrongly. Every
+	// reader gets this error, whichever nodes it asks.
+	ErrInconsistent = errors.New("the blob is inconsistent")
+	// ErrBlocked means that the nodes' operators refuse this blob.
+	ErrBlocked = errors.New("the blob is blocked")
+	// ErrBadRange means that a range does not lie within the blob.
+	ErrBadRange = errors.New("the range is not within the blob")
+	// ErrNoWallet means that a client without a wallet was asked to write.
+	ErrNoWallet = errors.New("this client has no wallet, so it can only read")
+)
+
+// InvalidError is ErrInconsistent once the chain has recorded it.
+type InvalidError struct {
+	ID    codec.BlobID
+	Event chain.EventID
+}
+
+func (e *InvalidError) Error() string {
+	return fmt.Sprintf("%v: transaction %s marked %s invalid, and the nodes have dropped it", ErrInconsistent, e.Event.Transaction, e.ID)
+}
+
+// Unwrap returns ErrInconsistent.
+func (e *InvalidError) Unwrap() error { return ErrInconsistent }
+
+// ShortageError says that too few shards answered. It is worth trying again
+// once more nodes are up.
+type ShortageError struct {
+	// What was wanted: "confirmations", "metadata", "slivers" or "status".
+	What             string
+	Answered, Needed int
+
+	causes gather.Causes
+}
+
+func (e *ShortageError) Error() string {
+	text := fmt.Sprintf("too few shards for the %s: %d answered and %d are needed; see which nodes are down with `walrus health`", e.What, e.Answered, e.Needed)
+	if causes := e.causes.String(); causes != "" {
+		text += " (" + causes + ")"
+	}
+	return text
+}
+
+// Causes returns why some of the nodes did not count. A node's "no" is a
+// *protocols.Refusal, and is that node's word only.
+func (e *ShortageError) Causes() []error { return e.causes.Errors() }
+
+// explain turns what gathering ended with into this package's errors.
+func explain(id codec.BlobID, err error) error {
+	var (
+		short   *gather.Shortage
+		refusal *protocols.Refusal
+	)
+	switch {
+	case errors.As(err, &short):
+		return &ShortageError{What: short.What, Answered: short.Answered, Needed: short.Needed, causes: short.Causes}
+	case !errors.As(err, &refusal):
+		return err
+	case refusal.Reason == protocols.InvalidBlob:
+		return &InvalidError{ID: id, Event: refusal.Event}
+	case refusal.Reason == protocols.Blocked:
+		return fmt.Errorf("%w: %s is on the nodes' block lists", ErrBlocked, id)
+	case refusal.Reason == protocols.NotCertified:
+		return fmt.Errorf("%w: %s was never certified on this network, or has expired or been deleted", ErrNotFound, id)
+	}
+	return err
+}

@@ -1,0 +1,107 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/gather"
+)
+
+// Blob is a certified blob whose metadata has been fetched and checked. It
+// holds no resources.
+type Blob struct {
+	// Progress, if set, follows the blob's reads.
+	Progress Progress
+
+	client *Client
+	state  *chain.State
+	found  gather.Blob
+}
+
+// Read writes a blob to w. It is Open and Blob.Read.
+func (c *Client) Read(ctx context.Context, id codec.BlobID, w io.Writer) error {
+	blob, err := c.Open(ctx, id)
+	if err != nil {
+		return err
+	}
+	return blob.Read(ctx, w)
+}
+
+// Open finds a blob. It fails with ErrNotFound, ErrBlocked, an *InvalidError or
+// a *ShortageError.
+func (c *Client) Open(ctx context.Context, id codec.BlobID) (*Blob, error) {
+	go codec.Warm()
+	state, err := c.state(ctx)
+	if err != nil {
+		return nil, err
+	}
+	blob := &Blob{client: c}
+	err = c.acrossEpochs(ctx, state, func(state *chain.State) error {
+		found, err := c.gatherer.Metadata(ctx, state, []codec.BlobID{id})
+		if err != nil {
+			return err
+		}
+		blob.state, blob.found = state, found[0].Blob
+		return explain(id, found[0].Err)
+	})
+	if err != nil {
+		return nil, err
+	}
+	return blob, nil
+}
+
+// Size returns the blob's size in bytes.
+func (b *Blob) Size() int64 { return b.found.Meta.Layout().Size() }
+
+// Read fetches slivers, decodes them, encodes the result again and compares.
+// Only then does it write to w, so w gets the right bytes or none. A blob that
+// fails the comparison gives ErrInconsistent, and the nodes get the proof.
+func (b *Blob) Read(ctx context.Context, w io.Writer) error {
+	return b.decode(ctx, w, 0, b.Size())
+}
+
+func (b *Blob) decode(ctx context.Context, w io.Writer, offset, length int64) error {
+	c, meta := b.client, b.found.Meta
+	var decoder *codec.Decoder
+	err := c.acrossEpochs(ctx, b.state, func(state *chain.State) (err error) {
+		decoder, err = c.gatherer.Decoder(ctx, state, b.found, b.Progress.of(Downloading), b.Progress.of(Verifying))
+		return explain(meta.ID(), err)
+	})
+	if errors.As(err, new(*ShortageError)) {
+		// The nodes may have dropped the blob since it was opened.
+		if _, gone := c.Open(ctx, meta.ID()); errors.Is(gone, ErrNotFound) || errors.Is(gone, ErrInconsistent) {
+			return gone
+		}
+	}
+	if err != nil {
+		return err
+	}
+	defer func() { _ = decoder.Close() }()
+
+	content, err := decoder.Decode(ctx)
+	if inconsistent := new(codec.InconsistentError); errors.As(err, &inconsistent) {
+		b.report(ctx, inconsistent.Proof)
+		return fmt.Errorf("%w: the writer of %s did not encode it correctly, and it cannot be read", ErrInconsistent, meta.ID())
+	} else if err != nil {
+		return err
+	}
+	const copyBuffer = 1 << 20
+	_, err = io.CopyBuffer(writerOnly{w}, io.NewSectionReader(content, offset, length), make([]byte, min(max(length, 1), copyBuffer)))
+	return err
+}
+
+// writerOnly hides ReadFrom, which would copy in small pieces of its own.
+type writerOnly struct{ io.Writer }
+
+func (b *Blob) report(ctx context.Context, proof *codec.InconsistencyProof) {
+	if proof == nil {
+		return // non-zero padding has no proof
+	}
+	if state, err := b.client.state(ctx); err == nil {
+		b.client.gatherer.Report(ctx, state.Current, b.found.Meta, proof)
+	}
+}

@@ -1,0 +1,101 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/walrusd/walrusd/chain"
+)
+
+// statusTimeout bounds the search for another owner's copy, which only saves work.
+const statusTimeout = 3 * time.Second
+
+// findExisting looks for a registration that this write can rest on or finish.
+// It sets the result's End if nothing is left to do.
+func (w *write) findExisting(ctx context.Context, state *chain.State) error {
+	objects, err := w.account.BlobsWithID(ctx, w.result.ID)
+	if err != nil {
+		return fmt.Errorf("look for the blob on chain: %w", err)
+	}
+	objects = slices.DeleteFunc(objects, func(b chain.Blob) bool {
+		return b.Storage.End <= state.Epoch || b.Deletable == w.options.Permanent
+	})
+	if len(objects) > 0 {
+		best := slices.MaxFunc(objects, func(a, b chain.Blob) int {
+			return cmp.Or(cmp.Compare(min(a.CertifiedEpoch, 1), min(b.CertifiedEpoch, 1)), cmp.Compare(a.Storage.End, b.Storage.End))
+		})
+		w.result.Object = best
+		switch certified, lasts := best.CertifiedEpoch != 0, best.Storage.End >= w.end; {
+		case certified && lasts:
+			w.result.Outcome, w.result.End = AlreadyCertified, best.Storage.End
+		case certified:
+			w.result.Outcome = Extended
+		case lasts:
+			w.result.Outcome = Resumed
+		default:
+			w.result.Outcome = ResumedAndExtended
+		}
+		return nil
+	}
+	if !w.options.Permanent {
+		return nil // only an object of its own lets the account delete the blob
+	}
+	ctx, cancel := context.WithTimeout(ctx, statusTimeout)
+	defer cancel()
+	if status, err := w.status(ctx, state.Current, w.result.ID); err == nil && status.PermanentCertified && status.PermanentEnd >= w.end {
+		w.result.Outcome, w.result.End, w.result.Event = AlreadyCertified, status.PermanentEnd, status.Event
+	}
+	return nil
+}
+
+func (w *write) register(ctx context.Context, state *chain.State) error {
+	meta := w.encoded.Metadata()
+	registration := chain.Registration{BlobID: meta.ID(), Root: meta.Root(), Size: meta.Layout().Size(), Deletable: !w.options.Permanent}
+	if w.options.ReuseStorage {
+		spare, err := w.spareStorage(ctx, state)
+		if err != nil {
+			return err
+		}
+		if spare != (chain.ObjectID{}) {
+			reusing := registration
+			reusing.Storage = spare
+			// If another store has just taken the reservation, buy one after all.
+			if err := w.submit(ctx, reusing, ReusedStorage); !errors.Is(err, chain.ErrNoObject) {
+				return err
+			}
+		}
+	}
+	registration.Epochs = w.options.Epochs
+	return w.submit(ctx, registration, Registered)
+}
+
+func (w *write) submit(ctx context.Context, registration chain.Registration, outcome Outcome) error {
+	object, receipt, err := w.account.Register(ctx, registration)
+	if err != nil {
+		return fmt.Errorf("register the blob: %w", err)
+	}
+	w.result.Object, w.result.Outcome = object, outcome
+	w.result.EpochsBought, w.result.Cost = registration.Epochs, receipt.Cost
+	return nil
+}
+
+// spareStorage returns the smallest reservation that fits, or zero.
+func (w *write) spareStorage(ctx context.Context, state *chain.State) (chain.ObjectID, error) {
+	spares, err := w.account.Reservations(ctx)
+	if err != nil {
+		return chain.ObjectID{}, fmt.Errorf("list spare storage: %w", err)
+	}
+	spares = slices.DeleteFunc(spares, func(s chain.Storage) bool {
+		return s.Size < uint64(w.result.EncodedSize) || s.Start > state.Epoch || s.End < w.end
+	})
+	if len(spares) == 0 {
+		return chain.ObjectID{}, nil
+	}
+	return slices.MinFunc(spares, func(a, b chain.Storage) int {
+		return cmp.Or(cmp.Compare(a.Size, b.Size), cmp.Compare(a.End, b.End))
+	}).ID, nil
+}

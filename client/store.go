@@ -1,0 +1,175 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/spill"
+)
+
+// streamMemory is how much of a stream StoreStream keeps in memory.
+const streamMemory = 16 << 20
+
+// StoreOptions say how to store a blob. The zero value stores it for the
+// current epoch only, as deletable.
+type StoreOptions struct {
+	// Epochs is the lifetime, the current epoch included. Zero means one.
+	Epochs uint32
+	// Permanent blobs cannot be deleted before they expire, even by their owner.
+	Permanent bool
+	// Force makes a new blob object even if the blob is stored for long enough.
+	Force bool
+	// ReuseStorage takes a fitting reservation of the account before buying one.
+	ReuseStorage bool
+	Progress     Progress
+}
+
+// Outcome says what a store had to do.
+type Outcome int
+
+// The outcomes of a store.
+const (
+	// AlreadyCertified: the blob was stored for long enough, and nothing was done.
+	AlreadyCertified Outcome = iota
+	// Registered: storage was bought, and a blob object made.
+	Registered
+	// ReusedStorage: a blob object was made from a spare reservation.
+	ReusedStorage
+	// Resumed: the object of an interrupted store was certified.
+	Resumed
+	// Extended: the account's certified object was given more epochs.
+	Extended
+	// ResumedAndExtended: both of the last two.
+	ResumedAndExtended
+)
+
+// StoreResult describes a certified blob.
+type StoreResult struct {
+	ID      codec.BlobID
+	Outcome Outcome
+	// End is the epoch in which the blob expires.
+	End chain.Epoch
+	// Object is the account's blob object. It is zero if the outcome rests on
+	// another owner's permanent object; Event then points at its certification.
+	Object chain.Blob
+	Event  chain.EventID
+	// EncodedSize is the storage that the blob takes on chain.
+	EncodedSize int64
+	// EpochsBought is how many epochs of storage were bought, and Cost their
+	// price and the write's, in FROST.
+	EpochsBought uint32
+	Cost         uint64
+}
+
+// StoreStream is Store for bytes that can be read only once. They pass through
+// a temporary file, because nothing can be sent until the blob ID is known.
+func (c *Client) StoreStream(ctx context.Context, src io.Reader, options StoreOptions) (*StoreResult, error) {
+	state, err := c.writable(ctx, options)
+	if err != nil {
+		return nil, err
+	}
+	buffer := spill.NewBuffer(c.codec.TempDir, streamMemory)
+	defer func() { _ = buffer.Close() }()
+	if _, err := io.Copy(buffer, io.LimitReader(src, codec.MaxBlobSize(state.Shards)+1)); err != nil {
+		return nil, fmt.Errorf("read the blob: %w", err)
+	}
+	return c.Store(ctx, buffer, buffer.Size(), options)
+}
+
+// writable refuses, before any work, a store that the chain would refuse.
+func (c *Client) writable(ctx context.Context, options StoreOptions) (*chain.State, error) {
+	if c.account == nil {
+		return nil, ErrNoWallet
+	}
+	go codec.Warm()
+	state, err := c.state(ctx)
+	if err == nil && options.Epochs > state.MaxEpochsAhead {
+		err = fmt.Errorf("%w: %d were asked for, and this network stores for at most %d at a time; extend the blob later",
+			chain.ErrBadEpochs, options.Epochs, state.MaxEpochsAhead)
+	}
+	return state, err
+}
+
+// Store encodes the first size bytes of src, registers the blob, sends each node
+// its slivers and certifies it. When it returns nil, nodes with a quorum of the
+// shards have the blob on disk and the chain says so.
+//
+// Storing a blob again does nothing, and a store that was interrupted goes on
+// where it stopped. src must not change meanwhile.
+func (c *Client) Store(ctx context.Context, src io.ReaderAt, size int64, options StoreOptions) (*StoreResult, error) {
+	state, err := c.writable(ctx, options)
+	if err != nil {
+		return nil, err
+	}
+	layout, err := codec.NewLayout(state.Shards, size)
+	if err != nil {
+		return nil, err
+	}
+	encoding := c.codec
+	encoding.Progress = options.Progress.of(Encoding)
+	encoded, err := codec.Encode(ctx, src, layout, encoding)
+	if err != nil {
+		return nil, fmt.Errorf("encode the blob: %w", err)
+	}
+	defer func() { _ = encoded.Close() }()
+	options.Epochs = max(options.Epochs, 1)
+
+	// A short lifetime can end while the slivers are on their way.
+	const attempts = 3
+	for attempt := 1; ; attempt++ {
+		if state, err = c.state(ctx); err != nil {
+			return nil, err
+		}
+		w := &write{Client: c, encoded: encoded, options: options, end: state.Epoch + chain.Epoch(options.Epochs)}
+		w.result = StoreResult{ID: encoded.Metadata().ID(), EncodedSize: layout.EncodedSize()}
+		err := w.run(ctx, state)
+		if err == nil {
+			return &w.result, nil
+		}
+		if !errors.Is(err, chain.ErrExpired) || attempt == attempts {
+			return nil, err
+		}
+	}
+}
+
+// write is one attempt to bring an encoded blob to certification.
+type write struct {
+	*Client
+	encoded *codec.Encoded
+	options StoreOptions
+	end     chain.Epoch
+	result  StoreResult
+}
+
+func (w *write) run(ctx context.Context, state *chain.State) error {
+	if !w.options.Force {
+		if err := w.findExisting(ctx, state); err != nil || w.result.End >= w.end {
+			return err
+		}
+	}
+	if w.result.Object.ID == (chain.ObjectID{}) {
+		if err := w.register(ctx, state); err != nil {
+			return err
+		}
+	}
+	if w.result.Object.CertifiedEpoch == 0 {
+		if err := w.acrossEpochs(ctx, state, func(state *chain.State) error { return w.certify(ctx, state) }); err != nil {
+			return err
+		}
+	}
+	if object := w.result.Object; object.Storage.End < w.end {
+		epochs := uint32(w.end - object.Storage.End)
+		extended, receipt, err := w.account.Extend(ctx, object.ID, epochs)
+		if err != nil {
+			return fmt.Errorf("extend the blob: %w", err)
+		}
+		w.result.Object, w.result.EpochsBought = extended, epochs
+		w.result.Cost += receipt.Cost
+	}
+	w.result.End = w.result.Object.Storage.End
+	return nil
+}

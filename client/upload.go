@@ -1,0 +1,219 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"sync/atomic"
+	"time"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/gather"
+	"github.com/walrusd/walrusd/protocols"
+)
+
+const (
+	// After the quorum the other nodes get half as long again as it took, within
+	// these bounds. What they miss then, they heal.
+	minGrace, maxGrace = 500 * time.Millisecond, 10 * time.Second
+	// countingGrace is how long a doomed upload goes on, to count who answers.
+	countingGrace = time.Second
+
+	// putAttempts bounds the tries on a node that is busy, or whose stream broke
+	// while slivers flowed. Each resumes where the last stopped.
+	putAttempts = 6
+	putPause    = 250 * time.Millisecond
+
+	announceTimeout = 2 * time.Second
+)
+
+// upload is the sending of one blob to one committee.
+type upload struct {
+	*write
+	committee    *chain.Committee
+	confirmation chain.Confirmation
+	// receiving marks the members that have asked for their slivers and not failed.
+	receiving []atomic.Bool
+	// sent is, for each member, the bytes that it has or has been sent.
+	sent  []atomic.Int64
+	total atomic.Int64
+}
+
+// certify collects confirmations from a quorum and puts them on chain.
+func (w *write) certify(ctx context.Context, state *chain.State) error {
+	if w.result.Object.Storage.End <= state.Epoch {
+		return fmt.Errorf("%w before the blob was certified; store it for more epochs", chain.ErrExpired)
+	}
+	members := len(state.Current.Members)
+	u := &upload{
+		write: w, committee: state.Current, confirmation: chain.Confirmation{Epoch: state.Epoch, BlobID: w.result.ID},
+		receiving: make([]atomic.Bool, members), sent: make([]atomic.Int64, members),
+	}
+	if w.result.Object.Deletable {
+		u.confirmation.Object = w.result.Object.ID
+	}
+	started := time.Now()
+	polling := gather.StartPoll(ctx, u.committee, u.put)
+	defer polling.Stop()
+	signatures, err := u.awaitQuorum(ctx, polling.Answers)
+	if err != nil {
+		return err
+	}
+	grace := time.After(min(max(time.Since(started)/2, minGrace), maxGrace))
+
+	certificate, err := u.committee.Aggregate(u.confirmation.Bytes(), signatures)
+	if err != nil {
+		return err
+	}
+	object, _, err := w.account.Certify(ctx, w.result.Object.ID, certificate)
+	if errors.Is(err, chain.ErrAlreadyCertified) {
+		object, err = w.reader.Blob(ctx, w.result.Object.ID)
+	}
+	if err != nil {
+		return fmt.Errorf("certify the blob: %w", err)
+	}
+	w.result.Object = object
+
+	for waiting := true; waiting; {
+		select {
+		case _, waiting = <-polling.Answers:
+		case <-grace:
+			waiting = false
+		}
+	}
+	polling.Stop()
+	u.announce(ctx, certificate, signatures)
+	return nil
+}
+
+func (u *upload) awaitQuorum(ctx context.Context, answers <-chan gather.Answer[chain.Signature]) (map[int]chain.Signature, error) {
+	short := &ShortageError{What: "confirmations", Needed: chain.Quorum(u.committee.Shards)}
+	signatures := map[int]chain.Signature{}
+	confirmed, failed := 0, 0
+	var giveUp <-chan time.Time
+	for {
+		var answer gather.Answer[chain.Signature]
+		open := false
+		select {
+		case answer, open = <-answers:
+		case <-giveUp:
+		}
+		if !open {
+			break
+		}
+		member := u.committee.Members[answer.Member]
+		switch {
+		case errors.As(answer.Err, new(sourceError)):
+			return nil, answer.Err
+		case answer.Err == nil:
+			signatures[answer.Member] = answer.Value
+			if confirmed += member.Shards.Len(); confirmed >= short.Needed {
+				return signatures, nil
+			}
+		default:
+			short.causes.Add(member.PeerID, answer.Err)
+			if failed += member.Shards.Len(); u.committee.Shards-failed < short.Needed && giveUp == nil {
+				giveUp = time.After(countingGrace)
+			}
+		}
+	}
+	if ctx.Err() != nil {
+		return nil, context.Cause(ctx)
+	}
+	for i, member := range u.committee.Members {
+		if _, signed := signatures[i]; signed || u.receiving[i].Load() {
+			short.Answered += member.Shards.Len()
+		}
+	}
+	return nil, short
+}
+
+// put brings one member to confirm.
+func (u *upload) put(ctx context.Context, position int, member chain.Member) (chain.Signature, error) {
+	for attempt := 1; ; attempt++ {
+		signature, err := u.nodes.Put(ctx, member.PeerID, u.confirmation, u.encoded.Metadata(), func(wanted protocols.Wanted, w io.Writer) error {
+			return u.send(position, wanted, w)
+		})
+		if err == nil && !member.Key.Verify(u.confirmation.Bytes(), signature) {
+			u.receiving[position].Store(false)
+			return signature, errors.New("its confirmation is not signed with its key")
+		}
+		if err == nil {
+			u.advance(position, u.share(member.Shards)-u.sent[position].Load())
+			return signature, nil
+		}
+		broke := u.receiving[position].Swap(false) && !errors.As(err, new(*protocols.Refusal)) && !errors.As(err, new(sourceError))
+		if attempt == putAttempts || !errors.Is(err, protocols.Busy) && (!broke || attempt > 1) {
+			return signature, err
+		}
+		select {
+		case <-time.After(putPause << attempt):
+		case <-ctx.Done():
+			return signature, err
+		}
+	}
+}
+
+// sourceError is a failure to read what is being stored. No node is at fault.
+type sourceError struct{ error }
+
+func (e sourceError) Unwrap() error { return e.error }
+
+func (u *upload) send(position int, wanted protocols.Wanted, w io.Writer) error {
+	meta, owned := u.encoded.Metadata(), u.committee.Members[position].Shards
+	if !wanted[codec.Primary].Union(wanted[codec.Secondary]).Minus(owned).Empty() {
+		return errors.New("it asked for slivers of shards that are not its own")
+	}
+	u.receiving[position].Store(true)
+	u.advance(position, u.share(owned)-wanted.Bytes(meta.Layout())-u.sent[position].Load())
+	out := &meteredWriter{w: w, count: func(n int) { u.advance(position, int64(n)) }}
+	place := codec.Place(meta.ID(), u.committee.Shards)
+	for _, axis := range []codec.Axis{codec.Primary, codec.Secondary} {
+		if err := u.encoded.WriteSlivers(out, axis, place.Slivers(axis, wanted[axis])); out.err != nil {
+			return out.err
+		} else if err != nil {
+			return sourceError{fmt.Errorf("read the blob: %w", err)}
+		}
+	}
+	return nil
+}
+
+func (u *upload) share(shards codec.ShardSet) int64 {
+	return protocols.Wanted{shards, shards}.Bytes(u.encoded.Metadata().Layout())
+}
+
+func (u *upload) advance(position int, n int64) {
+	u.sent[position].Add(n)
+	layout := u.encoded.Metadata().Layout()
+	all := int64(layout.Shards()) * int64(layout.SliverSize(codec.Primary)+layout.SliverSize(codec.Secondary))
+	u.options.Progress.of(Uploading)(u.total.Add(n), all)
+}
+
+// meteredWriter counts what passes, and keeps the stream's own error.
+type meteredWriter struct {
+	w     io.Writer
+	count func(n int)
+	err   error
+}
+
+func (m *meteredWriter) Write(p []byte) (n int, err error) {
+	n, m.err = m.w.Write(p)
+	m.count(n)
+	return n, m.err
+}
+
+// announce gives the certificate to a signer to gossip, so that the nodes that
+// missed the write heal at once. They would learn it from the chain anyway.
+func (u *upload) announce(ctx context.Context, certificate chain.Certificate, signers map[int]chain.Signature) {
+	ctx, cancel := context.WithTimeout(ctx, announceTimeout)
+	defer cancel()
+	for position := range signers {
+		err := u.nodes.Announce(ctx, u.committee.Members[position].PeerID, certificate)
+		if err == nil || ctx.Err() != nil {
+			return
+		}
+		log.Debugf("announce %s: %v", u.result.ID, err)
+	}
+}

@@ -1,0 +1,180 @@
+// Package gather collects metadata, slivers and symbols from a committee of
+// which some members are down, slow or lying. It asks for what it needs, turns
+// to others when a peer fails or lags, and hands on only what it has verified.
+//
+// Readers and healing nodes share it.
+package gather
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	logging "github.com/ipfs/go-log/v2"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/protocols"
+)
+
+var log = logging.Logger("walrus/gather")
+
+// Config tunes a Gatherer.
+type Config struct {
+	// Self, if set, is the caller's own node, which is asked first.
+	Self peer.ID
+	// Patience is how far a request may lag behind before others are asked too.
+	Patience time.Duration
+	Codec    codec.Options
+}
+
+// Gatherer is safe for concurrent use.
+type Gatherer struct {
+	client   *protocols.Client
+	config   Config
+	suspects suspects
+}
+
+// New returns a Gatherer that calls nodes through client.
+func New(client *protocols.Client, config Config) *Gatherer {
+	return &Gatherer{client: client, config: config}
+}
+
+// Blob is a blob whose metadata is known.
+type Blob struct {
+	Meta *codec.Metadata
+	// CertifiedEpoch decides which committee is asked first during a change.
+	CertifiedEpoch chain.Epoch
+}
+
+// givingUpPatience is the least patience of a run that gives a slow request up,
+// which costs far more than asking others beside it.
+const givingUpPatience = 3 * time.Second
+
+// errLied marks bytes that fail their commitment.
+var errLied = errors.New("it sent bytes that do not match the blob ID")
+
+// localError is a failure on this side, such as a full disk. It ends the run.
+type localError struct{ error }
+
+func (e localError) Unwrap() error { return e.error }
+
+// run drives a planner: it makes the requests and feeds their progress back.
+type run struct {
+	wake chan struct{}
+
+	mu      sync.Mutex // guards all below, and the planner's jobs and requests
+	planner *planner
+	causes  Causes
+}
+
+// fetcher makes one request. It reads only r.peer and each ask's job and shards.
+type fetcher func(ctx context.Context, run *run, r *request) error
+
+func (r *run) update(change func(*planner)) {
+	r.mu.Lock()
+	change(r.planner)
+	r.mu.Unlock()
+	select {
+	case r.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (r *run) moved(q *request) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.planner.moved(q, time.Now())
+}
+
+func (r *run) refused(q *request, item int, refusal *protocols.Refusal) {
+	r.update(func(p *planner) {
+		r.causes.Add(q.peer, refusal)
+		p.refused(q, item, refusal.Reason == protocols.NotHeld)
+	})
+}
+
+// collect works until every job is done or cannot be. No fetch is running when
+// it returns. The causes explain the jobs that are short.
+func (g *Gatherer) collect(ctx context.Context, jobs []*job, waitForSlow bool, fetch fetcher) (Causes, error) {
+	patience := g.config.Patience
+	if !waitForSlow {
+		patience = max(patience, givingUpPatience)
+	}
+	r := &run{wake: make(chan struct{}, 1), planner: newPlanner(jobs, patience)}
+	working, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	var fetches sync.WaitGroup
+	ticker := time.NewTicker(g.config.Patience / 8)
+	defer ticker.Stop()
+
+	for working.Err() == nil {
+		r.mu.Lock()
+		now := time.Now()
+		fresh := r.planner.plan(now)
+		finished := r.planner.finished(now, waitForSlow)
+		r.mu.Unlock()
+		if finished {
+			break
+		}
+		for _, q := range fresh {
+			fetches.Go(func() {
+				err := fetch(working, r, q)
+				if local := (localError{}); errors.As(err, &local) {
+					stop(local.error)
+				} else if working.Err() == nil {
+					g.ended(r, q, err)
+				}
+			})
+		}
+		select {
+		case <-r.wake:
+		case <-ticker.C:
+		case <-working.Done():
+		}
+	}
+
+	done := errors.New("gathering is over")
+	stop(done)
+	fetches.Wait()
+	for _, q := range r.planner.active {
+		if q.slow {
+			g.suspects.add(q.peer, failurePenalty)
+			r.causes.Add(q.peer, errors.New("it is silent, or too slow"))
+		}
+	}
+	r.planner.close()
+	if cause := context.Cause(working); !errors.Is(cause, done) {
+		return r.causes, cause
+	}
+	return r.causes, nil
+}
+
+func (g *Gatherer) ended(r *run, q *request, err error) {
+	how := failed
+	switch {
+	case err == nil:
+		how = answered
+	case errors.Is(err, protocols.Busy):
+		how = wasBusy
+	case errors.Is(err, errLied):
+		g.blame(q.peer)
+	default:
+		log.Debugf("request to %s: %v", q.peer, err)
+		g.suspects.add(q.peer, failurePenalty)
+	}
+	r.update(func(p *planner) {
+		if err != nil {
+			r.causes.Add(q.peer, err)
+		}
+		p.ended(q, how, time.Now())
+	})
+}
+
+func (g *Gatherer) blame(liar peer.ID) {
+	if g.suspects.add(liar, liePenalty) {
+		log.Warnf("node %s sent bytes that do not match their blob ID; it is asked last for the next %v", liar, liePenalty)
+	}
+}

@@ -1,0 +1,126 @@
+package gather
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/protocols"
+)
+
+// Found is the outcome of the search for one blob's metadata.
+type Found struct {
+	Blob
+	// Err is a *Shortage, or a *protocols.Refusal that members of one-honest
+	// weight agree on: NotCertified, InvalidBlob or Blocked.
+	Err error
+}
+
+// search is the state of one blob's job.
+type search struct {
+	builder *codec.MetadataBuilder
+
+	mu        sync.Mutex // guards all below
+	certified chain.Epoch
+	heard     map[peer.ID]bool
+	weights   map[verdict]int
+	agreed    *protocols.Refusal
+}
+
+type verdict struct {
+	reason protocols.Reason
+	event  chain.EventID
+}
+
+// vote counts a member's refusal, and reports whether it settles the search.
+// Nodes catch up with the chain before they deny a blob, so one honest word is enough.
+func (s *search) vote(committee *chain.Committee, from peer.ID, refusal *protocols.Refusal) bool {
+	v := verdict{refusal.Reason, refusal.Event}
+	if v.reason == protocols.NotRegistered {
+		v.reason = protocols.NotCertified
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.heard[from] || v.reason != protocols.NotCertified && v.reason != protocols.InvalidBlob && v.reason != protocols.Blocked {
+		return false
+	}
+	s.heard[from] = true
+	if s.weights[v] += committee.ShardsOf(from).Len(); s.weights[v] < chain.OneHonest(committee.Shards) {
+		return false
+	}
+	s.agreed = &protocols.Refusal{Reason: v.reason, Message: refusal.Message, Event: v.event}
+	return true
+}
+
+// Metadata rebuilds the metadata of up to protocols.MaxItems blobs from the
+// parts that nodes keep, and checks each against its blob ID.
+func (g *Gatherer) Metadata(ctx context.Context, state *chain.State, ids []codec.BlobID) ([]Found, error) {
+	if len(ids) == 0 {
+		return nil, nil
+	}
+	offers := mergeByPeer(g.offers(holders(state, 0), codec.ShardSet{}, firstShard(ids[0], state.Shards)))
+	searches, jobs := make([]*search, len(ids)), make([]*job, len(ids))
+	for i, id := range ids {
+		searches[i] = &search{builder: codec.NewMetadataBuilder(id, state.Shards), heard: map[peer.ID]bool{}, weights: map[verdict]int{}}
+		jobs[i] = &job{offers: slices.Clone(offers), missing: searches[i].builder.Missing, whole: true, unit: 1}
+	}
+
+	causes, err := g.collect(ctx, jobs, true, func(ctx context.Context, run *run, r *request) error {
+		asked := make([]codec.BlobID, len(r.asks))
+		for item := range r.asks {
+			asked[item] = ids[r.asks[item].job]
+		}
+		return g.client.Metadata(ctx, r.peer, asked, func(item int, part protocols.MetadataPart, refusal *protocols.Refusal) error {
+			run.moved(r)
+			index := r.asks[item].job
+			s := searches[index]
+			if refusal != nil {
+				if s.vote(state.Current, r.peer, refusal) {
+					run.update(func(*planner) { jobs[index].abandoned = true })
+				}
+				run.refused(r, item, refusal)
+				return nil
+			}
+			if _, err := s.builder.Add(part.Part); err != nil {
+				return fmt.Errorf("%w: %w", errLied, err)
+			}
+			s.mu.Lock()
+			s.certified = part.CertifiedEpoch
+			s.mu.Unlock()
+			run.update(func(p *planner) { p.delivered(r, item, r.asks[item].shards) })
+			return nil
+		})
+	})
+	if err != nil {
+		return nil, err
+	}
+
+	found := make([]Found, len(ids))
+	for i, s := range searches {
+		found[i].Blob = Blob{Meta: s.builder.Metadata(), CertifiedEpoch: s.certified}
+		if found[i].Meta == nil && s.agreed != nil {
+			found[i].Err = s.agreed
+		} else {
+			found[i].Err = jobs[i].shortage("metadata", codec.SliversNeeded(state.Shards, codec.Primary), causes)
+		}
+	}
+	return found, nil
+}
+
+// mergeByPeer leaves each peer one offer, in the place of its first.
+func mergeByPeer(offers []offer) []offer {
+	var merged []offer
+	for _, o := range offers {
+		if at := slices.IndexFunc(merged, func(m offer) bool { return m.peer == o.peer }); at >= 0 {
+			merged[at].shards = merged[at].shards.Union(o.shards)
+		} else {
+			merged = append(merged, o)
+		}
+	}
+	return merged
+}

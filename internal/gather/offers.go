@@ -1,0 +1,130 @@
+package gather
+
+import (
+	"cmp"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/codec"
+)
+
+// How long a peer is asked last.
+const (
+	failurePenalty = 30 * time.Second
+	liePenalty     = 10 * time.Minute
+)
+
+// suspects remembers the peers that lately failed or lied.
+type suspects struct {
+	mu    sync.Mutex // guards until
+	until map[peer.ID]time.Time
+}
+
+// add reports whether the penalty is markedly longer than the peer's last.
+func (s *suspects) add(id peer.ID, penalty time.Duration) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	now := time.Now()
+	if s.until == nil {
+		s.until = map[peer.ID]time.Time{}
+	}
+	for other, until := range s.until {
+		if until.Before(now) {
+			delete(s.until, other)
+		}
+	}
+	left := s.until[id].Sub(now)
+	if left < penalty {
+		s.until[id] = now.Add(penalty)
+	}
+	return left < penalty/2
+}
+
+func (s *suspects) has(id peer.ID) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return time.Now().Before(s.until[id])
+}
+
+// holders returns the committees that may hold a blob, the likelier first.
+// During a change, older blobs are read from the old committee. Afterwards its
+// members may still hold shards whose new owners are slow.
+func holders(state *chain.State, certified chain.Epoch) []*chain.Committee {
+	switch {
+	case state.Previous == nil:
+		return []*chain.Committee{state.Current}
+	case state.Changing && certified < state.Epoch:
+		return []*chain.Committee{state.Previous, state.Current}
+	}
+	return []*chain.Committee{state.Current, state.Previous}
+}
+
+// offers lists who holds which shards: the caller's own node first and suspects
+// last, and in between by committee. Within a committee the preferred shards
+// come first, and members are in order of their distance from shard start, so
+// that different blobs load different members.
+func (g *Gatherer) offers(committees []*chain.Committee, preferred codec.ShardSet, start codec.ShardIndex) []offer {
+	type ranked struct {
+		offer
+		class, tier, distance int
+	}
+	var all []ranked
+	listed := map[peer.ID]codec.ShardSet{}
+	for position, committee := range committees {
+		for _, m := range committee.Members {
+			shards := m.Shards.Minus(listed[m.PeerID])
+			if m.PeerID == "" || shards.Empty() {
+				continue
+			}
+			listed[m.PeerID] = listed[m.PeerID].Union(shards)
+			class := 1
+			if g.suspects.has(m.PeerID) {
+				class = 2
+			}
+			distance := committee.Shards
+			for shard := range shards.All() {
+				distance = min(distance, (int(shard)-int(start)+committee.Shards)%committee.Shards)
+			}
+			if m.PeerID == g.config.Self && preferred.Empty() {
+				class = 0
+			}
+			for tier, part := range []codec.ShardSet{shards.Intersect(preferred), shards.Minus(preferred)} {
+				if !part.Empty() {
+					all = append(all, ranked{offer{m.PeerID, part}, class, 2*position + tier, distance})
+				}
+			}
+		}
+	}
+	slices.SortStableFunc(all, func(a, b ranked) int {
+		return cmp.Or(cmp.Compare(a.class, b.class), cmp.Compare(a.tier, b.tier), cmp.Compare(a.distance, b.distance))
+	})
+	offers := make([]offer, len(all))
+	for i, r := range all {
+		offers[i] = r.offer
+	}
+	return offers
+}
+
+// firstShard returns the shard of a blob's first primary sliver.
+func firstShard(id codec.BlobID, shards int) codec.ShardIndex {
+	return codec.Place(id, shards).Shard(codec.Primary, 0)
+}
+
+// ShardsOf returns the shards that hold the slivers from first up to end.
+func ShardsOf(meta *codec.Metadata, axis codec.Axis, first, end int) codec.ShardSet {
+	place := codec.Place(meta.ID(), meta.Layout().Shards())
+	shards := make([]codec.ShardIndex, 0, end-first)
+	for i := first; i < end; i++ {
+		shards = append(shards, place.Shard(axis, codec.SliverIndex(i)))
+	}
+	return codec.NewShardSet(shards...)
+}
+
+// sliversOf returns the slivers that shards hold, in ascending shard order.
+func sliversOf(meta *codec.Metadata, axis codec.Axis, shards codec.ShardSet) []codec.SliverIndex {
+	return codec.Place(meta.ID(), meta.Layout().Shards()).Slivers(axis, shards)
+}

@@ -1,0 +1,305 @@
+package gather
+
+import (
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/walrusd/walrusd/codec"
+)
+
+// This file decides whom to ask for what. It does no I/O and reads no clock.
+
+const (
+	// requestsPerPeer bounds the streams that one run has open to a peer.
+	requestsPerPeer = 2
+	// busyRetries is how often a peer that said "busy" is asked again.
+	busyRetries = 4
+	busyPause   = 200 * time.Millisecond
+)
+
+// offer is a peer's presumed holding of one job's shards.
+type offer struct {
+	peer   peer.ID
+	shards codec.ShardSet
+}
+
+// job is the search for enough of one blob's slivers, symbols or metadata shares.
+type job struct {
+	// offers are in order of preference. Shards leave them when they are asked for.
+	offers []offer
+	// missing returns how many more shards' worth is needed.
+	missing func() int
+	// whole says that a peer answers for all its shards or none, as with metadata.
+	whole bool
+	// unit is the bytes that answer for one shard.
+	unit int
+
+	got codec.ShardSet
+	// unheard counts the shards whose peer gave no clear answer about them.
+	unheard int
+	// abandoned ends the search early.
+	abandoned bool
+}
+
+func (j *job) open() bool { return !j.abandoned && j.missing() > 0 }
+
+// ask is one job's part of a request.
+type ask struct {
+	job    int
+	shards codec.ShardSet // as asked
+	due    codec.ShardSet // not yet delivered or refused
+}
+
+// request is one stream to one peer.
+type request struct {
+	peer  peer.ID
+	asks  []ask
+	bytes int64
+
+	started, moved time.Time // moved is zero until the peer has sent something
+	// slow says that others are asked in its place. It still counts if it arrives.
+	slow      bool
+	delivered bool
+}
+
+type peerState struct {
+	active int
+	// out says that the peer has failed, or stalled, during this run.
+	out       bool
+	busy      int
+	notBefore time.Time
+}
+
+// pace is how long a request that delivered took.
+type pace struct {
+	took  time.Duration
+	bytes int64
+}
+
+type planner struct {
+	jobs []*job
+	// patience is the delay, beyond what its fellows suggest, that makes a request slow.
+	patience time.Duration
+
+	active []*request
+	peers  map[peer.ID]*peerState
+	// paces has the finished requests, and latency the longest wait for a first byte.
+	paces   []pace
+	latency time.Duration
+	// hedges counts the times that requests were found slow.
+	hedges int
+}
+
+func newPlanner(jobs []*job, patience time.Duration) *planner {
+	return &planner{jobs: jobs, patience: patience, peers: map[peer.ID]*peerState{}}
+}
+
+func (p *planner) peer(id peer.ID) *peerState {
+	if p.peers[id] == nil {
+		p.peers[id] = &peerState{}
+	}
+	return p.peers[id]
+}
+
+// isSlow judges a request by its fellows, so that a thin link of the caller's
+// own, which slows them all alike, does not bring more requests onto it.
+func (p *planner) isSlow(r *request, now time.Time) bool {
+	elapsed := now.Sub(r.started)
+	if r.moved.IsZero() {
+		return elapsed > p.patience+3*p.latency
+	}
+	if now.Sub(r.moved) > 4*p.patience+3*p.latency {
+		return true
+	}
+	var expected time.Duration
+	for _, done := range p.paces {
+		scale := max(1, float64(r.bytes)/float64(max(done.bytes, 1)))
+		expected = max(expected, time.Duration(min(scale*float64(done.took), float64(24*time.Hour))))
+	}
+	return len(p.paces) > 0 && elapsed > p.patience+3*expected
+}
+
+// plan returns the requests to start now.
+func (p *planner) plan(now time.Time) []*request {
+	pending := make([]codec.ShardSet, len(p.jobs))
+	foundSlow := false
+	for _, r := range p.active {
+		if !r.slow && p.isSlow(r, now) {
+			r.slow, p.peer(r.peer).out, foundSlow = true, true, true
+		}
+		if r.slow {
+			continue
+		}
+		for _, a := range r.asks {
+			pending[a.job] = pending[a.job].Union(a.due)
+		}
+	}
+	if foundSlow {
+		p.hedges++
+	}
+
+	var fresh []*request
+	for i, j := range p.jobs {
+		if !j.open() {
+			continue
+		}
+		deficit := j.missing() - pending[i].Len()
+		if foundSlow {
+			// Each further round of stalls asks for more than is lacking, or a
+			// committee that is mostly silent would be searched a few at a time.
+			deficit *= min(p.hedges, 4)
+		}
+		p.assign(i, deficit, j.got.Union(pending[i]), now, &fresh)
+	}
+	p.active = append(p.active, fresh...)
+	return fresh
+}
+
+// assign takes deficit shards, none of them covered, from a job's offers.
+func (p *planner) assign(index, deficit int, covered codec.ShardSet, now time.Time, fresh *[]*request) {
+	j := p.jobs[index]
+	for i := 0; i < len(j.offers) && deficit > 0; i++ {
+		o := &j.offers[i]
+		state := p.peer(o.peer)
+		take := o.shards
+		if !j.whole {
+			take = take.Minus(covered).First(deficit)
+		}
+		if take.Empty() || state.out || now.Before(state.notBefore) {
+			continue
+		}
+		at := slices.IndexFunc(*fresh, func(r *request) bool { return r.peer == o.peer })
+		if at < 0 {
+			if state.active >= requestsPerPeer {
+				continue
+			}
+			state.active++
+			at, *fresh = len(*fresh), append(*fresh, &request{peer: o.peer, started: now})
+		}
+		(*fresh)[at].add(index, take, j.unit)
+		o.shards, covered, deficit = o.shards.Minus(take), covered.Union(take), deficit-take.Len()
+	}
+}
+
+func (r *request) add(job int, shards codec.ShardSet, unit int) {
+	if n := len(r.asks); n == 0 || r.asks[n-1].job != job {
+		r.asks = append(r.asks, ask{job: job})
+	}
+	a := &r.asks[len(r.asks)-1]
+	a.shards = a.shards.Union(shards)
+	a.due = a.shards
+	r.bytes += int64(shards.Len()) * int64(unit)
+}
+
+// moved notes that bytes arrived.
+func (p *planner) moved(r *request, now time.Time) {
+	if r.moved.IsZero() && !r.slow {
+		p.latency = max(p.latency, now.Sub(r.started))
+	}
+	r.moved = now
+}
+
+// delivered notes that an ask brought good bytes for shards.
+func (p *planner) delivered(r *request, item int, shards codec.ShardSet) {
+	a := &r.asks[item]
+	a.due = a.due.Minus(shards)
+	p.jobs[a.job].got = p.jobs[a.job].got.Union(shards)
+	r.delivered = true
+}
+
+// refused notes that the rest of an ask will not come. It is definite when the
+// peer said that it does not hold the shards.
+func (p *planner) refused(r *request, item int, definite bool) {
+	a := &r.asks[item]
+	if !definite {
+		p.jobs[a.job].unheard += a.due.Len()
+	}
+	a.due = codec.ShardSet{}
+}
+
+type ending int
+
+const (
+	answered ending = iota
+	wasBusy
+	failed
+)
+
+// ended notes that a request is over.
+func (p *planner) ended(r *request, how ending, now time.Time) {
+	p.active = slices.DeleteFunc(p.active, func(other *request) bool { return other == r })
+	state := p.peer(r.peer)
+	state.active--
+	switch {
+	case how == answered:
+		state.out = false
+		if r.delivered && !r.slow {
+			p.paces = append(p.paces, pace{now.Sub(r.started), r.bytes})
+		}
+		return
+	case how == wasBusy && state.busy < busyRetries:
+		state.out, state.notBefore = false, now.Add(busyPause<<state.busy)
+		state.busy++
+	default:
+		state.out = true
+	}
+	for _, a := range r.asks {
+		p.jobs[a.job].offers = append(p.jobs[a.job].offers, offer{r.peer, a.due})
+	}
+}
+
+// finished reports, after plan, whether waiting can bring nothing more. Slow
+// requests are waited for only if waitForSlow is set and they would suffice.
+func (p *planner) finished(now time.Time, waitForSlow bool) bool {
+	hoped := make([]codec.ShardSet, len(p.jobs))
+	stalled := map[peer.ID]bool{}
+	for _, r := range p.active {
+		stalled[r.peer] = true
+		for _, a := range r.asks {
+			if !r.slow && !a.due.Empty() && p.jobs[a.job].open() {
+				return false
+			}
+			hoped[a.job] = hoped[a.job].Union(a.due)
+		}
+	}
+	for i, j := range p.jobs {
+		if !j.open() {
+			continue
+		}
+		for _, o := range j.offers {
+			state := p.peer(o.peer)
+			if !state.out && now.Before(state.notBefore) && !o.shards.Empty() {
+				return false
+			}
+			if stalled[o.peer] {
+				if !state.out && !o.shards.Minus(j.got).Empty() {
+					return false // it waits for a stream to that peer
+				}
+				hoped[i] = hoped[i].Union(o.shards)
+			}
+		}
+		if !j.whole {
+			hoped[i] = hoped[i].Minus(j.got)
+		}
+		if waitForSlow && hoped[i].Len() >= j.missing() {
+			return false
+		}
+	}
+	return true
+}
+
+// close counts as unheard all that was not answered.
+func (p *planner) close() {
+	for _, r := range p.active {
+		for item := range r.asks {
+			p.refused(r, item, false)
+		}
+	}
+	for _, j := range p.jobs {
+		for _, o := range j.offers {
+			j.unheard += o.shards.Minus(j.got).Len()
+		}
+	}
+}

@@ -1,0 +1,118 @@
+package node
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/client"
+	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/gather"
+	"github.com/walrusd/walrusd/node/internal/limit"
+	"github.com/walrusd/walrusd/protocols"
+	"github.com/walrusd/walrusd/store"
+)
+
+const (
+	// healPatience is how far a helper may lag before others are asked too. It is
+	// longer than a reader's: nobody waits, and each hedge is traffic.
+	healPatience = 2 * time.Second
+	// healMemory and gatewayMemory are what one decoding or encoding may hold
+	// before it turns to temporary files.
+	healMemory    = 48 << 20
+	gatewayMemory = 96 << 20
+)
+
+// core is a node that knows its network. Its parts share these fields, which do
+// not change once it runs.
+type core struct {
+	*Node
+	self    peer.ID
+	shards  int
+	plane   plane
+	blocked map[codec.BlobID]bool
+
+	follower *follower
+	service  *service
+	healer   *healer
+	handover *handover
+	disputes *disputes
+	priority limit.Priority
+
+	server   *protocols.Server
+	gossip   *protocols.Gossip // nil when it is off
+	helpers  *protocols.Client
+	gatherer *gather.Gatherer
+	client   *client.Client
+}
+
+func newCore(n *Node, plane plane, state *chain.State) (*core, error) {
+	c := &core{Node: n, self: n.host.ID(), shards: state.Shards, plane: plane, blocked: map[codec.BlobID]bool{}}
+	for _, id := range n.config.Blocklist {
+		c.blocked[id] = true
+	}
+	c.follower, c.service, c.healer = newFollower(c), newService(c), newHealer(c)
+	c.handover, c.disputes = newHandover(c), newDisputes(c)
+	if err := c.follower.commit(state, nil); err != nil {
+		return nil, err
+	}
+
+	if !n.config.noGossip {
+		var err error
+		c.gossip, err = protocols.JoinGossip(n.host, protocols.GossipConfig{
+			Network: state.Network, Committee: c.committee,
+			OnCertificate: c.healer.hasten, OnAttestation: c.disputes.collect,
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	c.server = protocols.Serve(n.host, protocols.ServerConfig{Network: state.Network, Shards: state.Shards, Observe: n.stats.observe}, c.service)
+	c.helpers = protocols.NewClient(c.server.Transport(), protocols.ClientConfig{
+		Network: state.Network, Shards: state.Shards, Background: true, Received: n.stats.received,
+	})
+	c.gatherer = gather.New(c.helpers, gather.Config{
+		Self: c.self, Patience: healPatience, Codec: codec.Options{TempDir: n.tempDir(), Memory: healMemory},
+	})
+	c.client = client.New(c.server.Transport(), plane.follower, plane.account, client.Options{TempDir: n.tempDir(), Memory: gatewayMemory})
+	return c, nil
+}
+
+// run does the node's background work until ctx ends.
+func (c *core) run(ctx context.Context) {
+	var tasks sync.WaitGroup
+	for _, task := range []func(context.Context){
+		c.follower.follow, c.follower.serveCatchUps, c.healer.run, c.healer.serveCertificates,
+		c.handover.run, c.disputes.run, c.sweep, c.scrub,
+	} {
+		tasks.Go(func() { task(ctx) })
+	}
+	<-ctx.Done()
+	c.server.Close()
+	tasks.Wait()
+	if c.gossip != nil {
+		c.gossip.Close()
+	}
+}
+
+func (c *core) view() *view { return c.follower.current.Load() }
+
+// committee returns the committee of an epoch, if the chain still shows it.
+func (c *core) committee(epoch chain.Epoch) *chain.Committee {
+	state := c.view().state
+	for _, committee := range []*chain.Committee{state.Current, state.Previous} {
+		if committee != nil && committee.Epoch == epoch {
+			return committee
+		}
+	}
+	return nil
+}
+
+// metadataPart returns what to keep of a blob's metadata: the shares of the
+// shards that the node owns, and of those that it still holds for others.
+func metadataPart(meta *codec.Metadata, owned codec.ShardSet, held store.Holding) []byte {
+	return meta.Part(owned.Union(held.Slivers[codec.Primary]).Union(held.Slivers[codec.Secondary]))
+}

@@ -1,0 +1,61 @@
+package node
+
+import (
+	"time"
+
+	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/protocols"
+	"github.com/walrusd/walrusd/store"
+)
+
+// WithoutGossip cuts the node off from both topics.
+func (c *Config) WithoutGossip() { c.noGossip = true }
+
+// WithFileSize makes payload files small.
+func (c *Config) WithFileSize(size int64) { c.fileSize = size }
+
+// WithScrubRest sets the pause between scrubbing passes.
+func (c *Config) WithScrubRest(rest time.Duration) { c.scrubRest = rest }
+
+// Store returns the node's store.
+func (n *Node) Store() *store.Store { return n.store }
+
+// Owned returns the node's shards.
+func (n *Node) Owned() codec.ShardSet { return n.core.Load().view().owned }
+
+// Intercept answers other peers with wrap's service in place of the node's own.
+// The node's own background work goes on unchanged.
+func (n *Node) Intercept(wrap func(honest protocols.Service) protocols.Service) *protocols.Server {
+	c := n.core.Load()
+	return protocols.Serve(n.host, protocols.ServerConfig{Network: c.view().state.Network, Shards: c.shards}, wrap(c.service))
+}
+
+// Traffic is what a node's healing has downloaded, and how many blobs it read whole.
+type Traffic struct{ Slivers, Symbols, Metadata, Reads int64 }
+
+// Traffic returns the node's counts.
+func (n *Node) Traffic() Traffic {
+	return Traffic{n.stats.sliverBytes.Load(), n.stats.symbolBytes.Load(), n.stats.metadataBytes.Load(), n.stats.blobsRead.Load()}
+}
+
+// Lose drops a blob's slivers of some shards and queues it, as damage does.
+func (n *Node) Lose(shards codec.ShardSet, ids ...codec.BlobID) error {
+	defer n.core.Load().healer.wake.send()
+	return n.store.Update(func(tx *store.Tx) error {
+		for _, id := range ids {
+			if err := tx.DropShards(id, shards); err != nil {
+				return err
+			}
+			if err := tx.PutTask(store.Task{ID: id, Due: time.Now()}); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// ParsePosition parses the stored node state and reports its failure.
+func ParsePosition(stored []byte) error {
+	_, err := parsePosition(stored)
+	return err
+}

@@ -1,0 +1,84 @@
+package node
+
+import (
+	"context"
+
+	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/buffers"
+	"github.com/walrusd/walrusd/protocols"
+)
+
+const (
+	// fetchChunk is how much is read from the store, or sent, at a time, unless
+	// one sliver is more.
+	fetchChunk = 1 << 20
+	// maxSymbolBytes bounds the symbols and openings asked of one source sliver.
+	maxSymbolBytes = 4 << 20
+)
+
+func (s *service) Fetch(ctx context.Context, from protocols.Caller, q protocols.Query, send func(codec.ShardSet, []byte) error) error {
+	if !from.Background {
+		defer s.priority.Enter()()
+	}
+	b, err := s.find(ctx, from, q.ID, mustBeCertified)
+	if err != nil {
+		return err
+	}
+	layout, err := codec.NewLayout(s.shards, b.Size)
+	if err != nil {
+		return err
+	}
+	unit := q.UnitSize(layout)
+	if !q.Targets.Empty() && unit > maxSymbolBytes {
+		return protocols.Refuse(protocols.RequestTooLarge,
+			"the targets come to %d bytes for each source, and the limit is %d; ask for fewer at a time", unit, maxSymbolBytes)
+	}
+	held := q.Shards.Intersect(b.held.Slivers[q.Axis])
+	if held.Empty() {
+		return protocols.Refuse(protocols.NotHeld, "this node has none of those %s slivers of blob %s", q.Axis, q.ID)
+	}
+	for shards := range held.Split(fetchChunk / max(unit, layout.SliverSize(q.Axis))) {
+		q.Shards = shards
+		if err := s.fetchChunk(ctx, from, q, layout, send); err != nil {
+			return refusalFor(err)
+		}
+	}
+	return nil
+}
+
+func (s *service) fetchChunk(ctx context.Context, from protocols.Caller, q protocols.Query, layout codec.Layout, send func(codec.ShardSet, []byte) error) error {
+	size, memory := layout.SliverSize(q.Axis), layout.SliverSize(q.Axis)
+	if !q.Targets.Empty() {
+		memory += q.UnitSize(layout)
+	}
+	if from.Background {
+		s.priority.Yield(ctx, yieldFor(q.Shards.Len()*size))
+	}
+	allowance := s.allowance(from)
+	lease, err := allowance.memory.Borrow(ctx, int64(q.Shards.Len()*memory), busyWait, from.Drop)
+	if err != nil {
+		return err
+	}
+	defer lease.Release()
+	buf := buffers.Get(q.Shards.Len() * size)
+	defer buffers.Put(buf)
+
+	// The store drops what fails its checksum, and queues the blob for healing.
+	got, err := s.store.Read(q.ID, q.Axis, q.Shards, buf)
+	if err != nil || got.Empty() {
+		return err
+	}
+	data := buf[:got.Len()*size]
+	if !q.Targets.Empty() {
+		err = allowance.compute.Do(ctx, func() (err error) {
+			targets := codec.Place(q.ID, s.shards).Slivers(q.Axis.Other(), q.Targets)
+			data, err = codec.Symbols(layout, q.Axis, data, targets, q.Openings)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	s.stats.servedBytes.Add(int64(len(data)))
+	return lease.OnPeer(func() error { return send(got, data) })
+}

@@ -1,0 +1,79 @@
+package protocols
+
+import "github.com/walrusd/walrusd/chain"
+
+// NodeStatus is where a node stands in its network.
+type NodeStatus string
+
+// The statuses of a node.
+const (
+	// Starting: it has not read the chain yet.
+	Starting NodeStatus = "starting"
+	// Candidate: it follows the chain and has no shards yet.
+	Candidate NodeStatus = "candidate"
+	// Syncing: it is catching up with the chain, or taking over its shards.
+	Syncing NodeStatus = "syncing"
+	// Active: it has caught up and has taken over its shards.
+	Active NodeStatus = "active"
+	// Retired: it has left the committee.
+	Retired NodeStatus = "retired"
+)
+
+// Health is a node's report on itself, also served as GET /v1/health.
+type Health struct {
+	PeerID string `json:"peerId"`
+	Name   string `json:"name"`
+	// Addrs are dialable, and each ends in /p2p/ and the peer ID.
+	Addrs        []string    `json:"addrs"`
+	Reachability string      `json:"reachability"`
+	Version      string      `json:"version"`
+	UptimeSecs   int64       `json:"uptimeSecs"`
+	Network      string      `json:"network"`
+	Epoch        chain.Epoch `json:"epoch"`
+	Status       NodeStatus  `json:"status"`
+	Shards       int         `json:"shards"`
+	// LeavingShards are those that the node still keeps for their new owners.
+	LeavingShards int   `json:"leavingShards"`
+	Blobs         int64 `json:"blobs"`
+	// MissingBlobs counts the certified blobs of which the node lacks something.
+	MissingBlobs int           `json:"missingBlobs"`
+	Healing      HealingHealth `json:"healing"`
+	Disk         DiskHealth    `json:"disk"`
+	Chain        ChainHealth   `json:"chain"`
+}
+
+// HealingHealth shows healing, shard transfer and scrubbing. Its counts are
+// since the node started.
+type HealingHealth struct {
+	HealedBlobs    int64 `json:"healedBlobs"`
+	HealedBytes    int64 `json:"healedBytes"`
+	DamagedSlivers int64 `json:"damagedSlivers"`
+	ScrubbedBytes  int64 `json:"scrubbedBytes"`
+	// Next lists the first few of the missing blobs.
+	Next []MissingBlob `json:"next"`
+}
+
+// MissingBlob is a blob that waits to be healed.
+type MissingBlob struct {
+	BlobID   string `json:"blobId"`
+	Slivers  int    `json:"slivers"`
+	Attempts int    `json:"attempts"`
+	// Lost says that the members together hold too little to recover it.
+	Lost bool `json:"lost"`
+}
+
+// DiskHealth shows the use of the data directory, in bytes.
+type DiskHealth struct {
+	StoredBytes int64 `json:"storedBytes"`
+	FileBytes   int64 `json:"fileBytes"`
+	FreeBytes   int64 `json:"freeBytes"`
+	// Capacity is zero when the operator set none.
+	Capacity int64 `json:"capacity"`
+}
+
+// ChainHealth shows how the node follows the control plane.
+type ChainHealth struct {
+	Checkpoint uint64 `json:"checkpoint"`
+	// Error says why the node cannot follow, or cannot tell whether it is behind.
+	Error string `json:"error,omitempty"`
+}

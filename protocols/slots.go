@@ -1,0 +1,63 @@
+package protocols
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+)
+
+// streamsPerNode stays under what a node accepts from a stranger on one
+// protocol: libp2p resets the excess, and does not queue it.
+const streamsPerNode = 12
+
+type slotKey struct {
+	peer  peer.ID
+	proto protocol.ID
+}
+
+type slotQueue struct {
+	taken chan struct{}
+	users int // holders and waiters
+}
+
+// slots bounds the streams that a client has open to each node.
+type slots struct {
+	mu     sync.Mutex // guards queues and their users
+	queues map[slotKey]*slotQueue
+}
+
+func (s *slots) acquire(ctx context.Context, key slotKey) (release func(), err error) {
+	s.mu.Lock()
+	queue := s.queues[key]
+	if queue == nil {
+		if s.queues == nil {
+			s.queues = map[slotKey]*slotQueue{}
+		}
+		queue = &slotQueue{taken: make(chan struct{}, streamsPerNode)}
+		s.queues[key] = queue
+	}
+	queue.users++
+	s.mu.Unlock()
+	leave := func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if queue.users--; queue.users == 0 {
+			delete(s.queues, key)
+		}
+	}
+
+	select {
+	case queue.taken <- struct{}{}:
+		return func() { <-queue.taken; leave() }, nil
+	case <-ctx.Done():
+		err = context.Cause(ctx)
+	case <-time.After(workingTimeout):
+		err = errors.New("this client's other requests to the node have not ended; make fewer at once")
+	}
+	leave()
+	return nil, err
+}
