@@ -34,11 +34,11 @@ type Table struct {
 }
 
 // New returns a table that keeps at most memory bytes in memory. A table of
-// which less than a quarter would fit goes to the file whole.
+// which less than half would fit goes to the file whole.
 func New(lines, lineSize int, memory int64, dir string) (*Table, error) {
 	t := &Table{lineSize: int64(lineSize), dir: cmp.Or(dir, os.TempDir())}
 	resident := int(min(int64(lines), max(memory, 0)/t.lineSize))
-	if 4*resident < lines {
+	if 2*resident < lines {
 		resident = 0
 	}
 	var err error
