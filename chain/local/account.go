@@ -52,6 +52,8 @@ func (a *Account) executeWith(ctx context.Context, tx *pb.Transaction, complete 
 		raw, digest := rules.SignTransaction(a.wallet, tx)
 		got, err := a.ledger.submit(ctx, raw)
 		switch {
+		case err != nil && got.resent:
+			return nil, chain.Receipt{}, fmt.Errorf("%w (transaction %s may have been executed all the same)", err, digest)
 		case err != nil:
 			return nil, chain.Receipt{}, err
 		case got.Code == pb.Code_OK:

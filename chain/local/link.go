@@ -22,8 +22,9 @@ import (
 const (
 	maxRequest  = 32 << 10
 	maxResponse = 4 << 20
-	// maxCalls bounds the requests that one process has under way.
-	maxCalls = 32
+	// maxCalls bounds the requests that one process has under way. It leaves
+	// room under the 16 streams that a node's host grants a stranger.
+	maxCalls = 12
 	// callTimeout bounds a request whose peer keeps saying that it is at work.
 	callTimeout = time.Minute
 	// memory is how long a founder that was slow or silent is taken to stay so.
@@ -107,6 +108,19 @@ func refusal(resp *pb.Response) error { return rules.ErrorOf(resp.Code, resp.Mes
 
 // call makes a request that has one answer. A refusal is an answer, not an error.
 func (k *link) call(ctx context.Context, to peer.ID, req *pb.Request) (*pb.Response, error) {
+	// A host at its limit resets the stream unread. It may be counting streams
+	// that have ended here, so there is soon room again.
+	wait := backoff{limit: k.patience / 4}
+	for {
+		resp, err := k.callOnce(ctx, to, req)
+		var reset *network.StreamError
+		if !errors.As(err, &reset) || reset.ErrorCode != network.StreamResourceLimitExceeded || wait.last == wait.limit || !wait.sleep(ctx) {
+			return resp, err
+		}
+	}
+}
+
+func (k *link) callOnce(ctx context.Context, to peer.ID, req *pb.Request) (*pb.Response, error) {
 	conn, err := k.open(ctx, to, req)
 	if err != nil {
 		return nil, err

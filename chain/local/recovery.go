@@ -41,14 +41,15 @@ type recovery struct {
 	surveyed bool
 	// ahead has the heights of peers that had more than this replica.
 	ahead map[peer.ID]uint64
-	// heard are the peers that have shown their tip; waived, those given up.
-	heard, waived map[peer.ID]bool
+	// heard are the peers that have shown their tip; waived, those given up;
+	// forked, those that were ahead, but in another history.
+	heard, waived, forked map[peer.ID]bool
 }
 
 func newRecovery(l *Ledger) *recovery {
 	return &recovery{
 		Ledger: l, wake: make(chan struct{}, 1), surveyed: l.founded, surveyBy: time.Now().Add(l.link.patience / 2),
-		ahead: map[peer.ID]uint64{}, heard: map[peer.ID]bool{}, waived: map[peer.ID]bool{},
+		ahead: map[peer.ID]uint64{}, heard: map[peer.ID]bool{}, waived: map[peer.ID]bool{}, forked: map[peer.ID]bool{},
 	}
 }
 
@@ -160,6 +161,9 @@ func (r *recovery) observe(id peer.ID, height uint64) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	tip := r.db.Tip()
+	if r.forked[id] && height > tip.Height() {
+		return
+	}
 	if r.db.Restoring() && tip.Profile(id) != nil {
 		r.heard[id] = true
 		r.nudge()
@@ -190,10 +194,16 @@ func (r *recovery) fetch() {
 		}
 		r.reportFork(id, err)
 		r.mu.Lock()
-		if forked := errors.Is(err, ledgerdb.ErrFork); forked || err == nil && r.ahead[id] == height {
-			delete(r.ahead, id)
+		switch {
+		case errors.Is(err, ledgerdb.ErrFork):
 			// Which of two histories to restore is for the operator to say.
-			r.heard[id] = r.heard[id] && !forked
+			delete(r.heard, id)
+			delete(r.ahead, id)
+			if len(r.forked) < maxTracked {
+				r.forked[id] = true
+			}
+		case err == nil && r.ahead[id] == height:
+			delete(r.ahead, id)
 		}
 		r.mu.Unlock()
 	}

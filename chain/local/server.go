@@ -36,7 +36,7 @@ type server struct {
 func newServer(l *Ledger) *server {
 	return &server{
 		Ledger:    l,
-		streams:   newQuota("streams", maxCalls+24, 1024),
+		streams:   newQuota("streams", 32, 1024),
 		followers: newQuota("followers", 4, 256),
 		snapshots: newQuota("snapshots", 1, 4),
 	}
@@ -130,8 +130,8 @@ func (x *exchange) checkNetwork(req *pb.Request) error {
 	}
 	if tip := req.GetFollow().GetTip(); tip != nil && x.sequencer != nil {
 		if _, err := net.ParseHeader(tip); errors.Is(err, ErrWrongNetwork) && x.refounded.pass() {
-			log.Errorf("peer %s follows another network that this key founded. To bring that one back, stop this node and start it with the same key, an empty data directory and --join %s/p2p/%s (or that peer's listening address)",
-				x.from, x.stream.Conn().RemoteMultiaddr(), x.from)
+			log.Errorf("peer %s follows another network that this key founded. To bring that one back, stop this node and start it with the same key, an empty data directory and --join with an address of that peer, which listens on %v",
+				x.from, x.link.host.Peerstore().Addrs(x.from))
 		}
 	}
 	return fmt.Errorf("%w: this node belongs to network %s", ErrWrongNetwork, net.ID)

@@ -124,7 +124,18 @@ func Open(dir string, owner peer.ID, settings ledgerhook.Settings) (*DB, error) 
 	}
 	removeDumps(dir)
 	d.reserve.hold()
+	if d.Tip() == nil {
+		syncDir(dir)
+	}
 	return d, nil
+}
+
+// syncDir makes a new file's name durable, on systems that can sync a directory.
+func syncDir(dir string) {
+	if f, err := os.Open(dir); err == nil {
+		_ = f.Sync()
+		_ = f.Close()
+	}
 }
 
 var errDamaged = errors.New("the ledger file is damaged")
