@@ -97,6 +97,25 @@ func wantSurvivors(r *rig, blobs []testBlob) {
 	same(r.t, "payload bytes left", treeSize(r.t, r.payloadDir()), 0)
 }
 
+func TestLargeWriteIsAllOrNothing(t *testing.T) {
+	b := newBlob(0, 200_000) // four runs, on two lanes
+	for _, point := range writePoints[:5] {
+		for n := range 4 {
+			r := newRig(t, smallFiles)
+			must(t, r.Update(b.register))
+			disarm := failpoint.Arm(r.dir, point, failpoint.Nth(n+1, errInjected))
+			wantError(t, r.Write(b.writes(allShards)), errInjected)
+			disarm()
+			same(t, "holding", r.holding(b), Holding{})
+			r.wantExactFileBytes()
+			r.reclaim()
+			same(t, "payload bytes left", treeSize(t, r.payloadDir()), 0)
+			r.put(b)
+			r.wantWhole(b)
+		}
+	}
+}
+
 func TestOrphansCountAsDead(t *testing.T) {
 	r := newRig(t, Options{})
 	kept, orphan := newBlob(0, 10_000), newBlob(1, 300_000)

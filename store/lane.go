@@ -14,12 +14,21 @@ import (
 	"github.com/walrusd/walrusd/store/internal/payload"
 )
 
-// A single sliver may exceed both bounds.
+// maxRun bounds an extent and a payload commit, which bbolt copies whole into
+// memory. Only a single sliver may exceed it.
+const maxRun = 8 << 20
+
+func (s *Store) runLimit() int64 { return min(maxRun, s.options.FileSize) }
+
+// The lanes. Small writes do not queue behind large ones; with two lanes for
+// those, one prepares a run while the other waits for the disk; and data that
+// has outlived a file is kept apart from new data.
 const (
-	// maxExtent bounds what compaction and scrubbing handle at a time.
-	maxExtent = 8 << 20
-	// maxRun bounds a payload commit, which bbolt copies whole into memory.
-	maxRun = 16 << 20
+	laneSmall = iota
+	laneLargeA
+	laneLargeB
+	laneOld
+	laneCount
 )
 
 // lane is a succession of payload files, written one at a time. It never goes
@@ -45,22 +54,33 @@ type run struct {
 	size, written int64
 }
 
+func draftBytes(drafts []*draft) (size int64) {
+	for _, d := range drafts {
+		size += d.bytes(d.written)
+	}
+	return size
+}
+
+// packRuns divides drafts into the contents of runs.
+func (s *Store) packRuns(drafts []*draft) (packs [][]*draft) {
+	var size int64
+	for _, d := range drafts {
+		more := d.bytes(d.written)
+		if size += more; packs == nil || size > s.runLimit() {
+			packs, size = append(packs, nil), more
+		}
+		packs[len(packs)-1] = append(packs[len(packs)-1], d)
+	}
+	return packs
+}
+
 // appendDrafts writes drafts to the lane and fills in their places. Whether or
-// not it fails, the caller passes the runs to unpin when done with them.
+// not it fails, the caller passes the results to indexRuns.
 func (s *Store) appendDrafts(l *lane, drafts []*draft) (runs []run, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	limit := min(maxRun, s.options.FileSize)
-	for len(drafts) > 0 {
-		n, size := 0, int64(0)
-		for ; n < len(drafts); n++ {
-			more := drafts[n].bytes(drafts[n].written)
-			if n > 0 && size+more > limit {
-				break
-			}
-			size += more
-		}
-		r, err := s.appendRun(l, drafts[:n], size)
+	for _, pack := range s.packRuns(drafts) {
+		r, err := s.appendRun(l, pack)
 		if err != nil {
 			s.closeFile(l)
 			if errors.Is(err, boltfile.ErrDamaged) {
@@ -68,13 +88,13 @@ func (s *Store) appendDrafts(l *lane, drafts []*draft) (runs []run, err error) {
 			}
 			return runs, fmt.Errorf("cannot write to %s: %w", s.payloadDir(), err)
 		}
-		runs, drafts = append(runs, r), drafts[n:]
+		runs = append(runs, r)
 	}
 	return runs, nil
 }
 
-func (s *Store) appendRun(l *lane, drafts []*draft, size int64) (run, error) {
-	if err := s.prepare(l, size); err != nil {
+func (s *Store) appendRun(l *lane, drafts []*draft) (run, error) {
+	if err := s.prepare(l, draftBytes(drafts)); err != nil {
 		return run{}, err
 	}
 	var parts [][]byte
@@ -172,39 +192,48 @@ func (s *Store) closeFile(l *lane) {
 	}
 }
 
-// retire ends the lane's current file.
-func (s *Store) retire(l *lane) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	s.closeFile(l)
+// retire ends the writing of a file, if a lane is still at it.
+func (s *Store) retire(id fileID) {
+	if l := s.writing(id); l != nil {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		if fileID(l.file.Load()) == id {
+			s.closeFile(l)
+		}
+	}
 }
 
 // writing returns the lane that is writing a file, or nil.
 func (s *Store) writing(id fileID) *lane {
-	for _, l := range []*lane{&s.fresh, &s.old} {
-		if fileID(l.file.Load()) == id {
+	for i := range s.lanes {
+		if l := &s.lanes[i]; fileID(l.file.Load()) == id {
 			return l
 		}
 	}
 	return nil
 }
 
-// addRuns accounts for runs. Their bytes are dead until extents point at them.
-func (t *Tx) addRuns(runs []run) {
-	for _, r := range runs {
-		t.changeFile(r.file, func(f *fileRecord) { f.size, f.written = max(f.size, r.size), max(f.written, r.written) })
+// indexRuns finishes what appendDrafts began. Unless that failed with err, it
+// commits link, which points the index at the runs' extents. The rest of their
+// bytes is dead, and after a failure all of them are.
+func (s *Store) indexRuns(runs []run, err error, link func(*Tx)) error {
+	if err == nil {
+		err = s.update(func(t *Tx) error {
+			for _, r := range runs {
+				t.changeFile(r.file, func(f *fileRecord) { f.size, f.written = max(f.size, r.size), max(f.written, r.written) })
+			}
+			link(t)
+			return nil
+		})
 	}
-}
-
-func (s *Store) unpin(runs []run) {
 	for _, r := range runs {
 		s.pins.add(r.file, -1)
 	}
-}
-
-// abandon follows a failure between appendDrafts and the index. It ends the
-// lane's file, so that settle can count the orphaned bytes as dead.
-func (s *Store) abandon(l *lane) {
-	s.retire(l)
-	_ = s.update(s.settle) // else the next Reclaim or Open does it
+	if err != nil {
+		for _, r := range runs {
+			s.retire(r.file) // so that settle can count the orphans
+		}
+		_ = s.update(s.settle) // else the next Reclaim or Open does it
+	}
+	return err
 }

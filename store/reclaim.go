@@ -75,16 +75,12 @@ func (s *Store) fileRecord(id fileID) (f fileRecord, err error) {
 
 // reclaimFile empties and deletes one file, and returns the net gain.
 func (s *Store) reclaimFile(ctx context.Context, id fileID) (freed int64, err error) {
-	if l := s.writing(id); l != nil {
+	if s.writing(id) != nil {
 		f, err := s.fileRecord(id)
 		if err != nil || !f.sparse() || f.written == 0 || f.live > 0 && f.dead() < min(minDeadInActive, s.options.FileSize/4) {
 			return 0, err
 		}
-		l.mu.Lock()
-		if fileID(l.file.Load()) == id {
-			s.closeFile(l)
-		}
-		l.mu.Unlock()
+		s.retire(id)
 	}
 	if s.pins.has(id) {
 		return 0, nil
@@ -122,7 +118,7 @@ func (s *Store) compact(ctx context.Context, id fileID) (moved int64, err error)
 			return moved, err
 		}
 		var extents []extent
-		if err := s.view(func(t *Tx) error { extents, from = t.contents(id.key(), from, maxExtent); return nil }); err != nil {
+		if err := s.view(func(t *Tx) error { extents, from = t.contents(id.key(), from, maxRun); return nil }); err != nil {
 			return moved, err
 		}
 		var size int64
@@ -157,24 +153,15 @@ func (s *Store) move(extents []extent, buf []byte) error {
 	if err := s.dropLosses(f.losses); err != nil {
 		return err
 	}
-	runs, err := s.appendDrafts(&s.old, drafts)
-	if err == nil {
-		err = s.update(func(t *Tx) error {
-			t.addRuns(runs)
-			for i, d := range drafts {
-				if e, ok := t.extent(extents[i].key()); ok {
-					d.live = t.shrink(e, e.live)
-					t.insert(d.extent)
-				}
+	runs, err := s.appendDrafts(&s.lanes[laneOld], drafts)
+	return s.indexRuns(runs, err, func(t *Tx) {
+		for i, d := range drafts {
+			if e, ok := t.extent(extents[i].key()); ok {
+				d.live = t.shrink(e, e.live)
+				t.insert(d.extent)
 			}
-			return nil
-		})
-	}
-	s.unpin(runs)
-	if err != nil {
-		s.abandon(&s.old)
-	}
-	return err
+		}
+	})
 }
 
 // removeFile deletes a file with nothing live, and returns its size. The file

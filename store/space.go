@@ -95,7 +95,7 @@ func (s *Store) requireRoom(bytes int64) error {
 
 const (
 	ballastStep = 256 << 10
-	maxBallast  = 64 << 20
+	maxBallast  = 32 << 20
 )
 
 // ballast is a file that only takes up space. bbolt needs new pages even to
@@ -107,9 +107,10 @@ type ballast struct {
 	size int64      // 0 when dropped or not yet checked
 }
 
-// fit gives the ballast the size that an index calls for.
+// fit grows the ballast to what one commit may rewrite of an index: all of a
+// small one, and some thousands of pages of a large one.
 func (b *ballast) fit(indexSize int64) error {
-	want := min((2+indexSize/4/ballastStep)*ballastStep, maxBallast)
+	want := min((2+indexSize/ballastStep)*ballastStep, maxBallast)
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.size >= want {

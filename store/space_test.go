@@ -111,7 +111,8 @@ func TestOverheadAndSweep(t *testing.T) {
 				t.Errorf("the files take %.3f times the sliver bytes", ratio)
 			}
 			r.sweep()
-			if left := treeSize(t, r.dir); left > full/10 {
+			r.wantExactFileBytes()
+			if left := r.usage().FileBytes; left > full/10 {
 				t.Errorf("%d of %d bytes are left after a sweep", left, full)
 			}
 		})

@@ -86,12 +86,13 @@ type Store struct {
 	index   *kv.DB
 	binding atomic.Pointer[binding] // nil until the first Bind
 
-	writes     writeQueue
-	fresh, old lane // where new and compacted extents go
-	pins       pins
-	openFiles  chan struct{} // a token for each file open for reading
-	ballast    ballast
-	admitted   admissions
+	writes    writeQueue
+	lanes     [laneCount]lane
+	idleLanes chan *lane // the lanes for large writes that are not in use
+	pins      pins
+	openFiles chan struct{} // a token for each file open for reading
+	ballast   ballast
+	admitted  admissions
 
 	damage  chan struct{}
 	damaged atomic.Int64
@@ -118,6 +119,9 @@ func Open(dir string, o Options) (*Store, error) {
 	}
 	s := &Store{dir: dir, options: o, openFiles: make(chan struct{}, maxOpenFiles), damage: make(chan struct{}, 1)}
 	s.ballast.dir = dir
+	s.idleLanes = make(chan *lane, 2)
+	s.idleLanes <- &s.lanes[laneLargeA]
+	s.idleLanes <- &s.lanes[laneLargeB]
 	s.life, s.end = context.WithCancel(context.Background())
 	s.close = sync.OnceValue(s.shutDown)
 	if err := s.open(); err != nil {
@@ -164,8 +168,9 @@ func (s *Store) shutDown() error {
 	s.end()
 	s.mu.Unlock()
 	s.calls.Wait()
-	s.retire(&s.fresh)
-	s.retire(&s.old)
+	for i := range s.lanes {
+		s.retire(fileID(s.lanes[i].file.Load()))
+	}
 	return s.index.Close()
 }
 

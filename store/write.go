@@ -1,14 +1,22 @@
 package store
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/walrusd/walrusd/codec"
 )
 
-const maxMetadata = 1 << 20
+const (
+	maxMetadata = 1 << 20
+	// minLargeWrite is where sharing a payload commit stops paying.
+	minLargeWrite = 4 << 20
+)
 
 // Write is slivers of one axis of a blob, its metadata, or both.
 type Write struct {
@@ -32,14 +40,10 @@ func (s *Store) Write(ws []Write) error {
 		if err != nil || len(drafts) == 0 {
 			return err
 		}
-		b, leads := s.writes.join(drafts)
-		if leads {
-			defer close(b.done)
-			b.err = s.commitBatch(b)
-		} else {
-			<-b.done
+		if draftBytes(drafts) >= min(minLargeWrite, s.options.FileSize) {
+			return s.writeLarge(drafts)
 		}
-		return b.err
+		return s.writeSmall(drafts)
 	})
 }
 
@@ -67,7 +71,7 @@ func (s *Store) draft(ws []Write) (drafts []*draft, err error) {
 				continue
 			}
 			missing := w.Shards.Minus(t.held(w.ID, kind(w.Axis)))
-			for part := range missing.Split(int(min(maxExtent, s.options.FileSize) / unit)) {
+			for part := range missing.Split(int(s.runLimit() / unit)) {
 				d := &draft{extent: extent{id: w.ID, kind: kind(w.Axis), unit: unit, written: part}}
 				for sp := range spans(part, w.Shards, part) {
 					d.parts = append(d.parts, w.Data[sp.from*unit:][:int64(len(sp.shards))*unit])
@@ -112,7 +116,7 @@ func checkAxis(axis codec.Axis) error {
 	return nil
 }
 
-// batch is the Write calls that share their commits. The first one leads: it
+// batch is the small Write calls that share their commits. The first one leads: it
 // waits for the batch before to leave the payload files, while others join.
 type batch struct {
 	drafts []*draft
@@ -130,10 +134,7 @@ type writeQueue struct {
 }
 
 func (q *writeQueue) join(drafts []*draft) (b *batch, leads bool) {
-	var size int64
-	for _, d := range drafts {
-		size += d.bytes(d.written)
-	}
+	size := draftBytes(drafts)
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if leads = q.open == nil || q.open.bytes+size > maxRun; leads {
@@ -157,28 +158,47 @@ func (q *writeQueue) await(b *batch) {
 	}
 }
 
-func (s *Store) commitBatch(b *batch) error {
+func (s *Store) writeSmall(drafts []*draft) error {
+	b, leads := s.writes.join(drafts)
+	if !leads {
+		<-b.done
+		return b.err
+	}
+	defer close(b.done)
 	s.writes.await(b)
-	if err := s.requireRoom(b.bytes); err != nil {
-		close(b.appended)
+	var runs []run
+	err := s.requireRoom(b.bytes)
+	if err == nil {
+		runs, err = s.appendDrafts(&s.lanes[laneSmall], b.drafts)
+	}
+	close(b.appended) // the next batch writes while this one is indexed
+	b.err = s.indexRuns(runs, err, func(t *Tx) { t.adoptAll(b.drafts) })
+	return b.err
+}
+
+func (s *Store) writeLarge(drafts []*draft) error {
+	if err := s.requireRoom(draftBytes(drafts)); err != nil {
 		return err
 	}
-	runs, err := s.appendDrafts(&s.fresh, b.drafts)
-	close(b.appended) // the next batch writes while this one is indexed
-	if err == nil {
-		err = s.update(func(t *Tx) error {
-			t.addRuns(runs)
-			for _, d := range b.drafts {
-				t.adopt(d.extent)
-			}
-			return nil
+	packs := s.packRuns(drafts)
+	runs := make([][]run, len(packs))
+	group, failed := errgroup.WithContext(context.Background())
+	for i := 0; i < len(packs) && failed.Err() == nil; i++ {
+		l := <-s.idleLanes
+		group.Go(func() (err error) {
+			defer func() { s.idleLanes <- l }()
+			runs[i], err = s.appendDrafts(l, packs[i])
+			return err
 		})
 	}
-	s.unpin(runs)
-	if err != nil {
-		s.abandon(&s.fresh)
+	err := group.Wait()
+	return s.indexRuns(slices.Concat(runs...), err, func(t *Tx) { t.adoptAll(drafts) })
+}
+
+func (t *Tx) adoptAll(drafts []*draft) {
+	for _, d := range drafts {
+		t.adopt(d.extent)
 	}
-	return err
 }
 
 // adopt indexes as much of a newly written extent as is still wanted.
