@@ -99,7 +99,7 @@ func (h *Host) assemble() error {
 		UserAgent:    "walrusd",
 	}
 	if h.cfg.PortMap && h.cfg.exposed() {
-		opts.NATManager = basichost.NewNATManager
+		opts.NATManager = h.newPortMapper
 	}
 	if h.basic, err = basichost.NewHost(h.swarm, opts); err != nil {
 		return err
@@ -139,6 +139,9 @@ func (h *Host) startServices(up transport.Upgrader) error {
 	}
 	if h.cfg.Dir != "" {
 		h.spawn(h.keepPeersSaved)
+	}
+	if h.portMapper != nil {
+		h.spawn(h.keepPortsMapped)
 	}
 	if h.cfg.exposed() {
 		for _, task := range []func(){h.keepProbing, h.keepRelays, h.keepRecordsFresh, h.keepTidy} {

@@ -92,6 +92,7 @@ type Host struct {
 	sockets    *quicreuse.ConnManager
 	limits     *limits.Manager
 	addrEvents event.Emitter
+	portMapper *portMapper // nil unless ports are mapped
 
 	upload, download throttle.Budget
 	relayed          atomic.Uint64

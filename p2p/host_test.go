@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
@@ -130,4 +131,16 @@ func TestRestartedPeerIsReachedAtOnce(t *testing.T) {
 	_, err := client.OpenStream(t.Context(), server.ID(), echoProto)
 	wantError(t, err, "quic-v1: connection refused")
 	mustEcho(t, client, start(t, again).ID())
+}
+
+func check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func newKey() crypto.PrivKey {
+	key, _, err := crypto.GenerateEd25519Key(nil)
+	return must(key, err)
 }
