@@ -1,9 +1,11 @@
 package sui
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/sui/internal/rpc"
 )
 
 // Config names a Walrus deployment and the full nodes to reach it through.
@@ -26,6 +28,11 @@ type Config struct {
 	// share a wallet must share it. Only transactions need it.
 	Dir string
 
+	// NodeKey is the BLS key of the storage node that uses this connection, if
+	// one does. Anyone can list its peer key in another pool; such pools are
+	// then shown without a peer ID, so the node cannot take their shards for its own.
+	NodeKey chain.PublicKey
+
 	// RateLimit is the most requests sent to one endpoint in any 30 seconds.
 	// Zero means 100, the limit of the public full nodes; a negative value, no limit.
 	RateLimit int
@@ -34,6 +41,23 @@ type Config struct {
 	// AddrRefresh is how often members' addresses, which change without an
 	// event, are read again. Zero means one minute.
 	AddrRefresh time.Duration
+}
+
+func (c Config) withDefaults() Config {
+	c.RateLimit = cmp.Or(c.RateLimit, 100)
+	c.Timeout = cmp.Or(c.Timeout, 20*time.Second)
+	c.AddrRefresh = cmp.Or(c.AddrRefresh, time.Minute)
+	return c
+}
+
+// pollInterval is how often an idle follower asks for events, and how long a
+// state is kept. Each then takes at most 30% of the rate limit.
+func (c Config) pollInterval() time.Duration {
+	const shortest = 200 * time.Millisecond
+	if c.RateLimit < 0 {
+		return shortest
+	}
+	return max(shortest, rpc.Window*10/3/time.Duration(c.RateLimit))
 }
 
 // Preset returns the configuration of the public "mainnet" or "testnet".

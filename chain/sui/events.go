@@ -1,0 +1,353 @@
+package sui
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"slices"
+	"sync"
+	"time"
+
+	"google.golang.org/grpc/codes"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/sui/internal/move"
+	"github.com/walrusd/walrusd/chain/sui/internal/pb"
+	"github.com/walrusd/walrusd/chain/sui/internal/rpc"
+)
+
+const (
+	eventsPerPage = 1000
+	// maxRequests bounds the pages read without getting past the cursor, as when
+	// it is deep inside a checkpoint.
+	maxRequests = 200
+	// firstRetry is the pause before asking again for what is known to exist.
+	firstRetry = 20 * time.Millisecond
+)
+
+var eventMask = pb.Fields("event_type", "contents", "checkpoint", "transaction_digest", "transaction_index", "event_index")
+
+// endOf returns the cursor that follows everything in a checkpoint.
+func endOf(checkpoint uint64) chain.Cursor {
+	return chain.Cursor{Checkpoint: checkpoint, Transaction: math.MaxUint64, Event: math.MaxUint32}
+}
+
+// feed paces the requests for events. They are polled, not subscribed to: a
+// subscription cannot resume, so it would need all the same listing beside it.
+type feed struct {
+	mu sync.Mutex // guards all below
+	// tip is where the chain ended when it was polled.
+	tip    chain.Cursor
+	polled time.Time
+	// exists is the newest checkpoint heard of. woken is closed when it rises.
+	exists uint64
+	woken  chan struct{}
+	// types are all the event types that exist up to covered.
+	types   *eventTypes
+	covered chain.Cursor
+	// version is the newest version of the contracts that an event has announced.
+	version uint64
+}
+
+// expect tells waiting calls of Events that a checkpoint exists.
+func (f *feed) expect(checkpoint uint64) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if checkpoint > f.exists {
+		close(f.woken)
+		f.exists, f.woken = checkpoint, make(chan struct{})
+	}
+}
+
+// await waits until it is time to ask for what follows after, and returns the
+// newest checkpoint known to exist.
+func (f *feed) await(ctx context.Context, after chain.Cursor, interval time.Duration, tries int) (uint64, error) {
+	for {
+		f.mu.Lock()
+		tip, polled, exists, woken := f.tip, f.polled, f.exists, f.woken
+		f.mu.Unlock()
+		pause := interval
+		if after.Compare(endOf(exists)) < 0 {
+			pause = min(interval, firstRetry<<min(tries, 10))
+		}
+		if after != tip && tries == 0 {
+			return exists, nil
+		}
+		select {
+		case <-time.After(pause - time.Since(polled)):
+			return exists, nil
+		case <-woken:
+		case <-ctx.Done():
+			return 0, context.Cause(ctx)
+		}
+	}
+}
+
+// Head implements chain.Follower. It asks every endpoint, and fails if none is
+// keeping up with Sui.
+func (c *Chain) Head(ctx context.Context) (chain.Cursor, error) {
+	height, err := c.rpc.Height(ctx)
+	if err != nil {
+		return chain.Cursor{}, err
+	}
+	height = max(height, c.need(rpc.Heads).Height)
+	c.feed.expect(height)
+	return endOf(height), nil
+}
+
+// Events implements chain.Follower. The zero cursor stands before the
+// publication of the contracts. Sui makes checkpoints all the time, so most
+// batches are empty; when no endpoint has made one for a while, that is an error.
+func (c *Chain) Events(ctx context.Context, after chain.Cursor) (chain.Batch, error) {
+	ctx, cancel := c.rpc.Bind(ctx)
+	defer cancel()
+	for tries := 0; ; tries++ {
+		exists, err := c.feed.await(ctx, after, c.config.pollInterval(), tries)
+		if err != nil {
+			return chain.Batch{}, err
+		}
+		types, err := c.eventTypes(ctx, after)
+		if err != nil {
+			return chain.Batch{}, err
+		}
+		var p page
+		err = c.rpc.Do(ctx, rpc.Need{Lane: rpc.Events}, func(ctx context.Context, s *rpc.Session) error {
+			p = page{Batch: chain.Batch{Cursor: after}, types: types}
+			if err := c.list(ctx, s, &p); err != nil || p.Cursor != after {
+				return err
+			}
+			if err := s.Idle(after.Checkpoint); err != nil {
+				return err
+			}
+			if after.Compare(endOf(exists)) < 0 {
+				return s.Behind(fmt.Sprint("the events of checkpoint ", exists))
+			}
+			return nil
+		})
+		if err != nil {
+			return chain.Batch{}, fmt.Errorf("read the events after checkpoint %d: %w", after.Checkpoint, err)
+		}
+		c.feed.advance(after, &p)
+		c.learn(p.known)
+		if p.Cursor != after {
+			return p.Batch, nil
+		}
+	}
+}
+
+func (f *feed) advance(after chain.Cursor, p *page) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if p.atTip || p.Cursor == after {
+		f.tip, f.polled = p.Cursor, time.Now()
+	}
+	f.version = max(f.version, p.upgrade)
+	if p.upgrade == 0 && f.types == p.types && p.Cursor.Compare(f.covered) > 0 {
+		f.covered = p.Cursor
+	}
+}
+
+// page is a batch in the making.
+type page struct {
+	chain.Batch
+	types *eventTypes
+	known knowledge
+	atTip bool
+	// upgrade is set if the page ends with an upgrade to this version, newer than types.
+	upgrade uint64
+}
+
+// list fills a page from one endpoint. It stops after the first request that
+// moves the cursor, even one that broke: events come in order, so none is missed.
+func (c *Chain) list(ctx context.Context, s *rpc.Session, p *page) error {
+	after, start := p.Cursor, p.Cursor.Checkpoint
+	if after == endOf(start) {
+		start++
+	} else if after == (chain.Cursor{}) {
+		var err error
+		if start, err = c.published(ctx, s); err != nil {
+			return err
+		}
+	}
+	// The start is always sent: without it a server silently begins at its pruning horizon.
+	request := &pb.ListEventsRequest{
+		ReadMask: eventMask, StartCheckpoint: &start, Filter: p.types.filter,
+		Options: &pb.ListEventsRequest_Options{Limit: eventsPerPage},
+	}
+	for range maxRequests {
+		frames, broke := s.ListEvents(ctx, request)
+		for _, frame := range frames {
+			if err := p.add(s, frame); err != nil || p.upgrade != 0 {
+				return err
+			}
+		}
+		if broke != nil {
+			if p.Cursor != after {
+				return nil
+			}
+			return broke
+		}
+		last := frames[len(frames)-1]
+		reason := last.GetEnd().GetReason()
+		p.atTip = reason != pb.ListEventsResponse_End_ITEM_LIMIT && reason != pb.ListEventsResponse_End_SCAN_LIMIT
+		if p.atTip || p.Cursor != after {
+			return nil
+		}
+		request.Options.After = last.GetWatermark().GetCursor()
+	}
+	return s.Broken("pages of events that lead nowhere")
+}
+
+func (p *page) add(s *rpc.Session, frame *pb.ListEventsResponse) error {
+	if e := frame.GetEvent(); e != nil {
+		var id chain.EventID
+		if e.Checkpoint == nil || e.TransactionIndex == nil || e.EventIndex == nil ||
+			id.Transaction.UnmarshalText([]byte(e.GetTransactionDigest())) != nil {
+			return s.Broken("an event without its position")
+		}
+		at := chain.Cursor{Checkpoint: e.GetCheckpoint(), Transaction: e.GetTransactionIndex(), Event: e.GetEventIndex()}
+		if id.Sequence = uint64(at.Event); at.Compare(p.Cursor) > 0 {
+			p.Cursor = at
+			if err := p.addEvent(id, e); err != nil || p.upgrade != 0 {
+				return err
+			}
+		}
+	}
+	if mark := frame.GetWatermark(); mark != nil && mark.Checkpoint != nil && endOf(mark.GetCheckpoint()).Compare(p.Cursor) > 0 {
+		p.Cursor = endOf(mark.GetCheckpoint())
+	}
+	return nil
+}
+
+func (p *page) addEvent(id chain.EventID, e *pb.Event) error {
+	typ, _ := move.ParseType(e.GetEventType())
+	if !p.types.all[typ] {
+		return nil
+	}
+	event, err := move.ParseEvent(typ.Name, e.GetContents().GetValue())
+	if err != nil {
+		return fmt.Errorf("transaction %s: %w", id.Transaction, err)
+	}
+	if event.ID = id; event.Body == nil {
+		return nil
+	}
+	p.Events = append(p.Events, event)
+	p.known.checkpoint = e.GetCheckpoint()
+	switch event.Body.(type) {
+	case chain.EpochChangeStart:
+		p.known.stage = move.StageOf(event.Epoch, move.Syncing)
+	case chain.EpochChangeDone:
+		p.known.stage = move.StageOf(event.Epoch, move.Done)
+	case chain.EpochParametersSelected:
+		p.known.stage = move.StageOf(event.Epoch-1, move.Selected)
+	}
+	switch typ.Name {
+	case move.ContractUpgraded:
+		if version := move.UpgradedTo(e.GetContents().GetValue()); version > p.types.root.Version {
+			p.upgrade = version
+		}
+	case move.ProtocolVersionUpdated:
+		log.Warnf("in epoch %d the committee moved to a new protocol version; see whether walrusd needs an upgrade", event.Epoch)
+	}
+	return nil
+}
+
+// published returns the checkpoint in which the contracts were first published.
+func (c *Chain) published(ctx context.Context, s *rpc.Session) (uint64, error) {
+	objects, err := s.Objects(ctx, c.origin)
+	if err != nil {
+		return 0, err
+	}
+	if objects[0] == nil {
+		return 0, s.Behind("the Walrus package")
+	}
+	reply := new(pb.TransactionResponse)
+	err = s.Call(ctx, rpc.GetTransaction, &pb.GetTransactionRequest{Digest: objects[0].Previous, ReadMask: pb.Fields("checkpoint")}, reply)
+	if rpc.Refused(err, codes.NotFound) {
+		return 0, s.Pruned("the publication of the Walrus package")
+	}
+	return reply.GetTransaction().GetCheckpoint(), err
+}
+
+// eventTypes are the events of one version of the contracts. A type keeps the
+// address of the version that introduced it.
+type eventTypes struct {
+	root   move.Root
+	all    map[move.Type]bool
+	filter *pb.EventFilter
+}
+
+// eventTypes returns types that are good from after until the next upgrade.
+func (c *Chain) eventTypes(ctx context.Context, after chain.Cursor) (*eventTypes, error) {
+	f := &c.feed
+	f.mu.Lock()
+	types, covered, version := f.types, f.covered, f.version
+	f.mu.Unlock()
+	if types != nil && after.Compare(covered) <= 0 && types.root.Version >= version {
+		return types, nil
+	}
+	if types != nil {
+		version = max(version, types.root.Version)
+	}
+	// An upgrade before the cursor will never be seen as an event, so the
+	// endpoint must have come at least that far.
+	need := rpc.Need{Lane: rpc.Events, Height: after.Checkpoint}
+	err := c.rpc.Do(ctx, need, func(ctx context.Context, s *rpc.Session) error {
+		objects, err := s.Objects(ctx, c.system.ID)
+		if err != nil {
+			return err
+		}
+		var p parser
+		var root move.Root
+		switch parse(&p, objects[0], move.ParseRoot, &root); {
+		case p.err != nil:
+			return p.err
+		case p.missing || root.Version < version:
+			return s.Behind(fmt.Sprint("version ", version, " of the contracts"))
+		case types != nil && types.root == root:
+			return nil
+		}
+		types, err = readEventTypes(ctx, s, root)
+		return err
+	})
+	if err != nil {
+		return nil, fmt.Errorf("read the contracts' event types: %w", err)
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.types, f.covered = types, after
+	return types, nil
+}
+
+func readEventTypes(ctx context.Context, s *rpc.Session, root move.Root) (*eventTypes, error) {
+	reply := new(pb.GetPackageResponse)
+	err := s.Call(ctx, rpc.GetPackage, &pb.GetPackageRequest{PackageId: root.Package.String()}, reply)
+	if rpc.Refused(err, codes.NotFound) {
+		return nil, s.Behind("package " + root.Package.String())
+	} else if err != nil {
+		return nil, err
+	}
+	types := &eventTypes{root: root, all: map[move.Type]bool{}, filter: new(pb.EventFilter)}
+	var packages []chain.ObjectID
+	for _, module := range reply.GetPackage().GetModules() {
+		if module.GetName() != "events" {
+			continue
+		}
+		for _, datatype := range module.GetDatatypes() {
+			id, err := chain.ParseObjectID(datatype.GetDefiningId())
+			if err != nil {
+				return nil, s.Broken("a type without its package")
+			}
+			types.all[move.Type{Package: id, Module: "events", Name: datatype.GetName()}] = true
+			if !slices.Contains(packages, id) {
+				packages = append(packages, id)
+				literal := &pb.EventFilter_Literal{EventType: &pb.EventFilter_Type{EventType: id.String() + "::events"}}
+				types.filter.Terms = append(types.filter.Terms, &pb.EventFilter_Term{Literals: []*pb.EventFilter_Literal{literal}})
+			}
+		}
+	}
+	if len(packages) == 0 {
+		return nil, s.Broken("a Walrus package without events")
+	}
+	return types, nil
+}

@@ -1,0 +1,272 @@
+package sui
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"math"
+	"math/bits"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/sui/internal/move"
+	"github.com/walrusd/walrusd/chain/sui/internal/pb"
+	"github.com/walrusd/walrusd/chain/sui/internal/ptb"
+	"github.com/walrusd/walrusd/chain/sui/internal/rpc"
+)
+
+const (
+	// maxCoins is the most coins that one payment merges.
+	maxCoins = 250
+	// maxBudget is the most gas that Sui lets a transaction have, in MIST.
+	maxBudget = 50_000_000_000
+	// gasMargin is added to a simulation's computation, in gas units.
+	gasMargin = 1000
+	// gasPriceAge is how long a gas price is kept. It changes once a day.
+	gasPriceAge = time.Minute
+)
+
+// Cost returns the FROST that it takes to reserve encodedSize bytes for epochs
+// epochs and to register a blob in them. Gas comes on top, in SUI. With zero
+// epochs it is the price of a registration alone. It saturates at math.MaxUint64.
+func Cost(state *chain.State, encodedSize uint64, epochs uint32) uint64 {
+	return add(storageCost(state, encodedSize, epochs), times(units(encodedSize), state.WritePrice))
+}
+
+func storageCost(state *chain.State, size uint64, epochs uint32) uint64 {
+	return times(times(units(size), state.StoragePrice), uint64(epochs))
+}
+
+// units counts started MiB.
+func units(size uint64) uint64 { return size>>20 + min(1, size%(1<<20)) }
+
+func times(a, b uint64) uint64 {
+	if high, low := bits.Mul64(a, b); high == 0 {
+		return low
+	}
+	return math.MaxUint64
+}
+
+func add(a, b uint64) uint64 { return a + min(b, math.MaxUint64-a) }
+
+// Balance returns what the account holds, in MIST and in FROST.
+func (a *Account) Balance(ctx context.Context) (sui, wal uint64, err error) {
+	walType, err := a.chain.walType(ctx)
+	if err != nil {
+		return 0, 0, err
+	}
+	err = a.chain.rpc.Do(ctx, a.chain.need(rpc.Reads), func(ctx context.Context, s *rpc.Session) error {
+		gas, err := a.balance(ctx, s, move.SUI)
+		if err != nil {
+			return err
+		}
+		tokens, err := a.balance(ctx, s, walType)
+		sui, wal = gas.GetBalance(), tokens.GetBalance()
+		return err
+	})
+	return sui, wal, err
+}
+
+func (a *Account) balance(ctx context.Context, s *rpc.Session, coin move.Type) (*pb.GetBalanceResponse_Balance, error) {
+	reply := new(pb.GetBalanceResponse)
+	err := s.Call(ctx, rpc.GetBalance, &pb.GetBalanceRequest{Owner: a.address.String(), CoinType: coin.String()}, reply)
+	return reply.GetBalance(), err
+}
+
+// walType returns the deployment's token, which is what one stakes with.
+func (c *Chain) walType(ctx context.Context) (move.Type, error) {
+	c.mu.Lock()
+	wal := c.wal
+	c.mu.Unlock()
+	if wal != (move.Type{}) {
+		return wal, nil
+	}
+	err := c.rpc.Do(ctx, rpc.Need{}, func(ctx context.Context, s *rpc.Session) error {
+		reply := new(pb.GetFunctionResponse)
+		request := &pb.GetFunctionRequest{PackageId: c.origin.String(), ModuleName: "staking", Name: "stake_with_pool"}
+		if err := s.Call(ctx, rpc.GetFunction, request, reply); err != nil {
+			return err
+		}
+		if params := reply.GetFunction().GetParameters(); len(params) > 1 {
+			for _, coinOf := range params[1].GetBody().GetTypeParameterInstantiation() {
+				var ok bool
+				if wal, ok = move.ParseType(coinOf.GetTypeName()); ok {
+					return nil
+				}
+			}
+		}
+		return s.Broken("a staking function that takes no coin")
+	})
+	if err != nil {
+		return move.Type{}, fmt.Errorf("find the WAL token: %w", err)
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.wal = wal
+	return wal, nil
+}
+
+// funds are what an account can spend of one token in one transaction.
+type funds struct {
+	// coins are the fewest that cover the amount wanted, or else the largest.
+	coins []ptb.Ref
+	// inCoins is their value. inAddress is read only if that is too little.
+	inCoins, inAddress uint64
+}
+
+func (a *Account) findFunds(ctx context.Context, token move.Type, want uint64) (f funds, err error) {
+	err = a.chain.rpc.Do(ctx, a.chain.need(rpc.Transactions), func(ctx context.Context, s *rpc.Session) error {
+		f = funds{}
+		var coins []held[uint64]
+		err := s.Owned(ctx, a.address, token.Coin(), func(page []*rpc.Object) (bool, error) {
+			for _, o := range page {
+				value, err := move.ParseCoin(o.Contents)
+				if err != nil {
+					return false, err
+				}
+				coins = append(coins, held[uint64]{value, o})
+			}
+			slices.SortStableFunc(coins, func(a, b held[uint64]) int { return cmp.Compare(b.value, a.value) })
+			coins, f = coins[:min(len(coins), maxCoins)], funds{}
+			for _, coin := range coins {
+				if f.inCoins < want {
+					f.coins, f.inCoins = append(f.coins, coin.Ref), add(f.inCoins, coin.value)
+				}
+			}
+			return f.inCoins < want, nil
+		})
+		if err != nil || f.inCoins >= want {
+			return err
+		}
+		balance, err := a.balance(ctx, s, token)
+		f.inAddress = balance.GetAddressBalance()
+		return err
+	})
+	return f, err
+}
+
+func (a *Account) tooPoor(token string, have, want uint64) error {
+	return fmt.Errorf("%w: wallet %s can spend %s %s, and this takes %s; send it more",
+		ErrFunds, a.address, decimal(have), token, decimal(want))
+}
+
+// decimal writes MIST as SUI, or FROST as WAL.
+func decimal(n uint64) string {
+	return strings.TrimSuffix(strings.TrimRight(fmt.Sprintf("%d.%09d", n/1e9, n%1e9), "0"), ".")
+}
+
+// purse is a WAL coin in a transaction, out of which payments are split.
+type purse struct {
+	*draft
+	wal  move.Type
+	coin ptb.Arg
+	// made says that the coin is no input, so it must be used up.
+	made bool
+}
+
+// openPurse gathers total FROST, all of which must be spent before close.
+func (d *draft) openPurse(ctx context.Context, total uint64) (*purse, error) {
+	wal, err := d.account.chain.walType(ctx)
+	if err != nil {
+		return nil, err
+	}
+	f, err := d.account.findFunds(ctx, wal, total)
+	if err != nil {
+		return nil, err
+	}
+	if have := add(f.inCoins, f.inAddress); have < total {
+		return nil, d.account.tooPoor("WAL", have, total)
+	}
+	var coins []ptb.Arg
+	for _, ref := range f.coins {
+		coins = append(coins, d.Owned(ref))
+	}
+	if f.inCoins < total {
+		coins = append(coins, d.Withdraw(wal, total-f.inCoins))
+	} else if total == 0 {
+		coins = append(coins, d.CoinCall("zero", wal))
+	}
+	if len(coins) > 1 {
+		d.Merge(coins[0], coins[1:])
+	}
+	d.cost = total
+	return &purse{draft: d, wal: wal, coin: coins[0], made: len(f.coins) == 0}, nil
+}
+
+// pay gives call a coin of exactly price, and checks that it takes it all. So a
+// transaction costs what was worked out for it, or fails.
+func (p *purse) pay(price uint64, call func(coin ptb.Arg) ptb.Arg) ptb.Arg {
+	coin := p.Split(p.coin, price)
+	result := call(coin)
+	p.CoinCall("destroy_zero", p.wal, coin)
+	return result
+}
+
+func (p *purse) close() {
+	if p.made {
+		p.CoinCall("destroy_zero", p.wal, p.coin)
+	}
+}
+
+// gasPrice is the reference gas price of a Sui epoch.
+type gasPrice struct {
+	epoch, price uint64
+	read         time.Time
+}
+
+func (c *Chain) readGasPrice(ctx context.Context, fresh bool) (gasPrice, error) {
+	c.mu.Lock()
+	g := c.gasPrice
+	c.mu.Unlock()
+	if !fresh && time.Since(g.read) < gasPriceAge {
+		return g, nil
+	}
+	request, reply := &pb.GetEpochRequest{ReadMask: pb.Fields("epoch", "reference_gas_price")}, new(pb.GetEpochResponse)
+	if err := c.rpc.Call(ctx, c.need(rpc.Transactions), rpc.GetEpoch, request, reply); err != nil {
+		return gasPrice{}, fmt.Errorf("read the gas price: %w", err)
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.gasPrice = gasPrice{reply.GetEpoch().GetEpoch(), reply.GetEpoch().GetReferenceGasPrice(), time.Now()}
+	return c.gasPrice, nil
+}
+
+// addGas simulates the draft, which finds most failures at no cost, and returns
+// it with the gas that it needs.
+func (d *draft) addGas(ctx context.Context, retry bool) (ptb.Transaction, error) {
+	a, c := d.account, d.account.chain
+	g, err := c.readGasPrice(ctx, retry)
+	if err != nil {
+		return nil, err
+	}
+	gas := ptb.Gas{Price: g.price, Budget: maxBudget, Expiration: ptb.During(g.epoch, c.rpc.Genesis, rand.Uint32())}
+	reply := new(pb.TransactionResponse)
+	err = c.rpc.Call(ctx, c.need(rpc.Transactions), rpc.Simulate, &pb.SimulateTransactionRequest{
+		Transaction: encoded(d.Finish(a.address, gas)), ReadMask: pb.Fields("transaction.effects"), DoGasSelection: new(false),
+	}, reply)
+	effects := reply.GetTransaction().GetEffects()
+	if err == nil {
+		err = failureOf(effects)
+	}
+	if err != nil {
+		return nil, err
+	}
+	used := effects.GetGasUsed()
+	storage := used.GetStorageCost() - min(used.GetStorageCost(), used.GetStorageRebate())
+	gas.Budget = min(maxBudget, add(add(used.GetComputationCost(), times(gasMargin, g.price)), storage))
+
+	f, err := a.findFunds(ctx, move.SUI, gas.Budget)
+	switch {
+	case err != nil:
+		return nil, err
+	case f.inCoins >= gas.Budget:
+		// It expires so that bytes found on disk weeks later do not run.
+		gas.Coins, gas.Expiration = f.coins, ptb.Until(g.epoch+1)
+	case f.inAddress < gas.Budget:
+		return nil, a.tooPoor("SUI", max(f.inCoins, f.inAddress), gas.Budget)
+	}
+	return d.Finish(a.address, gas), nil
+}

@@ -1,0 +1,209 @@
+// Package rpc reaches Sui through a list of full nodes. It keeps to their rate
+// limit, and passes over those that are down, behind or on another chain.
+package rpc
+
+import (
+	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	logging "github.com/ipfs/go-log/v2"
+	"google.golang.org/grpc/metadata"
+
+	"github.com/walrusd/walrusd/chain"
+)
+
+var log = logging.Logger("walrus/sui")
+
+// Options configure a Client.
+type Options struct {
+	Endpoints []string
+	Headers   map[string]string
+	// ChainID may be empty.
+	ChainID string
+	// Limit is the most requests to one endpoint in a Window; 0 or less is none.
+	Limit int
+	// Timeout bounds one request.
+	Timeout time.Duration
+
+	roots *x509.CertPool // nil for the system's
+}
+
+// Client is a list of endpoints on one chain.
+type Client struct {
+	// Genesis is the digest of the chain's first checkpoint.
+	Genesis chain.Digest
+
+	endpoints []*endpoint
+	headers   metadata.MD
+	timeout   time.Duration
+	// closed ends when Close is called.
+	closed context.Context
+	close  context.CancelFunc
+}
+
+var (
+	headerName  = regexp.MustCompile(`^[0-9A-Za-z_.-]+$`)
+	headerValue = regexp.MustCompile(`^[ -~]*$`)
+	errClosed   = fmt.Errorf("%w: the connection to Sui is closed", chain.ErrUnavailable)
+)
+
+// Dial learns which chain the endpoints are on. At least one must answer, and
+// none that does may be on another.
+func Dial(ctx context.Context, o Options) (*Client, error) {
+	if len(o.Endpoints) == 0 {
+		return nil, errors.New("no Sui endpoint is given")
+	}
+	for name, value := range o.Headers {
+		if !headerName.MatchString(name) || !headerValue.MatchString(value) {
+			return nil, errors.New("a header for Sui is malformed: a name has letters, digits and _.- only, and a value printable ASCII")
+		}
+	}
+	c := &Client{headers: metadata.New(o.Headers), timeout: o.Timeout}
+	c.closed, c.close = context.WithCancel(context.Background())
+	for _, name := range o.Endpoints {
+		e, err := newEndpoint(name, o.Limit, o.roots)
+		if err != nil {
+			return nil, errors.Join(err, c.Close())
+		}
+		c.endpoints = append(c.endpoints, e)
+	}
+	if err := c.identify(ctx, o.ChainID); err != nil {
+		return nil, errors.Join(err, c.Close())
+	}
+	return c, nil
+}
+
+// Close ends the connections and the requests under way.
+func (c *Client) Close() error {
+	if c.closed.Err() != nil {
+		return nil
+	}
+	c.close()
+	var errs []error
+	for _, e := range c.endpoints {
+		errs = append(errs, e.conn.Close())
+	}
+	return errors.Join(errs...)
+}
+
+// Bind returns a context that also ends when the client is closed.
+func (c *Client) Bind(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	if c.closed.Err() != nil {
+		cancel(errClosed)
+	}
+	stop := context.AfterFunc(c.closed, func() { cancel(errClosed) })
+	return ctx, func() {
+		stop()
+		cancel(nil)
+	}
+}
+
+// Need says what a piece of work asks of an endpoint.
+type Need struct {
+	Lane Lane
+	// Height is a checkpoint that the endpoint must have. Replies from before it are refused.
+	Height uint64
+	// Patient keeps trying for a whole timeout, and not a quarter of one.
+	Patient bool
+}
+
+// Do runs work on one endpoint after another, and in further rounds, until it
+// returns something other than a Fault. If it never does, the error is
+// chain.ErrPruned if an endpoint said so, and otherwise chain.ErrUnavailable.
+func (c *Client) Do(ctx context.Context, need Need, work func(context.Context, *Session) error) error {
+	ctx, cancel := c.Bind(ctx)
+	defer cancel()
+	patience := c.timeout / 4
+	if need.Patient {
+		patience = c.timeout
+	}
+	var deadline time.Time
+	for pause := 25 * time.Millisecond; ; pause = min(2*pause, 2*time.Second) {
+		var faults []*Fault
+		for _, e := range c.inOrder() {
+			s := &Session{client: c, endpoint: e, need: need}
+			err := s.verify(ctx)
+			if err == nil {
+				err = work(ctx, s)
+			}
+			fault, ok := errors.AsType[*Fault](err)
+			if !ok {
+				return err
+			}
+			c.note(e, fault)
+			faults = append(faults, fault)
+		}
+		if deadline.IsZero() {
+			deadline = time.Now().Add(patience)
+		}
+		if time.Now().After(deadline) || !slices.ContainsFunc(faults, (*Fault).passing) {
+			return summary(faults)
+		}
+		if err := Sleep(ctx, pause); err != nil {
+			return fmt.Errorf("%w; gave up: %w", unavailable(faults), err)
+		}
+	}
+}
+
+func (c *Client) inOrder() []*endpoint {
+	var ready, resting []*endpoint
+	for _, e := range c.endpoints {
+		if e.resting() {
+			resting = append(resting, e)
+		} else {
+			ready = append(ready, e)
+		}
+	}
+	return append(ready, resting...)
+}
+
+func (c *Client) note(e *endpoint, f *Fault) {
+	if (f.kind == down || f.kind == unfit) && e.demote() && len(c.endpoints) > 1 {
+		log.Warnf("%v; the other endpoints are preferred for now", f)
+	}
+}
+
+type faultKind int
+
+const (
+	down   faultKind = iota // may work at the next try
+	behind                  // will work when it has caught up
+	unfit                   // will not work until someone changes something
+	pruned
+)
+
+// Fault is an error of one endpoint, which another may not have.
+type Fault struct {
+	kind faultKind
+	text string
+}
+
+func (f *Fault) Error() string { return f.text }
+
+func (f *Fault) passing() bool { return f.kind == down || f.kind == behind }
+
+func describe(faults []*Fault) string {
+	texts := make([]string, len(faults))
+	for i, f := range faults {
+		texts[i] = f.text
+	}
+	return strings.Join(texts, "; ")
+}
+
+func unavailable(faults []*Fault) error {
+	return fmt.Errorf("%w: %s", chain.ErrUnavailable, describe(faults))
+}
+
+func summary(faults []*Fault) error {
+	if slices.ContainsFunc(faults, func(f *Fault) bool { return f.kind == pruned }) {
+		return fmt.Errorf("%w: %s", chain.ErrPruned, describe(faults))
+	}
+	return unavailable(faults)
+}

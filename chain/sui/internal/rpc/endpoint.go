@@ -1,0 +1,184 @@
+package rpc
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"net/url"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/time/rate"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/credentials/insecure"
+)
+
+const (
+	// maxReply is far above the largest reply asked for: a batch of objects.
+	maxReply = 64 << 20
+	// An endpoint that fails goes to the back of the line for a doubling while.
+	firstRest, longestRest = 2 * time.Second, time.Minute
+	// Window is the period that the rate limit is for.
+	Window = 30 * time.Second
+)
+
+// Lane is a class of requests. Under a rate limit the lanes take turns.
+type Lane int
+
+// The lanes.
+const (
+	Reads Lane = iota
+	Events
+	Heads
+	Transactions
+	lanes
+)
+
+type endpoint struct {
+	name string
+	conn *grpc.ClientConn
+	// limiter is nil if there is no limit. It serves in order of arrival, and
+	// turns lets only one request of each lane wait there.
+	limiter *rate.Limiter
+	turns   [lanes]chan struct{}
+
+	mu       sync.Mutex // guards all below
+	verified bool       // it is on the right chain
+	rest     time.Duration
+	restEnd  time.Time
+	stuck    [lanes]sighting
+}
+
+// sighting is a checkpoint, and since when an endpoint has shown no other.
+type sighting struct {
+	checkpoint uint64
+	since      time.Time
+}
+
+// parseEndpoint never quotes what may hold a password or a token.
+func parseEndpoint(s string) (hostPort string, secure bool, err error) {
+	const forms = "expected https://HOST:PORT, http://HOST:PORT or HOST:PORT"
+	scheme, rest, found := strings.Cut(s, "://")
+	if !found {
+		scheme, rest = "", s
+	}
+	rest = strings.TrimSuffix(rest, "/")
+	if strings.ContainsAny(rest, "@/?#") {
+		return "", false, errors.New("a Sui endpoint has a user, path or query: " + forms + "; give tokens as headers")
+	}
+	u, err := url.Parse("//" + rest)
+	defaultPort, known := map[string]string{"": "", "http": "80", "https": "443"}[scheme]
+	if err != nil || !known || u.Hostname() == "" || u.Port() == "" && defaultPort == "" {
+		return "", false, fmt.Errorf("%.100q is not a Sui endpoint: %s", s, forms)
+	}
+	host, port := u.Hostname(), u.Port()
+	if port == "" {
+		port = defaultPort
+	}
+	ip, _ := netip.ParseAddr(host)
+	loopback := host == "localhost" || ip.IsLoopback()
+	return net.JoinHostPort(host, port), scheme == "https" || scheme == "" && !loopback, nil
+}
+
+func newEndpoint(name string, limit int, roots *x509.CertPool) (*endpoint, error) {
+	target, secure, err := parseEndpoint(name)
+	if err != nil {
+		return nil, err
+	}
+	transport := insecure.NewCredentials()
+	if secure {
+		transport = credentials.NewTLS(&tls.Config{MinVersion: tls.VersionTLS12, RootCAs: roots})
+	}
+	reconnect := backoff.Config{BaseDelay: 100 * time.Millisecond, Multiplier: 2, Jitter: 0.2, MaxDelay: 5 * time.Second}
+	conn, err := grpc.NewClient("passthrough:///"+target,
+		grpc.WithTransportCredentials(transport),
+		grpc.WithConnectParams(grpc.ConnectParams{Backoff: reconnect, MinConnectTimeout: 10 * time.Second}),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxReply)),
+		grpc.WithUserAgent("walrusd"))
+	if err != nil {
+		return nil, fmt.Errorf("endpoint %s: %w", name, err)
+	}
+	e := &endpoint{name: name, conn: conn, limiter: newLimiter(limit)}
+	for lane := range e.turns {
+		e.turns[lane] = make(chan struct{}, 1)
+	}
+	return e, nil
+}
+
+// newLimiter splits limit between a burst and a steady rate, so that no Window holds more.
+func newLimiter(limit int) *rate.Limiter {
+	if limit <= 0 {
+		return nil
+	}
+	burst := max(1, limit/4)
+	return rate.NewLimiter(rate.Limit(float64(max(1, limit-burst))/Window.Seconds()), burst)
+}
+
+func (e *endpoint) awaitTurn(ctx context.Context, lane Lane) error {
+	if e.limiter == nil {
+		return nil
+	}
+	select {
+	case e.turns[lane] <- struct{}{}:
+		defer func() { <-e.turns[lane] }()
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+	reserved := e.limiter.Reserve()
+	err := Sleep(ctx, reserved.Delay())
+	if err != nil {
+		reserved.Cancel()
+	}
+	return err
+}
+
+func (e *endpoint) resting() bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return time.Now().Before(e.restEnd)
+}
+
+// demote makes others preferred for a while, and reports whether that is news.
+func (e *endpoint) demote() bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	now := time.Now()
+	if now.Before(e.restEnd) {
+		return false
+	}
+	fresh := now.Sub(e.restEnd) > longestRest
+	if fresh {
+		e.rest = 0
+	}
+	e.rest = min(max(2*e.rest, firstRest), longestRest)
+	e.restEnd = now.Add(e.rest)
+	return fresh
+}
+
+// stuckFor returns how long the lane has been seeing that checkpoint.
+func (e *endpoint) stuckFor(lane Lane, checkpoint uint64) time.Duration {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if s := &e.stuck[lane]; s.checkpoint != checkpoint || s.since.IsZero() {
+		*s = sighting{checkpoint, time.Now()}
+	}
+	return time.Since(e.stuck[lane].since)
+}
+
+// Sleep waits for d, or fails when ctx ends.
+func Sleep(ctx context.Context, d time.Duration) error {
+	if d > 0 {
+		select {
+		case <-time.After(d):
+		case <-ctx.Done():
+		}
+	}
+	return context.Cause(ctx)
+}

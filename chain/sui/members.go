@@ -1,0 +1,175 @@
+package sui
+
+import (
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/sui/internal/move"
+	"github.com/walrusd/walrusd/codec"
+)
+
+// A pool's network key is the node's libp2p key, which must be P-256 because
+// other Walrus software cannot read a committee with any other. Its network
+// address is the node's multiaddrs, joined by commas.
+const maxAddress = 259
+
+// seat fills in the committees and the other nodes. The old state may be nil.
+func (f facts) seat(state, old *chain.State, own chain.PublicKey) {
+	nodes := f.nodes()
+	members := f.members(nodes, own)
+	committee := func(epoch chain.Epoch, seats []move.Seat, keys map[chain.NodeID]chain.PublicKey) *chain.Committee {
+		c := &chain.Committee{Epoch: epoch, Shards: state.Shards}
+		for _, seat := range seats {
+			m := members[seat.Node]
+			if key, ok := keys[seat.Node]; ok {
+				m.Key = key
+			}
+			m.Shards = codec.NewShardSet(seat.Shards...)
+			c.Members = append(c.Members, m)
+		}
+		return c
+	}
+	state.Current = committee(state.Epoch, f.staking.Current, parseKeys(f.system.Keys))
+	if len(f.staking.Next) > 0 {
+		state.Next = committee(state.Epoch+1, f.staking.Next, parseKeys(f.nextKeys))
+	}
+	if len(f.staking.Previous) > 0 {
+		state.Previous = committee(state.Epoch-1, f.staking.Previous, keysSeen(old, state.Epoch-1))
+	}
+	for _, node := range nodes {
+		if _, seated := f.system.Keys[node]; !seated {
+			state.Others = append(state.Others, members[node])
+		}
+	}
+}
+
+func (f facts) members(nodes []chain.NodeID, own chain.PublicKey) map[chain.NodeID]chain.Member {
+	members, ownPeers := map[chain.NodeID]chain.Member{}, map[peer.ID]bool{}
+	var strangers []chain.NodeID
+	for _, node := range nodes {
+		pool := f.pools[node]
+		m := chain.Member{ID: node, Name: pool.Name, Key: parseKey(pool.Key), Stake: f.stakes[node], Retired: pool.Retired}
+		m.PeerID, m.Addrs = peerOf(pool), parseAddrs(pool.Address)
+		if own != (chain.PublicKey{}) && (m.Key == own || parseKey(pool.NextKey) == own) {
+			ownPeers[m.PeerID] = true
+		} else {
+			strangers = append(strangers, node)
+			if pool.Address != "" && pool.Address[0] != '/' { // the host and port of an HTTPS server
+				m.PeerID = ""
+			}
+		}
+		members[node] = m
+	}
+	for _, node := range strangers {
+		if m := members[node]; m.PeerID == "" || ownPeers[m.PeerID] {
+			m.PeerID, m.Addrs = "", nil
+			members[node] = m
+		}
+	}
+	return members
+}
+
+// parseKey returns the zero key, which verifies nothing, for a bad one.
+func parseKey(raw string) chain.PublicKey {
+	key, _ := chain.ParsePublicKey([]byte(raw))
+	return key
+}
+
+func parseKeys(raw move.Keys) map[chain.NodeID]chain.PublicKey {
+	keys := make(map[chain.NodeID]chain.PublicKey, len(raw))
+	for node, key := range raw {
+		keys[node] = parseKey(key)
+	}
+	return keys
+}
+
+// keysSeen returns a past committee's keys, if state has them. The chain does
+// not keep them, and the pools' keys differ only after a rotation.
+func keysSeen(state *chain.State, epoch chain.Epoch) map[chain.NodeID]chain.PublicKey {
+	if state == nil {
+		return nil
+	}
+	keys := map[chain.NodeID]chain.PublicKey{}
+	for _, c := range []*chain.Committee{state.Previous, state.Current} {
+		if c != nil && c.Epoch == epoch {
+			for _, m := range c.Members {
+				keys[m.ID] = m.Key
+			}
+		}
+	}
+	return keys
+}
+
+// peerOf returns the peer ID of a pool's network key, or none if that is not a P-256 point.
+func peerOf(pool move.Pool) peer.ID {
+	x, y := elliptic.UnmarshalCompressed(elliptic.P256(), []byte(pool.NetworkKey))
+	if x == nil {
+		return ""
+	}
+	point := slices.Concat([]byte{4}, x.FillBytes(make([]byte, 32)), y.FillBytes(make([]byte, 32)))
+	std, err := ecdsa.ParseUncompressedPublicKey(elliptic.P256(), point)
+	if err != nil {
+		return ""
+	}
+	key, err := crypto.ECDSAPublicKeyFromPubKey(*std)
+	if err != nil {
+		return ""
+	}
+	id, _ := peer.IDFromPublicKey(key)
+	return id
+}
+
+// networkKey is the inverse of peerOf.
+func networkKey(key crypto.PubKey) ([]byte, error) {
+	if key == nil {
+		return nil, errors.New("the node's peer key is not given")
+	}
+	std, _ := crypto.PubKeyToStdKey(key)
+	ec, ok := std.(*ecdsa.PublicKey)
+	if !ok || ec.Curve != elliptic.P256() {
+		return nil, fmt.Errorf("a node on Sui needs a P-256 peer key, and this one is another kind (%v); "+
+			"name a key file that does not exist yet, and walrusd makes one", key.Type())
+	}
+	point, err := ec.Bytes() // 04, x, y
+	if err != nil {
+		return nil, err
+	}
+	return append([]byte{2 | point[64]&1}, point[1:33]...), nil
+}
+
+// parseAddrs returns the multiaddrs in a network address, without those that are malformed.
+func parseAddrs(address string) (addrs []multiaddr.Multiaddr) {
+	for text := range strings.SplitSeq(address, ",") {
+		if addr, err := multiaddr.NewMultiaddr(strings.TrimSpace(text)); err == nil {
+			if addr, _ = peer.SplitAddr(addr); len(addr) > 0 {
+				addrs = append(addrs, addr)
+			}
+		}
+	}
+	return addrs
+}
+
+// networkAddress is the inverse of parseAddrs.
+func networkAddress(node peer.ID, addrs []multiaddr.Multiaddr) (string, error) {
+	texts := make([]string, len(addrs))
+	for i, addr := range addrs {
+		bare, id := peer.SplitAddr(addr)
+		if texts[i] = bare.String(); len(bare) == 0 || id != "" && id != node || strings.Contains(texts[i], ",") {
+			return "", fmt.Errorf("%q cannot be an address of node %s: it is empty, has a comma or names another peer", addr, node)
+		}
+	}
+	address := strings.Join(texts, ",")
+	if len(address) > maxAddress {
+		return "", fmt.Errorf("the addresses take %d bytes, and the contracts keep %d; list fewer, or use one /dnsaddr/NAME", len(address), maxAddress)
+	}
+	return address, nil
+}

@@ -1,0 +1,281 @@
+package sui
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"google.golang.org/grpc/codes"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/sui/internal/move"
+	"github.com/walrusd/walrusd/chain/sui/internal/outbox"
+	"github.com/walrusd/walrusd/chain/sui/internal/pb"
+	"github.com/walrusd/walrusd/chain/sui/internal/ptb"
+	"github.com/walrusd/walrusd/chain/sui/internal/rpc"
+)
+
+// maxDrafts is how often a request is built, when each is known to have had no effect.
+const maxDrafts = 3
+
+// ErrFunds means that the wallet has too little SUI or WAL.
+var ErrFunds = errors.New("not enough funds")
+
+var (
+	errOvertaken = errors.New("the chain changed under the transaction")
+	errRejected  = errors.New("the transaction was rejected")
+	// errLapsed is of a transaction that was sent more than once, and can no longer run.
+	errLapsed = errors.New("it can no longer run, and no endpoint knows that it has")
+)
+
+// draft is a transaction being built on a reading of the state.
+type draft struct {
+	ptb.Builder
+	account *Account
+	*snapshot
+	// cost is the FROST that it pays.
+	cost uint64
+}
+
+// call calls the current version of the contracts.
+func (d *draft) call(module, function string, args ...ptb.Arg) ptb.Arg {
+	return d.Call(d.root.Package, module, function, args...)
+}
+
+// outcome is a transaction that succeeded.
+type outcome struct {
+	chain.Receipt
+	effects *pb.Effects
+}
+
+// transact builds a transaction and sees it through, as the wallet's only one.
+func (a *Account) transact(ctx context.Context, build func(context.Context, *draft) error) (outcome, error) {
+	ctx, cancel := a.chain.rpc.Bind(ctx)
+	defer cancel()
+	box, release, err := a.acquire(ctx)
+	if err != nil {
+		return outcome{}, err
+	}
+	defer release()
+	for drafts := 1; ; drafts++ {
+		out, err := a.attempt(ctx, box, build, drafts > 1)
+		if err == nil {
+			return out, nil
+		}
+		a.chain.learn(knowledge{doubts: 1})
+		if drafts == maxDrafts || !worthRebuilding(err) {
+			return outcome{}, err
+		}
+		log.Debugf("building the transaction again: %v", err)
+	}
+}
+
+// worthRebuilding reports whether the transaction certainly had no effect, for
+// a reason that a newer state may cure.
+func worthRebuilding(err error) bool {
+	if abort, ok := errors.AsType[move.Abort](err); ok {
+		return abort.Outdated()
+	}
+	// A simulation refuses inputs that another user of the wallet has just spent.
+	return errors.Is(err, errOvertaken) || errors.Is(err, errRejected) || errors.Is(err, ErrFunds) ||
+		rpc.Refused(err, codes.InvalidArgument)
+}
+
+// acquire makes this the wallet's only sender, with no transaction in flight.
+func (a *Account) acquire(ctx context.Context) (box *outbox.Box, release func(), err error) {
+	if a.chain.config.Dir == "" {
+		return nil, nil, errors.New("a transaction needs a directory to wait in for its outcome; set sui.Config.Dir")
+	}
+	if err := a.sending.take(ctx); err != nil {
+		return nil, nil, err
+	}
+	if box, err = outbox.Open(ctx, a.chain.config.Dir, a.chain.rpc.Genesis, a.address); err != nil {
+		a.sending.release()
+		return nil, nil, err
+	}
+	release = func() {
+		box.Close()
+		a.sending.release()
+	}
+	a.chain.learn(knowledge{checkpoint: box.Checkpoint})
+	if box.Transaction != nil {
+		digest := ptb.Transaction(box.Transaction).Digest()
+		effects, err := a.settle(ctx, box, true)
+		a.chain.learn(knowledge{doubts: 1, poolDoubts: 1})
+		switch {
+		case err == nil:
+			log.Infof("the earlier transaction %s is settled (success: %v)", digest, effects.GetStatus().GetSuccess())
+		case errors.Is(err, errLapsed):
+			log.Warnf("dropping the earlier transaction %s: %v", digest, errLapsed)
+		default:
+			release()
+			return nil, nil, fmt.Errorf("an earlier transaction must be settled first: %w", err)
+		}
+	}
+	return box, release, nil
+}
+
+func (a *Account) attempt(ctx context.Context, box *outbox.Box, build func(context.Context, *draft) error, retry bool) (outcome, error) {
+	snap, err := a.chain.snapshot(ctx)
+	if err != nil {
+		return outcome{}, err
+	}
+	d := &draft{account: a, snapshot: snap}
+	if err := build(ctx, d); err != nil {
+		return outcome{}, err
+	}
+	tx, err := d.addGas(ctx, retry)
+	if err != nil {
+		return outcome{}, err
+	}
+	if err := box.Save(outbox.Record{Checkpoint: box.Checkpoint, Transaction: tx, Signature: tx.Sign(a.wallet)}); err != nil {
+		return outcome{}, err
+	}
+	effects, err := a.settle(ctx, box, false)
+	if err == nil {
+		err = failureOf(effects)
+	}
+	return outcome{chain.Receipt{Digest: tx.Digest(), Cost: d.cost}, effects}, err
+}
+
+func encoded(value []byte) *pb.Encoded { return &pb.Encoded{Bcs: &pb.Bcs{Value: value}} }
+
+// settle sends the box's transaction until its outcome is known, and then
+// empties the box. sent says that an earlier attempt may have reached Sui.
+func (a *Account) settle(ctx context.Context, box *outbox.Box, sent bool) (*pb.Effects, error) {
+	c, digest := a.chain, ptb.Transaction(box.Transaction).Digest()
+	request := &pb.ExecuteTransactionRequest{
+		Transaction: encoded(box.Transaction), Signatures: []*pb.Encoded{encoded(box.Signature)}, ReadMask: pb.Fields("effects"),
+	}
+	need := c.need(rpc.Transactions)
+	need.Patient = true
+	var effects *pb.Effects
+	var resent bool
+	err := c.rpc.Do(ctx, need, func(ctx context.Context, s *rpc.Session) error {
+		resent, sent = sent, true
+		reply := new(pb.TransactionResponse)
+		err := s.Call(ctx, rpc.Execute, request, reply)
+		if effects = reply.GetTransaction().GetEffects(); err == nil && effects.GetStatus() == nil {
+			return s.Broken("no outcome")
+		}
+		return err
+	})
+
+	rejected := rpc.Refused(err, codes.InvalidArgument)
+	switch {
+	case rejected && !resent:
+		return nil, errors.Join(fmt.Errorf("%w: %w", errRejected, err), box.Save(outbox.Record{Checkpoint: box.Checkpoint}))
+	case rpc.Refused(err, codes.FailedPrecondition):
+		return nil, fmt.Errorf("%w: transaction %s waits for an object that another has locked, at worst until the Sui epoch ends; "+
+			"let one program use this wallet, or give all the same directory (%s)", chain.ErrUnavailable, digest, err.Error())
+	case err != nil && !rejected:
+		return nil, unknownOutcome(digest, err)
+	}
+
+	// The transaction is final before it is in a checkpoint, but only then do
+	// storage nodes learn of it. And one that ran is rejected, when sent again, by
+	// an endpoint that only sees its inputs spent.
+	final, lookupErr := c.awaitCheckpoint(ctx, digest)
+	switch {
+	case lookupErr == nil:
+		c.learn(knowledge{checkpoint: final.GetCheckpoint(), doubts: 1})
+		c.feed.expect(final.GetCheckpoint())
+		if err := box.Save(outbox.Record{Checkpoint: max(box.Checkpoint, final.GetCheckpoint())}); err != nil {
+			log.Warnf("transaction %s is final, and will be sent again to no effect: %v", digest, err)
+		}
+		return final.GetEffects(), nil
+	case rejected && errors.Is(lookupErr, errLapsed):
+		lapsed := fmt.Errorf("%w: transaction %s: %w (%s)", chain.ErrUnavailable, digest, errLapsed, err.Error())
+		return nil, errors.Join(lapsed, box.Save(outbox.Record{Checkpoint: box.Checkpoint}))
+	case rejected:
+		return nil, unknownOutcome(digest, lookupErr)
+	}
+	// The box stays full, so the next transaction waits for this one's checkpoint.
+	c.learn(knowledge{doubts: 1})
+	log.Warnf("transaction %s is final, but no endpoint has its checkpoint yet; are they behind?", digest)
+	return effects, nil
+}
+
+func unknownOutcome(digest chain.Digest, cause error) error {
+	if !errors.Is(cause, chain.ErrUnavailable) {
+		cause = fmt.Errorf("%w: %w", chain.ErrUnavailable, cause)
+	}
+	return fmt.Errorf("transaction %s may have run, and is sent again before this wallet's next one: %w", digest, cause)
+}
+
+// awaitCheckpoint waits until an endpoint has the transaction in a checkpoint.
+// The error is errLapsed if, for a whole timeout, all only said that they have not.
+func (c *Chain) awaitCheckpoint(ctx context.Context, digest chain.Digest) (*pb.ExecutedTransaction, error) {
+	need := c.need(rpc.Transactions)
+	need.Patient = true
+	request, reply := &pb.GetTransactionRequest{Digest: digest.String(), ReadMask: pb.Fields("checkpoint", "effects")}, new(pb.TransactionResponse)
+	if c.config.RateLimit > 0 { // requests are scarce, and a checkpoint takes about this long
+		if err := rpc.Sleep(ctx, min(c.config.pollInterval()/4, 250*time.Millisecond)); err != nil {
+			return nil, err
+		}
+	}
+	unheardOf := false
+	err := c.rpc.Do(ctx, need, func(ctx context.Context, s *rpc.Session) error {
+		err := s.Call(ctx, rpc.GetTransaction, request, reply)
+		if rpc.Refused(err, codes.NotFound) {
+			unheardOf = true
+		} else if err != nil || reply.GetTransaction().GetCheckpoint() != 0 {
+			return err
+		}
+		return s.Behind("transaction " + digest.String())
+	})
+	if err != nil && unheardOf && ctx.Err() == nil {
+		return nil, errLapsed
+	}
+	return reply.GetTransaction(), err
+}
+
+// failureOf returns why a transaction that ran, or was simulated, had no effect.
+func failureOf(effects *pb.Effects) error {
+	if effects.GetStatus().GetSuccess() {
+		return nil
+	}
+	failure := effects.GetStatus().GetError()
+	switch failure.GetKind() {
+	case pb.ExecutionError_MOVE_ABORT:
+		return move.Abort{Module: failure.GetAbort().GetLocation().GetModule(), Code: failure.GetAbort().GetAbortCode()}
+	case pb.ExecutionError_INSUFFICIENT_GAS:
+		return fmt.Errorf("%w, which ran out of gas; try again", errOvertaken)
+	case pb.ExecutionError_INSUFFICIENT_COIN_BALANCE:
+		return fmt.Errorf("%w, whose coin became too small; try again", errOvertaken)
+	case pb.ExecutionError_CONGESTION:
+		return fmt.Errorf("%w, which Sui cancelled because Walrus is congested; try again", errOvertaken)
+	}
+	return fmt.Errorf("the transaction failed on Sui: %.500s", failure.GetDescription())
+}
+
+// created reads the object of this kind that a transaction made for its sender.
+func (k kind[T]) created(ctx context.Context, a *Account, out outcome) (value T, err error) {
+	var refs []ptb.Ref
+	for _, o := range out.effects.GetChangedObjects() {
+		id, err := chain.ParseObjectID(o.GetObjectId())
+		if err == nil && o.GetIdOperation() == pb.Effects_ChangedObject_CREATED && rpc.OwnerOf(o.GetOutputOwner()) == a.address {
+			refs = append(refs, ptb.Ref{ID: id, Version: o.GetOutputVersion()})
+		}
+	}
+	need := a.chain.need(rpc.Transactions)
+	need.Patient = true
+	err = a.chain.rpc.Do(ctx, need, func(ctx context.Context, s *rpc.Session) error {
+		objects, err := s.Versions(ctx, refs)
+		if err != nil {
+			return err
+		}
+		for _, o := range objects {
+			if o != nil && k.in(a.chain).Is(o.Type) {
+				value, err = k.parse(o.Contents)
+				return err
+			}
+		}
+		return s.Behind("the new " + k.noun)
+	})
+	if err != nil {
+		err = fmt.Errorf("transaction %s succeeded, but its %s cannot be read: %w", out.Digest, k.noun, err)
+	}
+	return value, err
+}
