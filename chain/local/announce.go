@@ -29,7 +29,7 @@ func (l *Ledger) keepAnnounced() {
 		}
 		// A node that is on the ledger has no need to repeat that the founder is away.
 		listed := l.view().Profile(l.self) != nil
-		if !(listed && errors.Is(err, chain.ErrUnavailable)) && wait.last == wait.limit && quiet.pass() {
+		if (!listed || !errors.Is(err, chain.ErrUnavailable)) && wait.last == wait.limit && quiet.pass() {
 			log.Warnf("cannot announce this node yet, and will keep trying: %v", err)
 		}
 	}

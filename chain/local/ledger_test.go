@@ -297,7 +297,8 @@ func TestAFailedCommitLosesNothing(t *testing.T) {
 		}
 		return nil
 	})()
-	member.sees(founder.register())
+	founder.register()
+	settle(t, founder, member)
 	if after := member.state(); after.Epoch != before.Epoch || after.Used != 2*before.Used {
 		t.Fatalf("failed transactions left a trace: epoch %d, %d used", after.Epoch, after.Used)
 	}
