@@ -60,7 +60,7 @@ func (b *batch) add(tx *store.Tx, task store.Task) (room bool, err error) {
 
 // heal tries each way to the missing slivers, the cheapest first.
 func (b *batch) heal(ctx context.Context) {
-	b.out = &outbox{core: b.core, ctx: ctx}
+	b.out = &outbox{core: b.core, ctx: ctx, committed: &b.stats.healedBytes}
 	for _, step := range []func(context.Context) error{b.findMetadata, b.transfer, b.recoverSymbols, b.readBlobs} {
 		if err := errors.Join(step(ctx), b.out.flush()); err != nil {
 			for _, p := range b.patients {

@@ -2,7 +2,10 @@ package node_test
 
 import (
 	"bytes"
+	"cmp"
 	"context"
+	"errors"
+	"flag"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -27,7 +30,9 @@ import (
 const patience = 2 * time.Minute
 
 func TestMain(m *testing.M) {
-	if err := p2p.SetupLogging(os.Getenv("WALRUS_TEST_LOG")); err != nil {
+	// These tests mostly wait for timeouts, so more of them run at once than there are cores.
+	err := flag.Set("test.parallel", "6")
+	if err = errors.Join(err, p2p.SetupLogging(cmp.Or(os.Getenv("WALRUS_TEST_LOG"), "fatal"))); err != nil {
 		panic(err)
 	}
 	os.Exit(m.Run())

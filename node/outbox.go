@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"sync"
+	"sync/atomic"
 
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/buffers"
@@ -18,6 +19,8 @@ const outboxBytes = 8 << 20
 type outbox struct {
 	*core
 	ctx context.Context
+	// committed, if set, counts the bytes written.
+	committed *atomic.Int64
 
 	// committing is held for a commit, and is taken with mu held.
 	committing sync.Mutex
@@ -78,9 +81,8 @@ func (o *outbox) commitAndUnlock() error {
 		return err
 	}
 	defer release()
-	if err := o.write(writes); err != nil {
-		return err
+	if err = o.write(writes); err == nil && o.committed != nil {
+		o.committed.Add(int64(size))
 	}
-	o.stats.healedBytes.Add(int64(size))
-	return nil
+	return err
 }

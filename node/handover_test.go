@@ -1,0 +1,431 @@
+package node_test
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/client"
+	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/node"
+	"github.com/walrusd/walrusd/protocols"
+	"github.com/walrusd/walrusd/store"
+)
+
+// grow starts new nodes and admits them. They get shards with the next epoch.
+func (n *testnet) grow(count int) {
+	n.t.Helper()
+	for range count {
+		index := n.Len()
+		n.restart(index)
+		n.awaitHealth(index, "a candidate", func(h protocols.Health) bool { return h.Status == protocols.Candidate })
+		check(n.t, n.founder.Admit(n.ctx, n.id(index), 0))
+	}
+}
+
+func (n *testnet) retire(indexes ...int) {
+	n.t.Helper()
+	for _, i := range indexes {
+		check(n.t, n.founder.Retire(n.ctx, n.id(i)))
+	}
+}
+
+func (n *testnet) startChange() { n.t.Helper(); must(n.founder.AdvanceEpoch(n.ctx))(n.t) }
+
+func (n *testnet) awaitChangeDone() {
+	n.t.Helper()
+	eventually(n.t, func() error {
+		if state, err := n.client.Chain().State(n.ctx); err != nil || !state.Changing {
+			return err
+		}
+		report := "the change is not done"
+		for i := range n.Len() {
+			if n.Node(i) != nil {
+				report += fmt.Sprintf("\nnode %d: %+v", i, n.Node(i).Health())
+			}
+		}
+		return errors.New(report)
+	})
+}
+
+// changeEpoch returns when the change is done and every running node knows of it.
+func (n *testnet) changeEpoch() {
+	n.t.Helper()
+	n.startChange()
+	n.awaitChangeDone()
+	epoch := n.state().Epoch
+	for i := range n.Len() {
+		if n.Node(i) != nil {
+			n.awaitHealth(i, "in the new epoch", func(h protocols.Health) bool { return h.Epoch == epoch })
+		}
+	}
+}
+
+// awaitOnlyOwn waits until a node has deleted the shards that are no longer its own.
+func (n *testnet) awaitOnlyOwn(index int, blobs ...blob) {
+	n.t.Helper()
+	for _, b := range blobs {
+		eventually(n.t, func() error {
+			held := n.holding(index, b.ID)
+			if extra := held.Slivers[0].Union(held.Slivers[1]).Minus(n.Node(index).Owned()); !extra.Empty() {
+				return fmt.Errorf("node %d still has shards %v of %s", index, extra, b.ID)
+			}
+			return nil
+		})
+	}
+}
+
+// traffic writes and reads without a break until stop, which returns the blobs.
+func (n *testnet) traffic(c *client.Client) (stop func() []blob) {
+	var (
+		done    atomic.Bool
+		workers sync.WaitGroup
+		mu      sync.Mutex
+	)
+	blobs := []blob{n.store(content(1000, 30_000))}
+	workers.Go(func() {
+		for i := 1; !done.Load(); i++ {
+			data := content(uint64(1000+i), 30_000)
+			result, err := c.Store(n.ctx, bytes.NewReader(data), int64(len(data)), client.StoreOptions{Epochs: 40})
+			if err != nil {
+				n.t.Errorf("write %d: %v", i, err)
+				return
+			}
+			mu.Lock()
+			blobs = append(blobs, blob{result, data})
+			mu.Unlock()
+			time.Sleep(20 * time.Millisecond) // paces the load
+		}
+	})
+	workers.Go(func() {
+		for i := 0; !done.Load(); i++ {
+			mu.Lock()
+			old, newest := blobs[i%len(blobs)], blobs[len(blobs)-1]
+			mu.Unlock()
+			if err := errors.Join(readBack(n.ctx, c, old), readBack(n.ctx, c, newest)); err != nil {
+				n.t.Error(err)
+				return
+			}
+			time.Sleep(20 * time.Millisecond)
+		}
+	})
+	stop = func() []blob {
+		done.Store(true)
+		workers.Wait()
+		return blobs
+	}
+	n.t.Cleanup(func() { stop() })
+	return stop
+}
+
+func TestANetworkGrowsAndReplacesEveryMemberUnderLoad(t *testing.T) {
+	t.Parallel()
+	n := start(t, 1, 100)
+	first := n.storeMany(3, 200_000)
+	stop := n.traffic(n.client)
+	for range 2 {
+		n.grow(3)
+		n.changeEpoch()
+	}
+	if members := len(n.state().Current.Members); members != 7 {
+		t.Fatalf("the committee has %d members", members)
+	}
+	n.grow(4)
+	n.retire(span(0, 7)...)
+	n.changeEpoch()
+	for i := range 7 {
+		n.awaitHealth(i, "retired and empty", func(h protocols.Health) bool {
+			return h.Status == protocols.Retired && h.LeavingShards == 0
+		})
+	}
+	n.stop(span(1, 7)...)
+	blobs := append(stop(), first...)
+
+	n.awaitHeld(blobs...)
+	n.mustRead(blobs...)
+	n.awaitHealth(0, "rid of its data", func(h protocols.Health) bool { return h.Disk.StoredBytes == 0 })
+	for i := 7; i < n.Len(); i++ {
+		n.awaitActive(i)
+		check(t, n.Node(i).Store().Check())
+	}
+}
+
+func TestShardsAreCopiedFromTheirPreviousOwner(t *testing.T) {
+	t.Parallel()
+	n := start(t, 1, 100)
+	blobs := n.storeMany(5, 100_000)
+	n.grow(4)
+	n.changeEpoch()
+	for i := 1; i < 5; i++ {
+		n.awaitActive(i)
+		if traffic := n.Node(i).Traffic(); traffic.Slivers == 0 || traffic.Symbols > 0 || traffic.Reads > 0 {
+			t.Fatalf("node %d took over with %+v", i, traffic)
+		}
+	}
+	n.awaitHeld(blobs...)
+	n.awaitOnlyOwn(0, blobs...)
+	n.mustRead(blobs...)
+}
+
+func TestShardsThatTheirOwnerWithholdsOrCorruptsAreRecovered(t *testing.T) {
+	t.Parallel()
+	for name, afflict := range map[string]func(*testnet, ...int){
+		"vanished": faults["down"], "corrupting": faults["lying"], "stalling": faults["stalling"],
+		"withholding": func(n *testnet, indexes ...int) { n.corrupt(refusing, indexes...) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			n := start(t, 5, 100)
+			blobs := n.storeMany(4, 80_000)
+			n.retire(4)
+			afflict(n, 4)
+			n.changeEpoch()
+			for i := range 4 {
+				if n.awaitHeldBy(i, blobs...); n.Node(i).Owned().Len() != 25 || n.Node(i).Traffic().Symbols == 0 {
+					t.Fatalf("node %d has %v, from %+v", i, n.Node(i).Owned(), n.Node(i).Traffic())
+				}
+			}
+			n.mustRead(blobs...)
+		})
+	}
+}
+
+// The old owner has every shard and the new one gets half, so the change cannot
+// end without this transfer.
+func TestAChangeCompletesWhenEitherSideIsStoppedAtEachStep(t *testing.T) {
+	t.Parallel()
+	const giver, taker = 1, 2
+	for _, step := range []string{"metadata", "primary", "secondary", "signalled"} {
+		for side, victim := range map[string]int{"giver": giver, "taker": taker} {
+			t.Run(side+" at "+step, func(t *testing.T) {
+				t.Parallel()
+				n := start(t, 2, 40)
+				n.retire(0)
+				n.changeEpoch()
+				blobs := n.storeMany(6, 60_000)
+				n.grow(1)
+
+				reached, once := make(chan struct{}), sync.Once{}
+				var seen atomic.Int64
+				n.corrupt(hook(func(ctx context.Context, from protocols.Caller, operation string) error {
+					if operation == step && from.Background && seen.Add(1) > 2 {
+						once.Do(func() { close(reached) })
+						<-ctx.Done()
+					}
+					return ctx.Err()
+				}), giver)
+				n.startChange()
+				if step == "signalled" {
+					n.awaitChangeDone()
+				} else {
+					<-reached
+				}
+				n.stop(victim)
+				if victim != giver {
+					n.corrupt(honest, giver)
+				}
+				n.restart(victim)
+
+				n.awaitChangeDone()
+				n.awaitHeld(blobs...)
+				n.awaitOnlyOwn(giver, blobs...)
+				n.redial()
+				n.mustRead(blobs...)
+			})
+		}
+	}
+}
+
+func TestAPreviousOwnerKeepsAShardUntilItsSuccessorHasIt(t *testing.T) {
+	t.Parallel()
+	n := start(t, 4, 100)
+	blobs := n.storeMany(2, 50_000)
+	n.grow(1)
+	n.stop(4)
+	n.changeEpoch()
+	// A write and a deletion go by, so the sweeper has had its chances.
+	gone := n.store(content(77, 10))
+	_, _, err := n.founder.Delete(n.ctx, gone.Object.ID)
+	check(t, err)
+	for i := range 4 {
+		n.awaitHealth(i, "past the deletion", func(h protocols.Health) bool { return h.Blobs == 2 && h.Status == protocols.Active })
+		if held := n.holding(i, blobs[0].ID); held.Slivers[0].Len() != 25 || n.Node(i).Health().LeavingShards != 5 {
+			t.Fatalf("node %d holds %v before its successor has signalled", i, held.Slivers[0])
+		}
+	}
+	n.restart(4)
+	n.awaitHeldBy(4, blobs...)
+	for i := range 4 {
+		n.awaitOnlyOwn(i, blobs...)
+	}
+}
+
+func TestAWriteThatStraddlesAChangeCompletesByItself(t *testing.T) {
+	t.Parallel()
+	n := start(t, 4, 100)
+	n.grow(2)
+	var once sync.Once
+	changed := make(chan error, 1)
+	n.corrupt(hook(func(context.Context, protocols.Caller, string) error {
+		once.Do(func() {
+			_, err := n.founder.AdvanceEpoch(n.ctx)
+			changed <- err
+		})
+		return nil
+	}), 1, 2)
+	b := n.store(content(1, 100_000))
+	check(t, <-changed)
+	if b.Object.RegisteredEpoch != 1 || b.Object.CertifiedEpoch != 2 {
+		t.Fatalf("the blob is %+v", b.Object)
+	}
+	n.mustRead(b)
+	n.awaitHeld(b)
+}
+
+func TestANodeThatSleptThroughEpochsFetchesOnlyWhatItOwnsNow(t *testing.T) {
+	t.Parallel()
+	n := start(t, 7, 140)
+	const sleeper = 6
+	id := n.id(sleeper)
+	blobs := n.storeMany(3, 100_000)
+	before, stake := n.Node(sleeper).Owned(), n.state().Current.Members[0].Stake
+	n.stop(sleeper)
+	// Its share swells, vanishes and comes back small.
+	for _, share := range []uint64{2 * stake, 0, stake / 2} {
+		if share == 0 {
+			check(t, n.founder.Retire(n.ctx, id))
+		} else {
+			check(t, n.founder.Admit(n.ctx, id, share))
+		}
+		n.changeEpoch()
+		blobs = append(blobs, n.store(content(share+50, 100_000)))
+	}
+	n.restart(sleeper)
+	n.awaitActive(sleeper)
+	n.awaitHeldBy(sleeper, blobs...)
+	n.awaitOnlyOwn(sleeper, blobs...)
+
+	owned, owed := n.Node(sleeper).Owned(), int64(0)
+	for i, b := range blobs {
+		lacked := owned
+		if i < 3 {
+			lacked = owned.Minus(before)
+		}
+		owed += protocols.Wanted{lacked, lacked}.Bytes(must(codec.NewLayout(140, int64(len(b.data))))(t)) + 64*140
+	}
+	if healed := n.Node(sleeper).Health().Healing.HealedBytes; healed > owed {
+		t.Fatalf("it stored %d bytes, and lacked at most %d", healed, owed)
+	}
+}
+
+func TestABlobThatEveryoneHasLostDoesNotHoldAChangeForEver(t *testing.T) {
+	t.Parallel()
+	n := start(t, 1, 40)
+	blobs := n.storeMany(2, 10_000)
+	check(t, n.Node(0).Lose(n.Node(0).Owned(), blobs[0].ID))
+	n.grow(1)
+	n.changeEpoch()
+	n.awaitHealth(1, "naming the lost blob", func(h protocols.Health) bool { return h.MissingBlobs == 1 && h.Healing.Next[0].Lost })
+	n.mustRead(blobs[1])
+
+	// Its owner still has the file, and storing it again brings it back.
+	again := must(n.tryStore(blobs[0].data, client.StoreOptions{Force: true}))(t)
+	n.mustRead(again)
+	n.awaitActive(1)
+}
+
+func TestABlobStaysAsLongAsAnyRegistration(t *testing.T) {
+	t.Parallel()
+	n := start(t, 4, 40, func(_ int, c *node.Config) { c.WithFileSize(1 << 20) })
+	put := func(seed uint64, options client.StoreOptions) blob {
+		return must(n.tryStore(content(seed, 2<<20), options))(t)
+	}
+	short, extended, deleted := put(1, client.StoreOptions{}), put(2, client.StoreOptions{}), put(3, client.StoreOptions{Epochs: 9})
+	shared := put(4, client.StoreOptions{Epochs: 9})
+	put(4, client.StoreOptions{Epochs: 2, Permanent: true})
+	abandoned := n.encode(content(5, 2<<20))
+	_, _, err := n.founder.Register(n.ctx, chain.Registration{BlobID: abandoned.meta.ID(), Root: abandoned.meta.Root(), Size: 2 << 20, Epochs: 1})
+	check(t, err)
+	n.upload(abandoned, chain.Confirmation{Epoch: 1, BlobID: abandoned.meta.ID()}, 1)
+	n.awaitHeld(short, extended, deleted, shared)
+	full := n.Node(1).Health().Disk.FileBytes
+
+	_, _, err = n.founder.Extend(n.ctx, extended.Object.ID, 1)
+	check(t, err)
+	for _, b := range []blob{deleted, shared} {
+		_, _, err = n.founder.Delete(n.ctx, b.Object.ID)
+		check(t, err)
+	}
+	awaitGone := func(ids ...codec.BlobID) {
+		t.Helper()
+		for _, id := range ids {
+			for i := range n.Len() {
+				n.awaitHealth(i, "rid of "+id.String(), func(protocols.Health) bool { return n.holding(i, id) == store.Holding{} })
+			}
+			if err := n.client.Read(n.ctx, id, io.Discard); !errors.Is(err, client.ErrNotFound) {
+				t.Fatalf("reading %s gave %v", id, err)
+			}
+		}
+	}
+	awaitGone(deleted.ID)
+	n.mustRead(short, extended, shared)
+	n.changeEpoch()
+	awaitGone(short.ID, abandoned.meta.ID())
+	n.mustRead(extended, shared)
+	n.changeEpoch()
+	awaitGone(extended.ID, shared.ID)
+	n.awaitHealth(1, "giving space back", func(h protocols.Health) bool {
+		return h.Blobs == 0 && h.Disk.StoredBytes == 0 && h.Disk.FileBytes < full/10
+	})
+}
+
+func TestEpochsAdvanceOnTheirTimer(t *testing.T) {
+	t.Parallel()
+	n := start(t, 4, 40, func(_ int, c *node.Config) { c.Genesis.EpochDuration = time.Second })
+	b := n.store(content(1, 1000))
+	n.awaitHealth(3, "two epochs on", func(h protocols.Health) bool { return h.Epoch >= b.Object.CertifiedEpoch+2 })
+	n.mustRead(b)
+}
+
+func TestAFounderThatLostItsDiskRestoresTheLedgerAndHeals(t *testing.T) {
+	t.Parallel()
+	n := start(t, 4, 40)
+	blobs := n.storeMany(3, 20_000)
+	network := n.state().Network
+	n.wipe(0)
+	n.restart(0)
+	n.awaitHeldBy(0, blobs...)
+	if n.Node(0).Founded() || n.state().Network != network {
+		t.Fatal("the founder made a new network")
+	}
+	n.mustRead(n.store(content(9, 1000)))
+}
+
+func TestADirectoryIsRefusedToASecondNodeAndToAnotherKey(t *testing.T) {
+	t.Parallel()
+	var configs [2]node.Config
+	n := start(t, 2, 10, func(i int, c *node.Config) { configs[i] = *c })
+	if _, err := node.Start(configs[1]); !errors.Is(err, store.ErrLocked) {
+		t.Fatalf("a second node gave %v", err)
+	}
+	n.stop(1)
+	configs[1].Key = configs[0].Key
+	if _, err := node.Start(configs[1]); !errors.Is(err, store.ErrWrongOwner) {
+		t.Fatalf("another key gave %v", err)
+	}
+
+	// Without its ledger, a founder must not start a new network over the old slivers.
+	n.stop(0)
+	check(t, os.Remove(n.NodeDir(0)+"/ledger.db"))
+	if err := n.StartNode(n.ctx, 0); err == nil {
+		t.Fatal("the founder started without its ledger")
+	}
+}
