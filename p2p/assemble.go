@@ -2,7 +2,6 @@ package p2p
 
 import (
 	"context"
-	"time"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/event"
@@ -27,6 +26,7 @@ import (
 	"github.com/quic-go/quic-go"
 
 	"github.com/walrusd/walrusd/p2p/internal/limits"
+	"github.com/walrusd/walrusd/p2p/internal/tune"
 )
 
 // Above connsHigh connections, idle strangers are dropped down to connsLow.
@@ -156,12 +156,7 @@ func (h *Host) onClose(closer func() error) { h.closers = append(h.closers, clos
 // newUpgrader secures and multiplexes TCP, WebSocket and relayed connections.
 // TLS is offered first, as it is faster in bulk; js-libp2p peers pick Noise.
 func (h *Host) newUpgrader(key crypto.PrivKey) (transport.Upgrader, error) {
-	mux := *yamux.DefaultTransport
-	if !h.cfg.loopbackOnly() {
-		// This finds a dead path, and keeps a NAT's mapping alive.
-		mux.KeepAliveInterval = 10 * time.Second
-	}
-	muxers := []upgrader.StreamMuxer{{ID: yamux.ID, Muxer: &mux}}
+	muxers := []upgrader.StreamMuxer{{ID: yamux.ID, Muxer: tune.Muxer{}}}
 	withTLS, err := libp2ptls.New(libp2ptls.ID, key, muxers)
 	if err != nil {
 		return nil, err
@@ -170,7 +165,8 @@ func (h *Host) newUpgrader(key crypto.PrivKey) (transport.Upgrader, error) {
 	if err != nil {
 		return nil, err
 	}
-	return upgrader.New([]sec.SecureTransport{withTLS, withNoise}, muxers, nil, h.limits, nil)
+	security := []sec.SecureTransport{tune.Security{SecureTransport: withTLS}, tune.Security{SecureTransport: withNoise}}
+	return upgrader.New(security, muxers, nil, h.limits, nil)
 }
 
 func (h *Host) newQUICSockets() (*quicreuse.ConnManager, error) {

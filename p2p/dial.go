@@ -188,8 +188,28 @@ type lazyStream struct {
 	lazy multistream.LazyConn
 }
 
-func (s *lazyStream) Read(b []byte) (int, error)  { return s.lazy.Read(b) }
-func (s *lazyStream) Write(b []byte) (int, error) { return s.lazy.Write(b) }
+func (s *lazyStream) Read(b []byte) (int, error) {
+	n, err := s.lazy.Read(b)
+	return n, s.explain(err)
+}
+
+func (s *lazyStream) Write(b []byte) (int, error) {
+	n, err := s.lazy.Write(b)
+	return n, s.explain(err)
+}
+
+// explain puts the peer's reason for a reset into words.
+func (s *lazyStream) explain(err error) error {
+	if reset, ok := errors.AsType[*network.StreamError](err); ok && reset.Remote {
+		switch reset.ErrorCode {
+		case network.StreamProtocolNegotiationFailed:
+			return fmt.Errorf("protocol %s is not supported by the peer: %w", s.Protocol(), err)
+		case network.StreamResourceLimitExceeded:
+			return fmt.Errorf("the peer has too many streams open: %w", err)
+		}
+	}
+	return err
+}
 
 func (s *lazyStream) CloseWrite() error {
 	_ = s.lazy.Flush() // a failure shows at the next read

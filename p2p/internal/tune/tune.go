@@ -1,0 +1,137 @@
+// Package tune fits libp2p's security and multiplexing layers to bulk transfers
+// and to links that may be slow or vanish.
+package tune
+
+import (
+	"context"
+	"net"
+	"sync"
+	"time"
+
+	pool "github.com/libp2p/go-buffer-pool"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/sec"
+	"github.com/libp2p/go-libp2p/p2p/muxer/yamux"
+	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/client"
+)
+
+const (
+	keepAlive      = 10 * time.Second // also keeps a NAT's mapping alive
+	unackedTimeout = 12 * time.Second
+	frameSize      = 64<<10 + 12 // so that a 64 KiB write and its header are one frame
+	recordSize     = 16 << 10    // the most that one TLS record holds
+)
+
+// Security wraps a security transport, for use with [Muxer].
+type Security struct{ sec.SecureTransport }
+
+// SecureInbound implements [sec.SecureTransport].
+func (s Security) SecureInbound(ctx context.Context, raw net.Conn, p peer.ID) (sec.SecureConn, error) {
+	return secure(ctx, raw, p, s.SecureTransport.SecureInbound)
+}
+
+// SecureOutbound implements [sec.SecureTransport].
+func (s Security) SecureOutbound(ctx context.Context, raw net.Conn, p peer.ID) (sec.SecureConn, error) {
+	return secure(ctx, raw, p, s.SecureTransport.SecureOutbound)
+}
+
+func secure(ctx context.Context, raw net.Conn, p peer.ID, handshake func(context.Context, net.Conn, peer.ID) (sec.SecureConn, error)) (sec.SecureConn, error) {
+	under := &corkedConn{Conn: raw}
+	secured, err := handshake(ctx, under, p)
+	if err != nil {
+		return nil, err
+	}
+	c := &conn{SecureConn: secured, under: under}
+	if addr, ok := raw.RemoteAddr().(*net.TCPAddr); ok && addr.IP.IsLoopback() {
+		c.loopback = true
+	} else {
+		// A circuit ends when the connections that carry it do.
+		_, relayed := raw.(*client.Conn)
+		c.watched = relayed || limitUnacked(raw, unackedTimeout)
+	}
+	return c, nil
+}
+
+// conn sends all the TLS records of one write in one system call.
+type conn struct {
+	sec.SecureConn
+	under    *corkedConn
+	loopback bool
+	watched  bool // a lower layer closes it when the path dies
+}
+
+func (c *conn) Write(p []byte) (int, error) {
+	if len(p) <= recordSize {
+		return c.SecureConn.Write(p)
+	}
+	buf := pool.Get(len(p) + len(p)/16)
+	defer pool.Put(buf)
+	c.under.cork(buf[:0])
+	n, err := c.SecureConn.Write(p)
+	if flushErr := c.under.flush(); flushErr != nil {
+		return 0, flushErr
+	}
+	return n, err
+}
+
+// Close does not wait for a write that is stuck.
+func (c *conn) Close() error {
+	if c.under.mu.TryLock() {
+		c.under.mu.Unlock()
+	} else {
+		_ = c.under.Close() // the layer above is closed all the same
+	}
+	return c.SecureConn.Close()
+}
+
+// corkedConn holds writes back between cork and flush.
+type corkedConn struct {
+	net.Conn
+	mu   sync.Mutex // guards held, and keeps writes in order
+	held []byte     // nil when writes go straight through
+}
+
+func (c *corkedConn) cork(buf []byte) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.held = buf
+}
+
+func (c *corkedConn) flush() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	_, err := c.Conn.Write(c.held)
+	c.held = nil
+	return err
+}
+
+func (c *corkedConn) Write(p []byte) (int, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.held == nil {
+		return c.Conn.Write(p)
+	}
+	c.held = append(c.held, p...)
+	return len(p), nil
+}
+
+// Muxer is yamux with settings for each kind of path.
+type Muxer struct{}
+
+// NewConn implements [network.Multiplexer].
+func (Muxer) NewConn(nc net.Conn, isServer bool, scope network.PeerScope) (network.MuxedConn, error) {
+	mux := *yamux.DefaultTransport
+	mux.MaxMessageSize = frameSize
+	c, _ := nc.(*conn)
+	if c == nil || !c.loopback {
+		mux.KeepAliveInterval = keepAlive
+		mux.InitialStreamWindowSize = 1 << 20 // saves each stream two round trips of growth
+	}
+	if c != nil && (c.loopback || c.watched) {
+		// yamux cannot tell a dead path from a slow one, such as a home's uplink
+		// shared by a hundred connections. Let it be patient where it may.
+		mux.ConnectionWriteTimeout = time.Minute
+	}
+	return mux.NewConn(nc, isServer, scope)
+}
