@@ -78,7 +78,7 @@ func worthRebuilding(err error) bool {
 		return abort.Outdated()
 	}
 	// A simulation refuses inputs that another user of the wallet has just spent.
-	return errors.Is(err, errOvertaken) || errors.Is(err, errRejected) || errors.Is(err, ErrFunds) ||
+	return errors.Is(err, errOvertaken) || errors.Is(err, errRejected) ||
 		rpc.Refused(err, codes.InvalidArgument)
 }
 
@@ -205,7 +205,7 @@ func unknownOutcome(digest chain.Digest, cause error) error {
 }
 
 // awaitCheckpoint waits until an endpoint has the transaction in a checkpoint.
-// The error is errLapsed if, for a whole timeout, all only said that they have not.
+// The error is errLapsed if those that answer have not heard of it for a whole timeout.
 func (c *Chain) awaitCheckpoint(ctx context.Context, digest chain.Digest) (*pb.ExecutedTransaction, error) {
 	need := c.need(rpc.Transactions)
 	need.Patient = true
