@@ -184,7 +184,7 @@ func (d *Decoder) prepare() (budget int64, err error) {
 		return max(budget, 1), nil
 	}
 	if l := d.metadata.layout; d.rows == nil {
-		if d.rows, err = table.New(l.rows(), l.SliverSize(Primary), budget*2/3, d.options.TempDir); err != nil {
+		if d.rows, err = table.New(l.rows(), l.SliverSize(Primary), budget/3*2, d.options.TempDir); err != nil {
 			return 0, err
 		}
 	}

@@ -40,17 +40,17 @@ type crew struct {
 	free    func()
 }
 
-// newCrew takes two fifths of budget at most, for workers that hold
-// lineSize bytes for each line of a chunk, and extra bytes once.
+// newCrew takes a share of budget for workers that hold lineSize bytes for each
+// line of a chunk, and extra bytes once. Slivers that spill leave it more.
 func newCrew(budget int64, spilled bool, lineSize, extra int) (*crew, error) {
-	chunk := int64(cachedChunk)
+	chunk, share := int64(cachedChunk), budget/5
 	if spilled {
-		chunk = spilledChunk
+		chunk, share = spilledChunk, budget/5*3
 	}
-	lines := max(min(min(chunk, budget/6)/int64(lineSize), chunkLines), 1)
+	lines := max(min(min(chunk, share/2)/int64(lineSize), chunkLines), 1)
 	c := &crew{lines: 1 << (bits.Len64(uint64(lines)) - 1)}
 	c.each = c.lines*lineSize + extra + hashSlack
-	c.workers = workersWithin(budget*2/5, c.each)
+	c.workers = workersWithin(share, c.each)
 	var err error
 	c.memory, c.free, err = table.Allocate(c.workers * c.each)
 	return c, err
@@ -87,7 +87,7 @@ func encode(ctx context.Context, rows padded, l Layout, o Options, keep bool, me
 	if keep {
 		crossed += int64(l.shards-l.rows()) * int64(l.SliverSize(Primary))
 	}
-	crew, err := newCrew(budget, crossed > budget*7/8, l.shards*l.symbolSize, l.SliverSize(Secondary))
+	crew, err := newCrew(budget, crossed > budget/8*7, l.shards*l.symbolSize, l.SliverSize(Secondary))
 	if err != nil {
 		return nil, err
 	}
