@@ -108,6 +108,8 @@ func (h *Host) assemble() error {
 	if err := h.startServices(up); err != nil {
 		return err
 	}
+	// Connections close first, or identify would wait for a peer that is silent.
+	h.onClose(h.swarm.Close)
 	return h.registerMetrics()
 }
 

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -13,6 +14,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
+	ma "github.com/multiformats/go-multiaddr"
 	"github.com/multiformats/go-multistream"
 )
 
@@ -121,6 +123,11 @@ func (h *Host) connectDirectly(ctx context.Context, p peer.ID) (network.Conn, er
 // dial tries the addresses known for p.
 func (h *Host) dial(ctx context.Context, p peer.ID) (network.Conn, error) {
 	h.Peerstore().AddAddrs(p, h.learnedAddrs(p), peerstore.TempAddrTTL)
+	// Relays are tried one at a time, so those that p has left must not stand in line.
+	if signed, _ := h.book.Lookup(p); slices.ContainsFunc(signed, isRelayed) {
+		left := func(a ma.Multiaddr) bool { return !ma.Contains(signed, a) }
+		h.Peerstore().SetAddrs(p, ma.FilterAddrs(h.Peerstore().Addrs(p), isRelayed, left), 0)
+	}
 	for attempt := 1; ; attempt++ {
 		h.swarm.Backoff().Clear(p)
 		conn, err := h.swarm.DialPeer(ctx, p)

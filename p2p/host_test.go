@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"io"
+	"net"
 	"strings"
 	"testing"
 	"time"
@@ -108,6 +109,22 @@ func TestEachTransportCarriesStreams(t *testing.T) {
 		client.SetMembers(infos(server))
 		if via := mustEcho(t, client, server.ID()); !via.Equal(server.Addrs()[0]) {
 			t.Errorf("%s: went to %s", listen, via)
+		}
+	}
+}
+
+func TestIPv6(t *testing.T) {
+	probe, err := net.Listen("tcp6", "[::1]:0")
+	if err != nil {
+		t.Skip("this machine has no IPv6")
+	}
+	probe.Close()
+	for _, listen := range []string{"/ip6/::1/tcp/0", "/ip6/::1/udp/0/quic-v1"} {
+		server, client := start(t, Config{Listen: addrs(listen)}), start(t, Config{})
+		client.SetMembers(infos(server))
+		mustEcho(t, client, server.ID())
+		if got := must(server.DialBack(t.Context(), client.ID())); !sameAddrs(got, server.Addrs()) {
+			t.Errorf("dialed back at %v", got)
 		}
 	}
 }

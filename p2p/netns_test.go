@@ -104,7 +104,7 @@ func relayCarriesAll(t *testing.T) {
 	v.homes[0].awaitReachability(ReachabilityRelayed)
 	awaitService(t, v.everyone(), v.members())
 
-	// A stranger gets no relay, and gossip needs none but a circuit.
+	// A stranger may listen and call, but gets no relay until it is admitted.
 	stranger := runPeer(t, v.lab.NAT(netlab.RandomizePorts).Host(), peerOptions{})
 	admit(v.members(), stranger)
 	awaitGossip(t, v.homes[0], stranger)

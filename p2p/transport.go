@@ -30,15 +30,22 @@ func rankDials(addrs []ma.Multiaddr) []network.AddrDelay {
 		starts[3] = 2 * stagger // only a neighbour gets through directly, and quickly if so
 	}
 	var earlier [len(starts)]time.Duration
-	ranked := make([]network.AddrDelay, len(addrs))
-	for i, addr := range addrs {
+	var ranked []network.AddrDelay
+	var relays []peer.ID
+	for _, addr := range addrs {
+		if relay := relayOf(addr); relay != "" {
+			if slices.Contains(relays, relay) {
+				continue // one dial covers all the known addresses of a relay
+			}
+			relays = append(relays, relay)
+		}
 		rank := transportRank(addr)
 		delay := starts[rank] + min(earlier[rank], 4)*stagger
 		earlier[rank]++
 		if manet.IsIPLoopback(addr) {
 			delay *= 10 // nothing is lost here: a slow handshake only means a busy machine
 		}
-		ranked[i] = network.AddrDelay{Addr: addr, Delay: delay}
+		ranked = append(ranked, network.AddrDelay{Addr: addr, Delay: delay})
 	}
 	return ranked
 }
