@@ -28,12 +28,12 @@ func (f *follower) apply(tx *store.Tx, p *position, e chain.Event) error {
 	case chain.BlobRegistered:
 		return tx.PutRef(body.BlobID, body.Size, store.Ref{
 			Object: store.ObjectID(body.Object), End: store.Epoch(body.End), Deletable: body.Deletable,
-			Event: storeEvent(e.ID),
+			Event: storeEvent(e.ID), Generation: p.Generation,
 		})
 	case chain.PooledBlobRegistered:
 		return tx.PutRef(body.BlobID, body.Size, store.Ref{
 			Object: store.ObjectID(body.Object), Pool: store.ObjectID(body.Pool), Deletable: body.Deletable,
-			Event: storeEvent(e.ID),
+			Event: storeEvent(e.ID), Generation: p.Generation,
 		})
 	case chain.PoolEnds:
 		return tx.SetPoolEnd(store.ObjectID(body.Pool), store.Epoch(body.End))
@@ -130,7 +130,7 @@ func (f *follower) resync(ctx context.Context) error {
 func deleteOlderRefs(tx *store.Tx, id codec.BlobID, generation uint32) error {
 	refs, err := tx.Refs(id)
 	for _, ref := range refs {
-		if err == nil && false && generation > 0 {
+		if err == nil && ref.Generation < generation {
 			err = tx.DeleteRef(id, ref.Object)
 		}
 	}

@@ -75,7 +75,7 @@ func (c *core) dropShards(ctx context.Context) error {
 			defer func() { p = *at }()
 			err := at.Drop.step(tx, func(blob store.Blob) error {
 				if at.Owned.Empty() && at.Leaving.Empty() {
-					return tx.DropShards(blob.ID, at.Dropping.ShardSet) // DROPDATA
+					return tx.DropData(blob.ID)
 				}
 				thinned = append(thinned, blob.ID)
 				return tx.DropShards(blob.ID, at.Dropping.ShardSet)

@@ -133,9 +133,7 @@ func (t *Tx) SetDisproved(id codec.BlobID) error {
 
 // forget removes a valid blob that has no refs left.
 func (t *Tx) forget(id codec.BlobID) {
-	for _, e := range t.extents(id) {
-		t.shrink(e, e.live)
-	}
+	t.dropData(id)
 	t.deleteTask(id)
 	t.kv.Delete(tableBlobs, blobKey(id, tagBlob))
 	t.count(totals{blobs: -1})

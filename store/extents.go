@@ -107,6 +107,18 @@ func (t *Tx) DropShards(id codec.BlobID, shards codec.ShardSet) error {
 	return t.kv.Err()
 }
 
+// DropData drops all slivers of a blob and its metadata. Its refs stay.
+func (t *Tx) DropData(id codec.BlobID) error {
+	t.dropData(id)
+	return t.kv.Err()
+}
+
+func (t *Tx) dropData(id codec.BlobID) {
+	for _, e := range t.extents(id) {
+		t.shrink(e, e.live)
+	}
+}
+
 // extents returns a blob's extents: all, or those of one kind.
 func (t *Tx) extents(id codec.BlobID, ofKind ...byte) []extent {
 	var extents []extent

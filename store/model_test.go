@@ -53,6 +53,7 @@ func TestAgainstModel(t *testing.T) {
 		t.Repeat(map[string]func(*rapid.T){
 			"": m.compare, "ref": m.putRef, "ref again": m.putRef, "unref": m.deleteRef, "pool": m.setPool, "expire": m.expire,
 			"mark": m.mark, "task": m.changeTask, "value": m.setValue, "rollback": m.rollback, "drop": m.dropShards,
+			"drop data": m.dropData, "pools": m.listPools,
 			"write": m.write, "write again": m.write, "write more": m.write, "read": m.readSome,
 			"reopen":  func(*rapid.T) { m.reopen(); m.wantExactFileBytes() },
 			"reclaim": func(*rapid.T) { m.reclaim(); m.wantExactFileBytes() },
@@ -94,6 +95,7 @@ func (m *model) putRef(t *rapid.T) {
 	r := Ref{
 		Object: genObject.Draw(t, "object"), End: genEpoch.Draw(t, "end"), Deletable: rapid.Bool().Draw(t, "deletable"),
 		CertifiedEpoch: genEpoch.Draw(t, "certified"), Event: EventID{b.id, rapid.Uint64().Draw(t, "sequence")},
+		Generation: rapid.Uint32().Draw(t, "generation"),
 	}
 	if rapid.Bool().Draw(t, "pooled") {
 		r.Pool = genPool.Draw(t, "pool")
@@ -217,6 +219,28 @@ func (m *model) dropShards(t *rapid.T) {
 	if state != nil {
 		state.slivers = [2]codec.ShardSet{state.slivers[0].Minus(shards), state.slivers[1].Minus(shards)}
 	}
+}
+
+func (m *model) dropData(t *rapid.T) {
+	b, state := m.pick(t)
+	must(t, m.Update(func(tx *Tx) error { return tx.DropData(b.id) }))
+	if state != nil {
+		state.slivers, state.metadata = [2]codec.ShardSet{}, nil
+	}
+}
+
+func (m *model) listPools(t *rapid.T) {
+	after := genPool.Draw(t, "after")
+	want, got := map[ObjectID]Epoch{}, map[ObjectID]Epoch{}
+	for pool, end := range m.pools {
+		if bytes.Compare(pool[:], after[:]) > 0 {
+			want[pool] = end
+		}
+	}
+	must(t, m.View(func(tx *Tx) error {
+		return tx.Pools(after, func(pool ObjectID, end Epoch) bool { got[pool] = end; return true })
+	}))
+	same(t, "pools", got, want)
 }
 
 func (m *model) write(t *rapid.T) {

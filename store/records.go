@@ -126,9 +126,14 @@ func parseBlob(id codec.BlobID, value []byte) (Blob, error) {
 func (r Ref) encode() []byte {
 	value := record{}.flag(r.Deletable).number(int64(r.CertifiedEpoch)).event(r.Event).flag(r.pooled())
 	if r.pooled() {
-		return append(value, r.Pool[:]...)
+		value = append(value, r.Pool[:]...)
+	} else {
+		value = value.number(int64(r.End))
 	}
-	return value.number(int64(r.End))
+	if r.Generation != 0 {
+		value = value.number(int64(r.Generation))
+	}
+	return value
 }
 
 // parseRef leaves the End of a pooled ref zero.
@@ -139,6 +144,9 @@ func parseRef(object ObjectID, value []byte) (Ref, error) {
 		r.Pool = p.id()
 	} else {
 		r.End = p.epoch()
+	}
+	if len(p.rest) > 0 {
+		r.Generation = uint32(p.number(math.MaxUint32))
 	}
 	return r, p.end("ref")
 }

@@ -22,6 +22,9 @@ type Ref struct {
 	Event          EventID
 	// Pool is zero, or the storage pool whose end the ref shares.
 	Pool ObjectID
+	// Generation is the node's own mark, by which it finds the refs that a
+	// snapshot of the chain did not renew.
+	Generation uint32
 }
 
 func (r Ref) pooled() bool { return r.Pool != ObjectID{} }
@@ -127,6 +130,19 @@ func (t *Tx) setPoolEnd(pool ObjectID, end Epoch) {
 	}
 	t.kv.Put(tablePools, pool[:], record{}.number(int64(end)))
 	t.kv.Put(tablePoolExpiry, poolExpiryKey(pool, end), nil)
+}
+
+// Pools calls fn for each storage pool with an ID above after, in ascending
+// order, until fn returns false.
+func (t *Tx) Pools(after ObjectID, fn func(pool ObjectID, end Epoch) bool) error {
+	for key := range t.kv.ScanFrom(tablePools, nil, append(after[:], 0)) {
+		p := parser{rest: key}
+		pool := ObjectID(p.id())
+		if end, _ := t.poolEnd(pool); !fn(pool, end) {
+			break
+		}
+	}
+	return t.kv.Err()
 }
 
 // PoolEnd returns the end of a storage pool, and whether the pool is known.
