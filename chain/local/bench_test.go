@@ -34,7 +34,7 @@ func BenchmarkRegister(b *testing.B) {
 
 // BenchmarkAge shows how a transaction and a restart depend on the number of blobs.
 func BenchmarkAge(b *testing.B) {
-	for _, blobs := range []int{1000, 100_000} {
+	for _, blobs := range []int{1000, 20_000} {
 		b.Run(fmt.Sprintf("blobs=%d", blobs), func(b *testing.B) {
 			n := plainNode(b).boot()
 			registerMany(b, n.Account(), blobs, 256)

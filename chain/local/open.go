@@ -19,8 +19,9 @@ import (
 	"github.com/walrusd/walrusd/internal/ledgerhook"
 )
 
-// replayLimit is the longest log that a new node executes from its start.
-const replayLimit = 1024
+// replayLimit is the longest log that a new node executes from its start. Each
+// entry can hold maxBatch transactions, and a snapshot costs less than they do.
+const replayLimit = 128
 
 // Open resumes the ledger in the directory. If there is none it joins the
 // network of cfg.Join, retrying until ctx ends, or else founds a new one. The
