@@ -17,6 +17,7 @@ import (
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local"
+	"github.com/walrusd/walrusd/chain/sui"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/gather"
 	"github.com/walrusd/walrusd/p2p"
@@ -42,6 +43,8 @@ type Config struct {
 	// Peers are addresses of members of a private network, each ending in
 	// /p2p/ and the peer ID. One that answers is enough.
 	Peers []string
+	// Sui, if set, is the deployment to use in place of a private network.
+	Sui *sui.Config
 	// Wallet owns the blobs that the client stores. Without it, it only reads.
 	Wallet *chain.Wallet
 	Options
@@ -61,10 +64,11 @@ type Client struct {
 	gatherer *gather.Gatherer
 }
 
-// Dial connects to a private network through one of its members.
+// Dial connects to a private network through one of its members, or to a
+// deployment on Sui.
 func Dial(ctx context.Context, config Config) (*Client, error) {
-	if len(config.Peers) == 0 {
-		return nil, errors.New("no peer to dial: give the address that a member prints when it starts")
+	if (len(config.Peers) == 0) == (config.Sui == nil) {
+		return nil, errors.New("give either the address that a member of a private network prints when it starts, or a Sui endpoint")
 	}
 	peers, err := p2p.ParsePeers(config.Peers)
 	if err != nil {
@@ -74,18 +78,41 @@ func Dial(ctx context.Context, config Config) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
+	c := New(protocols.Over(host), nil, nil, config.Options)
+	c.close = host.Close
+	if config.Sui != nil {
+		err = c.dialSui(ctx, *config.Sui, config.Wallet)
+	} else {
+		err = c.dialLedger(ctx, host, peers, config.Wallet)
+	}
+	if err != nil {
+		return nil, errors.Join(err, host.Close())
+	}
+	return c, nil
+}
+
+func (c *Client) dialLedger(ctx context.Context, host *p2p.Host, peers []peer.AddrInfo, wallet *chain.Wallet) error {
 	ledger, err := local.Dial(ctx, host, peers)
 	if err != nil {
-		_ = host.Close()
-		return nil, err
+		return err
 	}
-	var account chain.Account
-	if config.Wallet != nil {
-		account = ledger.Account(config.Wallet)
+	if c.reader = ledger; wallet != nil {
+		c.account = ledger.Account(wallet)
 	}
-	c := New(protocols.Over(host), ledger, account, config.Options)
-	c.close = host.Close
-	return c, nil
+	return nil
+}
+
+func (c *Client) dialSui(ctx context.Context, config sui.Config, wallet *chain.Wallet) error {
+	connection, err := sui.Dial(ctx, config)
+	if err != nil {
+		return err
+	}
+	closeHost := c.close
+	c.close = func() error { return errors.Join(connection.Close(), closeHost()) }
+	if c.reader = connection; wallet != nil {
+		c.account = connection.Account(wallet)
+	}
+	return nil
 }
 
 // New builds a client from its parts, for a program that has its own host or
@@ -105,7 +132,7 @@ func (c *Client) Close() error { return c.close() }
 func (c *Client) Chain() chain.Reader { return c.reader }
 
 // Account returns the client's account, with which blobs are listed, extended
-// and deleted, or ErrNoWallet. On a private network it is a *local.Account.
+// and deleted, or ErrNoWallet. It is a *local.Account or a *sui.Account.
 func (c *Client) Account() (chain.Account, error) {
 	if c.account == nil {
 		return nil, ErrNoWallet

@@ -9,6 +9,7 @@ import (
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local"
+	"github.com/walrusd/walrusd/chain/sui"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/p2p"
 )
@@ -34,6 +35,9 @@ type Config struct {
 	// ledger in Dir, the node founds a network from Genesis.
 	Join    []peer.AddrInfo
 	Genesis local.Genesis
+	// Sui, if set, is the control plane in place of the embedded ledger. Its Dir
+	// defaults to the directory "sui" in the data directory.
+	Sui *sui.Config
 
 	// Capacity bounds the bytes stored. Zero is no bound.
 	Capacity int64
@@ -52,6 +56,8 @@ type Config struct {
 	fileSize int64
 	// scrubRest replaces the pause between scrubbing passes.
 	scrubRest time.Duration
+	// wrapFollower stands between the node and its chain.
+	wrapFollower func(chain.Follower) chain.Follower
 }
 
 // identity derives what the configuration leaves out.

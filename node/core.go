@@ -86,7 +86,7 @@ func (c *core) run(ctx context.Context) {
 	var tasks sync.WaitGroup
 	for _, task := range []func(context.Context){
 		c.follower.follow, c.follower.serveCatchUps, c.healer.run, c.healer.serveCertificates,
-		c.handover.run, c.disputes.run, c.sweep, c.scrub,
+		c.handover.run, c.disputes.run, c.sweep, c.scrub, c.plane.drive,
 	} {
 		tasks.Go(func() { task(ctx) })
 	}

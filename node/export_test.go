@@ -3,6 +3,7 @@ package node
 import (
 	"time"
 
+	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/protocols"
 	"github.com/walrusd/walrusd/store"
@@ -16,6 +17,9 @@ func (c *Config) WithFileSize(size int64) { c.fileSize = size }
 
 // WithScrubRest sets the pause between scrubbing passes.
 func (c *Config) WithScrubRest(rest time.Duration) { c.scrubRest = rest }
+
+// WithFollower puts wrap between the node and its chain.
+func (c *Config) WithFollower(wrap func(chain.Follower) chain.Follower) { c.wrapFollower = wrap }
 
 // Store returns the node's store.
 func (n *Node) Store() *store.Store { return n.store }

@@ -56,6 +56,9 @@ func Start(config Config) (*Node, error) {
 	if config.Key == nil || config.Dir == "" || len(config.P2P.Listen) == 0 {
 		return nil, errors.New("a node needs a key, a data directory and an address to listen on")
 	}
+	if config.Sui != nil && len(config.Join) > 0 {
+		return nil, errors.New("a node follows either Sui or a private network: give a Sui endpoint or an address to join, not both")
+	}
 	self, err := peer.IDFromPrivateKey(config.Key)
 	if err != nil {
 		return nil, err
@@ -101,8 +104,16 @@ func (n *Node) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	defer plane.close()
+	defer func() {
+		if err := plane.close(); err != nil {
+			log.Warnf("close the control plane: %v", err)
+		}
+	}()
+	failing := trouble{what: "cannot read the chain"}
 	state, err := plane.follower.State(ctx)
+	for errors.Is(err, chain.ErrUnavailable) && pause(ctx, failing.note(ctx, err)) {
+		state, err = plane.follower.State(ctx)
+	}
 	if err != nil {
 		return fmt.Errorf("read the chain: %w", err)
 	}

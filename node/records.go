@@ -20,6 +20,9 @@ import (
 // while a transaction that touches it lands between their answers.
 const pageAttempts = 8
 
+// stateLag is longer than a control plane keeps a state in its cache.
+const stateLag = 3 * time.Second
+
 // Records serves blob state to a node that cannot get it from the chain.
 func (s *service) Records(ctx context.Context, from protocols.Caller, q protocols.RecordQuery) (page []protocols.Record, err error) {
 	if s.view().cursor.Compare(q.Cursor) < 0 {
@@ -31,6 +34,9 @@ func (s *service) Records(ctx context.Context, from protocols.Caller, q protocol
 		if s.follower.await(waiting, func(v *view) bool { return v.cursor.Compare(q.Cursor) >= 0 }) != nil {
 			return nil, chainUnavailable(errBehind)
 		}
+	}
+	if v := s.view(); q.After == (protocols.Record{}) && v.epoch != q.Epoch {
+		return nil, wrongEpoch(q.Epoch, v)
 	}
 	err = s.allowance(from).compute.Do(ctx, func() error {
 		return s.store.View(func(tx *store.Tx) error {
@@ -100,21 +106,15 @@ func (p *recordPager) addRefs(blob store.Blob, after chain.ObjectID) error {
 type peerSnapshot struct{ *core }
 
 func (s peerSnapshot) Snapshot(ctx context.Context, visit func([]chain.Event) error) (chain.Cursor, error) {
-	source := s.plane.follower
-	before, err := source.State(ctx)
+	// The state is read first, so its epoch is no later than that of the head.
+	// The members refuse the first page if it is earlier.
+	state, err := s.plane.follower.State(ctx)
 	if err != nil {
 		return chain.Cursor{}, err
 	}
-	head, err := source.Head(ctx)
+	head, err := s.plane.follower.Head(ctx)
 	if err != nil {
 		return head, err
-	}
-	state, err := source.State(ctx)
-	if err != nil {
-		return head, err
-	}
-	if state.Epoch != before.Epoch {
-		return head, errors.New("the epoch changed meanwhile")
 	}
 	s.host.SetMembers(state.Peers())
 	if err := visit([]chain.Event{{Epoch: state.Epoch, Body: chain.EpochChangeStart{}}}); err != nil {
@@ -122,8 +122,12 @@ func (s peerSnapshot) Snapshot(ctx context.Context, visit func([]chain.Event) er
 	}
 	// With nothing reserved there is no blob. So the first nodes of a deployment
 	// can start, though none of them has state to give.
-	if before.Used == 0 && state.Used == 0 {
-		return head, nil
+	if state.Used == 0 && pause(ctx, stateLag) {
+		later, err := s.plane.follower.State(ctx)
+		if err == nil && (later.Used != 0 || later.Epoch != state.Epoch) {
+			err = errors.New("the chain moved on meanwhile")
+		}
+		return head, err
 	}
 	for q := (protocols.RecordQuery{Cursor: head, Epoch: state.Epoch}); ; {
 		page, err := s.agreedPage(ctx, state.Current, q)

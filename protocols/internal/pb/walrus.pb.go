@@ -1379,7 +1379,8 @@ type GetRecords struct {
 	Checkpoint  uint64 `protobuf:"varint,2,opt,name=checkpoint,proto3" json:"checkpoint,omitempty"`
 	Transaction uint64 `protobuf:"varint,3,opt,name=transaction,proto3" json:"transaction,omitempty"`
 	Event       uint32 `protobuf:"varint,4,opt,name=event,proto3" json:"event,omitempty"`
-	// Records that end in this epoch or earlier are left out.
+	// The epoch at that position; the first page is refused if the node is in
+	// another. Records that end in it or earlier are left out.
 	Epoch         uint32 `protobuf:"varint,5,opt,name=epoch,proto3" json:"epoch,omitempty"`
 	DigestOnly    bool   `protobuf:"varint,6,opt,name=digest_only,json=digestOnly,proto3" json:"digest_only,omitempty"`
 	unknownFields protoimpl.UnknownFields
