@@ -1,0 +1,178 @@
+// Package gateway is Walrus's HTTP publisher and aggregator, on top of a
+// client.Client.
+//
+// Start with New. docs/http.md describes the routes, and openapi.yaml, which is
+// served under /v1/api, does so for programs.
+package gateway
+
+import (
+	"cmp"
+	_ "embed" // for the OpenAPI file
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"time"
+
+	logging "github.com/ipfs/go-log/v2"
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/walrusd/walrusd/client"
+	"github.com/walrusd/walrusd/codec"
+)
+
+var log = logging.Logger("walrus/gateway")
+
+//go:embed openapi.yaml
+var openAPI string
+
+// ClientMemory is the client.Options.Memory that a gateway expects of its
+// client when it decides how many requests to work on at once.
+const ClientMemory = 96 << 20
+
+// Config describes a gateway. Only Client is required.
+type Config struct {
+	// Client returns the client to work with. While that is nil, blobs get 503.
+	Client func() *client.Client
+	// TempDir holds uploads until they are stored. The default is the system's.
+	TempDir string
+
+	// ReadOnly refuses all writes.
+	ReadOnly bool
+	// Token is the bearer token that every write must carry. With none, writes
+	// are taken from loopback only.
+	Token string
+	// AllowOrigins are the other origins whose pages may write, or "*".
+	AllowOrigins []string
+	// AllowHosts are the host names, beside localhost, under which writes
+	// without a token are taken.
+	AllowHosts []string
+
+	// Blocklist names blobs that are neither served nor stored.
+	Blocklist []codec.BlobID
+	// MaxBodySize bounds uploads, and MaxBlobSize the blobs served. Zero leaves
+	// only the bound of the encoding.
+	MaxBodySize, MaxBlobSize int64
+
+	// Fallback, if set, gets the requests for all other paths.
+	Fallback http.Handler
+	// Metrics, if set, gets the gateway's metrics.
+	Metrics prometheus.Registerer
+}
+
+type gateway struct {
+	config  Config
+	guard   *guard
+	blocked map[codec.BlobID]bool
+	load    *load
+	// stall is how long a caller may take over one chunk of a blob.
+	stall time.Duration
+	mux   *http.ServeMux
+}
+
+// New returns the handler of a gateway. It bounds its own work and the pace of
+// blobs. The server should bound connections, headers and other exchanges.
+func New(config Config) (http.Handler, error) {
+	if config.Client == nil {
+		return nil, errors.New("a gateway needs a client")
+	}
+	guard, err := newGuard(config)
+	if err != nil {
+		return nil, err
+	}
+	g := &gateway{config: config, guard: guard, blocked: map[codec.BlobID]bool{}, load: newLoad(), stall: time.Minute, mux: http.NewServeMux()}
+	for _, id := range config.Blocklist {
+		g.blocked[id] = true
+	}
+	requests := prometheus.NewCounterVec(prometheus.CounterOpts{
+		Name: "walrus_gateway_requests_total", Help: "HTTP requests for blobs, by method and status code.",
+	}, []string{"method", "code"})
+	seconds := prometheus.NewHistogramVec(prometheus.HistogramOpts{
+		Name: "walrus_gateway_request_duration_seconds", Help: "Time to answer an HTTP request for a blob, by method.",
+		Buckets: prometheus.ExponentialBuckets(0.01, 3, 10),
+	}, []string{"method"})
+	if config.Metrics != nil {
+		if err := errors.Join(config.Metrics.Register(requests), config.Metrics.Register(seconds)); err != nil {
+			return nil, fmt.Errorf("register the gateway's metrics: %w", err)
+		}
+	}
+	blobs := promhttp.InstrumentHandlerDuration(seconds, promhttp.InstrumentHandlerCounter(requests, g.blobRoutes()))
+	for _, path := range []string{"/v1/blobs", "/v1/blobs/", "/v1/quilts", "/v1/quilts/", "/v1alpha/"} {
+		g.mux.Handle(path, g.crossOrigin(blobs))
+	}
+	g.mux.Handle("/status", g.crossOrigin(plainText("OK")))
+	g.mux.Handle("/v1/api", g.crossOrigin(plainText(openAPI)))
+	g.mux.Handle("/", cmp.Or(config.Fallback, http.NotFoundHandler()))
+	return g, nil
+}
+
+func (g *gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) { g.mux.ServeHTTP(w, r) }
+
+func (g *gateway) blobRoutes() http.Handler {
+	mux := http.NewServeMux()
+	mux.Handle("PUT /v1/blobs", g.handle(g.store))
+	mux.Handle("GET /v1/blobs/{id}", g.handle(g.readByID))
+	// The two routes of this shape overlap, which ServeMux does not allow.
+	mux.Handle("GET /v1/blobs/{id}/{rest...}", g.handle(func(w http.ResponseWriter, r *http.Request) error {
+		switch {
+		case r.PathValue("id") == "by-object-id":
+			return g.readByObject(w, r)
+		case r.PathValue("rest") == "byte-range":
+			return g.readByteRange(w, r)
+		case r.PathValue("id") == "by-quilt-id", r.PathValue("id") == "by-quilt-patch-id":
+			return unsupported(w, r)
+		}
+		return refuse(http.StatusNotFound, "there is no such route; /v1/api lists them")
+	}))
+	for _, path := range []string{"/v1/quilts", "/v1/quilts/", "/v1alpha/"} {
+		mux.Handle(path, g.handle(unsupported))
+	}
+	return mux
+}
+
+func unsupported(http.ResponseWriter, *http.Request) error {
+	return fail(http.StatusNotImplemented, "UNSUPPORTED_ROUTE", "this gateway has no quilt or v1alpha routes; /v1/api lists those that it has")
+}
+
+func plainText(body string) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.Method != http.MethodGet && r.Method != http.MethodHead {
+			w.Header().Set("Allow", "GET, HEAD")
+			http.Error(w, "use GET", http.StatusMethodNotAllowed)
+			return
+		}
+		w.Header().Set("Content-Type", "text/plain; charset=utf-8")
+		_, _ = io.WriteString(w, body)
+	})
+}
+
+// handle adapts a route whose work may outlast the server's write timeout.
+func (g *gateway) handle(route func(http.ResponseWriter, *http.Request) error) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		_ = http.NewResponseController(w).SetWriteDeadline(time.Time{})
+		if err := route(w, r); err != nil {
+			g.allowWrite(w)
+			writeFailure(w, r, err)
+		}
+	})
+}
+
+// allowWrite gives the caller its time to take the next piece of the reply.
+func (g *gateway) allowWrite(w http.ResponseWriter) {
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(g.stall))
+}
+
+func (g *gateway) client() (*client.Client, error) {
+	if c := g.config.Client(); c != nil {
+		return c, nil
+	}
+	return nil, fail(http.StatusServiceUnavailable, "BLOB_UNAVAILABLE", "the node is still starting; try again shortly")
+}
+
+func (g *gateway) checkBlocklist(id codec.BlobID) error {
+	if g.blocked[id] {
+		return fmt.Errorf("%w: %s is on this gateway's block list", client.ErrBlocked, id)
+	}
+	return nil
+}

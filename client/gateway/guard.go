@@ -1,0 +1,128 @@
+package gateway
+
+import (
+	"crypto/sha256"
+	"crypto/subtle"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"slices"
+	"strings"
+)
+
+// guard decides who may write. A write spends the operator's storage.
+type guard struct {
+	readOnly bool
+	// token is a hash, so that comparing gives away no length. It is nil if unset.
+	token          []byte
+	origins, hosts []string
+}
+
+func newGuard(config Config) (*guard, error) {
+	g := &guard{readOnly: config.ReadOnly}
+	if config.Token != "" {
+		if strings.ContainsFunc(config.Token, func(r rune) bool { return r <= ' ' || r > '~' }) {
+			return nil, errors.New("the token must be one word of printable ASCII, as from `openssl rand -hex 32`")
+		}
+		g.token = hash(config.Token)
+	}
+	for _, given := range config.AllowOrigins {
+		origin := strings.ToLower(strings.TrimSuffix(given, "/"))
+		if u, err := url.Parse(origin); origin != "*" && (err != nil || u.Host == "" || origin != u.Scheme+"://"+u.Host || strings.Contains(origin, "*")) {
+			return nil, fmt.Errorf("%q is not an origin: expected a scheme and a host, as in https://app.example or http://localhost:5173, or *", given)
+		}
+		// Browsers leave a scheme's own port out.
+		for scheme, port := range map[string]string{"http://": ":80", "https://": ":443"} {
+			if strings.HasPrefix(origin, scheme) {
+				origin = strings.TrimSuffix(origin, port)
+			}
+		}
+		g.origins = append(g.origins, origin)
+	}
+	for _, host := range config.AllowHosts {
+		if host == "" || strings.ContainsAny(host, "/* ") {
+			return nil, fmt.Errorf("%q is not a host name, such as store.example", host)
+		}
+		g.hosts = append(g.hosts, hostname(host))
+	}
+	return g, nil
+}
+
+func hash(token string) []byte {
+	sum := sha256.Sum256([]byte(token))
+	return sum[:]
+}
+
+func hostname(hostPort string) string {
+	return strings.TrimSuffix(strings.ToLower((&url.URL{Host: hostPort}).Hostname()), ".")
+}
+
+func (g *guard) checkWrite(r *http.Request) error {
+	if g.readOnly {
+		return fail(http.StatusForbidden, "READ_ONLY", "this gateway only reads")
+	}
+	if err := g.checkOrigin(r); err != nil {
+		return err
+	}
+	if g.token != nil {
+		scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+		if !strings.EqualFold(scheme, "Bearer") || subtle.ConstantTimeCompare(hash(strings.TrimSpace(token)), g.token) != 1 {
+			return fail(http.StatusUnauthorized, "INVALID_TOKEN", "writes need the header `Authorization: Bearer TOKEN`, with the gateway's token")
+		}
+		return nil
+	}
+	if !fromLoopback(r) {
+		return fail(http.StatusUnauthorized, "TOKEN_REQUIRED",
+			"writes from another machine, or through a proxy, need a bearer token, and this gateway has none; its operator sets one with --token-file")
+	}
+	// A page whose name was pointed at this machine is of the same origin, and
+	// comes from loopback. Only the name gives it away.
+	host := hostname(r.Host)
+	if _, err := netip.ParseAddr(host); err != nil && host != "localhost" && !strings.HasSuffix(host, ".localhost") && !slices.Contains(g.hosts, host) {
+		return fail(http.StatusForbidden, "HOST_NOT_ALLOWED", "writes under the name %.100q are refused; use 127.0.0.1, or have the operator add it with --allow-host", host)
+	}
+	return nil
+}
+
+// proxyHeaders show that a request from loopback began elsewhere.
+var proxyHeaders = []string{"Forwarded", "Via", "X-Forwarded-For", "X-Real-Ip"}
+
+func fromLoopback(r *http.Request) bool {
+	remote, err := netip.ParseAddrPort(r.RemoteAddr)
+	return err == nil && remote.Addr().IsLoopback() &&
+		!slices.ContainsFunc(proxyHeaders, func(name string) bool { return r.Header.Get(name) != "" })
+}
+
+func (g *guard) checkOrigin(r *http.Request) error {
+	origin, host := strings.ToLower(r.Header.Get("Origin")), strings.ToLower(r.Host)
+	if origin == "" || origin == "http://"+host || origin == "https://"+host || slices.Contains(g.origins, origin) || slices.Contains(g.origins, "*") {
+		return nil
+	}
+	return fail(http.StatusForbidden, "ORIGIN_NOT_ALLOWED", "pages from %.100q may not write; the operator can add that origin with --allow-origin", origin)
+}
+
+// crossOrigin lets any page read replies, and answers preflights. It also puts
+// every reply in a sandbox, so that a stored page has no origin and no scripts.
+func (g *gateway) crossOrigin(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		header := w.Header()
+		header.Set("Content-Security-Policy", "sandbox")
+		header.Set("X-Content-Type-Options", "nosniff")
+		header.Set("Access-Control-Allow-Origin", "*")
+		if r.Method != http.MethodOptions {
+			header.Set("Access-Control-Expose-Headers", "Accept-Ranges, Content-Range, ETag, Retry-After")
+			next.ServeHTTP(w, r)
+			return
+		}
+		methods := "GET, HEAD"
+		if !g.guard.readOnly && g.guard.checkOrigin(r) == nil {
+			methods += ", PUT"
+		}
+		header.Set("Access-Control-Allow-Methods", methods)
+		header.Set("Access-Control-Allow-Headers", "*, Authorization")
+		header.Set("Access-Control-Max-Age", "86400")
+		header.Set("Vary", "Origin")
+	})
+}

@@ -1,0 +1,170 @@
+package gateway
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"time"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/client"
+	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/spill"
+)
+
+type storeRequest struct {
+	client.StoreOptions
+	// recipient is nil if the gateway's account keeps the object.
+	recipient *chain.Address
+}
+
+func parseStore(r *http.Request) (storeRequest, error) {
+	q := newQuery(r)
+	epochs, epochsGiven := q.number("epochs", 32)
+	request := storeRequest{StoreOptions: client.StoreOptions{
+		Epochs: uint32(epochs), Permanent: q.flag("permanent"), Force: q.flag("force"), ReuseStorage: q.flag("reuse_resources"),
+	}}
+	deletable, share := q.flag("deletable"), q.flag("share")
+	if text, given := q.text("send_object_to"); given {
+		address, err := chain.ParseAddress(text)
+		if err != nil {
+			q.reject("send_object_to: %v", err)
+		}
+		// An object that the account has already is not this caller's to give away.
+		request.recipient, request.Force = &address, true
+	}
+	q.oneOf("encoding_type", EncodingType)
+	q.oneOf("quilt_version", "v1")
+	switch err := q.finish(); {
+	case err != nil:
+		return request, err
+	case epochsGiven && epochs == 0:
+		return request, fail(http.StatusBadRequest, "MALFORMED_REQUEST", "epochs must be at least 1")
+	case deletable && request.Permanent:
+		return request, fail(http.StatusBadRequest, "INVALID_BLOB_PERSISTENCE", "a blob cannot be both deletable and permanent")
+	case share:
+		return request, fail(http.StatusBadRequest, "MALFORMED_REQUEST", "this gateway cannot make shared blob objects; leave share out, or use send_object_to")
+	}
+	return request, nil
+}
+
+func (g *gateway) store(w http.ResponseWriter, r *http.Request) error {
+	if err := g.guard.checkWrite(r); err != nil {
+		return err
+	}
+	request, err := parseStore(r)
+	if err != nil {
+		return err
+	}
+	c, err := g.client()
+	if err != nil {
+		return err
+	}
+	// Refuse what can be refused before the caller sends gigabytes.
+	state, err := c.Chain().State(r.Context())
+	if err != nil {
+		return err
+	}
+	if request.Epochs > state.MaxEpochsAhead {
+		return fmt.Errorf("%w: this network stores for at most %d at a time", chain.ErrBadEpochs, state.MaxEpochsAhead)
+	}
+	if g.load.stores.full() {
+		return errBusy
+	}
+	body := spill.NewBuffer(g.config.TempDir, chunkSize)
+	defer body.Close()
+	if err := g.receive(body, w, r, state.Shards); err != nil {
+		return err
+	}
+	result, err := g.storeBody(r.Context(), c, body, state.Shards, request)
+	if err != nil {
+		return err
+	}
+	g.allowWrite(w)
+	writeJSON(w, http.StatusOK, NewStoreReply(result))
+	return nil
+}
+
+// receive takes in the whole upload before it gets a place in the queue, so
+// that a slow caller holds nothing that others wait for.
+func (g *gateway) receive(body *spill.Buffer, w http.ResponseWriter, r *http.Request, shards int) error {
+	limit, why := codec.MaxBlobSize(shards), fmt.Sprintf("the most that a network of %d shards holds; split it", shards)
+	if g.config.MaxBodySize > 0 && g.config.MaxBodySize < limit {
+		limit, why = g.config.MaxBodySize, "this gateway's --max-body-size"
+	}
+	tooLarge := refuse(http.StatusRequestEntityTooLarge, "the blob is too large: it has more than %d bytes, %s", limit, why)
+	if r.ContentLength > limit {
+		return tooLarge
+	}
+	control, chunk := http.NewResponseController(w), make([]byte, chunkSize)
+	for {
+		_ = control.SetReadDeadline(time.Now().Add(g.stall))
+		n, readErr := fill(r.Body, chunk)
+		if body.Size()+int64(n) > limit {
+			return tooLarge
+		}
+		if _, err := body.Write(chunk[:n]); err != nil {
+			return fmt.Errorf("keep the upload: %w", err)
+		}
+		switch {
+		case errors.Is(readErr, io.EOF):
+			_ = control.SetReadDeadline(time.Time{})
+			return nil
+		case errors.Is(readErr, os.ErrDeadlineExceeded):
+			return refuse(http.StatusRequestTimeout, "the upload stalled after %d bytes, and nothing was stored", body.Size())
+		case readErr != nil:
+			return refuse(http.StatusBadRequest, "the upload broke off after %d bytes, and nothing was stored: %v", body.Size(), readErr)
+		}
+	}
+}
+
+// fill is io.ReadFull, except that it tells a body's end from a body cut short.
+func fill(r io.Reader, p []byte) (n int, err error) {
+	for n < len(p) && err == nil {
+		var more int
+		more, err = r.Read(p[n:])
+		n += more
+	}
+	return n, err
+}
+
+func (g *gateway) storeBody(ctx context.Context, c *client.Client, body *spill.Buffer, shards int, request storeRequest) (*client.StoreResult, error) {
+	layout, err := codec.NewLayout(shards, body.Size())
+	if err != nil {
+		return nil, err
+	}
+	if !g.load.stores.enter() {
+		return nil, errBusy
+	}
+	defer g.load.stores.leave()
+	turn, err := g.load.await(ctx, storeCost(body.Size()), storePatience)
+	if err != nil {
+		return nil, err
+	}
+	defer turn.release()
+
+	if len(g.blocked) > 0 {
+		meta, err := codec.ComputeMetadata(ctx, body, layout, codec.Options{TempDir: g.config.TempDir, Memory: ClientMemory})
+		if err != nil {
+			return nil, err
+		}
+		if err := g.checkBlocklist(meta.ID()); err != nil {
+			return nil, err
+		}
+	}
+	result, err := c.Store(ctx, body, body.Size(), request.StoreOptions)
+	if err != nil || request.recipient == nil {
+		return result, err
+	}
+	account, err := c.Account()
+	if err == nil && account.Address() != *request.recipient {
+		_, err = account.Transfer(ctx, result.Object.ID, *request.recipient)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("blob %s is stored, but its object %s was not sent on: %w", result.ID, result.Object.ID, err)
+	}
+	return result, nil
+}

@@ -1,0 +1,90 @@
+package datadir
+
+import (
+	"bytes"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/cmd/internal/outfile"
+	"github.com/walrusd/walrusd/cmd/internal/settings"
+	"github.com/walrusd/walrusd/internal/text"
+	"github.com/walrusd/walrusd/node"
+	"github.com/walrusd/walrusd/p2p"
+)
+
+const (
+	walletName    = "wallet"
+	maxWalletSize = 1 << 20
+)
+
+// WalletPath returns where the daemon keeps a copy of its account's key.
+func (d Dir) WalletPath() string { return d.Path(walletName) }
+
+// SaveWallet writes that copy. Another account's key that is there is moved
+// aside, since it may be the only one.
+func (d Dir) SaveWallet(wallet *chain.Wallet) error {
+	if old, err := LoadWallet(d.WalletPath()); err == nil {
+		if old.Address() == wallet.Address() {
+			return nil
+		}
+		if err := os.Rename(d.WalletPath(), d.WalletPath()+"-"+old.Address().String()); err != nil {
+			return err
+		}
+	}
+	return outfile.Write(d.WalletPath(), []byte(wallet.Text()+"\n"))
+}
+
+// UserWalletPath returns the wallet of a user who runs no node.
+func UserWalletPath() (string, error) {
+	dir, err := os.UserConfigDir()
+	if err != nil {
+		return "", fmt.Errorf("there is no default wallet (%w); give --wallet", err)
+	}
+	return filepath.Join(dir, "walrus", walletName), nil
+}
+
+// LoadWallet reads a wallet, or a node's peer key, which stands for that node's
+// account. The error for a missing file matches fs.ErrNotExist.
+func LoadWallet(path string) (*chain.Wallet, error) {
+	data, err := settings.ReadFile(path, maxWalletSize)
+	if err != nil {
+		return nil, fmt.Errorf("cannot read the wallet: %w", err)
+	}
+	wallet, err := chain.ParseWallet(data)
+	if err == nil {
+		return wallet, nil
+	}
+	key, keyErr := p2p.ParseKey(data)
+	if keyErr == nil {
+		return node.WalletOf(key)
+	}
+	if bytes.Contains(text.Decode(data), []byte("-----BEGIN")) {
+		err = keyErr
+	}
+	return nil, fmt.Errorf("%s is neither a wallet nor a node's key: %w", path, err)
+}
+
+// LoadOrCreateWallet is LoadWallet, but makes a new account if there is no file.
+func LoadOrCreateWallet(path string) (wallet *chain.Wallet, created bool, err error) {
+	if wallet, err = LoadWallet(path); !errors.Is(err, fs.ErrNotExist) {
+		return wallet, false, err
+	}
+	var seed [32]byte
+	_, _ = rand.Read(seed[:]) // never fails
+	wallet = chain.NewWallet(seed)
+	if err = os.MkdirAll(filepath.Dir(path), 0o700); err == nil {
+		err = outfile.WriteNew(path, []byte(wallet.Text()+"\n"))
+	}
+	if errors.Is(err, fs.ErrExist) {
+		wallet, err = LoadWallet(path)
+		return wallet, false, err
+	} else if err != nil {
+		return nil, false, fmt.Errorf("cannot create a wallet: %w", err)
+	}
+	return wallet, true, nil
+}

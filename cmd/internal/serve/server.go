@@ -1,0 +1,121 @@
+package serve
+
+import (
+	"container/list"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"net/netip"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+)
+
+const (
+	maxConnections = 1024
+	maxHeaderBytes = 16 << 10
+	headerTimeout  = 10 * time.Second
+	// exchangeTimeout bounds a request and its reply. The gateway renews it while
+	// a blob moves.
+	exchangeTimeout = 30 * time.Second
+	idleTimeout     = time.Minute
+	// stopGrace is how long requests may go on after the signal to stop.
+	stopGrace = 5 * time.Second
+)
+
+// NewRegistry returns a registry with the metrics of the process.
+func NewRegistry() *prometheus.Registry {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	return registry
+}
+
+// Listen binds the value of --http.
+func Listen(address string) (net.Listener, error) {
+	_, port, err := net.SplitHostPort(address)
+	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
+		return nil, fmt.Errorf("--http %q is not HOST:PORT, as in %s", address, DefaultAddress)
+	}
+	listener, err := net.Listen("tcp", address)
+	if err != nil {
+		return nil, fmt.Errorf("cannot serve HTTP: %w; choose another address with --http", err)
+	}
+	return listener, nil
+}
+
+// Address returns the address that a listener is bound to.
+func Address(listener net.Listener) netip.AddrPort {
+	bound := listener.Addr().(*net.TCPAddr).AddrPort()
+	return netip.AddrPortFrom(bound.Addr().Unmap(), bound.Port())
+}
+
+// URL returns where this machine reaches a listener.
+func URL(listener net.Listener) string {
+	address := Address(listener)
+	if address.Addr().IsUnspecified() {
+		address = netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), address.Port())
+	}
+	return "http://" + address.String()
+}
+
+// Start serves until stop is called. If serving ends by itself, failed is told why.
+func Start(listener net.Listener, handler http.Handler, failed func(error)) (stop func()) {
+	server := &http.Server{
+		Handler: handler, MaxHeaderBytes: maxHeaderBytes, ConnState: newCrowd(maxConnections).track,
+		ReadHeaderTimeout: headerTimeout, ReadTimeout: exchangeTimeout, WriteTimeout: exchangeTimeout, IdleTimeout: idleTimeout,
+	}
+	go func() {
+		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+			failed(fmt.Errorf("the HTTP server has stopped: %w", err))
+		}
+	}()
+	return sync.OnceFunc(func() {
+		ctx, cancel := context.WithTimeout(context.Background(), stopGrace)
+		defer cancel()
+		if server.Shutdown(ctx) != nil {
+			_ = server.Close()
+		}
+	})
+}
+
+// crowd bounds the open connections. At the limit, the one that has gone longest
+// without a request makes room, so idle callers cannot lock others out.
+type crowd struct {
+	limit int
+
+	mu   sync.Mutex                 // guards open and idle
+	open map[net.Conn]*list.Element // nil while a request is served
+	idle list.List
+}
+
+func newCrowd(limit int) *crowd { return &crowd{limit: limit, open: map[net.Conn]*list.Element{}} }
+
+func (c *crowd) track(conn net.Conn, state http.ConnState) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	place, known := c.open[conn]
+	if !known && state != http.StateNew {
+		return
+	}
+	if place != nil {
+		c.idle.Remove(place)
+	}
+	switch state {
+	case http.StateNew, http.StateIdle:
+		c.open[conn] = c.idle.PushBack(conn)
+	case http.StateActive:
+		c.open[conn] = nil
+	default:
+		delete(c.open, conn)
+	}
+	if len(c.open) > c.limit {
+		oldest := c.idle.Remove(c.idle.Front()).(net.Conn)
+		delete(c.open, oldest)
+		_ = oldest.Close()
+	}
+}

@@ -1,0 +1,165 @@
+package walrus
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"time"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/client"
+	"github.com/walrusd/walrusd/cmd/internal/cli"
+	"github.com/walrusd/walrusd/cmd/internal/datadir"
+)
+
+const (
+	// startPatience is how long a local daemon that has only just started is waited for.
+	startPatience = 10 * time.Second
+	startPause    = 100 * time.Millisecond
+)
+
+// access is what a command needs of an account.
+type access int
+
+const (
+	noAccount access = iota
+	// existingAccount is for commands to which a new account would be of no use.
+	existingAccount
+	anyAccount
+)
+
+// session is a connection to a network.
+type session struct {
+	*client.Client
+	// state is the chain's when the session began.
+	state *chain.State
+	// account is nil for noAccount.
+	account chain.Account
+}
+
+func (a *app) connect(ctx context.Context, need access) (*session, error) {
+	return a.connectWith(ctx, need, client.Options{TempDir: tempDir(), Memory: codecMemory})
+}
+
+func (a *app) connectWith(ctx context.Context, need access, options client.Options) (*session, error) {
+	c, err := a.dialControlPlane(ctx, need, options)
+	if err != nil {
+		return nil, err
+	}
+	s := &session{Client: c}
+	if s.state, err = c.Chain().State(ctx); err == nil && need != noAccount {
+		s.account, err = c.Account()
+	}
+	if err != nil {
+		return nil, errors.Join(err, c.Close())
+	}
+	return s, nil
+}
+
+// dialControlPlane is the one place that decides which chain the commands use.
+func (a *app) dialControlPlane(ctx context.Context, need access, options client.Options) (*client.Client, error) {
+	if len(a.peers) == 0 {
+		return a.dialLocal(ctx, need, options)
+	}
+	wallet, err := a.wallet(need, "")
+	if err != nil {
+		return nil, err
+	}
+	return client.Dial(ctx, client.Config{Peers: a.peers, Wallet: wallet, Options: options})
+}
+
+func (a *app) localDir() (datadir.Dir, error) {
+	if a.dataDir != "" {
+		return datadir.Dir(a.dataDir), nil
+	}
+	dir, instead, err := datadir.Find()
+	if instead {
+		cli.Warnf("this machine's node is not running, so the devnet in %s is used", dir)
+	}
+	return dir, err
+}
+
+func (a *app) dialLocal(ctx context.Context, need access, options client.Options) (*client.Client, error) {
+	dir, err := a.localDir()
+	if err != nil {
+		return nil, err
+	}
+	for began := time.Now(); ; {
+		if running, err := dir.Running(); err != nil {
+			return nil, err
+		} else if !running {
+			return nil, a.notRunning(dir)
+		}
+		contact, err := dir.Contact()
+		if errors.Is(err, datadir.ErrNewerFormat) {
+			return nil, err
+		}
+		if err == nil {
+			config := client.Config{Peers: contact.Addrs, Options: options}
+			if config.Wallet, err = a.wallet(need, dir); err != nil {
+				return nil, err
+			}
+			var c *client.Client
+			if c, err = client.Dial(ctx, config); err == nil {
+				return c, nil
+			}
+		}
+		if time.Since(began) > startPatience || ctx.Err() != nil {
+			return nil, fmt.Errorf("the walrusd in %s is running but not ready; its log, or `walrusd doctor`, says why (%w)", dir, err)
+		}
+		time.Sleep(startPause)
+	}
+}
+
+func (a *app) notRunning(dir datadir.Dir) error {
+	start, where := "`walrusd --peer-key key.pem%[1]s` or `walrusd devnet%[1]s`", ""
+	if a.dataDir != "" {
+		where = " --data-dir " + cli.Quote(a.dataDir)
+	}
+	start = fmt.Sprintf(start, where)
+	if contact, err := dir.Contact(); err == nil && contact.KeyFile != "" {
+		start = fmt.Sprintf("`walrusd --peer-key %s%s`", cli.Quote(contact.KeyFile), where)
+	} else if err == nil {
+		start = fmt.Sprintf("`walrusd devnet%s`", where)
+	}
+	return fmt.Errorf("no walrusd is running in %s; start one with %s, or name a running one with --data-dir or --peer", dir, start)
+}
+
+// wallet returns the key of the account to use: that of --wallet, or else that
+// of the daemon in dir, or else, if dir is empty, the user's own.
+func (a *app) wallet(need access, dir datadir.Dir) (*chain.Wallet, error) {
+	switch {
+	case need == noAccount:
+		return nil, nil
+	case a.walletFile != "":
+		wallet, err := datadir.LoadWallet(a.walletFile)
+		if errors.Is(err, fs.ErrNotExist) {
+			err = fmt.Errorf("%w; `walrus address --create --wallet %s` makes a new one", err, cli.Quote(a.walletFile))
+		}
+		return wallet, err
+	case dir != "":
+		return datadir.LoadWallet(dir.WalletPath())
+	}
+	path, err := datadir.UserWalletPath()
+	if err != nil {
+		return nil, err
+	}
+	if need == anyAccount {
+		return createWallet(path)
+	}
+	wallet, err := datadir.LoadWallet(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = fmt.Errorf("there is no wallet at %s; give --wallet, with a wallet or with a node's key", path)
+	}
+	return wallet, err
+}
+
+// createWallet returns the wallet at path, and makes one if there is none.
+func createWallet(path string) (*chain.Wallet, error) {
+	wallet, created, err := datadir.LoadOrCreateWallet(path)
+	if created {
+		cli.Warnf("created the wallet %s; back it up, since only it can extend or delete what it stores", path)
+	}
+	return wallet, err
+}

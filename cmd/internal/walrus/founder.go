@@ -1,0 +1,189 @@
+package walrus
+
+import (
+	"context"
+	"errors"
+	"path"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/spf13/cobra"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/local"
+	"github.com/walrusd/walrusd/cmd/internal/cli"
+	"github.com/walrusd/walrusd/cmd/internal/datadir"
+)
+
+// asFounder runs a transaction that only a private network has.
+func (a *app) asFounder(ctx context.Context, transact func(*session, *local.Account) error) error {
+	s, err := a.connect(ctx, existingAccount)
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	founder, ok := s.account.(*local.Account)
+	if !ok {
+		return errors.New("this command is for private networks; this network has no founder")
+	}
+	return transact(s, founder)
+}
+
+// parsePeerID also takes an address that ends in a peer ID. It takes no name,
+// because a stranger can choose any.
+func parsePeerID(text string) (peer.ID, error) {
+	id, err := peer.Decode(path.Base(text))
+	if err != nil {
+		return "", cli.Usagef("%q is not a peer ID; a node prints its own when it starts, and `walrus info` lists them", text)
+	}
+	return id, nil
+}
+
+type memberOutput struct {
+	PeerID peer.ID `json:"peerId"`
+	Stake  uint64  `json:"stake"`
+}
+
+func (a *app) admitCommand() *cobra.Command {
+	var stake uint64
+	command := &cobra.Command{
+		Use:   "admit PEER_ID",
+		Short: "Give a node that has joined shards from the next epoch, or change its stake",
+		Args:  cli.Args(1, 1, "the node's peer ID"), ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: func(command *cobra.Command, args []string) error {
+			ctx := command.Context()
+			id, err := parsePeerID(args[0])
+			if err != nil {
+				return err
+			}
+			if stake == 0 && command.Flags().Changed("stake") {
+				return cli.Usagef("--stake must be at least 1; `walrus retire` takes a node's shards away")
+			}
+			return a.asFounder(ctx, func(s *session, founder *local.Account) error {
+				if err := founder.Admit(ctx, id, stake); err != nil {
+					return err
+				}
+				if state, err := s.Chain().State(ctx); err == nil {
+					nodes := slices.Concat(state.Current.Members, state.Others)
+					if i := slices.IndexFunc(nodes, func(m chain.Member) bool { return m.PeerID == id }); i >= 0 {
+						stake = nodes[i].Stake
+					}
+				}
+				return a.show(memberOutput{id, stake}, func(p *page) {
+					p.line("Admitted %s with stake %d.", id, stake)
+					p.line("Shards follow stake when the epoch changes; `walrus advance-epoch` does that now.")
+				})
+			})
+		},
+	}
+	command.Flags().Uint64Var(&stake, "stake", 0, "shards are shared out in proportion to each node's `N` (default: an equal share)")
+	return command
+}
+
+func (a *app) retireCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "retire PEER_ID",
+		Short: "Take a node's shards away from the next epoch",
+		Args:  cli.Args(1, 1, "the node's peer ID"), ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: run(func(ctx context.Context, args []string) error {
+			id, err := parsePeerID(args[0])
+			if err != nil {
+				return err
+			}
+			return a.asFounder(ctx, func(_ *session, founder *local.Account) error {
+				if err := founder.Retire(ctx, id); err != nil {
+					return err
+				}
+				return a.show(memberOutput{PeerID: id}, func(p *page) {
+					p.line("Retired %s.", id)
+					p.line("Its shards move when the epoch changes; `walrus advance-epoch` does that now.")
+					p.line("Keep it running until it says that it holds no shards.")
+				})
+			})
+		}),
+	}
+}
+
+type addressOutput struct {
+	Address chain.Address `json:"address"`
+}
+
+func (a *app) allowCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "allow ADDRESS",
+		Short: "Let an account store blobs",
+		Long:  "Let an account store blobs. Its owner gets the address from `walrus address`.",
+		Args:  cli.Args(1, 1, "the account's address"), ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: run(func(ctx context.Context, args []string) error {
+			address, err := chain.ParseAddress(args[0])
+			if err != nil {
+				return cli.Usagef("%v; the account's owner gets it from `walrus address`", err)
+			}
+			return a.asFounder(ctx, func(_ *session, founder *local.Account) error {
+				if err := founder.Allow(ctx, address); err != nil {
+					return err
+				}
+				return a.show(addressOutput{address}, func(p *page) { p.line("%s may now store blobs.", address) })
+			})
+		}),
+	}
+}
+
+func (a *app) advanceCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "advance-epoch",
+		Short: "Start the next epoch now",
+		Long: `Start the next epoch now, and return while the nodes move shards. Lifetimes are
+counted in epochs, so blobs that end with this one expire at once.`,
+		Args: cli.Args(0, 0, ""), ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: run(func(ctx context.Context, _ []string) error {
+			return a.asFounder(ctx, func(_ *session, founder *local.Account) error {
+				epoch, err := founder.AdvanceEpoch(ctx)
+				if err != nil {
+					return err
+				}
+				return a.show(map[string]chain.Epoch{"epoch": epoch}, func(p *page) {
+					p.line("Epoch %d has begun. `walrus health` shows the nodes taking over their shards.", epoch)
+				})
+			})
+		}),
+	}
+}
+
+func (a *app) addressCommand() *cobra.Command {
+	var create bool
+	command := &cobra.Command{
+		Use:   "address",
+		Short: "Print the account's address",
+		Long: `Print the address of the account that the other commands would use. It needs no
+network. With no node on this machine, or with --peer, that is the user's own
+wallet, which is created if need be.`,
+		Args: cli.Args(0, 0, ""), ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: run(func(context.Context, []string) error {
+			wallet, err := a.offlineWallet(create)
+			if err != nil {
+				return err
+			}
+			return a.show(addressOutput{wallet.Address()}, func(p *page) { p.line("%s", wallet.Address()) })
+		}),
+	}
+	command.Flags().BoolVar(&create, "create", false, "create the --wallet file if there is none")
+	return command
+}
+
+func (a *app) offlineWallet(create bool) (*chain.Wallet, error) {
+	if create && a.walletFile != "" {
+		return createWallet(a.walletFile)
+	}
+	var dir datadir.Dir
+	if a.walletFile == "" && len(a.peers) == 0 {
+		var err error
+		if dir, err = a.localDir(); err != nil {
+			return nil, err
+		}
+		if _, err := dir.Contact(); err != nil && a.dataDir == "" {
+			dir = ""
+		}
+	}
+	return a.wallet(anyAccount, dir)
+}

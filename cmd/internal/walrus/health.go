@@ -1,0 +1,231 @@
+package walrus
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/cmd/internal/cli"
+	"github.com/walrusd/walrusd/cmd/internal/units"
+	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/protocols"
+)
+
+const askedAtOnce = 32
+
+func errNoAnswer(timeout time.Duration) error {
+	return fmt.Errorf("no answer within %s", units.FormatDuration(timeout))
+}
+
+type healthFlags struct {
+	committee, activeSet, detail bool
+	nodes                        []string
+	timeout                      units.Duration
+}
+
+func (a *app) healthCommand() *cobra.Command {
+	f := healthFlags{timeout: units.Duration(5 * time.Second)}
+	command := &cobra.Command{
+		Use:   "health [NODE...]",
+		Short: "Ask the nodes how they are",
+		Long: `Ask the nodes how they are: all of them, or those named by name, peer ID or node ID.
+Asked about all, it fails if too few shards answer for a write; asked about some,
+if one of them does not answer.`,
+		ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: run(func(ctx context.Context, args []string) error {
+			f.nodes = append(f.nodes, args...)
+			return a.health(ctx, f)
+		}),
+	}
+	flags := command.Flags()
+	flags.BoolVar(&f.committee, "committee", false, "ask only the nodes that hold shards")
+	flags.BoolVar(&f.activeSet, "active-set", false, "ask only the nodes that have stake")
+	flags.StringSliceVar(&f.nodes, "node-ids", nil, "ask only the node with this `ID` (repeatable)")
+	flags.BoolVar(&f.detail, "detail", false, "also show each node's addresses, disk and healing")
+	flags.Var(&f.timeout, "timeout", "wait this long for each node")
+	alias(command, map[string]string{"node-id": "node-ids", "node-urls": "node-ids"})
+	return command
+}
+
+// findNode returns the node with that peer ID, node ID, address or name.
+func findNode(state *chain.State, text string) (chain.Member, error) {
+	nodes := slices.Concat(state.Current.Members, state.Others)
+	// Nodes choose their names, so a name never stands in for another's ID.
+	if i := slices.IndexFunc(nodes, func(m chain.Member) bool {
+		return text != "" && (m.PeerID.String() == text || m.ID.String() == text || addressOf(m) == text)
+	}); i >= 0 {
+		return nodes[i], nil
+	}
+	switch nodes = slices.DeleteFunc(nodes, func(m chain.Member) bool { return m.Name != text }); len(nodes) {
+	case 0:
+		return chain.Member{}, fmt.Errorf("this network has no node %q; `walrus info` lists those that it has", text)
+	case 1:
+		return nodes[0], nil
+	}
+	return chain.Member{}, fmt.Errorf("%d nodes are named %q; give a peer ID", len(nodes), text)
+}
+
+func (f healthFlags) choose(state *chain.State) (nodes []chain.Member, err error) {
+	for _, text := range f.nodes {
+		node, err := findNode(state, text)
+		if err != nil {
+			return nil, err
+		}
+		nodes = append(nodes, node)
+	}
+	if nodes != nil {
+		return nodes, nil
+	}
+	return slices.DeleteFunc(slices.Concat(byName(state.Current.Members), byName(state.Others)), func(m chain.Member) bool {
+		_, handingOver := state.Previous.Find(m.PeerID)
+		return f.activeSet && m.Stake == 0 || m.Shards.Empty() && (f.committee || m.Retired && !handingOver)
+	}), nil
+}
+
+type nodeHealth struct {
+	NodeID chain.NodeID `json:"nodeId"`
+	URL    string       `json:"nodeUrl"`
+	Name   string       `json:"nodeName"`
+	// PeerID stands for the node's network key.
+	PeerID string `json:"networkPublicKey"`
+	Info   struct {
+		Ok  *protocols.Health `json:",omitempty"`
+		Err string            `json:",omitempty"`
+	} `json:"healthInfo"`
+
+	shards int
+}
+
+func askHealth(ctx context.Context, s *session, m chain.Member, timeout time.Duration) nodeHealth {
+	answer := nodeHealth{NodeID: m.ID, URL: addressOf(m), Name: m.Name, PeerID: m.PeerID.String(), shards: m.Shards.Len()}
+	if m.PeerID == "" {
+		answer.Info.Err = "it has no libp2p address"
+		return answer
+	}
+	ctx, cancel := context.WithTimeoutCause(ctx, timeout, errNoAnswer(timeout))
+	defer cancel()
+	if health, err := s.Health(ctx, m.PeerID); err != nil {
+		answer.Info.Err = cmp.Or(context.Cause(ctx), err).Error()
+	} else {
+		answer.Info.Ok = &health
+	}
+	return answer
+}
+
+func (a *app) health(ctx context.Context, f healthFlags) error {
+	s, err := a.connect(ctx, noAccount)
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	nodes, err := f.choose(s.state)
+	if err != nil {
+		return err
+	}
+	output := struct {
+		Nodes []nodeHealth `json:"healthInfo"`
+		// LatestSeq is the newest checkpoint that a node has reported.
+		LatestSeq uint64 `json:"latestSeq"`
+	}{Nodes: make([]nodeHealth, len(nodes))}
+	var asking errgroup.Group
+	asking.SetLimit(askedAtOnce)
+	for i, m := range nodes {
+		asking.Go(func() error {
+			output.Nodes[i] = askHealth(ctx, s, m, time.Duration(f.timeout))
+			return ctx.Err()
+		})
+	}
+	if err := asking.Wait(); err != nil {
+		return err
+	}
+	up, silent := 0, 0
+	for _, node := range output.Nodes {
+		if node.Info.Ok == nil {
+			silent++
+			continue
+		}
+		up, output.LatestSeq = up+node.shards, max(output.LatestSeq, node.Info.Ok.Chain.Checkpoint)
+	}
+	whole := len(f.nodes) == 0 && !f.activeSet
+	reads, writes := codec.SliversNeeded(s.state.Shards, codec.Primary), chain.Quorum(s.state.Shards)
+	err = a.show(output, func(p *page) {
+		describeHealth(p, output.Nodes, f.detail)
+		if whole {
+			p.line("")
+			p.line("%d of %d shards answer. Reads need %d, and writes %d.", up, s.state.Shards, reads, writes)
+		}
+	})
+	if whole && up < writes || !whole && silent > 0 {
+		err = errors.Join(err, cli.ErrReported)
+	}
+	return err
+}
+
+func describeHealth(p *page, nodes []nodeHealth, detail bool) {
+	p.row("NAME", "PEER ID", "STATUS", "EPOCH", "SHARDS", "BLOBS", "STORED", "MISSING", "REACHABILITY")
+	for _, node := range nodes {
+		name, shards := cmp.Or(node.Name, "-"), strconv.Itoa(node.shards)
+		if h := node.Info.Ok; h != nil {
+			p.row(name, node.PeerID, fmt.Sprintf("%.12s", h.Status), fmt.Sprint(h.Epoch), shards, fmt.Sprint(h.Blobs),
+				units.FormatSize(h.Disk.StoredBytes), strconv.Itoa(h.MissingBlobs), fmt.Sprintf("%.12s", h.Reachability))
+		} else {
+			p.row(name, node.PeerID, "no answer", "-", shards, "-", "-", "-", "-")
+		}
+	}
+	for _, node := range nodes {
+		h := node.Info.Ok
+		if h != nil && !detail && h.MissingBlobs == 0 && h.LeavingShards == 0 && h.Healing.DamagedSlivers == 0 && h.Chain.Error == "" {
+			continue
+		}
+		p.line("")
+		p.line("%s", cmp.Or(node.Name, node.PeerID))
+		if h == nil {
+			p.field("Error", "%.300s", node.Info.Err)
+		} else {
+			describeNode(p, h, detail)
+		}
+	}
+}
+
+func describeNode(p *page, h *protocols.Health, detail bool) {
+	if h.Chain.Error != "" {
+		p.field("Chain", "%.300s", h.Chain.Error)
+	}
+	if detail || h.MissingBlobs > 0 {
+		p.field("Healing", "%s to go; %d done since the start (%s)", units.Count(h.MissingBlobs, "blob"), h.Healing.HealedBlobs, units.FormatSize(h.Healing.HealedBytes))
+	}
+	const shown = 10
+	for _, blob := range h.Healing.Next[:min(len(h.Healing.Next), shown)] {
+		lost := ""
+		if blob.Lost {
+			lost = "; the members hold too little to recover it"
+		}
+		p.field("Missing", "%.43s: %s, after %s%s", blob.BlobID, units.Count(blob.Slivers, "sliver"), units.Count(blob.Attempts, "attempt"), lost)
+	}
+	if h.LeavingShards > 0 {
+		p.field("Handover", "it keeps %s for their new owners", units.Count(h.LeavingShards, "shard"))
+	}
+	if detail || h.Healing.DamagedSlivers > 0 {
+		p.field("Scrubbing", "%s checked; %s found damaged", units.FormatSize(h.Healing.ScrubbedBytes), units.Count(h.Healing.DamagedSlivers, "sliver"))
+	}
+	if !detail {
+		return
+	}
+	capacity := "no limit"
+	if h.Disk.Capacity > 0 {
+		capacity = "capacity " + units.FormatSize(h.Disk.Capacity)
+	}
+	p.field("Disk", "%s in files, %s free, %s", units.FormatSize(h.Disk.FileBytes), units.FormatSize(h.Disk.FreeBytes), capacity)
+	p.field("Version", "%.60s, up for %s, at checkpoint %d", h.Version, units.FormatDuration(time.Duration(h.UptimeSecs)*time.Second), h.Chain.Checkpoint)
+	for _, addr := range h.Addrs[:min(len(h.Addrs), shown)] {
+		p.field("Address", "%.300s", addr)
+	}
+}

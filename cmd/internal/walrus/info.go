@@ -1,0 +1,256 @@
+package walrus
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/cmd/internal/cli"
+	"github.com/walrusd/walrusd/cmd/internal/units"
+	"github.com/walrusd/walrusd/codec"
+)
+
+var infoTopics = []string{"all", "epoch", "storage", "size", "price", "bft", "committee"}
+
+func (a *app) infoCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "info [" + strings.Join(infoTopics, " | ") + "]",
+		Short: "Show the epoch, who holds which shards, and how many nodes may fail",
+		Args:  cli.Args(0, 1, ""), ValidArgs: infoTopics,
+		RunE: run(func(ctx context.Context, args []string) error {
+			topic := strings.Join(args, "")
+			if topic != "" && !slices.Contains(infoTopics, topic) {
+				return cli.Usagef("there is no topic %q; there are %s", topic, strings.Join(infoTopics, ", "))
+			}
+			s, err := a.connect(ctx, noAccount)
+			if err != nil {
+				return err
+			}
+			defer s.Close()
+			return a.info(s.state, topic)
+		}),
+	}
+}
+
+// infoPart is one topic of info.
+type infoPart struct {
+	topic    string
+	json     any
+	describe func(*page, *chain.State)
+}
+
+func (a *app) info(state *chain.State, topic string) error {
+	parts := []infoPart{
+		{"epoch", newEpochInfo(state), describeEpoch},
+		{"storage", storageInfo{state.Shards, len(state.Current.Members), state.Network, state.Capacity, state.Used}, describeStorage},
+		{"size", sizeInfo{storageUnit, codec.MaxBlobSize(state.Shards)}, describeSize},
+		{"price", priceInfo{state.StoragePrice, state.WritePrice}, describePrice},
+		{"bft", newBFTInfo(state), describeBFT},
+		{"committee", newCommitteeInfo(state), describeCommittee},
+	}
+	if i := slices.IndexFunc(parts, func(part infoPart) bool { return part.topic == topic }); i >= 0 {
+		return a.show(parts[i].json, func(p *page) { parts[i].describe(p, state) })
+	}
+	all := map[string]any{}
+	for _, part := range parts {
+		if topic == "all" || part.topic != "bft" && part.topic != "committee" {
+			all[part.topic+"Info"] = part.json
+		}
+	}
+	return a.show(all, func(p *page) {
+		for _, part := range parts[:len(parts)-1] {
+			part.describe(p, state)
+		}
+		p.line("")
+		describeCommittee(p, state)
+	})
+}
+
+type epochInfo struct {
+	Epoch chain.Epoch `json:"currentEpoch"`
+	Start struct {
+		DateTime time.Time `json:",omitzero"`
+		Message  string    `json:",omitempty"`
+	} `json:"startOfCurrentEpoch"`
+	Duration struct {
+		Secs  int64 `json:"secs"`
+		Nanos int64 `json:"nanos"`
+	} `json:"epochDuration"`
+	MaxAhead uint32 `json:"maxEpochsAhead"`
+	Changing bool   `json:"changing"`
+}
+
+const changingText = "members are taking over their shards"
+
+func newEpochInfo(state *chain.State) epochInfo {
+	info := epochInfo{Epoch: state.Epoch, MaxAhead: state.MaxEpochsAhead, Changing: state.Changing}
+	info.Duration.Secs, info.Duration.Nanos = int64(state.EpochDuration/time.Second), int64(state.EpochDuration%time.Second)
+	if state.Changing {
+		info.Start.Message = changingText
+	} else {
+		info.Start.DateTime = state.EpochStart.UTC()
+	}
+	return info
+}
+
+func describeEpoch(p *page, state *chain.State) {
+	when := "it ends about " + epochStart(state, state.Epoch+1).Format(timeLayout)
+	if state.Changing {
+		when = changingText
+	}
+	p.row("Epoch", fmt.Sprintf("%d; %s", state.Epoch, when))
+	p.row("Lifetimes", fmt.Sprintf("up to %s of %s", units.Count(state.MaxEpochsAhead, "epoch"), units.FormatDuration(state.EpochDuration)))
+}
+
+type storageInfo struct {
+	Shards   int             `json:"nShards"`
+	Nodes    int             `json:"nNodes"`
+	Network  chain.NetworkID `json:"network"`
+	Capacity uint64          `json:"capacity"`
+	Used     uint64          `json:"used"`
+}
+
+func describeStorage(p *page, state *chain.State) {
+	p.row("Network", state.Network.String())
+	p.row("Shards", fmt.Sprintf("%d, on %s", state.Shards, units.Count(len(state.Current.Members), "node")))
+	limit := "with no limit"
+	if state.Capacity > 0 {
+		limit = "of " + units.FormatSize(state.Capacity)
+	}
+	p.row("Reserved", units.FormatSize(state.Used)+" "+limit)
+}
+
+type sizeInfo struct {
+	Unit    int64 `json:"storageUnitSize"`
+	MaxBlob int64 `json:"maxBlobSize"`
+}
+
+func describeSize(p *page, state *chain.State) {
+	p.row("Largest blob", units.FormatSize(codec.MaxBlobSize(state.Shards)))
+}
+
+type priceInfo struct {
+	Storage uint64 `json:"storagePricePerUnitSize"`
+	Write   uint64 `json:"writePricePerUnitSize"`
+}
+
+func describePrice(p *page, state *chain.State) {
+	price := "free"
+	if state.StoragePrice != 0 || state.WritePrice != 0 {
+		price = fmt.Sprintf("for each encoded MiB, %d FROST an epoch and %d to write", state.StoragePrice, state.WritePrice)
+	}
+	p.row("Price", price)
+}
+
+type bftInfo struct {
+	MaxFaulty  int `json:"maxFaultyShards"`
+	MinCorrect int `json:"minCorrectShards"`
+	Quorum     int `json:"quorumThreshold"`
+	// These count nodes, whichever they are.
+	ReadsSurvive  int `json:"readsSurviveNodeFailures"`
+	WritesSurvive int `json:"writesSurviveNodeFailures"`
+}
+
+func newBFTInfo(state *chain.State) bftInfo {
+	faulty := (state.Shards - 1) / 3
+	reads, writes := state.Current.Tolerates()
+	return bftInfo{faulty, state.Shards - faulty, chain.Quorum(state.Shards), reads, writes}
+}
+
+func describeBFT(p *page, state *chain.State) {
+	survive := func(nodes, shards int) string {
+		if nodes == 0 {
+			return fmt.Sprintf("need %d shards, so the failure of one node can stop them", shards)
+		}
+		return fmt.Sprintf("need %d shards, and survive the failure of any %s", shards, units.Count(nodes, "node"))
+	}
+	reads, writes := state.Current.Tolerates()
+	p.row("Reads", survive(reads, codec.SliversNeeded(state.Shards, codec.Primary)))
+	p.row("Writes", survive(writes, chain.Quorum(state.Shards)))
+}
+
+type committeeInfo struct {
+	Shards           int        `json:"nShards"`
+	PrimarySymbols   int        `json:"nPrimarySourceSymbols"`
+	SecondarySymbols int        `json:"nSecondarySourceSymbols"`
+	Nodes            []nodeInfo `json:"storageNodes"`
+	Next             []nodeInfo `json:"nextStorageNodes"`
+	Others           []nodeInfo `json:"otherNodes"`
+}
+
+type nodeInfo struct {
+	Name     string             `json:"name"`
+	NodeID   chain.NodeID       `json:"nodeId"`
+	PeerID   string             `json:"peerId"`
+	Address  string             `json:"networkAddress"`
+	Shards   int                `json:"nShards"`
+	ShardIDs []codec.ShardIndex `json:"shardIds"`
+	Stake    uint64             `json:"stake"`
+	Retired  bool               `json:"retired"`
+}
+
+func addressOf(m chain.Member) string {
+	if len(m.Addrs) == 0 {
+		return ""
+	}
+	return fmt.Sprintf("%s/p2p/%s", m.Addrs[0], m.PeerID)
+}
+
+func nodeInfos(members []chain.Member) []nodeInfo {
+	infos := []nodeInfo{}
+	for _, m := range byName(members) {
+		infos = append(infos, nodeInfo{
+			Name: m.Name, NodeID: m.ID, PeerID: m.PeerID.String(), Address: addressOf(m), Stake: m.Stake, Retired: m.Retired,
+			Shards: m.Shards.Len(), ShardIDs: slices.AppendSeq([]codec.ShardIndex{}, m.Shards.All()),
+		})
+	}
+	return infos
+}
+
+func byName(members []chain.Member) []chain.Member {
+	return slices.SortedStableFunc(slices.Values(members), func(a, b chain.Member) int { return cmp.Compare(a.Name, b.Name) })
+}
+
+func newCommitteeInfo(state *chain.State) committeeInfo {
+	info := committeeInfo{
+		Shards: state.Shards, Nodes: nodeInfos(state.Current.Members), Others: nodeInfos(state.Others),
+		PrimarySymbols: codec.SliversNeeded(state.Shards, codec.Primary), SecondarySymbols: codec.SliversNeeded(state.Shards, codec.Secondary),
+	}
+	if state.Next != nil {
+		info.Next = nodeInfos(state.Next.Members)
+	}
+	return info
+}
+
+func describeCommittee(p *page, state *chain.State) {
+	const widest = 40
+	p.row("NAME", "PEER ID", "STANDING", "STAKE", "SHARDS")
+	for _, m := range slices.Concat(byName(state.Current.Members), byName(state.Others)) {
+		standing, shards := "candidate", "0"
+		if !m.Shards.Empty() {
+			list := m.Shards.String()
+			if cut := strings.LastIndex(list[:min(len(list), widest)], ","); len(list) > widest && cut > 0 {
+				list = list[:cut] + ",..."
+			}
+			shards = fmt.Sprintf("%d: %s", m.Shards.Len(), list)
+		}
+		switch {
+		case !m.Shards.Empty() && m.Retired:
+			standing = "retiring"
+		case !m.Shards.Empty():
+			standing = "member"
+		case m.Retired:
+			standing = "retired"
+		case m.Stake > 0:
+			standing = "admitted"
+		}
+		p.row(nameOf(m), cmp.Or(m.PeerID.String(), "-"), standing, strconv.FormatUint(m.Stake, 10), shards)
+	}
+}

@@ -1,0 +1,103 @@
+package walrus
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+
+	"golang.org/x/term"
+
+	"github.com/walrusd/walrusd/client"
+	"github.com/walrusd/walrusd/cmd/internal/cli"
+	"github.com/walrusd/walrusd/cmd/internal/progress"
+	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/spill"
+)
+
+const (
+	stdinName = "-"
+	// streamMemory is how much of a pipe is kept in memory.
+	streamMemory = 4 << 20
+)
+
+// input is a file's bytes, which can be read at any offset.
+type input struct {
+	*io.SectionReader
+	io.Closer
+	// changed reports whether the file has been written to since it was opened.
+	changed func() bool
+}
+
+// openInput opens a file, or standard input for "-". What cannot be read twice
+// passes through a temporary file.
+func openInput(ctx context.Context, path string, shards int) (*input, error) {
+	// Opening and reading a pipe both wait for its writer.
+	return cli.Await(ctx, func() (*input, error) {
+		f := os.Stdin
+		if path != stdinName {
+			var err error
+			if f, err = os.Open(path); err != nil {
+				return nil, errors.Unwrap(err)
+			}
+		}
+		info, err := f.Stat()
+		if err == nil && info.IsDir() {
+			err = errors.New("it is a directory; store its files, or an archive: tar c DIR | walrus store -")
+		}
+		if err != nil {
+			return nil, errors.Join(err, f.Close())
+		}
+		// The size of a small file may be made up, as under /proc and /sys.
+		if offset, err := f.Seek(0, io.SeekCurrent); err == nil && info.Mode().IsRegular() && info.Size()-offset > streamMemory {
+			return &input{io.NewSectionReader(f, offset, info.Size()-offset), f, func() bool {
+				now, err := f.Stat()
+				return err == nil && (now.Size() != info.Size() || !now.ModTime().Equal(info.ModTime()))
+			}}, nil
+		}
+		defer f.Close()
+		return copyInput(f, shards)
+	})
+}
+
+func copyInput(f *os.File, shards int) (*input, error) {
+	if term.IsTerminal(int(f.Fd())) {
+		cli.Warnf("reading from the terminal; end with Ctrl-D")
+	}
+	buffer, limit := spill.NewBuffer(tempDir(), streamMemory), codec.MaxBlobSize(shards)
+	size, err := io.Copy(buffer, io.LimitReader(f, limit+1))
+	if size > limit {
+		err = fmt.Errorf("blob too large: %d shards hold at most %d bytes; split it, or use a network with more shards", shards, limit)
+	}
+	if err != nil {
+		return nil, errors.Join(err, buffer.Close())
+	}
+	return &input{io.NewSectionReader(buffer, 0, size), buffer, func() bool { return false }}, nil
+}
+
+// describe computes the blob ID and layout of a file.
+func describe(ctx context.Context, path string, shards int) (*codec.Metadata, error) {
+	go codec.Warm()
+	if _, err := codec.NewLayout(shards, 0); err != nil {
+		return nil, err
+	}
+	in, err := openInput(ctx, path, shards)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	defer in.Close()
+	layout, err := codec.NewLayout(shards, in.Size())
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	bar := progress.Start(path)
+	defer bar.Stop()
+	meta, err := codec.ComputeMetadata(ctx, in, layout, codec.Options{
+		TempDir: tempDir(), Memory: codecMemory, Progress: func(done, total int64) { bar.Update(client.Encoding, done, total) },
+	})
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return meta, nil
+}

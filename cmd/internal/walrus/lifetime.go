@@ -1,0 +1,332 @@
+package walrus
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/client/gateway"
+	"github.com/walrusd/walrusd/cmd/internal/cli"
+	"github.com/walrusd/walrusd/cmd/internal/units"
+	"github.com/walrusd/walrusd/codec"
+)
+
+// identity names blob objects of the account: one by its ID, or all of a blob.
+type identity struct {
+	BlobID *codec.BlobID   `json:"blobId"`
+	File   *string         `json:"file"`
+	Object *chain.ObjectID `json:"objectId"`
+}
+
+func parseIdentity(text string) (identity, error) {
+	id, err := codec.ParseBlobID(text)
+	if err == nil {
+		return identity{BlobID: &id}, nil
+	}
+	if !strings.HasPrefix(text, "0x") {
+		return identity{}, cli.Usagef("%v", err)
+	}
+	object, err := chain.ParseObjectID(text)
+	if err != nil {
+		return identity{}, cli.Usagef("%v", err)
+	}
+	return identity{Object: &object}, nil
+}
+
+// objects finds what an identity names, and completes its blob ID.
+func (i *identity) objects(ctx context.Context, s *session) ([]chain.Blob, error) {
+	if i.Object != nil {
+		object, err := s.Chain().Blob(ctx, *i.Object)
+		if err != nil {
+			return nil, err
+		}
+		i.BlobID = &object.BlobID
+		return []chain.Blob{object}, nil
+	}
+	if i.File != nil {
+		meta, err := describe(ctx, *i.File, s.state.Shards)
+		if err != nil {
+			return nil, err
+		}
+		i.BlobID = new(meta.ID())
+	}
+	objects, err := s.account.BlobsWithID(ctx, *i.BlobID)
+	objects = slices.DeleteFunc(objects, func(b chain.Blob) bool { return b.Storage.End <= s.state.Epoch })
+	if err == nil && len(objects) == 0 {
+		err = fmt.Errorf("%w: account %s has no unexpired blob %s; `walrus list-blobs` shows those that it has", chain.ErrNoObject, s.account.Address(), i.BlobID)
+	}
+	return objects, err
+}
+
+func (a *app) extendCommand() *cobra.Command {
+	var object string
+	var epochs epochCount
+	var all bool
+	command := &cobra.Command{
+		Use:   "extend {BLOB_ID | OBJECT_ID | --all}",
+		Short: "Make a blob last longer",
+		Args:  cli.Args(0, 1, ""), ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: run(func(ctx context.Context, args []string) error {
+			if object != "" {
+				args = append(args, object)
+			}
+			if all && len(args) == 0 {
+				return a.extendAll(ctx, epochs)
+			} else if all || len(args) != 1 {
+				return cli.Usagef("give one blob ID or object ID, or --all")
+			}
+			target, err := parseIdentity(args[0])
+			if err != nil {
+				return err
+			}
+			return a.extend(ctx, target, epochs)
+		}),
+	}
+	command.Flags().StringVar(&object, "blob-obj-id", "", "the blob object's `ID`")
+	command.Flags().Var(&epochs, "epochs-extended", "add this many epochs; also --epochs (default on a private network: max)")
+	command.Flags().BoolVar(&all, "all", false, "extend every blob of this account")
+	alias(command, map[string]string{"epochs": "epochs-extended"})
+	return command
+}
+
+type extendOutput struct {
+	Epochs uint32       `json:"epochsExtended"`
+	BlobID codec.BlobID `json:"blobId"`
+	End    chain.Epoch  `json:"endEpoch"`
+}
+
+func (o extendOutput) describe(p *page, state *chain.State) {
+	if o.Epochs == 0 {
+		p.line("%s lasts as long as this network allows: it expires %s.", o.BlobID, expiry(state, o.End))
+		return
+	}
+	p.line("Extended %s by %s: it expires %s.", o.BlobID, units.Count(o.Epochs, "epoch"), expiry(state, o.End))
+}
+
+func (a *app) extend(ctx context.Context, target identity, epochs epochCount) error {
+	s, err := a.connect(ctx, existingAccount)
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	objects, err := target.objects(ctx, s)
+	if err != nil {
+		return err
+	}
+	output, err := extendObject(ctx, s, slices.MaxFunc(objects, byWorth), epochs, false)
+	if err != nil {
+		return err
+	}
+	return a.show(output, func(p *page) { output.describe(p, s.state) })
+}
+
+// byWorth puts last the object that keeps a blob longest.
+func byWorth(a, b chain.Blob) int {
+	return cmp.Or(cmp.Compare(min(a.CertifiedEpoch, 1), min(b.CertifiedEpoch, 1)), cmp.Compare(a.Storage.End, b.Storage.End))
+}
+
+// extendObject, if clip is set, adds fewer epochs where the network allows no more.
+func extendObject(ctx context.Context, s *session, object chain.Blob, count epochCount, clip bool) (extendOutput, error) {
+	room := uint32(max(int64(s.state.Epoch)+int64(s.state.MaxEpochsAhead)-int64(object.Storage.End), 0))
+	epochs, err := count.resolve(s, room, "epochs-extended")
+	if clip {
+		epochs = min(epochs, room)
+	}
+	switch {
+	case err != nil:
+	case epochs > room:
+		err = fmt.Errorf("this network stores at most %d epochs ahead, so the blob can be extended by %d now, not by %d", s.state.MaxEpochsAhead, room, epochs)
+	case epochs > 0:
+		object, _, err = s.account.Extend(ctx, object.ID, epochs)
+	}
+	return extendOutput{Epochs: epochs, BlobID: object.BlobID, End: object.Storage.End}, err
+}
+
+func (a *app) extendAll(ctx context.Context, epochs epochCount) error {
+	s, err := a.connect(ctx, existingAccount)
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	if _, err := epochs.resolve(s, 0, "epochs-extended"); err != nil {
+		return err
+	}
+	objects, err := s.account.Blobs(ctx)
+	if err != nil {
+		return err
+	}
+	objects = slices.DeleteFunc(objects, func(b chain.Blob) bool { return b.CertifiedEpoch == 0 || b.Storage.End <= s.state.Epoch })
+	slices.SortFunc(objects, func(a, b chain.Blob) int { return cmp.Or(slices.Compare(a.BlobID[:], b.BlobID[:]), byWorth(b, a)) })
+	objects = slices.CompactFunc(objects, func(a, b chain.Blob) bool { return a.BlobID == b.BlobID })
+	slices.SortStableFunc(objects, byWorth) // the most urgent first
+	outputs := []extendOutput{}
+	for _, object := range objects {
+		output, err := extendObject(ctx, s, object, epochs, true)
+		if err == nil {
+			outputs = append(outputs, output)
+			continue
+		}
+		cli.Warnf("cannot extend %s: %v", object.BlobID, err)
+		if ctx.Err() != nil || errors.Is(err, chain.ErrUnavailable) {
+			break
+		}
+	}
+	return errors.Join(a.show(outputs, func(p *page) {
+		for _, output := range outputs {
+			output.describe(p, s.state)
+		}
+		if len(objects) == 0 {
+			p.line("Account %s has no blobs.", s.account.Address())
+		}
+	}), someFailed(len(objects)-len(outputs), len(objects), "blob"))
+}
+
+type deleteFlags struct {
+	blobs, objects, files []string
+	yes, noStatus         bool
+}
+
+func (a *app) deleteCommand() *cobra.Command {
+	var f deleteFlags
+	command := &cobra.Command{
+		Use:   "delete {BLOB_ID | OBJECT_ID}...",
+		Short: "Delete blobs of this account",
+		Long: `Delete this account's deletable objects for each blob. The nodes drop a blob once
+no account has an object for it. Whoever has read it keeps their copy.`,
+		ValidArgsFunction: cobra.NoFileCompletions,
+		RunE:              run(func(ctx context.Context, args []string) error { return a.delete(ctx, f, args) }),
+	}
+	flags := command.Flags()
+	flags.StringSliceVar(&f.blobs, "blob-id", nil, "a blob's `ID` (repeatable)")
+	flags.StringSliceVar(&f.objects, "object-id", nil, "one blob object's `ID` (repeatable)")
+	flags.StringArrayVar(&f.files, "file", nil, "the blob with the content of `FILE` (repeatable)")
+	flags.BoolVarP(&f.yes, "yes", "y", false, "do not ask")
+	flags.BoolVar(&f.noStatus, "no-status-check", false, "do not check afterwards whether the blob is still stored")
+	alias(command, map[string]string{"blob-ids": "blob-id", "object-ids": "object-id", "files": "file"})
+	return command
+}
+
+// targets takes arguments after --files for more files, as Walrus does.
+func (f deleteFlags) targets(args []string) (targets []identity, err error) {
+	for _, text := range slices.Concat(f.blobs, f.objects) {
+		target, err := parseIdentity(text)
+		if err != nil {
+			return nil, err
+		}
+		targets = append(targets, target)
+	}
+	for _, file := range f.files {
+		targets = append(targets, identity{File: &file})
+	}
+	for _, arg := range args {
+		target, err := parseIdentity(arg)
+		if err != nil && len(f.files) == 0 {
+			return nil, cli.Usagef("%v; for a file, use --file", err)
+		} else if err != nil {
+			target = identity{File: &arg}
+		}
+		targets = append(targets, target)
+	}
+	if len(targets) == 0 {
+		return nil, cli.Usagef("give the blobs to delete: blob IDs, object IDs or --file")
+	}
+	return targets, nil
+}
+
+type deleteOutput struct {
+	Identity    identity             `json:"blobIdentity"`
+	Deleted     []gateway.BlobObject `json:"deletedBlobs"`
+	Status      *blobStatus          `json:"postDeletionStatus,omitempty"`
+	NoBlobFound bool                 `json:"noBlobFound"`
+	Error       string               `json:"error,omitempty"`
+	Aborted     bool                 `json:"aborted"`
+}
+
+func (a *app) delete(ctx context.Context, f deleteFlags, args []string) error {
+	targets, err := f.targets(args)
+	if err != nil {
+		return err
+	}
+	s, err := a.connect(ctx, existingAccount)
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	answers := bufio.NewReader(os.Stdin)
+	outputs, failed := []deleteOutput{}, 0
+	for _, target := range targets {
+		output := deleteOutput{Identity: target, Deleted: []gateway.BlobObject{}}
+		if err := f.deleteOne(ctx, s, &output, answers); ctx.Err() != nil {
+			return context.Cause(ctx)
+		} else if err != nil {
+			failed++
+			cli.Warnf("%v", err)
+			if output.NoBlobFound = errors.Is(err, chain.ErrNoObject); !output.NoBlobFound && !output.Aborted {
+				output.Error = err.Error()
+			}
+		}
+		outputs = append(outputs, output)
+		if !a.json {
+			if err := printPage(output.describe); err != nil {
+				return err
+			}
+		}
+	}
+	return errors.Join(a.show(outputs, func(*page) {}), someFailed(failed, len(targets), "deletion"))
+}
+
+func (f deleteFlags) deleteOne(ctx context.Context, s *session, output *deleteOutput, answers *bufio.Reader) error {
+	objects, err := output.Identity.objects(ctx, s)
+	if err != nil {
+		return err
+	}
+	id, longest := *output.Identity.BlobID, slices.MaxFunc(objects, byWorth)
+	if objects = slices.DeleteFunc(objects, func(b chain.Blob) bool { return !b.Deletable }); len(objects) == 0 {
+		return fmt.Errorf("%s is permanent, so it cannot be deleted; it expires %s", id, expiry(s.state, longest.Storage.End))
+	}
+	if !f.yes {
+		fmt.Fprintf(os.Stderr, "Delete %s (%s, %s)? This cannot be undone. [y/N] ", id, units.FormatSize(longest.Size), units.Count(len(objects), "object"))
+		answer, err := cli.Await(ctx, func() (string, error) { return answers.ReadString('\n') })
+		if answer = strings.ToLower(strings.TrimSpace(answer)); answer != "y" && answer != "yes" {
+			if output.Aborted = true; err != nil {
+				fmt.Fprintln(os.Stderr)
+				return fmt.Errorf("there was no answer, so %s was kept; --yes deletes without asking", id)
+			}
+			return fmt.Errorf("%s was kept", id)
+		}
+	}
+	for _, object := range objects {
+		if _, _, err := s.account.Delete(ctx, object.ID); err != nil {
+			return fmt.Errorf("cannot delete object %s: %w", object.ID, err)
+		}
+		output.Deleted = append(output.Deleted, gateway.NewBlobObject(object))
+	}
+	if !f.noStatus {
+		ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+		defer cancel()
+		if status, err := s.Status(ctx, id); err != nil {
+			cli.Warnf("cannot tell whether %s is still stored for others: %v", id, err)
+		} else {
+			output.Status = (*blobStatus)(&status)
+		}
+	}
+	return nil
+}
+
+func (o deleteOutput) describe(p *page) {
+	if len(o.Deleted) > 0 {
+		p.line("Deleted %s (%s).", o.Identity.BlobID, units.Count(len(o.Deleted), "object"))
+	}
+	if o.Status != nil && o.Status.End != 0 {
+		p.line("It can still be read, because other objects keep it until epoch %d.", o.Status.End)
+	}
+}

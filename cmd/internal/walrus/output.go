@@ -1,0 +1,112 @@
+package walrus
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"os"
+	"strings"
+	"text/tabwriter"
+	"time"
+	"unicode"
+	"unicode/utf16"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/cmd/internal/cli"
+	"github.com/walrusd/walrusd/cmd/internal/units"
+)
+
+// show prints a result: value with --json, and otherwise what forPeople writes.
+func (a *app) show(value any, forPeople func(*page)) error {
+	if a.json {
+		return printJSON(value)
+	}
+	return printPage(forPeople)
+}
+
+func printJSON(value any) error {
+	text, err := json.MarshalIndent(value, "", "  ")
+	if err != nil {
+		return err
+	}
+	// JSON allows some control characters in strings, and a terminal obeys them.
+	var safe bytes.Buffer
+	for _, r := range string(text) {
+		if r == '\n' || unicode.IsGraphic(r) {
+			safe.WriteRune(r)
+			continue
+		}
+		for _, unit := range utf16.AppendRune(nil, r) {
+			fmt.Fprintf(&safe, `\u%04x`, unit)
+		}
+	}
+	_, err = fmt.Println(safe.String())
+	return err
+}
+
+// page is text for people. Whatever goes in, no control character comes out.
+type page struct{ columns *tabwriter.Writer }
+
+func printPage(write func(*page)) error {
+	var text bytes.Buffer
+	p := &page{tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)}
+	write(p)
+	_ = p.columns.Flush() // into memory
+	_, err := os.Stdout.Write(text.Bytes())
+	return err
+}
+
+func (p *page) line(format string, args ...any) { p.row(fmt.Sprintf(format, args...)) }
+
+// field adds an indented name and value.
+func (p *page) field(name, format string, args ...any) {
+	p.row("  "+name, fmt.Sprintf(format, args...))
+}
+
+// row adds cells, which line up with those of the rows next to it.
+func (p *page) row(cells ...string) {
+	for i, cell := range cells {
+		cells[i] = cli.Printable(cell)
+	}
+	fmt.Fprintln(p.columns, strings.Join(cells, "\t"))
+}
+
+// epochStart estimates when an epoch begins. The founder can bring that forward.
+func epochStart(state *chain.State, epoch chain.Epoch) time.Time {
+	start := state.EpochStart
+	if state.Changing {
+		start = time.Now()
+	}
+	const thousandYears = 1000 * 365 * 24 * 3600
+	seconds := (float64(epoch) - float64(state.Epoch)) * state.EpochDuration.Seconds()
+	return time.Unix(start.Unix()+int64(min(seconds, thousandYears)), 0)
+}
+
+const timeLayout = "2006-01-02 15:04 MST"
+
+// expiry says when a blob with that end epoch is dropped.
+func expiry(state *chain.State, end chain.Epoch) string {
+	if end <= state.Epoch {
+		return fmt.Sprintf("expired in epoch %d", end)
+	}
+	at := epochStart(state, end)
+	if time.Until(at) <= 0 {
+		return fmt.Sprintf("in epoch %d, which is due", end)
+	}
+	return fmt.Sprintf("in epoch %d, about %s (%s from now)", end, at.Format(timeLayout), units.FormatDuration(time.Until(at).Round(time.Second)))
+}
+
+func nameOf(m chain.Member) string { return cmp.Or(m.Name, "-") }
+
+// someFailed is the error of a command that has gone on after failures, and
+// printed each.
+func someFailed(failed, total int, noun string) error {
+	if failed == 0 {
+		return nil
+	}
+	if total == 1 {
+		return cli.ErrReported
+	}
+	return fmt.Errorf("%d of %s failed", failed, units.Count(total, noun))
+}

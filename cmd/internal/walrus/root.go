@@ -1,0 +1,159 @@
+// Package walrus is the walrus command.
+package walrus
+
+import (
+	"context"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/walrusd/walrusd/cmd/internal/cli"
+	"github.com/walrusd/walrusd/cmd/internal/settings"
+	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/spill"
+	"github.com/walrusd/walrusd/p2p"
+)
+
+// heapLimit is the soft limit of the Go heap. The codec maps its large tables
+// outside of that.
+const heapLimit = 112 << 20
+
+// codecMemory is what one blob may hold before it turns to temporary files.
+const codecMemory = 384 << 20
+
+// Main runs the command line and exits.
+func Main() {
+	root := newRoot()
+	cli.Main(root, shieldBlobIDs(root, os.Args[1:]))
+}
+
+// app holds the flags that every command has.
+type app struct {
+	dataDir    string
+	peers      []string
+	walletFile string
+	json       bool
+	logLevel   string
+}
+
+func newRoot() *cobra.Command {
+	a := new(app)
+	root := &cobra.Command{
+		Use:   "walrus",
+		Short: "Store and read blobs on a Walrus network",
+		Long: `Store and read blobs on a network of walrusd nodes.
+
+With neither --data-dir nor --peer, it uses the network and the account of the
+walrusd that runs on this machine.`,
+		Example: `  walrus store photo.jpg
+  walrus read BLOB_ID --out photo.jpg
+  walrus --peer /ip4/192.0.2.1/tcp/31416/p2p/PEER_ID info`,
+		RunE: func(command *cobra.Command, _ []string) error { return command.Help() },
+	}
+	flags := root.PersistentFlags()
+	settings.PathVar(flags, &a.dataDir, "data-dir", "use the network and account of the walrusd that runs in `DIR`")
+	flags.StringSliceVar(&a.peers, "peer", nil, "use the network of the node at `MULTIADDR` (repeatable)")
+	settings.PathVar(flags, &a.walletFile, "wallet", "use the account whose wallet, or node key, is in `FILE`")
+	flags.BoolVar(&a.json, "json", false, "print the result as JSON")
+	flags.StringVar(&a.logLevel, "log-level", "", "log at this `LEVEL`: debug, info, warn or error (default warn)")
+
+	cobra.EnableCommandSorting = false
+	group := func(title string, commands ...*cobra.Command) {
+		root.AddGroup(&cobra.Group{ID: title, Title: title})
+		for _, command := range commands {
+			command.GroupID, command.PreRunE = title, a.prepare
+			root.AddCommand(command)
+		}
+	}
+	group("Blobs:", a.storeCommand(), a.readCommand(), a.blobIDCommand(), a.statusCommand(), a.listCommand(), a.extendCommand(), a.deleteCommand())
+	group("The network:", a.infoCommand(), a.healthCommand(), a.addressCommand(), a.daemonCommand(), a.aggregatorCommand())
+	group("For the founder of a private network:", a.admitCommand(), a.retireCommand(), a.allowCommand(), a.advanceCommand())
+	return root
+}
+
+func (a *app) prepare(command *cobra.Command, _ []string) (err error) {
+	flags := command.Flags()
+	hasDir, hasPeer := flags.Changed("data-dir"), flags.Changed("peer")
+	switch {
+	case hasDir && hasPeer:
+		return cli.Usagef("give --data-dir or --peer, not both; to use a node's account with --peer, give its key with --wallet")
+	case hasDir && a.dataDir == "", hasPeer && len(a.peers) == 0, flags.Changed("wallet") && a.walletFile == "":
+		return cli.Usagef("--data-dir, --peer and --wallet cannot be empty")
+	}
+	if flags.Lookup("config") != nil {
+		err = settings.Apply(flags)
+	} else {
+		err = settings.FromEnvironment(flags, "data-dir", "peer", "wallet", "log-level")
+	}
+	if err != nil {
+		return err
+	}
+	if hasDir {
+		a.peers = nil // the command line wins over WALRUS_PEER
+	}
+	cli.LimitMemory(heapLimit)
+	return p2p.SetupLogging(a.logLevel)
+}
+
+// run adapts a command's body to cobra.
+func run(body func(ctx context.Context, args []string) error) func(*cobra.Command, []string) error {
+	return func(command *cobra.Command, args []string) error { return body(command.Context(), args) }
+}
+
+// alias makes other names stand for a command's flags.
+func alias(command *cobra.Command, names map[string]string) {
+	command.Flags().SetNormalizeFunc(func(_ *pflag.FlagSet, name string) pflag.NormalizedName {
+		if meant, ok := names[name]; ok {
+			name = meant
+		}
+		return pflag.NormalizedName(name)
+	})
+}
+
+// tempDir returns where temporary files go, cleared of what a crash has left.
+func tempDir() string {
+	cache, err := os.UserCacheDir()
+	dir := filepath.Join(cache, "walrus")
+	if err != nil || os.MkdirAll(dir, 0o700) != nil {
+		return "" // the system's, for a user without a home
+	}
+	_ = spill.Sweep(dir) // leftovers are empty files, and harm nothing
+	return dir
+}
+
+// shieldBlobIDs moves arguments that are blob IDs and begin with "-" behind a
+// "--", so that they are not taken for flags.
+func shieldBlobIDs(root *cobra.Command, args []string) []string {
+	switches := map[string]bool{}
+	for _, command := range append(root.Commands(), root) {
+		command.LocalFlags().VisitAll(func(f *pflag.Flag) {
+			if f.NoOptDefVal != "" {
+				switches["--"+f.Name], switches["-"+f.Shorthand] = true, true
+			}
+		})
+	}
+	var kept, moved, rest []string
+	isValue := false
+	for i, arg := range args {
+		if arg == "--" && !isValue {
+			rest = args[i+1:]
+			break
+		}
+		_, err := codec.ParseBlobID(arg)
+		dashed := !isValue && strings.HasPrefix(arg, "-") && arg != "-"
+		if dashed && err == nil {
+			moved = append(moved, arg)
+			continue
+		}
+		kept = append(kept, arg)
+		isValue = dashed && !switches[arg] && !strings.Contains(arg, "=") && (len(arg) == 2 || arg[1] == '-')
+	}
+	if len(moved) == 0 {
+		return args
+	}
+	return slices.Concat(kept, []string{"--"}, moved, rest)
+}

@@ -1,0 +1,183 @@
+package walrus
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/client/gateway"
+	"github.com/walrusd/walrusd/cmd/internal/cli"
+	"github.com/walrusd/walrusd/cmd/internal/units"
+	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/protocols"
+)
+
+// blobStatus has the JSON form of Walrus's blob status.
+type blobStatus protocols.BlobStatus
+
+func (s blobStatus) MarshalJSON() ([]byte, error) {
+	type counts struct {
+		Total     int `json:"count_deletable_total"`
+		Certified int `json:"count_deletable_certified"`
+	}
+	type deletable struct {
+		InitialCertifiedEpoch *chain.Epoch `json:"initialCertifiedEpoch"`
+		Counts                counts       `json:"deletableCounts"`
+	}
+	type permanent struct {
+		End         chain.Epoch   `json:"endEpoch"`
+		IsCertified bool          `json:"isCertified"`
+		Event       gateway.Event `json:"statusEvent"`
+		deletable
+	}
+	common := deletable{Counts: counts{s.Deletable, s.DeletableCertified}}
+	if s.CertifiedEpoch != 0 {
+		common.InitialCertifiedEpoch = &s.CertifiedEpoch
+	}
+	switch {
+	case s.Invalid:
+		return json.Marshal(map[string]map[string]gateway.Event{"invalid": {"event": gateway.Event(s.Event)}})
+	case s.PermanentEnd != 0:
+		return json.Marshal(map[string]permanent{"permanent": {s.PermanentEnd, s.PermanentCertified, gateway.Event(s.Event), common}})
+	case s.Deletable > 0:
+		return json.Marshal(map[string]deletable{"deletable": common})
+	}
+	return json.Marshal("nonexistent")
+}
+
+func (a *app) statusCommand() *cobra.Command {
+	var text, file string
+	timeout := units.Duration(30 * time.Second)
+	command := &cobra.Command{
+		Use:   "blob-status {BLOB_ID | --file FILE}",
+		Short: "Show whether a blob is stored, and until when",
+		Args:  cli.Args(0, 1, ""), ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: run(func(ctx context.Context, args []string) error {
+			given := slices.DeleteFunc(append(args, text, file), func(s string) bool { return s == "" })
+			if len(given) != 1 {
+				return cli.Usagef("give one blob ID, or --file")
+			}
+			id, err := codec.ParseBlobID(given[0])
+			if err != nil && file == "" {
+				return cli.Usagef("%v; for a file, use --file", err)
+			}
+			return a.status(ctx, id, file, time.Duration(timeout))
+		}),
+	}
+	command.Flags().StringVar(&text, "blob-id", "", "the blob's `ID`")
+	command.Flags().StringVar(&file, "file", "", "ask about the blob with the content of `FILE`")
+	command.Flags().Var(&timeout, "timeout", "wait this long for the nodes")
+	return command
+}
+
+func (a *app) status(ctx context.Context, id codec.BlobID, file string, timeout time.Duration) error {
+	s, err := a.connect(ctx, noAccount)
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	if file != "" {
+		meta, err := describe(ctx, file, s.state.Shards)
+		if err != nil {
+			return err
+		}
+		id = meta.ID()
+	}
+	ctx, cancel := context.WithTimeoutCause(ctx, timeout, errNoAnswer(timeout))
+	defer cancel()
+	status, err := s.Status(ctx, id)
+	if err != nil {
+		return err
+	}
+	output := struct {
+		BlobID codec.BlobID `json:"blobId"`
+		File   string       `json:"file,omitempty"`
+		Status blobStatus   `json:"status"`
+		Expiry time.Time    `json:"estimatedExpiryTimestamp,omitzero"`
+	}{BlobID: id, File: file, Status: blobStatus(status)}
+	if end := cmp.Or(status.End, status.PermanentEnd); end != 0 {
+		output.Expiry = epochStart(s.state, end).UTC()
+	}
+	return a.show(output, func(p *page) { describeStatus(p, s.state, id, status) })
+}
+
+func describeStatus(p *page, state *chain.State, id codec.BlobID, status protocols.BlobStatus) {
+	switch {
+	case status.Invalid:
+		p.line("%s is invalid: its writer encoded it wrongly, and transaction %s recorded that.", id, status.Event.Transaction)
+		return
+	case status.PermanentEnd == 0 && status.Deletable == 0:
+		p.line("%s is not stored: it never was, or it has expired or been deleted.", id)
+		return
+	case status.End == 0:
+		p.line("%s is registered but not certified, so it cannot be read. Store it again to finish.", id)
+		return
+	}
+	p.line("%s is stored.", id)
+	p.field("Size", "%s", units.FormatSize(status.Size))
+	p.field("Certified", "in epoch %d", status.CertifiedEpoch)
+	p.field("Expires", "%s", expiry(state, status.End))
+	if status.PermanentCertified {
+		p.field("Permanent", "until epoch %d", status.PermanentEnd)
+	}
+	if status.DeletableCertified > 0 {
+		p.field("Deletable", "%s", units.Count(status.DeletableCertified, "object"))
+	}
+}
+
+func (a *app) listCommand() *cobra.Command {
+	var withExpired bool
+	command := &cobra.Command{
+		Use:   "list-blobs",
+		Short: "List this account's blobs, those that expire soonest first",
+		Args:  cli.Args(0, 0, ""), ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: run(func(ctx context.Context, _ []string) error {
+			s, err := a.connect(ctx, existingAccount)
+			if err != nil {
+				return err
+			}
+			defer s.Close()
+			objects, err := s.account.Blobs(ctx)
+			if err != nil {
+				return err
+			}
+			objects = slices.DeleteFunc(objects, func(b chain.Blob) bool { return !withExpired && b.Storage.End <= s.state.Epoch })
+			slices.SortStableFunc(objects, func(a, b chain.Blob) int { return cmp.Compare(a.Storage.End, b.Storage.End) })
+			return a.show(blobObjects(objects), func(p *page) { describeObjects(p, s, objects) })
+		}),
+	}
+	command.Flags().BoolVar(&withExpired, "include-expired", false, "also list blobs that have expired lately")
+	return command
+}
+
+func blobObjects(objects []chain.Blob) []gateway.BlobObject {
+	list := make([]gateway.BlobObject, len(objects))
+	for i, object := range objects {
+		list[i] = gateway.NewBlobObject(object)
+	}
+	return list
+}
+
+func describeObjects(p *page, s *session, objects []chain.Blob) {
+	if len(objects) == 0 {
+		p.line("Account %s has no blobs.", s.account.Address())
+		return
+	}
+	p.row("BLOB ID", "SIZE", "KIND", "END EPOCH", "EXPIRES", "OBJECT ID")
+	for _, object := range objects {
+		kind, expires := persistence(object), epochStart(s.state, object.Storage.End).Format(timeLayout)
+		if object.CertifiedEpoch == 0 {
+			kind = "uncertified"
+		}
+		if object.Storage.End <= s.state.Epoch {
+			expires = "expired"
+		}
+		p.row(object.BlobID.String(), units.FormatSize(object.Size), kind, strconv.Itoa(int(object.Storage.End)), expires, object.ID.String())
+	}
+}

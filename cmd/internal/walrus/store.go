@@ -1,0 +1,313 @@
+package walrus
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/local"
+	"github.com/walrusd/walrusd/client"
+	"github.com/walrusd/walrusd/client/gateway"
+	"github.com/walrusd/walrusd/cmd/internal/cli"
+	"github.com/walrusd/walrusd/cmd/internal/progress"
+	"github.com/walrusd/walrusd/cmd/internal/units"
+	"github.com/walrusd/walrusd/codec"
+)
+
+// storageUnit is the size by which storage is priced.
+const storageUnit = 1 << 20
+
+// epochCount is a flag that holds a number of epochs, or "max".
+type epochCount struct {
+	n   uint32
+	max bool
+}
+
+func (e *epochCount) Set(text string) error {
+	n, err := strconv.ParseUint(text, 10, 32)
+	if *e = (epochCount{n: uint32(n), max: text == "max"}); !e.max && (err != nil || n == 0) {
+		return errors.New("expected a number from 1 up, or max")
+	}
+	return nil
+}
+
+func (e *epochCount) String() string { return strconv.Itoa(int(e.n)) }
+func (*epochCount) Type() string     { return "N|max" }
+
+// resolve returns the number meant, when the most possible is most. Where
+// storage is free, that is also the default.
+func (e epochCount) resolve(s *session, most uint32, flag string) (uint32, error) {
+	_, embedded := s.Chain().(*local.Remote)
+	switch {
+	case e.n > 0:
+		return e.n, nil
+	case e.max || embedded:
+		return most, nil
+	}
+	return 0, cli.Usagef("storage on this network is paid for, so say for how long, with --%s", flag)
+}
+
+type storeFlags struct {
+	epochs                              epochCount
+	endEpoch                            uint32
+	earliestExpiry                      string
+	permanent, deletable, force, dryRun bool
+}
+
+func (a *app) storeCommand() *cobra.Command {
+	var f storeFlags
+	command := &cobra.Command{
+		Use:     "store FILE...",
+		Aliases: []string{"write"},
+		Short:   "Store files, and print their blob IDs",
+		Long: `Store each file as a blob; - is standard input. Storing a file again does nothing
+but make it last long enough, and an interrupted store goes on where it stopped.
+
+A blob is dropped when it expires, unless it is extended. Anyone who can reach a
+node and knows a blob's ID can read it, so encrypt what is private.`,
+		Args: cli.Args(1, -1, "the files to store, or - for standard input"),
+		RunE: run(func(ctx context.Context, paths []string) error { return a.store(ctx, f, paths) }),
+	}
+	flags := command.Flags()
+	flags.Var(&f.epochs, "epochs", "keep the blobs for this many epochs, the current one included (default on a private network: max)")
+	flags.Uint32Var(&f.endEpoch, "end-epoch", 0, "keep the blobs until `EPOCH` begins")
+	flags.StringVar(&f.earliestExpiry, "earliest-expiry-time", "", "keep the blobs at least until `TIME`, as in 2030-01-31 or 2030-01-31T12:00:00Z")
+	flags.BoolVar(&f.permanent, "permanent", false, "let nobody delete the blobs before they expire")
+	flags.BoolVar(&f.deletable, "deletable", false, "let this account delete the blobs (the default)")
+	flags.BoolVar(&f.force, "force", false, "make a new blob object even if the blob is stored already")
+	flags.BoolVar(&f.dryRun, "dry-run", false, "print blob IDs, sizes and costs, and store nothing")
+	return command
+}
+
+func (f storeFlags) check(paths []string) error {
+	lifetimes := slices.DeleteFunc([]bool{f.epochs != epochCount{}, f.endEpoch != 0, f.earliestExpiry != ""}, func(given bool) bool { return !given })
+	first := slices.Index(paths, stdinName)
+	switch {
+	case f.permanent && f.deletable:
+		return cli.Usagef("a blob cannot be both --permanent and --deletable")
+	case len(lifetimes) > 1:
+		return cli.Usagef("give only one of --epochs, --end-epoch and --earliest-expiry-time")
+	case first >= 0 && slices.Contains(paths[first+1:], stdinName):
+		return cli.Usagef("standard input can be stored only once")
+	}
+	return nil
+}
+
+func (f storeFlags) lifetime(s *session) (uint32, error) {
+	state, end := s.state, chain.Epoch(f.endEpoch)
+	if f.earliestExpiry != "" {
+		until, err := parseTime(f.earliestExpiry)
+		if err != nil {
+			return 0, err
+		}
+		for end = state.Epoch + 1; epochStart(state, end).Before(until); end++ {
+			if uint32(end-state.Epoch) >= state.MaxEpochsAhead {
+				return 0, fmt.Errorf("this network stores until about %s at most; extend the blob later", epochStart(state, end).Format(timeLayout))
+			}
+		}
+	}
+	if end != 0 && end <= state.Epoch {
+		return 0, fmt.Errorf("--end-epoch %d has come already: this is epoch %d", end, state.Epoch)
+	} else if end != 0 {
+		f.epochs.n = uint32(end - state.Epoch)
+	}
+	epochs, err := f.epochs.resolve(s, state.MaxEpochsAhead, "epochs")
+	if epochs > state.MaxEpochsAhead {
+		err = fmt.Errorf("%d epochs were asked for, and this network stores for at most %d at a time; use --epochs max, and extend the blob later", epochs, state.MaxEpochsAhead)
+	}
+	return epochs, err
+}
+
+func parseTime(text string) (time.Time, error) {
+	for _, layout := range []string{time.RFC3339, time.DateTime, time.DateOnly} {
+		if t, err := time.Parse(layout, text); err == nil && t.Before(time.Now()) {
+			return t, cli.Usagef("--earliest-expiry-time %s has passed", text)
+		} else if err == nil {
+			return t, nil
+		}
+	}
+	return time.Time{}, cli.Usagef("--earliest-expiry-time %q is not a time such as 2030-01-31 or 2030-01-31T12:00:00Z", text)
+}
+
+type storeOutput struct {
+	Result storeResult `json:"blobStoreResult"`
+	Path   string      `json:"path"`
+}
+
+type storeResult struct {
+	gateway.StoreReply
+	Error *storeFailure `json:"error,omitempty"`
+}
+
+type storeFailure struct {
+	// BlobID is always null: a store that fails does not tell it.
+	BlobID  *codec.BlobID `json:"blobId"`
+	Phase   client.Phase  `json:"failurePhase"`
+	Message string        `json:"errorMsg"`
+}
+
+func (a *app) store(ctx context.Context, f storeFlags, paths []string) error {
+	if err := f.check(paths); err != nil {
+		return err
+	}
+	go codec.Warm()
+	need := anyAccount
+	if f.dryRun {
+		need = noAccount
+	}
+	s, err := a.connect(ctx, need)
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	epochs, err := f.lifetime(s)
+	if err != nil {
+		return err
+	}
+	if f.dryRun {
+		return a.dryRun(ctx, s.state, epochs, paths)
+	}
+
+	options := client.StoreOptions{Epochs: epochs, Permanent: f.permanent, Force: f.force, ReuseStorage: true}
+	outputs, failed := []storeOutput{}, 0
+	for _, path := range paths {
+		result, size, phase, err := storeFile(ctx, s, path, options)
+		if err != nil {
+			failed++
+			outputs = append(outputs, storeOutput{storeResult{Error: &storeFailure{Phase: phase, Message: err.Error()}}, path})
+			if ctx.Err() != nil {
+				break
+			}
+			cli.Warnf("cannot store %s: %v", path, err)
+			continue
+		}
+		outputs = append(outputs, storeOutput{storeResult{StoreReply: gateway.NewStoreReply(result)}, path})
+		if !a.json {
+			if err := printPage(func(p *page) { describeStore(p, s.state, path, size, result) }); err != nil {
+				return err
+			}
+		}
+	}
+	return errors.Join(a.show(outputs, func(*page) {}), someFailed(failed, len(paths), "file"))
+}
+
+// storeFile also returns the last phase that the store reached.
+func storeFile(ctx context.Context, s *session, path string, options client.StoreOptions) (result *client.StoreResult, size int64, phase client.Phase, err error) {
+	in, err := openInput(ctx, path, s.state.Shards)
+	if err != nil {
+		return nil, 0, "reading", err
+	}
+	defer in.Close()
+	bar := progress.Start(path)
+	defer bar.Stop()
+	bar.Update(client.Encoding, 0, 1)
+	options.Progress = bar.Update
+	result, err = s.Store(ctx, in, in.Size(), options)
+	if in.changed() {
+		err = errors.New("it changed while it was read, so the blob may not be what it holds; store it again once it is complete")
+	}
+	return result, in.Size(), bar.Phase(), err
+}
+
+func describeStore(p *page, state *chain.State, path string, size int64, result *client.StoreResult) {
+	if path == stdinName {
+		path = "standard input"
+	}
+	switch result.Outcome {
+	case client.AlreadyCertified:
+		p.line("Already stored: %s (%s)", path, units.FormatSize(size))
+	case client.Extended:
+		p.line("Already stored, and now extended: %s (%s)", path, units.FormatSize(size))
+	default:
+		p.line("Stored %s (%s)", path, units.FormatSize(size))
+	}
+	p.field("Blob ID", "%s", result.ID)
+	if result.Object.ID != (chain.ObjectID{}) {
+		p.field("Object ID", "%s (%s)", result.Object.ID, persistence(result.Object))
+	}
+	p.field("Expires", "%s", expiry(state, result.End))
+	if result.Cost > 0 {
+		p.field("Cost", "%d FROST", result.Cost)
+	}
+}
+
+func persistence(object chain.Blob) string {
+	if object.Deletable {
+		return "deletable"
+	}
+	return "permanent"
+}
+
+type dryRunOutput struct {
+	Path          string       `json:"path"`
+	BlobID        codec.BlobID `json:"blobId"`
+	UnencodedSize int64        `json:"unencodedSize"`
+	EncodedSize   int64        `json:"encodedSize"`
+	StorageCost   uint64       `json:"storageCost"`
+	EncodingType  string       `json:"encodingType"`
+}
+
+func (a *app) dryRun(ctx context.Context, state *chain.State, epochs uint32, paths []string) error {
+	outputs := []dryRunOutput{}
+	for _, path := range paths {
+		meta, err := describe(ctx, path, state.Shards)
+		if ctx.Err() != nil {
+			return context.Cause(ctx)
+		} else if err != nil {
+			cli.Warnf("%v", err)
+			continue
+		}
+		layout := meta.Layout()
+		priced := uint64(layout.EncodedSize()+storageUnit-1) / storageUnit
+		outputs = append(outputs, dryRunOutput{
+			Path: path, BlobID: meta.ID(), UnencodedSize: layout.Size(), EncodedSize: layout.EncodedSize(),
+			StorageCost: priced * (state.StoragePrice*uint64(epochs) + state.WritePrice), EncodingType: gateway.EncodingType,
+		})
+	}
+	return errors.Join(a.show(outputs, func(p *page) {
+		for _, o := range outputs {
+			p.line("Would store %s (%s, and %s encoded)", o.Path, units.FormatSize(o.UnencodedSize), units.FormatSize(o.EncodedSize))
+			p.field("Blob ID", "%s", o.BlobID)
+			p.field("Expires", "%s", expiry(state, state.Epoch+chain.Epoch(epochs)))
+			p.field("Cost", "%d FROST", o.StorageCost)
+		}
+	}), someFailed(len(paths)-len(outputs), len(paths), "file"))
+}
+
+func (a *app) blobIDCommand() *cobra.Command {
+	var shards int
+	command := &cobra.Command{
+		Use:   "blob-id FILE",
+		Short: "Print the blob ID that a file would get",
+		Long:  "Print the blob ID that a file would get; - is standard input. With --n-shards it needs no network.",
+		Args:  cli.Args(1, 1, "a file, or - for standard input"),
+		RunE: func(command *cobra.Command, args []string) error {
+			if !command.Flags().Changed("n-shards") {
+				s, err := a.connect(command.Context(), noAccount)
+				if err != nil {
+					return fmt.Errorf("%w\nThe ID depends on the network's shard count; --n-shards 1000 gives it for the default and for Walrus's mainnet", err)
+				}
+				shards = s.state.Shards
+				_ = s.Close() // it has given all that was wanted
+			}
+			meta, err := describe(command.Context(), args[0], shards)
+			if err != nil {
+				return err
+			}
+			return a.show(struct {
+				BlobID       codec.BlobID `json:"blobId"`
+				File         string       `json:"file"`
+				Length       int64        `json:"unencodedLength"`
+				EncodingType string       `json:"encodingType"`
+			}{meta.ID(), args[0], meta.Layout().Size(), gateway.EncodingType}, func(p *page) { p.line("%s", meta.ID()) })
+		},
+	}
+	command.Flags().IntVar(&shards, "n-shards", 0, "encode for `N` shards (default: the network's)")
+	return command
+}

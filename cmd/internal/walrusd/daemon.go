@@ -1,0 +1,162 @@
+package walrusd
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"sync/atomic"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/client"
+	"github.com/walrusd/walrusd/client/gateway"
+	"github.com/walrusd/walrusd/cmd/internal/cli"
+	"github.com/walrusd/walrusd/cmd/internal/datadir"
+	"github.com/walrusd/walrusd/cmd/internal/serve"
+	"github.com/walrusd/walrusd/cmd/internal/units"
+	"github.com/walrusd/walrusd/internal/version"
+	"github.com/walrusd/walrusd/node"
+	"github.com/walrusd/walrusd/node/admin"
+	"github.com/walrusd/walrusd/protocols"
+)
+
+// tables outside of that.
+const nodeMemory = 256 << 20
+
+// daemon is what a node and a devnet do alike: own a data directory, serve HTTP
+// for one node, and tell the commands on this machine where that node is.
+type daemon struct {
+	flags   *daemonFlags
+	dir     datadir.Dir
+	gateway gateway.Config
+	metrics *prometheus.Registry
+	// past is the contact file of the last run, and contact that of this one.
+	past, contact datadir.Contact
+
+	// self and node are what HTTP shows. Each is nil until it is known.
+	self atomic.Pointer[peer.ID]
+	node atomic.Pointer[node.Node]
+
+	listener net.Listener
+	// notes are printed once the directory has been accepted.
+	notes            []string
+	stopHTTP, unlock func()
+}
+
+func openDaemon(flags *daemonFlags, dir datadir.Dir) (d *daemon, err error) {
+	d = &daemon{flags: flags, dir: dir, metrics: serve.NewRegistry(), stopHTTP: func() {}}
+	d.contact.Ports = map[string]int{}
+	if d.gateway, err = flags.gateway.Config(); err != nil {
+		return nil, err
+	}
+	if d.past, err = dir.Contact(); errors.Is(err, datadir.ErrNewerFormat) {
+		return nil, err
+	}
+	if d.unlock, err = dir.Lock(); err != nil {
+		return nil, err
+	}
+	return d, nil
+}
+
+func (d *daemon) close() {
+	d.stopHTTP()
+	d.unlock()
+}
+
+func (d *daemon) health() protocols.Health {
+	if n := d.node.Load(); n != nil {
+		return n.Health()
+	}
+	health := protocols.Health{Addrs: []string{}, Reachability: "unknown", Version: version.String(), Status: protocols.Starting}
+	health.Healing.Next = []protocols.MissingBlob{}
+	if self := d.self.Load(); self != nil {
+		health.PeerID = self.String()
+	}
+	return health
+}
+
+func (d *daemon) client() *client.Client {
+	if n := d.node.Load(); n != nil {
+		return n.Client()
+	}
+	return nil
+}
+
+// serveHTTP starts the gateway and the status page. The context that it returns
+// also ends if they fail.
+func (d *daemon) serveHTTP(ctx context.Context) (context.Context, error) {
+	pages, err := admin.New(admin.Config{Health: d.health, Client: d.client, Metrics: d.metrics})
+	if err != nil {
+		return nil, err
+	}
+	d.gateway.Client, d.gateway.TempDir, d.gateway.Fallback, d.gateway.Metrics = d.client, d.dir.Path("tmp"), pages, d.metrics
+	handler, err := gateway.New(d.gateway)
+	if err != nil {
+		return nil, err
+	}
+	if d.listener, err = d.listenHTTP(); err != nil {
+		return nil, err
+	}
+	d.contact.HTTP = serve.URL(d.listener)
+	if !serve.Address(d.listener).Addr().IsLoopback() && d.gateway.Token == "" {
+		d.notef("other machines can read over HTTP, but not write; --token-file lets them")
+	}
+	serving, fail := context.WithCancelCause(ctx)
+	stop := serve.Start(d.listener, handler, fail)
+	d.stopHTTP = func() {
+		stop()
+		fail(nil)
+	}
+	return serving, nil
+}
+
+func (d *daemon) notef(format string, args ...any) {
+	d.notes = append(d.notes, fmt.Sprintf(format, args...))
+}
+
+// publish shows a started node over HTTP and in the data directory.
+func (d *daemon) publish(n *node.Node) {
+	for _, note := range d.notes {
+		cli.Warnf("%s", note)
+	}
+	d.contact.PeerID, d.contact.Addrs, d.contact.Members = n.Host().ID().String(), localAddrs(n.Host()), d.past.Members
+	if err := d.dir.SaveWallet(n.Wallet()); err != nil {
+		log.Warnf("cannot save the wallet, so give `walrus` the node's key with --wallet: %v", err)
+	}
+	d.saveContact(n)
+	d.node.Store(n)
+}
+
+// saveContact only warns if it fails, so that a node on a full disk still starts.
+func (d *daemon) saveContact(n *node.Node) {
+	if members := memberAddrs(n.Host()); len(members) > 0 {
+		d.contact.Members = members
+	}
+	if err := d.dir.SaveContact(d.contact); err != nil {
+		log.Warnf("cannot save the contact file, so give `walrus` this node's address with --peer: %v", err)
+	}
+}
+
+// warnOfFoundingFlags names the flags that an existing network has overruled.
+func (d *daemon) warnOfFoundingFlags(state *chain.State) {
+	warn := func(name string, differs bool, has string) {
+		if f := d.flags.set.Lookup(name); f.Changed && differs {
+			cli.Warnf("--%s %s has no effect: this network was founded with %s, and that cannot change", name, f.Value, has)
+		}
+	}
+	given := d.flags.genesis()
+	warn("shards", given.Shards != state.Shards, fmt.Sprint(state.Shards))
+	warn("epoch-duration", given.EpochDuration.Milliseconds() != state.EpochDuration.Milliseconds(), units.FormatDuration(state.EpochDuration))
+	warn("max-epochs-ahead", given.MaxEpochsAhead != state.MaxEpochsAhead, fmt.Sprint(state.MaxEpochsAhead))
+}
+
+// outcome is how a daemon ends: a stop that was asked for is no failure.
+func outcome(asked context.Context, err error) error {
+	if asked.Err() != nil {
+		return nil
+	}
+	return err
+}

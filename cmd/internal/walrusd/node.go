@@ -1,0 +1,158 @@
+package walrusd
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/walrusd/walrusd/cmd/internal/cli"
+	"github.com/walrusd/walrusd/cmd/internal/datadir"
+	"github.com/walrusd/walrusd/node"
+	"github.com/walrusd/walrusd/p2p"
+)
+
+// config turns the flags into a node's configuration, but for its key. Its
+// P2P.Listen is as given, and may be empty.
+func (f *nodeFlags) config(dir datadir.Dir, past datadir.Contact) (config node.Config, err error) {
+	config = node.Config{Dir: string(dir), Name: f.name}
+	f.configureStorage(&config)
+	follows, err := f.chooseControlPlane(&config, past)
+	if err != nil {
+		return config, err
+	}
+	config.P2P = p2p.Config{
+		PortMap: f.portMap && follows, RelayRate: zeroIsOff(int64(f.relayRate)),
+		UploadRate: int64(f.uploadRate), DownloadRate: int64(f.downloadRate),
+	}
+	if config.P2P.Listen, err = parseAddrs("listen", f.listen); err != nil {
+		return config, err
+	}
+	if config.P2P.Announce, err = parseAddrs("announce", f.announce); err != nil {
+		return config, err
+	}
+	if f.walletFile != "" {
+		config.Wallet, err = datadir.LoadWallet(f.walletFile)
+	}
+	return config, err
+}
+
+// chooseControlPlane is the one place that decides which chain the node follows.
+// It reports whether that chain is run by someone else.
+func (f *nodeFlags) chooseControlPlane(config *node.Config, past datadir.Contact) (follows bool, err error) {
+	if f.set.Changed("join") && len(f.join) == 0 {
+		return false, cli.Usagef("--join is empty; give the address that a node of the network prints when it starts")
+	}
+	config.Genesis = f.genesis()
+	if config.Join, err = p2p.ParsePeers(f.join); err != nil {
+		return false, cli.Usagef("--join: %v", err)
+	}
+	return len(config.Join) > 0 || past.Joined, nil
+}
+
+func (f *nodeFlags) keyPath(dir datadir.Dir) (string, error) {
+	if f.keyFile == "" && f.set.Changed("peer-key") {
+		return "", cli.Usagef("--peer-key is empty")
+	}
+	return filepath.Abs(cmp.Or(f.keyFile, dir.Path("key.pem")))
+}
+
+func holdsNode(dir datadir.Dir) bool   { return dir.Has("index.db") || dir.Has("ledger.db") }
+func holdsDevnet(dir datadir.Dir) bool { return dir.Has("node-0.pem") }
+
+// checkKeyMayBeNew refuses to make a key for a directory that no new key can open.
+func checkKeyMayBeNew(path string, dir datadir.Dir, past datadir.Contact) error {
+	if _, err := os.Stat(path); !errors.Is(err, fs.ErrNotExist) || !holdsNode(dir) {
+		return nil
+	}
+	owner := "another key"
+	if past.KeyFile != "" {
+		owner = fmt.Sprintf("peer %s, whose key was last at %s", past.PeerID, past.KeyFile)
+	}
+	return fmt.Errorf("there is no key at %s, and %s belongs to %s; give that key with --peer-key, or choose another --data-dir for a new node", path, dir, owner)
+}
+
+func (d *daemon) loadKey(path string) (key crypto.PrivKey, created bool, err error) {
+	if err := checkKeyMayBeNew(path, d.dir, d.past); err != nil {
+		return nil, false, err
+	}
+	if key, created, err = p2p.LoadOrCreateKey(path); err != nil {
+		return nil, false, err
+	}
+	if created {
+		fmt.Printf("Created the key %s. Back it up: it is the node's one secret.\n", path)
+	}
+	d.contact.KeyFile = path
+	return key, created, d.identify(key)
+}
+
+func (d *daemon) identify(key crypto.PrivKey) error {
+	self, err := peer.IDFromPrivateKey(key)
+	d.self.Store(&self)
+	return err
+}
+
+func runNode(asked context.Context, flags *nodeFlags) (err error) {
+	dir, err := flags.load(datadir.Default)
+	if err != nil {
+		return err
+	}
+	if holdsDevnet(dir) {
+		return fmt.Errorf("%s holds a devnet; start it with `walrusd devnet`, or choose another --data-dir", dir)
+	}
+	keyPath, err := flags.keyPath(dir)
+	if err != nil {
+		return err
+	}
+	cli.LimitMemory(nodeMemory)
+	d, err := openDaemon(&flags.daemonFlags, dir)
+	if err != nil {
+		return err
+	}
+	defer d.close()
+	config, err := flags.config(dir, d.past)
+	if err != nil {
+		return err
+	}
+	var newKey bool
+	if config.Key, newKey, err = d.loadKey(keyPath); err != nil {
+		return err
+	}
+	ctx, err := d.serveHTTP(asked)
+	if err != nil {
+		return err
+	}
+
+	given := config.P2P.Listen
+	config.P2P.Listen, config.Blocklist, config.Metrics = listenAddrs(given, d.past.Ports), d.gateway.Blocklist, d.metrics
+	n, err := node.Start(config)
+	if err != nil {
+		return err
+	}
+	defer func() {
+		d.stopHTTP()
+		d.saveContact(n)
+		err = errors.Join(outcome(asked, err), n.Close())
+	}()
+	d.contact.Joined = d.past.Joined
+	d.rememberPorts(given, n.Host())
+	d.publish(n)
+	if err := n.Ready(ctx); err != nil {
+		return err
+	}
+	d.contact.Joined = !n.Founded() && (d.past.Joined || len(config.Join) > 0)
+	d.saveContact(n)
+	state, err := n.Client().Chain().State(ctx)
+	if err != nil {
+		return err
+	}
+	d.warnOfFoundingFlags(state)
+	d.welcomeNode(n, state, newKey)
+	return d.watch(ctx, n)
+}

@@ -1,0 +1,131 @@
+package walrusd
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/cmd/internal/cli"
+	"github.com/walrusd/walrusd/cmd/internal/datadir"
+	"github.com/walrusd/walrusd/cmd/internal/units"
+	"github.com/walrusd/walrusd/node"
+	"github.com/walrusd/walrusd/protocols"
+)
+
+// ready ends the welcome. Scripts may wait for it.
+const ready = "\nReady.\n"
+
+func (d *daemon) welcome(headline string, n *node.Node, state *chain.State) string {
+	var b strings.Builder
+	fmt.Fprintf(&b, "%s: %d shards, in epoch %d, with epochs of %s.\n\n", headline, state.Shards, state.Epoch, units.FormatDuration(state.EpochDuration))
+	fmt.Fprintf(&b, "  Peer ID      %s\n", n.Host().ID())
+	fmt.Fprintf(&b, "  Data         %s\n", d.dir)
+	fmt.Fprintf(&b, "  Status page  %s/\n", d.contact.HTTP)
+	if addrs := n.Health().Addrs; len(addrs) > 0 {
+		fmt.Fprintf(&b, "  Address      %s\n", addrs[0])
+	}
+	return b.String()
+}
+
+func (d *daemon) thingsToTry(state *chain.State) string {
+	walrus, auth := d.walrusCommand(), ""
+	if d.gateway.Token != "" {
+		auth = ` -H "Authorization: Bearer TOKEN"`
+	}
+	return fmt.Sprintf(`
+Store a file, and read it back:
+
+  curl -X PUT%[1]s --data-binary @FILE "%[2]s/v1/blobs?epochs=%[3]d"
+  curl -o COPY %[2]s/v1/blobs/BLOB_ID
+
+  %[4]s store FILE
+  %[4]s read BLOB_ID --out COPY
+
+Both keep it for %[5]s (about %[6]s); `+"`walrus extend`"+` keeps it longer.
+`, auth, d.contact.HTTP, state.MaxEpochsAhead, walrus, units.Count(state.MaxEpochsAhead, "epoch"), units.FormatDuration(longestLifetime(state)))
+}
+
+func longestLifetime(state *chain.State) time.Duration {
+	const century = 100 * 365 * 24 * time.Hour
+	return time.Duration(min(float64(state.EpochDuration)*float64(state.MaxEpochsAhead), float64(century)))
+}
+
+// walrusCommand returns the start of a walrus command line that reaches this daemon.
+func (d *daemon) walrusCommand() string {
+	if found, _, err := datadir.Find(); err == nil && found == d.dir && os.Getenv("WALRUS_DATA_DIR") == "" {
+		return "walrus"
+	}
+	return "walrus --data-dir " + cli.Quote(string(d.dir))
+}
+
+func (d *daemon) welcomeNode(n *node.Node, state *chain.State, newKey bool) {
+	headline := "Resumed the network"
+	if n.Founded() {
+		headline = "Founded a private network"
+	} else if d.contact.Joined && !d.past.Joined {
+		headline = "Joined the network"
+	}
+	text := d.welcome(headline, n, state)
+	switch health := n.Health(); {
+	case health.Status == protocols.Candidate || health.Status == protocols.Retired:
+		text += "\n" + advice(health, state)
+	case len(health.Addrs) > 0:
+		text += d.thingsToTry(state) + fmt.Sprintf("\nAdd a node, on this machine or another:\n\n  walrusd --peer-key OTHER.pem --data-dir OTHER --join %s\n", health.Addrs[0])
+	}
+	if n.Founded() && !newKey {
+		text += "\nThis network is new and empty. To get back one that this key was part of, start\nwith an empty --data-dir, and --join one of its members.\n"
+	}
+	fmt.Print(text, ready)
+}
+
+// advice tells the operator what the node's status means.
+func advice(health protocols.Health, state *chain.State) string {
+	admitted := slices.ContainsFunc(state.Others, func(m chain.Member) bool { return m.PeerID.String() == health.PeerID && m.Stake > 0 })
+	switch {
+	case health.Status == protocols.Active:
+		return fmt.Sprintf("This node is a member, with %s in epoch %d.\n", units.Count(health.Shards, "shard"), health.Epoch)
+	case health.Status == protocols.Retired && health.LeavingShards > 0:
+		return "This node is retired. Keep it running until it has handed over its shards.\n"
+	case health.Status == protocols.Retired:
+		return "This node is retired and holds no shards. It can be stopped.\n"
+	case health.Status != protocols.Candidate:
+		return ""
+	case admitted:
+		return "This node is admitted. It gets shards in the next epoch, or once the founder runs:\n\n  walrus advance-epoch\n"
+	}
+	return fmt.Sprintf("This node is a candidate. To give it shards, the network's founder must run:\n\n  walrus admit %s\n  walrus advance-epoch\n", health.PeerID)
+}
+
+// watch tells of the node's joining and leaving the committee until ctx ends.
+func (d *daemon) watch(ctx context.Context, n *node.Node) error {
+	type standing struct {
+		status  protocols.NodeStatus
+		leaving bool
+	}
+	standingOf := func(h protocols.Health) standing {
+		if h.Status == protocols.Syncing {
+			h.Status = protocols.Active
+		}
+		return standing{h.Status, h.Status == protocols.Retired && h.LeavingShards > 0}
+	}
+	told := standingOf(n.Health())
+	for tick := time.Tick(time.Second); ; {
+		select {
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case <-tick:
+		}
+		health := n.Health()
+		if now := standingOf(health); now != told && health.Status != protocols.Syncing {
+			if state, err := n.Client().Chain().State(ctx); err == nil {
+				told = now
+				fmt.Print(advice(health, state))
+				d.saveContact(n)
+			}
+		}
+	}
+}

@@ -1,0 +1,245 @@
+// Peers choose their names and reports, so all text goes in as text nodes, never as markup.
+
+const $ = (id) => document.getElementById(id);
+
+function element(tag, className, ...children) {
+  const made = document.createElement(tag);
+  made.className = className;
+  made.append(...children);
+  return made;
+}
+
+// Text that has not changed is left alone, so that a selection survives.
+function setText(id, text) {
+  if ($(id).textContent !== text) $(id).textContent = text;
+}
+
+// Likewise for a whole part of the page.
+const drawnFrom = new Map();
+function redraw(id, data, draw) {
+  const key = JSON.stringify(data);
+  if (drawnFrom.get(id) !== key) $(id).replaceChildren(...draw());
+  drawnFrom.set(id, key);
+}
+
+const count = (n, noun) => `${n.toLocaleString("en")} ${noun}${n === 1 ? "" : "s"}`;
+
+function size(bytes) {
+  let unit = 0;
+  for (; bytes >= 1023.5 && unit < 5; unit++) bytes /= 1024;
+  return `${bytes < 100 ? Number(bytes.toPrecision(3)) : Math.round(bytes)} ${["B", "KiB", "MiB", "GiB", "TiB", "PiB"][unit]}`;
+}
+
+function duration(secs) {
+  for (const [length, unit] of [[86400, "day"], [3600, "hour"], [60, "minute"]]) {
+    if (secs >= 2 * length) return count(Math.round(secs / length), unit);
+  }
+  return count(Math.max(Math.round(secs), 0), "second");
+}
+
+function card(id, figure, part, note, noteID = `${id}-note`) {
+  setText(id, figure);
+  $(`${id}-bar`).value = Number.isFinite(part) ? part : 0;
+  setText(noteID, note);
+}
+
+const tones = new Map([["active", "good"], ["syncing", "warn"], ["starting", "warn"], ["no answer", "bad"]]);
+const pillClass = (status) => `pill ${tones.get(status) ?? ""}`;
+
+const palette = ["#0e8fab", "#f0a030", "#7c6fd6", "#4cae6a", "#e2666b", "#4a7fe0", "#c779c0", "#9aa83a"];
+const colour = (i) => palette[i] ?? `oklch(${0.58 + 0.08 * (i % 3)} 0.12 ${(i * 137.5) % 360})`;
+const label = (member) => member.name || `…${member.peerId.slice(-8)}`;
+
+function reachability(node) {
+  if (node.addrs.length && node.addrs.every((addr) => /^\/ip4\/127\.|^\/ip6\/::1\//.test(addr))) return "Reachable from this machine only";
+  return {
+    public: "Public: peers dial it directly",
+    punched: "Behind NAT, with holes punched",
+    relayed: "Behind NAT, through a relay",
+  }[node.reachability] ?? "Reachability not known yet";
+}
+
+function notices(node) {
+  const lost = node.healing.next.filter((blob) => blob.lost).map((blob) => blob.blobId);
+  return [
+    node.status === "starting" && "The node is starting, and has not read the chain yet.",
+    node.status === "candidate" && `This node has no shards yet. The founder must run “walrus admit ${node.peerId}”, then “walrus advance-epoch”.`,
+    node.status === "retired" && (node.leavingShards ? "This node is retired. Keep it running until it has handed over its shards." : "This node is retired, and can be stopped."),
+    node.chain.error && `The node cannot follow the chain: ${node.chain.error}`,
+    lost.length && `The members hold too little to recover ${lost.join(", ")}.`,
+  ].filter(Boolean).join("\n");
+}
+
+function notify(text) {
+  setText("notice", text);
+  $("notice").hidden = !text;
+}
+
+function showNode(node, network) {
+  document.title = `${node.name || "walrusd"} · ${node.status}`;
+  setText("name", node.name || "walrusd");
+  setText("status", node.status);
+  $("status").className = pillClass(node.status);
+  setText("peer", node.peerId);
+  setText("join", `walrusd --join ${node.addrs[0] ?? "…"}`);
+  setText("version", `walrusd ${node.version}`);
+  notify(notices(node));
+  if (!network) return;
+
+  card("shards", count(node.shards, "shard"), node.shards / network.shards, `${reachability(node)}\nUp for ${duration(node.uptimeSecs)}`, "reach");
+
+  const left = network.epochSecs - network.elapsedSecs;
+  const when = network.changing ? "Members are taking over their shards" : left > 0 ? `Ends in ${duration(left)}` : "Due to end";
+  card("epoch", `${network.epoch}`, network.changing ? 0 : network.elapsedSecs / network.epochSecs, `${when}\nEpochs last ${duration(network.epochSecs)}`);
+
+  const { storedBytes, freeBytes, capacity } = node.disk;
+  const room = Math.min(capacity || Infinity, storedBytes + freeBytes);
+  card("disk", size(storedBytes), storedBytes / room, `${count(node.blobs, "blob")}\n${capacity ? `Capacity ${size(capacity)}; ` : ""}${size(freeBytes)} free`);
+
+  const { healedBlobs, healedBytes, damagedSlivers, scrubbedBytes } = node.healing;
+  card("healing", node.missingBlobs ? `${count(node.missingBlobs, "blob")} to go` : "Up to date",
+    node.missingBlobs ? healedBlobs / (healedBlobs + node.missingBlobs) : 1,
+    [
+      `${count(healedBlobs, "blob")} fetched (${size(healedBytes)})`,
+      `${size(scrubbedBytes)} scrubbed, ${damagedSlivers} damaged`,
+      node.leavingShards && `Handing over ${count(node.leavingShards, "shard")}`,
+    ].filter(Boolean).join("\n"));
+}
+
+function svg(tag, attributes, ...children) {
+  const made = document.createElementNS($("map").namespaceURI, tag);
+  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
+  made.append(...children);
+  return made;
+}
+
+// Shards run down each column, so that a member's range is a block.
+function showMap({ shards, members, readShards, writeShards }) {
+  const rows = Math.max(Math.round(Math.sqrt(shards / 3.9)), 1);
+  const isDown = (member) => Boolean(member.answer?.error);
+  $("map").setAttribute("viewBox", `0 0 ${Math.ceil(shards / rows)} ${rows}`);
+  redraw("map", members.map((m) => [m.name, m.shards, isDown(m)]), () => members.map((member, i) =>
+    svg("g", { fill: colour(i), class: isDown(member) ? "down" : "" },
+      svg("title", {}, `${label(member)}: ${count(member.shards.length, "shard")}`),
+      ...member.shards.map((shard) => svg("rect", { x: Math.floor(shard / rows), y: shard % rows, width: 0.86, height: 0.86, rx: 0.2 })))));
+
+  const holders = members.filter((m) => m.shards.length);
+  const up = holders.reduce((sum, m) => sum + (isDown(m) ? 0 : m.shards.length), 0);
+  const needs = `Reads need ${readShards}, and writes ${writeShards}.`;
+  setText("map-note", holders.every((m) => m.answer) ? `${up} of ${shards} shards answer. ${needs}` : `Asking the members… ${needs}`);
+  $("map-note").className = `note ${up < readShards ? "bad" : up < writeShards ? "warn" : ""}`;
+}
+
+function memberRow(member, i, self) {
+  const { answer } = member;
+  const swatch = element("span", "swatch");
+  if (member.shards.length) swatch.style.background = colour(i);
+  const status = !answer ? "asking" : answer.error ? "no answer" : answer.status;
+  const pill = element("span", pillClass(status), status);
+  pill.title = answer?.error ?? "";
+  const told = answer && !answer.error;
+  return element("tr", "",
+    element("td", "", swatch, element("bdi", "", label(member)), element("span", "self", member.peerId === self ? "this node" : "")),
+    element("td", "", element("code", "", member.peerId)),
+    element("td", "", pill),
+    element("td", "", told && answer.reachability !== "unknown" ? answer.reachability : "–"),
+    element("td", "number", `${member.shards.length}`),
+    element("td", "number", told ? size(answer.storedBytes) : "–"),
+    element("td", "number", told ? `${answer.missingBlobs}` : "–"));
+}
+
+let network = null;
+
+function showLifetime() {
+  const epochs = $("epochs").valueAsNumber;
+  setText("lifetime", network && epochs > 0 ? `epochs (${duration(epochs * network.epochSecs)})` : "epochs");
+}
+
+async function refresh() {
+  let pause = 2000;
+  try {
+    if (document.hidden && network) return;
+    const reply = await fetch("page/overview", { signal: AbortSignal.timeout(10000) });
+    const overview = await reply.json();
+    if (overview.network && !network) $("epochs").value = $("epochs").max = overview.network.maxEpochsAhead;
+    network = overview.network;
+    document.body.classList.remove("stale");
+    showNode(overview.node, network);
+    if (!network) return;
+    showMap(network);
+    redraw("members", network.members, () => network.members.map((member, i) => memberRow(member, i, overview.node.peerId)));
+    showLifetime();
+    if (network.members.some((member) => !member.answer)) pause = 400;
+  } catch {
+    document.body.classList.add("stale");
+    setText("status", "no answer");
+    $("status").className = pillClass("no answer");
+    notify("The node does not answer. This page shows what it last said, and keeps trying.");
+  } finally {
+    setTimeout(refresh, pause);
+  }
+}
+
+// put uses XMLHttpRequest, because fetch does not report an upload's progress.
+function put(body, onProgress) {
+  return new Promise((resolve, reject) => {
+    const request = new XMLHttpRequest();
+    request.open("PUT", `v1/blobs?epochs=${encodeURIComponent($("epochs").value)}`);
+    if ($("token").value) request.setRequestHeader("Authorization", `Bearer ${$("token").value.trim()}`);
+    request.upload.onprogress = (event) => onProgress(event.loaded / event.total);
+    request.onerror = () => reject(new Error("The upload broke off: the node is down or refused it, or this is a folder."));
+    request.onload = () => {
+      const json = request.getResponseHeader("Content-Type") === "application/json" ? JSON.parse(request.responseText) : null;
+      if (request.status === 200) return resolve(json);
+      if (request.status === 401) $("token-field").hidden = false;
+      reject(new Error(json?.error.message ?? request.responseText));
+    };
+    request.send(body);
+  });
+}
+
+async function store(file, state) {
+  try {
+    if (!network) throw new Error("The node is not ready.");
+    if (file.size > network.maxBlobSize) throw new Error(`Too large: this network takes at most ${size(network.maxBlobSize)}.`);
+    const reply = await put(file, (part) => { state.textContent = part < 1 ? `sending, ${Math.floor(100 * part)}%` : "encoding and storing…"; });
+    const object = reply.newlyCreated?.blobObject;
+    const end = object?.storage.endEpoch ?? reply.alreadyCertified.endEpoch;
+    const link = element("a", "");
+    link.href = `v1/blobs/${object?.blobId ?? reply.alreadyCertified.blobId}`;
+    link.download = file.name;
+    link.textContent = link.href;
+    state.before(link);
+    state.textContent = `${size(file.size)}; expires when epoch ${end} begins`;
+  } catch (error) {
+    state.className = "note bad";
+    state.textContent = error.message;
+  }
+}
+
+// Files go one at a time.
+let queue = Promise.resolve();
+function storeAll(files) {
+  for (const file of files) {
+    const state = element("span", "note", "waiting");
+    $("uploads").prepend(element("li", "", element("bdi", "", file.name), state));
+    $("uploads-card").hidden = false;
+    queue = queue.then(() => store(file, state));
+  }
+}
+
+$("epochs").oninput = showLifetime;
+$("file").onchange = () => {
+  storeAll([...$("file").files]);
+  $("file").value = "";
+};
+$("drop").ondragenter = $("drop").ondragover = () => $("drop").classList.add("over");
+$("drop").ondragleave = () => $("drop").classList.remove("over");
+$("drop").ondrop = (event) => {
+  $("drop").classList.remove("over");
+  storeAll([...event.dataTransfer.files]);
+};
+// Otherwise a file dropped beside the zone would replace the page.
+document.ondragover = document.ondrop = (event) => event.preventDefault();
+
+refresh();
