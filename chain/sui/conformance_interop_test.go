@@ -5,6 +5,8 @@ package sui_test
 import (
 	"bytes"
 	"context"
+	"os"
+	"os/exec"
 	"strings"
 	"testing"
 
@@ -79,5 +81,14 @@ func TestCommandsAreThoseOfTheOfficialClient(t *testing.T) {
 		_, receipt, err = account.Certify(w.ctx, blob.ID, must(state.Current.Aggregate(msg, signatures)))
 		w.ok(err)
 		w.equal("certify", w.Commands(receipt.Digest), w.OfficialCertify(blob, msg, raw))
+	}
+}
+
+func TestTheRecordingIsWhatTheOfficialPackagesMake(t *testing.T) {
+	t.Parallel()
+	record := exec.CommandContext(t.Context(), "node", "record.mjs")
+	record.Dir = suitest.Dir(t)
+	if got := must(record.Output()); !bytes.Equal(got, must(os.ReadFile(recordingFile))) {
+		t.Errorf("%s is not the output of record.mjs", recordingFile)
 	}
 }

@@ -72,7 +72,7 @@ func (a *Account) Balance(ctx context.Context) (sui, wal uint64, err error) {
 
 func (a *Account) balance(ctx context.Context, s *rpc.Session, coin move.Type) (*pb.GetBalanceResponse_Balance, error) {
 	reply := new(pb.GetBalanceResponse)
-	err := s.Call(ctx, rpc.GetBalance, &pb.GetBalanceRequest{Owner: a.address.String(), CoinType: coin.String()}, reply)
+	err := s.Read(ctx, rpc.GetBalance, &pb.GetBalanceRequest{Owner: a.address.String(), CoinType: coin.String()}, reply)
 	return reply.GetBalance(), err
 }
 
@@ -84,10 +84,10 @@ func (c *Chain) walType(ctx context.Context) (move.Type, error) {
 	if wal != (move.Type{}) {
 		return wal, nil
 	}
-	err := c.rpc.Do(ctx, rpc.Need{}, func(ctx context.Context, s *rpc.Session) error {
+	err := c.rpc.Do(ctx, rpc.Need{Lane: rpc.Transactions}, func(ctx context.Context, s *rpc.Session) error {
 		reply := new(pb.GetFunctionResponse)
 		request := &pb.GetFunctionRequest{PackageId: c.origin.String(), ModuleName: "staking", Name: "stake_with_pool"}
-		if err := s.Call(ctx, rpc.GetFunction, request, reply); err != nil {
+		if err := s.Read(ctx, rpc.GetFunction, request, reply); err != nil {
 			return err
 		}
 		if params := reply.GetFunction().GetParameters(); len(params) > 1 {

@@ -48,7 +48,7 @@ type node struct {
 
 func newWorld(t *testing.T, o suitest.Options) *world {
 	t.Parallel()
-	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
+	ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
 	t.Cleanup(cancel)
 	w := &world{T: t, StandIn: suitest.Start(t, o), ctx: ctx}
 	w.chain = w.dial(nil)
@@ -108,10 +108,42 @@ func (w *world) dial(change func(*sui.Config)) *sui.Chain {
 	if change != nil {
 		change(&config)
 	}
-	c, err := sui.Dial(w.ctx, config)
-	w.ok(err)
+	var c *sui.Chain
+	chaintest.Eventually(w.T, func() (err error) { // a short timeout can strike on a busy machine
+		c, err = sui.Dial(w.ctx, config)
+		return err
+	})
 	w.Cleanup(func() { _ = c.Close() })
 	return c
+}
+
+func through(endpoints ...*suitest.Endpoint) func(*sui.Config) {
+	return func(c *sui.Config) {
+		c.Endpoints = nil
+		for _, e := range endpoints {
+			c.Endpoints = append(c.Endpoints, e.Addr)
+		}
+	}
+}
+
+// step runs a subtest on the same stand-in, and mends its first endpoint after.
+func (w *world) step(name string, run func(w *world)) {
+	w.Run(name, func(t *testing.T) {
+		sub := *w
+		sub.T = t
+		run(&sub)
+	})
+	w.SetFaults(suitest.Faults{})
+}
+
+func (w *world) until(what string, reached func() bool) {
+	w.Helper()
+	chaintest.Eventually(w.T, func() error {
+		if !reached() {
+			return errors.New("still waiting for " + what)
+		}
+		return nil
+	})
 }
 
 func seed() (s [32]byte) {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -57,7 +58,7 @@ func (f facts) members(nodes []chain.NodeID, own chain.PublicKey) map[chain.Node
 	var strangers []chain.NodeID
 	for _, node := range nodes {
 		pool := f.pools[node]
-		m := chain.Member{ID: node, Name: pool.Name, Key: parseKey(pool.Key), Stake: f.stakes[node], Retired: pool.Retired}
+		m := chain.Member{ID: node, Name: printable(pool.Name), Key: parseKey(pool.Key), Stake: f.stakes[node], Retired: pool.Retired}
 		m.PeerID, m.Addrs = peerOf(pool), parseAddrs(pool.Address)
 		if own != (chain.PublicKey{}) && (m.Key == own || parseKey(pool.NextKey) == own) {
 			ownPeers[m.PeerID] = true
@@ -76,6 +77,16 @@ func (f facts) members(nodes []chain.NodeID, own chain.PublicKey) map[chain.Node
 		}
 	}
 	return members
+}
+
+// printable keeps a stranger's text from steering the terminal that shows it.
+func printable(s string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsGraphic(r) {
+			return r
+		}
+		return unicode.ReplacementChar
+	}, s)
 }
 
 // parseKey returns the zero key, which verifies nothing, for a bad one.

@@ -94,7 +94,7 @@ func (c *Chain) snapshot(ctx context.Context) (*snapshot, error) {
 		old = new(snapshot)
 	}
 
-	err := c.rpc.Do(ctx, rpc.Need{Height: known.checkpoint}, func(ctx context.Context, s *rpc.Session) error {
+	err := c.rpc.Do(ctx, rpc.Need{Lane: rpc.State, Height: known.checkpoint}, func(ctx context.Context, s *rpc.Session) error {
 		snap = &snapshot{known: known, started: time.Now(), layout: old.layout}
 		if err := c.readFacts(ctx, s, snap); err != nil {
 			return err

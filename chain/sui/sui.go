@@ -31,7 +31,7 @@ var (
 )
 
 // Chain is a connection to one deployment. It is safe for concurrent use, and
-// makes requests only on behalf of its callers.
+// makes no requests while it is not being called.
 type Chain struct {
 	config  Config
 	rpc     *rpc.Client

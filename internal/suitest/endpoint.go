@@ -32,7 +32,7 @@ type Faults struct {
 	ChainID string `json:"chainID"`
 
 	// Frozen keeps it at its present checkpoint. Lag keeps it that many behind
-	// the chain, and IndexLag its events that many more. A checkpoint takes 10 ms or more.
+	// the chain, and IndexLag its events that many more. A checkpoint takes about 10 ms.
 	Frozen   bool `json:"frozen"`
 	Lag      int  `json:"lag"`
 	IndexLag int  `json:"indexLag"`

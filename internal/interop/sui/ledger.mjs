@@ -58,10 +58,10 @@ export class Ledger {
     return this.#times[checkpoint];
   }
 
-  // tick closes the open checkpoint when it is due. Requests call it, so the
-  // chain is never seen to stand still, however busy the machine.
+  // tick makes the checkpoints that are due. Requests call it, so the chain is
+  // never seen to stand still, however busy the machine.
   tick() {
-    if (performance.now() - this.#sealed >= checkpointMs) this.seal();
+    for (let due = (performance.now() - this.#sealed) / checkpointMs; due >= 1; due--) this.seal();
   }
 
   seal() {

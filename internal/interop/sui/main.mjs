@@ -96,6 +96,7 @@ const commands = {
 for await (const line of createInterface({ input: process.stdin })) {
   const [name, argument] = JSON.parse(line);
   try {
+    ledger?.tick();
     const result = await commands[name](argument);
     ledger.seal(); // what a command does is visible when it returns
     console.log(JSON.stringify({ result }));

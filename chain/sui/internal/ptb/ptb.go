@@ -34,11 +34,11 @@ type Arg []byte
 
 // Variants of Argument, CallArg, ObjectArg, Command and TransactionExpiration.
 const (
-	argInput, argResult, argNested                = 1, 2, 3
-	inputPure, inputObject, inputWithdrawal       = 0, 1, 2
-	objectOwned, objectShared                     = 0, 1
-	moveCall, transfer, splitCoins, mergeCoins    = 0, 1, 2, 3
-	expiresNever, expiresAfterEpoch, expiresRange = 0, 1, 2
+	argInput, argResult, argNested             = 1, 2, 3
+	inputPure, inputObject, inputWithdrawal    = 0, 1, 2
+	objectOwned, objectShared                  = 0, 1
+	moveCall, transfer, splitCoins, mergeCoins = 0, 1, 2, 3
+	expiresAfterEpoch, expiresRange            = 1, 2
 )
 
 // Builder collects inputs and commands. The zero value is empty.
@@ -158,9 +158,6 @@ func (b *Builder) Merge(target Arg, coins []Arg) {
 
 // Expiration says when a transaction can no longer run, in encoded form.
 type Expiration []byte
-
-// Never is no expiration.
-func Never() Expiration { return Expiration{expiresNever} }
 
 // Until lets a transaction run up to and including a Sui epoch.
 func Until(epoch uint64) Expiration { return Expiration(bcs.Buffer{expiresAfterEpoch}.U64(epoch)) }

@@ -152,16 +152,30 @@ func (c *Client) Do(ctx context.Context, need Need, work func(context.Context, *
 	}
 }
 
+// inOrder puts demoted endpoints last. They earn their place back on the side,
+// so that one that hangs does not hold up a caller each time its rest is over.
 func (c *Client) inOrder() []*endpoint {
-	var ready, resting []*endpoint
+	if len(c.endpoints) == 1 {
+		return c.endpoints
+	}
+	var ready, last []*endpoint
 	for _, e := range c.endpoints {
-		if e.resting() {
-			resting = append(resting, e)
+		demoted, probe := e.standing()
+		if probe {
+			go c.probe(e)
+		}
+		if demoted {
+			last = append(last, e)
 		} else {
 			ready = append(ready, e)
 		}
 	}
-	return append(ready, resting...)
+	return append(ready, last...)
+}
+
+func (c *Client) probe(e *endpoint) {
+	_, err := (&Session{client: c, endpoint: e, need: Need{Lane: Heads}}).info(c.closed)
+	e.probed(err == nil)
 }
 
 func (c *Client) note(e *endpoint, f *Fault) {

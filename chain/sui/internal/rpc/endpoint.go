@@ -35,6 +35,7 @@ type Lane int
 // The lanes.
 const (
 	Reads Lane = iota
+	State
 	Events
 	Heads
 	Transactions
@@ -53,7 +54,9 @@ type endpoint struct {
 	verified bool       // it is on the right chain
 	rest     time.Duration
 	restEnd  time.Time
-	stuck    [lanes]sighting
+	// demoted holds from a failure until a probe after the rest has succeeded.
+	demoted, probing bool
+	stuck            [lanes]sighting
 }
 
 // sighting is a checkpoint, and since when an endpoint has shown no other.
@@ -139,10 +142,23 @@ func (e *endpoint) awaitTurn(ctx context.Context, lane Lane) error {
 	return err
 }
 
-func (e *endpoint) resting() bool {
+// standing reports whether the endpoint is demoted, and whether the caller is
+// now to probe it and then call probed.
+func (e *endpoint) standing() (demoted, probe bool) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	return time.Now().Before(e.restEnd)
+	probe = e.demoted && !e.probing && time.Now().After(e.restEnd)
+	e.probing = e.probing || probe
+	return e.demoted, probe
+}
+
+func (e *endpoint) probed(ok bool) {
+	if !ok {
+		e.demote()
+	}
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.probing, e.demoted = false, time.Now().Before(e.restEnd)
 }
 
 // demote makes others preferred for a while, and reports whether that is news.
@@ -158,7 +174,7 @@ func (e *endpoint) demote() bool {
 		e.rest = 0
 	}
 	e.rest = min(max(2*e.rest, firstRest), longestRest)
-	e.restEnd = now.Add(e.rest)
+	e.demoted, e.restEnd = true, now.Add(e.rest)
 	return fresh
 }
 

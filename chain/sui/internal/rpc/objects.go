@@ -76,7 +76,7 @@ func (s *Session) Versions(ctx context.Context, refs []ptb.Ref) ([]*Object, erro
 			}
 			request.Requests = append(request.Requests, item)
 		}
-		if err := s.Call(ctx, batchGetObjects, request, reply); err != nil {
+		if err := s.Read(ctx, batchGetObjects, request, reply); err != nil {
 			return nil, err
 		}
 		if len(reply.GetObjects()) != len(batch) {
@@ -108,7 +108,7 @@ func (s *Session) Owned(ctx context.Context, owner chain.Address, typ string, vi
 	request := &pb.ListOwnedObjectsRequest{Owner: owner.String(), ObjectType: typ, PageSize: objectsPerPage, ReadMask: objectMask}
 	for range maxPages {
 		reply := new(pb.ListOwnedObjectsResponse)
-		err := s.Call(ctx, listOwnedObjects, request, reply)
+		err := s.Read(ctx, listOwnedObjects, request, reply)
 		if err != nil {
 			return err
 		}

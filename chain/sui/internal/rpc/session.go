@@ -148,6 +148,15 @@ func (s *Session) Call(ctx context.Context, method Method, request, reply proto.
 	})
 }
 
+// Read is Call for a request that every sound endpoint takes, so that a refusal is a Fault.
+func (s *Session) Read(ctx context.Context, method Method, request, reply proto.Message) error {
+	err := s.Call(ctx, method, request, reply)
+	if refusal, ok := errors.AsType[*Refusal](err); ok {
+		return s.fault(unfit, "refuses %s (%.200s)", method, refusal.Message)
+	}
+	return err
+}
+
 // Call is Do with a single request.
 func (c *Client) Call(ctx context.Context, need Need, method Method, request, reply proto.Message) error {
 	return c.Do(ctx, need, func(ctx context.Context, s *Session) error { return s.Call(ctx, method, request, reply) })
@@ -174,20 +183,31 @@ func (s *Session) ListEvents(ctx context.Context, request *pb.ListEventsRequest)
 	})
 
 	start := request.GetStartCheckpoint()
-	if Refused(err, codes.OutOfRange) {
-		info, err := s.info(ctx)
-		if err != nil {
-			return nil, err
-		}
-		if start > info.GetCheckpointHeight() {
-			return nil, s.Behind(fmt.Sprint("checkpoint ", start))
-		}
-	}
-	// Whatever a server lists from before its horizon may have a gap.
-	if Refused(err, codes.OutOfRange) || start < s.lowest {
+	if start < s.lowest { // whatever a server lists from before its horizon may have a gap
 		return nil, s.Pruned(fmt.Sprint("checkpoint ", start))
 	}
+	if refusal, ok := errors.AsType[*Refusal](err); ok {
+		return nil, s.explain(ctx, refusal, start)
+	}
 	return frames, err
+}
+
+// explain finds out why a list was refused: a start can be out of range at either end.
+func (s *Session) explain(ctx context.Context, refusal *Refusal, start uint64) error {
+	// The index of events has its own horizon, and its own tip, which trails by less than this.
+	const indexLag = 1000
+	info, err := s.info(ctx)
+	switch what := fmt.Sprint("checkpoint ", start); {
+	case err != nil:
+		return err
+	case start < info.GetLowestAvailableCheckpoint():
+		return s.Pruned(what)
+	case start+indexLag > info.GetCheckpointHeight():
+		return s.Behind(fmt.Sprintf("%s (%.200s)", what, refusal.Message))
+	case refusal.Code == codes.OutOfRange:
+		return s.Pruned(what)
+	}
+	return s.fault(unfit, "refuses to list events (%.200s)", refusal.Message)
 }
 
 func (s *Session) receive(stream grpc.ClientStream, limit int) ([]*pb.ListEventsResponse, error) {

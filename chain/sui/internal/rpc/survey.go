@@ -41,10 +41,7 @@ func (s *Session) wrongChain(is, want string) *Fault {
 
 func (s *Session) info(ctx context.Context) (*pb.GetServiceInfoResponse, error) {
 	info := new(pb.GetServiceInfoResponse)
-	err := s.Call(ctx, getServiceInfo, new(pb.GetServiceInfoRequest), info)
-	if refusal, ok := errors.AsType[*Refusal](err); ok {
-		return nil, s.Broken(fmt.Sprintf("no service information (%.200s)", refusal.Message))
-	}
+	err := s.Read(ctx, getServiceInfo, new(pb.GetServiceInfoRequest), info)
 	if err != nil || !s.client.identified() {
 		return info, err
 	}

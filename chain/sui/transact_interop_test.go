@@ -1,0 +1,197 @@
+//go:build interop
+
+package sui_test
+
+import (
+	"context"
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/sui"
+	"github.com/walrusd/walrusd/internal/chaintest"
+	"github.com/walrusd/walrusd/internal/suitest"
+)
+
+// expectTransactions checks that act signs and runs exactly n transactions, all successful.
+func (w *world) expectTransactions(n int, act func()) {
+	w.Helper()
+	want := w.Transactions()
+	want.Signed, want.Executed = want.Signed+n, want.Executed+n
+	act()
+	w.equal("transactions", w.Transactions(), want)
+}
+
+// abandon leaves a registration pending in dir, as a process would that dies while it meets faults.
+func (w *world) abandon(dir string, wallet *chain.Wallet, faults suitest.Faults) chain.Registration {
+	w.Helper()
+	c, r := w.dial(func(c *sui.Config) { c.Dir = dir }), chaintest.Registration(1, 1, true)
+	signed := w.Transactions().Signed
+	w.SetFaults(faults)
+	result := make(chan error, 1)
+	go func() { result <- errOf(c.Account(wallet).Register(w.ctx, r)) }()
+	w.until("the transaction to arrive", func() bool { return w.Transactions().Signed > signed })
+	w.ok(c.Close())
+	w.refused(<-result, chain.ErrUnavailable, "may have run")
+	w.SetFaults(suitest.Faults{})
+	return r
+}
+
+func TestATransactionRunsExactlyOnce(t *testing.T) {
+	w := running(t, suitest.Options{}, 1)
+	for name, faults := range map[string]suitest.Faults{
+		"LostReply":                {LoseReplies: 2},
+		"LostRequest":              {LoseRequests: 2},
+		"LostReplyThenSpentInputs": {LoseReplies: 1, Forgetful: true},
+		"AnEndpointThatRefuses":    {Refuse: 3},
+		"AnEndpointThatLags":       {Lag: 20},
+	} {
+		w.step(name, func(w *world) {
+			account := w.chain.Account(w.wallet())
+			w.register(account)
+			w.SetFaults(faults)
+			w.expectTransactions(2, func() {
+				blob := w.register(account)
+				w.ok(errOf(account.Certify(w.ctx, blob.ID, w.confirm(blob))))
+			})
+			w.equal("blobs", len(must(account.Blobs(w.ctx))), 2)
+		})
+	}
+
+	w.step("ThroughAnotherEndpoint", func(w *world) {
+		first, wallet := w.AddEndpoint(), w.wallet()
+		account := w.dial(through(first, w.Endpoint)).Account(wallet)
+		first.SetFaults(suitest.Faults{LoseReplies: 1000, Frozen: true})
+		w.expectTransactions(2, func() { w.ok(errOf(account.Delete(w.ctx, w.register(account).ID))) })
+	})
+
+	for name, faults := range map[string]suitest.Faults{"AfterACrashBeforeItRan": {LoseRequests: 1000}, "AfterACrashAfterItRan": {LoseReplies: 1000}} {
+		w.step(name, func(w *world) {
+			dir, wallet := w.TempDir(), w.wallet()
+			w.expectTransactions(2, func() {
+				r := w.abandon(dir, wallet, faults)
+				account := w.dial(func(c *sui.Config) { c.Dir = dir }).Account(wallet)
+				w.register(account)
+				w.equal("objects of the abandoned registration", len(must(account.BlobsWithID(w.ctx, r.BlobID))), 1)
+			})
+		})
+	}
+
+	w.step("AmongProcessesThatShareADirectory", func(w *world) {
+		dir, wallet := w.TempDir(), w.wallet()
+		w.SetFaults(suitest.Faults{LoseRequests: 3})
+		w.expectTransactions(6, func() {
+			var group errgroup.Group
+			for range 3 {
+				c := w.dial(func(c *sui.Config) { c.Dir = dir })
+				for range 2 {
+					group.Go(func() error { return errOf(c.Account(wallet).Reserve(w.ctx, 1, 1)) })
+				}
+			}
+			w.ok(group.Wait())
+		})
+	})
+
+	w.step("OrNotAtAllOnceItHasExpired", func(w *world) {
+		dir, wallet := w.TempDir(), w.wallet()
+		r := w.abandon(dir, wallet, suitest.Faults{LoseRequests: 1000})
+		w.AdvanceSuiEpoch(2, 900)
+		account := w.dial(func(c *sui.Config) { c.Dir, c.Timeout = dir, shortTimeout }).Account(wallet)
+		chaintest.Eventually(w.T, func() error { return errOf(account.Reserve(w.ctx, 1, 1)) })
+		w.equal("objects of the expired registration", len(must(account.BlobsWithID(w.ctx, r.BlobID))), 0)
+		w.register(w.chain.Account(wallet)) // whose gas price is out of date
+	})
+
+	w.step("AndIsNotSentUnlessItIsOnDisk", func(w *world) {
+		dir, wallet := w.TempDir(), w.wallet()
+		account := w.dial(func(c *sui.Config) { c.Dir = dir }).Account(wallet)
+		w.register(account)
+		w.ok(os.Mkdir(must(filepath.Glob(filepath.Join(dir, "*.json")))[0]+".new", 0o700))
+		w.expectTransactions(0, func() { w.refused(errOf(account.Reserve(w.ctx, 1, 1)), nil, "store the pending transaction") })
+		nowhere := w.dial(func(c *sui.Config) { c.Dir = "" }).Account(wallet)
+		w.refused(errOf(nowhere.Reserve(w.ctx, 1, 1)), nil, "directory")
+	})
+
+	w.step("OrSaysThatAnotherProgramHasLockedTheWallet", func(w *world) {
+		wallet := w.wallet()
+		w.abandon(w.TempDir(), wallet, suitest.Faults{LoseRequests: 1000})
+		w.refused(errOf(w.chain.Account(wallet).Reserve(w.ctx, 1, 1)), chain.ErrUnavailable, "locked", "same directory")
+	})
+}
+
+func TestPayment(t *testing.T) {
+	w := running(t, suitest.Options{}, 1)
+	const price = storagePrice + writePrice
+	wal := func(a *sui.Account) uint64 {
+		_, frost, err := a.Balance(w.ctx)
+		w.ok(err)
+		return frost
+	}
+	for name, funds := range map[string]struct {
+		suiBalance, walBalance uint64
+		suiCoins, walCoins     []uint64
+	}{
+		"FromSmallCoins":      {suiCoins: slices.Repeat([]uint64{600_000}, 20), walCoins: slices.Repeat([]uint64{price / 10}, 10)},
+		"FromAddressBalances": {suiBalance: suitest.Coin, walBalance: price},
+		"FromBoth":            {suiBalance: suitest.Coin, suiCoins: []uint64{1}, walBalance: price - 5, walCoins: []uint64{2, 3}},
+	} {
+		w.step(name, func(w *world) {
+			w.SetFaults(suitest.Faults{PageSize: 4})
+			account := w.chain.Account(chain.NewWallet(seed()))
+			w.Give(account.Address(), suitest.SUI, funds.suiBalance, funds.suiCoins...)
+			w.Give(account.Address(), suitest.WAL, funds.walBalance, funds.walCoins...)
+			w.equal("WAL before", wal(account), uint64(price))
+			w.register(account)
+			w.equal("WAL after", wal(account), uint64(0))
+		})
+	}
+
+	w.step("NamesWhatIsLacking", func(w *world) {
+		account := w.chain.Account(chain.NewWallet(seed()))
+		w.Give(account.Address(), suitest.WAL, 0, 99)
+		w.refused(errOf(account.Reserve(w.ctx, 1, 1)), sui.ErrFunds, account.Address().String(), "0.000000099 WAL", "takes 0.0000001;")
+		w.Give(account.Address(), suitest.WAL, 0, 1)
+		w.refused(errOf(account.Reserve(w.ctx, 1, 1)), sui.ErrFunds, "0 SUI")
+	})
+
+	w.step("IsRefusedWhenTheNetworkIsFull", func(w *world) {
+		account, state := w.chain.Account(w.wallet()), w.state(w.chain)
+		w.refused(errOf(account.Reserve(w.ctx, state.Capacity, 1)), chain.ErrNetworkFull, "ask for less")
+		w.refused(errOf(account.Reserve(w.ctx, 1<<63, 1)), chain.ErrNetworkFull)
+	})
+
+	w.step("FollowsPricesInMidEpoch", func(w *world) {
+		wallet := w.wallet()
+		for _, prices := range [][2]uint64{{500, 9000}, {7, 11}, {0, 0}} {
+			c := w.dial(func(c *sui.Config) { c.RateLimit = 100 })
+			w.state(c) // and keeps the old prices for a second
+			before := wal(w.chain.Account(wallet))
+			w.SetPrices(prices[0], prices[1])
+			_, receipt, err := c.Account(wallet).Register(w.ctx, chaintest.Registration(1, 2, true))
+			w.ok(err)
+			want := 2*prices[0] + prices[1]
+			w.equal("the receipt and the payment", []uint64{receipt.Cost, before - wal(w.chain.Account(wallet))}, []uint64{want, want})
+		}
+	})
+
+	w.step("IsSignedInEveryScheme", func(w *world) {
+		for _, key := range readRecording(w.T).Wallets {
+			wallet := must(chain.ParseWallet([]byte(key.Secret)))
+			w.Fund(wallet.Address())
+			w.register(w.chain.Account(wallet))
+		}
+	})
+
+	w.step("StopsWithItsContext", func(w *world) {
+		account := w.chain.Account(w.wallet())
+		w.SetFaults(suitest.Faults{Hang: true})
+		ctx, cancel := context.WithTimeout(w.ctx, 50*time.Millisecond)
+		defer cancel()
+		w.refused(errOf(account.Reserve(ctx, 1, 1)), context.DeadlineExceeded)
+	})
+}
