@@ -1,0 +1,204 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net/http"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/walrusd/walrusd/codec"
+)
+
+func sliverBytes(size int64) int64 {
+	layout, _ := codec.NewLayout(shards, size)
+	return shards * int64(layout.SliverSize(codec.Primary)+layout.SliverSize(codec.Secondary))
+}
+
+// plainWrite times a write and fsync of size bytes.
+func (b *bench) plainWrite(size int64) (time.Duration, error) {
+	block := make([]byte, 8*mib)
+	_, _ = randomBytes().Read(block)
+	file, err := os.Create(filepath.Join(b.dir, "plain"))
+	if err != nil {
+		return 0, err
+	}
+	defer os.Remove(file.Name())
+	defer file.Close()
+	return timed(func() error {
+		for left := size; left > 0; left -= int64(len(block)) {
+			if _, err := file.Write(block[:min(left, int64(len(block)))]); err != nil {
+				return err
+			}
+		}
+		return file.Sync()
+	})
+}
+
+// roundTrips returns the median times of the walrus command, from start to exit.
+func (d *daemon) roundTrips(rounds int, size int64) (store, read time.Duration, err error) {
+	var stores, reads []time.Duration
+	for range rounds {
+		stored, readBack, err := d.roundTrip(size)
+		if err != nil {
+			return 0, 0, err
+		}
+		stores, reads = append(stores, stored.took), append(reads, readBack.took)
+	}
+	return middle(stores), middle(reads), nil
+}
+
+func (b *bench) devnet() error {
+	small, smallErr := b.official(work{blobID, kib})
+	large, largeErr := b.official(work{blobID, 128 * mib})
+	if err := errors.Join(smallErr, largeErr); err != nil {
+		return err
+	}
+	return b.withDaemon(func(d *daemon) error {
+		storeSmall, _, smallErr := d.roundTrips(21, kib)
+		store, read, largeErr := d.roundTrips(5, 128*mib)
+		plain, plainErr := median(5, func() (time.Duration, error) { return b.plainWrite(sliverBytes(128 * mib)) })
+		if err := errors.Join(smallErr, largeErr, plainErr); err != nil {
+			return err
+		}
+		header("On a devnet of 4 nodes", "Time", "Compared with", "Ratio", "Target")
+		row("Store 128 MiB", ms(store), "write+fsync of its slivers: "+ms(plain), ratio(store, plain)+" as long", "at most 2×")
+		row("Read it back, verified", fmt.Sprintf("%s (%.0f MB/s)", ms(read), 128*mib/1e6/read.Seconds()),
+			"the wasm's blob ID: "+ms(large), ratio(large, read)+" as fast", "6×")
+		row("Store 1 KiB", ms(storeSmall), "the wasm's blob ID: "+ms(small), ratio(small, storeSmall)+" as fast", "3×")
+		return nil
+	}, "devnet", "--nodes", "4")
+}
+
+func (b *bench) transports() error {
+	header("One node, 128 MiB", "Store", "Read")
+	for _, transport := range [][2]string{{"TCP", tcp}, {"QUIC", quic}} {
+		err := b.withDaemon(func(d *daemon) error {
+			store, read, err := d.roundTrips(3, 128*mib)
+			if err == nil {
+				row(transport[0], ms(store), ms(read))
+			}
+			return err
+		}, "--listen", transport[1])
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (b *bench) memory() error {
+	header("One node with all 1000 shards", "Measured", "Target")
+	inMiB := func(size int64) string { return fmt.Sprintf("%d MiB", size/mib) }
+	disk := func(d *daemon, what string, slivers int64) error {
+		used, err := d.diskUse()
+		row("Data directory over sliver bytes, "+what, fmt.Sprintf("%.3f×", float64(used)/float64(slivers)), "1.15×")
+		return err
+	}
+	return errors.Join(b.withDaemon(func(d *daemon) error {
+		peak := watchMemory(d.process.Process.Pid)
+		store, read, err := d.roundTrip(2 * gib)
+		if node := peak(); err == nil {
+			row(fmt.Sprintf("Memory of `walrus store`, 2 GiB (%.0f s)", store.took.Seconds()), inMiB(store.memory), "512 MiB")
+			row(fmt.Sprintf("Memory of `walrus read`, 2 GiB (%.0f s)", read.took.Seconds()), inMiB(read.memory), "512 MiB")
+			row("Memory of the node meanwhile", inMiB(node), "512 MiB")
+			err = disk(d, "that blob", sliverBytes(2*gib))
+		}
+		return err
+	}, "--listen", tcp), b.withDaemon(func(d *daemon) error {
+		const count = 50
+		for range count {
+			if _, err := d.put(mib); err != nil {
+				return err
+			}
+		}
+		return disk(d, fmt.Sprint(count, " blobs of 1 MiB"), count*sliverBytes(mib))
+	}, "--listen", tcp), b.withDaemon(func(d *daemon) error {
+		peak := watchMemory(d.process.Process.Pid)
+		id, err := d.put(2 * gib)
+		if err == nil {
+			err = d.get(id)
+		}
+		row("Memory of a node that is also the gateway for 2 GiB", inMiB(peak()), "512 MiB")
+		return err
+	}, "--listen", tcp))
+}
+
+// put stores new bytes through the gateway.
+func (d *daemon) put(size int64) (id string, err error) {
+	request, err := http.NewRequest(http.MethodPut, d.url+"/v1/blobs", io.LimitReader(randomBytes(), size))
+	if err != nil {
+		return "", err
+	}
+	request.ContentLength = size
+	reply, err := http.DefaultClient.Do(request)
+	if err != nil {
+		return "", err
+	}
+	defer reply.Body.Close()
+	var result struct {
+		NewlyCreated struct{ BlobObject struct{ BlobID string } }
+	}
+	if reply.StatusCode != http.StatusOK {
+		return "", fmt.Errorf("PUT gave %s", reply.Status)
+	}
+	err = json.NewDecoder(reply.Body).Decode(&result)
+	return result.NewlyCreated.BlobObject.BlobID, err
+}
+
+func (d *daemon) get(id string) error {
+	reply, err := http.Get(d.url + "/v1/blobs/" + id)
+	if err != nil {
+		return err
+	}
+	defer reply.Body.Close()
+	if reply.StatusCode != http.StatusOK {
+		return fmt.Errorf("GET gave %s", reply.Status)
+	}
+	_, err = io.Copy(io.Discard, reply.Body)
+	return err
+}
+
+// scale uses 10 shards, so that encoding does not hide the cost of the indexes.
+func (b *bench) scale() error {
+	const few, many, samples = 1000, 10_000, 201
+	return b.withDaemon(func(d *daemon) error {
+		var ids []string
+		put := func() error {
+			id, err := d.put(4 * kib)
+			ids = append(ids, id)
+			return err
+		}
+		var results [][3]time.Duration
+		for _, count := range []int{few, many} {
+			for len(ids) < count {
+				if err := put(); err != nil {
+					return err
+				}
+			}
+			putting, putErr := median(samples, func() (time.Duration, error) { return timed(put) })
+			getting, getErr := median(samples, func() (time.Duration, error) {
+				return timed(func() error { return d.get(ids[rand.IntN(len(ids))]) })
+			})
+			starting, startErr := median(9, func() (time.Duration, error) {
+				if err := d.stop(); err != nil {
+					return 0, err
+				}
+				return timed(d.start)
+			})
+			if err := errors.Join(putErr, getErr, startErr); err != nil {
+				return err
+			}
+			results = append(results, [3]time.Duration{putting, getting, starting})
+		}
+		header("One node, 10 shards, 4 KiB blobs", "1,000 blobs", "10,000 blobs", "Ratio", "Target")
+		for i, name := range []string{"Put", "Get", "Start-up, until `active`"} {
+			row(name, ms(results[0][i]), ms(results[1][i]), ratio(results[1][i], results[0][i]), "at most 1.5×")
+		}
+		return nil
+	}, "--listen", tcp, "--shards", "10")
+}
