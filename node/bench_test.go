@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -213,4 +214,24 @@ func BenchmarkHundredNodes(b *testing.B) {
 	b.ReportMetric(reading.Seconds()/float64(b.N), "read-s")
 	b.ReportMetric(float64(most), "streams/member")
 	b.ReportMetric(float64(len(must(n.Node(1).Store().Metadata(stored.ID))(b))), "metadata-B/node")
+}
+
+// BenchmarkDataPath has the client and four nodes in one process, so that one
+// profile shows all of a store or a read.
+func BenchmarkDataPath(b *testing.B) {
+	n := start(b, 4, 1000, noScrubbing)
+	data := content(0, 128<<20)
+	b.Run("store", func(b *testing.B) {
+		b.SetBytes(int64(len(data)))
+		for b.Loop() {
+			data[0]++
+			n.store(data)
+		}
+	})
+	b.Run("read", func(b *testing.B) {
+		b.SetBytes(int64(len(data)))
+		for id := n.store(data).ID; b.Loop(); {
+			check(b, n.client.Read(n.ctx, id, io.Discard))
+		}
+	})
 }
