@@ -1,1 +1,203 @@
 openapi: 3.0.3
+info:
+  title: walrusd gateway
+  version: "1"
+  description: >-
+    Walrus's publisher and aggregator API. Unknown query parameters are refused.
+    Every route that has GET also has HEAD, and may be read from any origin.
+paths:
+  /v1/blobs:
+    put:
+      operationId: storeBlob
+      summary: Store the request's body as a blob.
+      description: The token is needed if the gateway has one. If it has none, only loopback may write.
+      security: [{}, {token: []}]
+      parameters:
+        - {name: epochs, in: query, description: "The lifetime, the current epoch included.", schema: {type: integer, minimum: 1, default: 1}}
+        - {name: permanent, in: query, description: Nobody can delete the blob before it expires., schema: {type: boolean, default: false}}
+        - {name: deletable, in: query, description: Changes nothing. It cannot go with permanent., schema: {type: boolean}}
+        - {name: force, in: query, description: Make a new object even if the blob is stored for long enough., schema: {type: boolean, default: false}}
+        - {name: reuse_resources, in: query, description: Use storage that the account owns before buying more., schema: {type: boolean, default: false}}
+        - {name: send_object_to, in: query, description: "Make a new object, and hand it to this address.", schema: {$ref: "#/components/schemas/Hex"}}
+        - {name: share, in: query, description: Shared objects are not supported., schema: {type: boolean, enum: [false]}}
+        - {name: encoding_type, in: query, schema: {type: string, enum: [RS2]}}
+        - {name: quilt_version, in: query, schema: {type: string, enum: [v1]}}
+      requestBody:
+        description: The bytes, whatever the content type. They may be chunked.
+        content:
+          application/octet-stream:
+            schema: {type: string, format: binary}
+      responses:
+        "200":
+          description: The blob is certified.
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/StoreReply"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/blobs/{blob_id}:
+    get:
+      operationId: readBlob
+      summary: Read a blob.
+      parameters:
+        - $ref: "#/components/parameters/BlobID"
+        - $ref: "#/components/parameters/Strict"
+        - $ref: "#/components/parameters/Skip"
+        - $ref: "#/components/parameters/Range"
+        - $ref: "#/components/parameters/IfNoneMatch"
+      responses:
+        "200": {$ref: "#/components/responses/Bytes"}
+        "206": {$ref: "#/components/responses/Bytes"}
+        "304": {description: The caller has these bytes.}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/blobs/by-object-id/{object_id}:
+    get:
+      operationId: readBlobByObject
+      summary: Read the blob of a blob object.
+      parameters:
+        - {name: object_id, in: path, required: true, schema: {$ref: "#/components/schemas/Hex"}}
+        - $ref: "#/components/parameters/Strict"
+        - $ref: "#/components/parameters/Skip"
+        - $ref: "#/components/parameters/Range"
+        - $ref: "#/components/parameters/IfNoneMatch"
+      responses:
+        "200": {$ref: "#/components/responses/Bytes"}
+        "206": {$ref: "#/components/responses/Bytes"}
+        "304": {description: The caller has these bytes.}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/blobs/{blob_id}/byte-range:
+    get:
+      operationId: readByteRange
+      summary: Read a part of a blob, with a reply that caches keep.
+      parameters:
+        - $ref: "#/components/parameters/BlobID"
+        - {name: start, in: query, required: true, schema: {type: integer, format: int64, minimum: 0}}
+        - {name: length, in: query, required: true, schema: {type: integer, format: int64, minimum: 1}}
+        - $ref: "#/components/parameters/IfNoneMatch"
+      responses:
+        "200": {$ref: "#/components/responses/Bytes"}
+        "304": {description: The caller has these bytes.}
+        default: {$ref: "#/components/responses/Error"}
+  /status:
+    get:
+      operationId: status
+      summary: Show that the gateway is up.
+      responses:
+        "200":
+          description: The text OK.
+          content:
+            text/plain:
+              schema: {type: string}
+  /v1/api:
+    get:
+      operationId: api
+      summary: Get this file.
+      responses:
+        "200":
+          description: OpenAPI, in YAML.
+          content:
+            text/plain:
+              schema: {type: string}
+components:
+  securitySchemes:
+    token: {type: http, scheme: bearer}
+  parameters:
+    BlobID: {name: blob_id, in: path, required: true, schema: {$ref: "#/components/schemas/BlobID"}}
+    Strict: {name: strict_consistency_check, in: query, description: Check the whole blob's encoding even for a range., schema: {type: boolean}}
+    Skip: {name: skip_consistency_check, in: query, description: Changes nothing. It cannot go with the strict check., schema: {type: boolean}}
+    Range: {name: Range, in: header, description: "One range: bytes=0-99, bytes=100- or bytes=-100.", schema: {type: string}}
+    IfNoneMatch: {name: If-None-Match, in: header, schema: {type: string}}
+  responses:
+    Bytes:
+      description: Verified bytes. They have a content type only if the request names one.
+      headers:
+        ETag: {description: "The blob ID without quotes, and on byte-range also -START-LENGTH.", schema: {type: string}}
+        Content-Range: {description: With 206., schema: {type: string}}
+      content:
+        "*/*":
+          schema: {type: string, format: binary}
+    Error:
+      description: A bad ID or query (400), a stalled upload (408), a body too large (413) and overload (429) are plain text. Others are JSON.
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/Error"}
+        text/plain:
+          schema: {type: string}
+  schemas:
+    BlobID: {type: string, pattern: "^[A-Za-z0-9_-]{43}$"}
+    Hex: {type: string, pattern: "^0x[0-9a-fA-F]{64}$"}
+    StoreReply:
+      type: object
+      minProperties: 1
+      maxProperties: 1
+      properties:
+        newlyCreated:
+          type: object
+          required: [blobObject, resourceOperation, cost]
+          properties:
+            blobObject: {$ref: "#/components/schemas/BlobObject"}
+            resourceOperation:
+              description: Its one key is registerFromScratch, reuseStorage, reuseRegistration, reuseAndExtend or reuseAndExtendNonCertified.
+              type: object
+              additionalProperties:
+                type: object
+                required: [encodedLength]
+                properties:
+                  encodedLength: {type: integer, format: int64}
+                  epochsAhead: {type: integer}
+                  epochsExtended: {type: integer}
+            cost: {type: integer, format: int64, description: In FROST.}
+        alreadyCertified:
+          description: It has either object or event.
+          type: object
+          required: [blobId, endEpoch]
+          properties:
+            blobId: {$ref: "#/components/schemas/BlobID"}
+            endEpoch: {type: integer}
+            object: {$ref: "#/components/schemas/Hex"}
+            event:
+              type: object
+              required: [txDigest, eventSeq]
+              properties:
+                txDigest: {type: string}
+                eventSeq: {type: string}
+    BlobObject:
+      type: object
+      required: [id, registeredEpoch, blobId, size, encodingType, certifiedEpoch, storage, deletable]
+      properties:
+        id: {$ref: "#/components/schemas/Hex"}
+        registeredEpoch: {type: integer}
+        blobId: {$ref: "#/components/schemas/BlobID"}
+        size: {type: integer, format: int64}
+        encodingType: {type: string, enum: [RS2]}
+        certifiedEpoch: {type: integer, nullable: true}
+        deletable: {type: boolean}
+        storage:
+          type: object
+          required: [id, startEpoch, endEpoch, storageSize]
+          properties:
+            id: {$ref: "#/components/schemas/Hex"}
+            startEpoch: {type: integer}
+            endEpoch: {type: integer, description: The blob expires when this epoch begins.}
+            storageSize: {type: integer, format: int64}
+    Error:
+      type: object
+      required: [error]
+      properties:
+        error:
+          type: object
+          required: [status, code, message, details]
+          properties:
+            status: {type: string}
+            code: {type: integer}
+            message: {type: string}
+            details:
+              type: array
+              items:
+                type: object
+                required: ["@type"]
+                properties:
+                  "@type": {type: string, enum: [ErrorInfo, DebugInfo]}
+                  reason: {type: string}
+                  domain: {type: string}
+                  metadata: {type: object, additionalProperties: {type: string}}
+                  detail: {type: string}
