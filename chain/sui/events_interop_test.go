@@ -153,10 +153,10 @@ func TestAPackageUpgradeLosesNothing(t *testing.T) {
 	w := running(t, suitest.Options{Version: 2}, 1)
 	account, sleeper := w.chain.Account(w.wallet()), w.dial(nil)
 	// Under this limit a state is kept for a second, so its first draft calls the old package.
-	stale := w.dial(func(c *sui.Config) { c.RateLimit = 100 }).Account(w.wallet())
-	w.register(stale)
-	_, start := w.follow(w.chain, w.head(w.chain))
-	w.follow(sleeper, start)
+	slow := w.dial(func(c *sui.Config) { c.RateLimit = 100 })
+	stale := slow.Account(w.wallet())
+	w.follow(sleeper, chain.Cursor{}) // both learn the old types
+	_, start := w.follow(w.chain, chain.Cursor{})
 
 	// The new version's first event is in the same transaction as the upgrade.
 	pool, object := chain.ObjectID{1}, chain.ObjectID{2}
@@ -164,6 +164,7 @@ func TestAPackageUpgradeLosesNothing(t *testing.T) {
 		"epoch": 1, "storage_pool_id": pool, "reserved_encoded_capacity_bytes": 1 << 30, "start_epoch": 1, "end_epoch": 5,
 	}}
 	before, beforeBody := marker(1)
+	w.state(slow)
 	w.Emit(before, created)
 	first := w.register(stale)
 	middle := w.head(w.chain)

@@ -64,10 +64,12 @@ func TestATransactionRunsExactlyOnce(t *testing.T) {
 	}
 
 	w.step("ThroughAnotherEndpoint", func(w *world) {
-		first, wallet := w.AddEndpoint(), w.wallet()
-		account := w.dial(through(first, w.Endpoint)).Account(wallet)
-		first.SetFaults(suitest.Faults{LoseReplies: 1000, Frozen: true})
-		w.expectTransactions(2, func() { w.ok(errOf(account.Delete(w.ctx, w.register(account).ID))) })
+		for _, faults := range []suitest.Faults{{LoseReplies: 1000}, {Frozen: true}} {
+			first, wallet := w.AddEndpoint(), w.wallet()
+			account := w.dial(through(first, w.Endpoint)).Account(wallet)
+			first.SetFaults(faults)
+			w.expectTransactions(2, func() { w.ok(errOf(account.Delete(w.ctx, w.register(account).ID))) })
+		}
 	})
 
 	for name, faults := range map[string]suitest.Faults{"AfterACrashBeforeItRan": {LoseRequests: 1000}, "AfterACrashAfterItRan": {LoseReplies: 1000}} {
