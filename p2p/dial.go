@@ -241,7 +241,10 @@ func (e *dialError) Error() string {
 	why := e.err.Error()
 	if all := (*swarm.DialError)(nil); errors.As(e.err, &all) && len(all.DialErrors) > 0 {
 		var each []string
-		for _, one := range all.DialErrors[:min(len(all.DialErrors), 4)] {
+		likeliest := slices.SortedStableFunc(slices.Values(all.DialErrors), func(a, b swarm.TransportError) int {
+			return scopeRank(a.Address) - scopeRank(b.Address)
+		})
+		for _, one := range first(likeliest, 4) {
 			cause := one.Cause.Error()
 			if _, short, ok := strings.Cut(cause, ": connect: "); ok {
 				cause = short

@@ -10,6 +10,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/event"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/peerstore"
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/walrusd/walrusd/p2p/internal/netpb"
@@ -61,13 +62,24 @@ func (h *Host) addRecord(signed []byte, from network.Conn) bool {
 	return err == nil
 }
 
-// pull fetches the records that the peer on conn has learned since the last time.
+func (h *Host) ownRecord() []byte {
+	if records, ok := peerstore.GetCertifiedAddrBook(h.Peerstore()); ok && len(h.cfg.Listen) > 0 {
+		if envelope := records.GetPeerRecord(h.ID()); envelope != nil {
+			signed, _ := envelope.Marshal()
+			return signed
+		}
+	}
+	return nil
+}
+
+// pull fetches the records that the peer on conn has learned since the last time,
+// and hands it this host's own.
 func (h *Host) pull(ctx context.Context, conn network.Conn) {
 	d, p := &h.discovery, conn.RemotePeer()
 	d.mu.Lock()
 	since := d.cursors[p]
 	d.mu.Unlock()
-	resp, err := ask(ctx, conn, &netpb.Request{Kind: &netpb.Request_Records_{Records: &netpb.Request_Records{Since: since}}})
+	resp, err := ask(ctx, conn, &netpb.Request{Kind: &netpb.Request_Records_{Records: &netpb.Request_Records{Since: since, Own: h.ownRecord()}}})
 	if err != nil {
 		log.Debugw("no peer records", "from", p, "err", err)
 		return
@@ -91,13 +103,31 @@ func (d *discovery) forgetCursors() {
 }
 
 // keepRecordsFresh pulls from one random member at a time, so that a new record
-// reaches all of them.
+// reaches all of them. When the host's own changes it goes to a few at once, as
+// identify drops pushes beyond a small rate from one IP address.
 func (h *Host) keepRecordsFresh() {
-	for sleep(h.ctx, pullInterval) {
-		if conns := h.helperConns(); len(conns) > 0 {
-			ctx, cancel := context.WithTimeout(h.ctx, netTimeout)
-			h.pull(ctx, conns[0])
-			cancel()
+	changes, err := h.EventBus().Subscribe(new(event.EvtLocalAddressesUpdated))
+	if err != nil {
+		log.Errorw("cannot follow this node's addresses", "err", err)
+		return
+	}
+	defer changes.Close()
+	for {
+		var conns []network.Conn
+		select {
+		case <-h.ctx.Done():
+			return
+		case <-changes.Out():
+			conns = h.bestInformed()
+		case <-time.After(pullInterval):
+			conns = first(h.helperConns(), 1)
+		}
+		for _, conn := range conns {
+			h.spawn(func() {
+				ctx, cancel := context.WithTimeout(h.ctx, netTimeout)
+				defer cancel()
+				h.pull(ctx, conn)
+			})
 		}
 	}
 }
@@ -119,6 +149,20 @@ func (h *Host) helperConns() []network.Conn {
 		return shuffled(others)
 	}
 	return shuffled(members)
+}
+
+// bestInformed picks a few helpers, public ones first: the peers behind NATs all
+// stay in touch with those.
+func (h *Host) bestInformed() []network.Conn {
+	var public, others []network.Conn
+	for _, conn := range h.helperConns() {
+		if addrs, _ := h.book.Lookup(conn.RemotePeer()); slices.ContainsFunc(addrs, isPublic) {
+			public = append(public, conn)
+		} else {
+			others = append(others, conn)
+		}
+	}
+	return first(append(public, others...), refreshPeers)
 }
 
 // refresh pulls from a few peers at once and returns a channel that closes when
@@ -151,8 +195,8 @@ func (h *Host) pullFromSome() {
 	defer cancel()
 	var pulls sync.WaitGroup
 	defer pulls.Wait()
-	conns := h.helperConns()
-	for _, conn := range first(conns, refreshPeers) {
+	conns := h.bestInformed()
+	for _, conn := range conns {
 		pulls.Go(func() { h.pull(ctx, conn) })
 	}
 	if len(conns) > 0 {

@@ -48,6 +48,7 @@ type report struct {
 	Self         peer.AddrInfo
 	Reachability string
 	Relays       []peer.ID
+	BehindRelays int // members known to be
 	RelayedBytes uint64
 	RelayedConns int
 	Heard        []string
@@ -115,6 +116,11 @@ func obey(h *Host, chat *listener, o order) (r report) {
 	for _, addr := range ma.FilterAddrs(r.Self.Addrs, isRelayed) {
 		if !slices.Contains(r.Relays, relayOf(addr)) {
 			r.Relays = append(r.Relays, relayOf(addr))
+		}
+	}
+	for _, known := range h.KnownPeers() {
+		if slices.ContainsFunc(known.Addrs, isRelayed) {
+			r.BehindRelays++
 		}
 	}
 	for _, conn := range h.Network().Conns() {

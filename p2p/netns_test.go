@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/walrusd/walrusd/internal/netlab"
 )
@@ -24,6 +25,7 @@ func TestBehindNATs(t *testing.T) {
 		"AddressChangesWhenPunched":            func(t *testing.T) { addressChanges(t, netlab.PreservePorts) },
 		"AddressChangesWhenRelayed":            func(t *testing.T) { addressChanges(t, netlab.RandomizePorts) },
 		"RelaysVanish":                         relaysVanish,
+		"OpenToNeighboursIsNotOpenToAll":       openToNeighbours,
 		"PartitionHeals":                       partitionHeals,
 		"TwentyBehindOneAddress":               twentyBehindOneAddress,
 		"NATPMPMakesAHomePublic":               func(t *testing.T) { portMapping(t, servePMP) },
@@ -51,9 +53,7 @@ func newVillage(t *testing.T, opts netlab.Options, mapping netlab.Mapping, homes
 	}
 	v.client = runPeer(t, v.lab.NAT(mapping).Host(), peerOptions{Client: true})
 	admit(v.members(), v.client)
-	for _, home := range v.homes {
-		home.awaitRelays(1)
-	}
+	eventually(t, "the homes have told of their relay", func() bool { return v.public.status().BehindRelays == homes })
 	return v
 }
 
@@ -180,15 +180,26 @@ func twentyBehindOneAddress(t *testing.T) {
 	}
 	client := runPeer(t, lab.NAT(netlab.PreservePorts).Host(), peerOptions{Client: true})
 	admit(append(homes, public), client)
-	for _, home := range homes {
-		home.awaitRelays(1)
-	}
+	eventually(t, "the homes have told of their relay", func() bool { return public.status().BehindRelays == len(homes) })
 	awaitService(t, []*labPeer{client, public}, homes)
 	for _, home := range homes[1:] {
 		if via := homes[0].echo(home, 100); isRelayed(via) {
 			t.Errorf("neighbours talk through %s", via)
 		}
 	}
+}
+
+func openToNeighbours(t *testing.T) {
+	lab := netlab.New(t, netlab.Options{})
+	nat := lab.NAT(netlab.PreservePorts)
+	a, b := runPeer(t, nat.Host(), peerOptions{}), runPeer(t, nat.Host(), peerOptions{})
+	admit([]*labPeer{a, b})
+	a.awaitReachability(ReachabilityPublic) // as far as this network goes
+
+	public := runPeer(t, lab.Public(), peerOptions{})
+	admit([]*labPeer{a, b, public})
+	a.awaitRelays(1)
+	a.awaitReachability(ReachabilityRelayed)
 }
 
 func portMapping(t *testing.T, serve func(*testing.T, *netlab.NAT)) {
@@ -201,9 +212,10 @@ func portMapping(t *testing.T, serve func(*testing.T, *netlab.NAT)) {
 	admit([]*labPeer{public, home, unasked}, client)
 	home.awaitReachability(ReachabilityPublic)
 	home.awaitRelays(0)
-	if via := client.echo(home, 100); ipOf(via) != nat.Router().IP() {
-		t.Errorf("went through %s", via)
-	}
+	eventually(t, "a client gets in directly", func() bool {
+		r := client.do(order{Echo: home.ID, Size: 100})
+		return r.Err == "" && ipOf(ma.StringCast(r.Via)) == nat.Router().IP()
+	})
 	if r := unasked.do(order{DialBack: public.ID}); r.Err != "" || len(r.DialedBack) > 0 {
 		t.Errorf("without PortMap a home answers at %v, error %q", r.DialedBack, r.Err)
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/event"
 	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
 )
 
@@ -111,7 +112,17 @@ func (h *Host) noteObserved(conn network.Conn, observed ma.Multiaddr) {
 	defer r.mu.Unlock()
 	if r.outside != ip {
 		r.outside, r.stale = ip, true
+		r.setVerdict(r.verdict)
 	}
+}
+
+// setVerdict needs mu. Being open to neighbours counts for nothing once the
+// network is known to reach beyond them.
+func (r *reach) setVerdict(v verdict) {
+	if r.outside.IsValid() && !slices.ContainsFunc(v.addrs, isPublic) {
+		v = verdict{}
+	}
+	r.verdict = v
 }
 
 func (r *reach) outsideIP() netip.Addr {
@@ -154,7 +165,7 @@ func (h *Host) keepProbing() {
 			due = now.Add(probeInterval / 5) // a busy or cut-off peer may be to blame
 		}
 		r.mu.Lock()
-		r.verdict = v
+		r.setVerdict(v)
 		r.mu.Unlock()
 		log.Debugw("dialed back", "open", v.open, "addrs", v.addrs)
 		h.readvertise()
@@ -173,7 +184,7 @@ func (h *Host) pause(d time.Duration) {
 }
 
 // probeConns picks the peers to ask. Those on a private network count only if
-// none is outside it, and those on this machine never do.
+// no member is outside it, and those on this machine never do.
 func (h *Host) probeConns() []network.Conn {
 	conns := h.helperConns()
 	if len(conns) == 0 && len(h.memberIDs()) == 0 { // a founder has only its visitors
@@ -187,7 +198,7 @@ func (h *Host) probeConns() []network.Conn {
 		return ip.IsLoopback() || ip == ipOf(c.LocalMultiaddr())
 	})
 	inside := func(c network.Conn) bool { return !isPublic(c.RemoteMultiaddr()) }
-	if outside := slices.DeleteFunc(slices.Clone(conns), inside); len(outside) > 0 || h.reach.outsideIP().IsValid() {
+	if outside := slices.DeleteFunc(slices.Clone(conns), inside); len(outside) > 0 || h.spansInternet() {
 		conns = outside
 	}
 	// Votes are counted within one IP family, IPv4 if it is there.
@@ -195,6 +206,13 @@ func (h *Host) probeConns() []network.Conn {
 		conns = v4
 	}
 	return first(conns, probePeers)
+}
+
+// spansInternet reports whether some peer is known to be at a public IPv4 address.
+func (h *Host) spansInternet() bool {
+	return h.reach.outsideIP().IsValid() || slices.ContainsFunc(h.KnownPeers(), func(p peer.AddrInfo) bool {
+		return slices.ContainsFunc(p.Addrs, func(a ma.Multiaddr) bool { return isPublic(a) && ipOf(a).Is4() })
+	})
 }
 
 func (h *Host) probe(conns []network.Conn) (v verdict, ok bool) {

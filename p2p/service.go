@@ -16,7 +16,7 @@ import (
 const (
 	netProtocol = "/walrus/net/1"
 	netTimeout  = 10 * time.Second // for a whole exchange
-	maxRequest  = 4 << 10
+	maxRequest  = 16 << 10
 	maxResponse = 256 << 10
 )
 
@@ -36,6 +36,9 @@ func (h *Host) serveNet(s network.Stream) {
 	var err error
 	switch kind := req.Kind.(type) {
 	case *netpb.Request_Records_:
+		if own := kind.Records.GetOwn(); len(own) > 0 && h.limits.IsMember(s.Conn().RemotePeer()) {
+			h.addRecord(own, s.Conn())
+		}
 		resp.Records, resp.Cursor = h.book.Since(kind.Records.GetSince(), maxResponse-maxResponse/16)
 	case *netpb.Request_Observe_:
 		resp.Addrs = [][]byte{from.Bytes()}

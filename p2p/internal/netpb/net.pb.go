@@ -225,7 +225,9 @@ func (x *Response) GetHeldMicros() uint32 {
 type Request_Records struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The cursor of this peer's last response, or 0 for all records.
-	Since         uint64 `protobuf:"varint,1,opt,name=since,proto3" json:"since,omitempty"`
+	Since uint64 `protobuf:"varint,1,opt,name=since,proto3" json:"since,omitempty"`
+	// The asker's own signed record, if it has addresses.
+	Own           []byte `protobuf:"bytes,2,opt,name=own,proto3" json:"own,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -265,6 +267,13 @@ func (x *Request_Records) GetSince() uint64 {
 		return x.Since
 	}
 	return 0
+}
+
+func (x *Request_Records) GetOwn() []byte {
+	if x != nil {
+		return x.Own
+	}
+	return nil
 }
 
 // Asks which address this connection comes from.
@@ -400,14 +409,15 @@ var File_p2p_internal_netpb_net_proto protoreflect.FileDescriptor
 
 const file_p2p_internal_netpb_net_proto_rawDesc = "" +
 	"\n" +
-	"\x1cp2p/internal/netpb/net.proto\x12\rwalrus.net.v1\"\xec\x02\n" +
+	"\x1cp2p/internal/netpb/net.proto\x12\rwalrus.net.v1\"\xfe\x02\n" +
 	"\aRequest\x12:\n" +
 	"\arecords\x18\x01 \x01(\v2\x1e.walrus.net.v1.Request.RecordsH\x00R\arecords\x12:\n" +
 	"\aobserve\x18\x02 \x01(\v2\x1e.walrus.net.v1.Request.ObserveH\x00R\aobserve\x12>\n" +
 	"\tdial_back\x18\x03 \x01(\v2\x1f.walrus.net.v1.Request.DialBackH\x00R\bdialBack\x124\n" +
-	"\x05punch\x18\x04 \x01(\v2\x1c.walrus.net.v1.Request.PunchH\x00R\x05punch\x1a\x1f\n" +
+	"\x05punch\x18\x04 \x01(\v2\x1c.walrus.net.v1.Request.PunchH\x00R\x05punch\x1a1\n" +
 	"\aRecords\x12\x14\n" +
-	"\x05since\x18\x01 \x01(\x04R\x05since\x1a\t\n" +
+	"\x05since\x18\x01 \x01(\x04R\x05since\x12\x10\n" +
+	"\x03own\x18\x02 \x01(\fR\x03own\x1a\t\n" +
 	"\aObserve\x1a \n" +
 	"\bDialBack\x12\x14\n" +
 	"\x05ports\x18\x01 \x03(\fR\x05ports\x1a\x1d\n" +
