@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"slices"
 	"testing"
 
@@ -40,5 +41,26 @@ func check(t testing.TB, through rig.Client, blobs ...rig.Blob) {
 		if err := through.Check(blob); err != nil {
 			t.Fatal(err)
 		}
+	}
+}
+
+func awaitMetric(t testing.TB, n *rig.Node, name string, least float64, labels ...string) {
+	t.Helper()
+	rig.Eventually(t, func() error {
+		if value := n.Metric(name, labels...); value < least {
+			return fmt.Errorf("%s%v of %s is %v, and not yet %v", name, labels, n.Name, value, least)
+		}
+		return nil
+	})
+}
+
+// storing returns the service of storing a new blob and reading it back.
+func storing(through rig.Client) func() error {
+	return func() error {
+		blob, err := through.Store(rig.NewBlob(100_000))
+		if err != nil {
+			return err
+		}
+		return through.Check(blob)
 	}
 }

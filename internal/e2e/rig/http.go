@@ -70,8 +70,8 @@ func (n *Node) Metric(name string, labels ...string) (sum float64) {
 	return sum
 }
 
-// Store stores a blob through the gateway, for as long as it does by default.
-func (n *Node) Store(blob Blob) (Blob, error) { return n.StoreWith(blob, "") }
+// Store stores a blob through the gateway, for ten epochs.
+func (n *Node) Store(blob Blob) (Blob, error) { return n.StoreWith(blob, "epochs=10") }
 
 // StoreWith is Store with a query, such as "epochs=2".
 func (n *Node) StoreWith(blob Blob, query string) (Blob, error) {
