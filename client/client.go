@@ -147,7 +147,7 @@ func (c *Client) state(ctx context.Context) (*chain.State, error) {
 		return nil, fmt.Errorf("read the committee: %w", err)
 	}
 	c.connect.Do(func() {
-		c.nodes = protocols.NewClient(c.transport, protocols.ClientConfig{Network: state.Network, Shards: state.Shards})
+		c.nodes = protocols.NewClient(c.transport, protocols.ClientConfig{Network: state.Network, Shards: state.Shards, TempDir: c.codec.TempDir})
 		c.gatherer = gather.New(c.nodes, gather.Config{Patience: hedgePatience, Codec: c.codec})
 	})
 	c.transport.SetMembers(state.Peers())

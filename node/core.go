@@ -72,7 +72,7 @@ func newCore(n *Node, plane plane, state *chain.State) (*core, error) {
 	}
 	c.server = protocols.Serve(n.host, protocols.ServerConfig{Network: state.Network, Shards: state.Shards, Observe: n.stats.observe}, c.service)
 	c.helpers = protocols.NewClient(c.server.Transport(), protocols.ClientConfig{
-		Network: state.Network, Shards: state.Shards, Background: true, Received: n.stats.received,
+		Network: state.Network, Shards: state.Shards, Background: true, TempDir: n.tempDir(), Received: n.stats.received,
 	})
 	c.gatherer = gather.New(c.helpers, gather.Config{
 		Self: c.self, Patience: healPatience, Codec: codec.Options{TempDir: n.tempDir(), Memory: healMemory},

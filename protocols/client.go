@@ -9,10 +9,10 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
-	"github.com/walrusd/walrusd/internal/buffers"
 	"github.com/walrusd/walrusd/protocols/internal/pb"
 )
 
@@ -22,6 +22,8 @@ type ClientConfig struct {
 	Shards  int
 	// Background marks every request as work that can wait.
 	Background bool
+	// TempDir is where slivers wait when too many large ones arrive at once.
+	TempDir string
 	// Received, if set, is told of the bytes that arrive, framing included.
 	Received func(proto protocol.ID, n int)
 }
@@ -32,11 +34,14 @@ type Client struct {
 	transport Transport
 	config    ClientConfig
 	slots     slots
+	// arriving bounds the memory of raw bytes on their way in, and loading that of
+	// those that came through a file.
+	arriving, loading *semaphore.Weighted
 }
 
 // NewClient returns a client that is safe for concurrent use.
 func NewClient(transport Transport, config ClientConfig) *Client {
-	return &Client{transport: transport, config: config}
+	return &Client{transport: transport, config: config, arriving: semaphore.NewWeighted(receiveMemory), loading: semaphore.NewWeighted(1)}
 }
 
 // Put offers a node its slivers and returns its signature on c. If the node
@@ -125,25 +130,13 @@ func (c *Client) Fetch(ctx context.Context, to peer.ID, queries []Query, into Re
 		delivered[item] = delivered[item].Union(shards)
 		unit := queries[item].UnitSize(into.Layout(item))
 		for part := range shards.Split(receiveChunk / unit) {
-			if err := receive(k, item, part, unit, into); err != nil {
+			take := func(data []byte) error { return into.Chunk(item, part, data) }
+			if err := c.receive(ctx, k, part.Len()*unit, into.Moved, take); err != nil {
 				return err
 			}
 		}
 		return nil
 	})
-}
-
-func receive(k *call, item int, shards codec.ShardSet, unit int, into Receiver) error {
-	const reportEvery = 64 << 10
-	buf := buffers.Get(shards.Len() * unit)
-	defer buffers.Put(buf)
-	for at := 0; at < len(buf); at += reportEvery {
-		if err := k.conn.ReadFull(buf[at:min(len(buf), at+reportEvery)]); err != nil {
-			return err
-		}
-		into.Moved()
-	}
-	return into.Chunk(item, shards, buf)
 }
 
 // Metadata asks for the node's part of the metadata of up to MaxItems blobs.

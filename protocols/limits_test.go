@@ -145,3 +145,11 @@ func TestTheLargestLegalRequestsFitAFrame(t *testing.T) {
 		t.Errorf("a page of records can have %d bytes", size)
 	}
 }
+
+func TestSliversArriveWholeWhenOthersHoldAllTheMemory(t *testing.T) {
+	s := newOneBlob(t)
+	c, to := serving(t, s)
+	c.config.TempDir = t.TempDir()
+	check(t, c.arriving.Acquire(t.Context(), receiveMemory))
+	check(t, exchanges(s)["slivers"](t.Context(), c, to))
+}

@@ -34,6 +34,8 @@ const (
 	// receiveChunk is how many raw bytes a caller buffers for one stream, unless
 	// a single sliver is larger.
 	receiveChunk = 2 << 20
+	// receiveMemory is the same for all of a client's streams together.
+	receiveMemory = 40 << 20
 
 	// heartbeat is how often a node at work says so, and replyTimeout how long a
 	// caller waits without hearing even that. So a dead node is noticed soon, and
