@@ -90,7 +90,7 @@ func New(config Config) (http.Handler, error) {
 	}, []string{"method", "code"})
 	seconds := prometheus.NewHistogramVec(prometheus.HistogramOpts{
 		Name: "walrus_gateway_request_duration_seconds", Help: "Time to answer an HTTP request for a blob, by method.",
-		Buckets: prometheus.ExponentialBuckets(0.01, 3, 10),
+		Buckets: []float64{0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300},
 	}, []string{"method"})
 	if config.Metrics != nil {
 		if err := errors.Join(config.Metrics.Register(requests), config.Metrics.Register(seconds)); err != nil {
@@ -151,8 +151,9 @@ func plainText(body string) http.Handler {
 func (g *gateway) handle(route func(http.ResponseWriter, *http.Request) error) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		_ = http.NewResponseController(w).SetWriteDeadline(time.Time{})
-		if err := route(w, r); err != nil {
-			g.allowWrite(w)
+		err := route(w, r)
+		g.allowWrite(w)
+		if err != nil {
 			writeFailure(w, r, err)
 		}
 	})

@@ -3,6 +3,7 @@ package gateway
 import (
 	"bufio"
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -89,6 +90,25 @@ func TestLoad(t *testing.T) {
 			}
 		}
 		waitFor(t, "the parking space to be free", func() bool { return s.load.parking.TryAcquire(parkingSpace) })
+	})
+
+	t.Run("with no parking space, a stalled reader makes way", func(t *testing.T) {
+		s := startSite(t, network, Config{}, func(g *gateway) {
+			g.load.large.memory, g.load.parking = semaphore.NewWeighted(readCost(int64(len(large)))), semaphore.NewWeighted(0)
+			g.stall = 24 * time.Second
+		})
+		_, body := begin(s.dial(getHead, largePath))
+		// This read gives up before the stall alone would end the other.
+		ctx, cancel := context.WithTimeout(t.Context(), s.stall*3/4)
+		defer cancel()
+		turn, err := s.load.await(ctx, readCost(int64(len(large))), readPatience)
+		if err != nil {
+			t.Fatal(err)
+		}
+		turn.release()
+		if _, err := body(); !errors.Is(err, io.ErrUnexpectedEOF) {
+			t.Errorf("the reply ended with %v", err)
+		}
 	})
 
 	t.Run("a stalled reader is cut off", func(t *testing.T) {

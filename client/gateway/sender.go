@@ -17,6 +17,10 @@ const (
 	// slowAllowance, and than the bytes so far would take at fastRate a second.
 	slowAllowance = 100 * time.Millisecond
 	fastRate      = 32 << 20
+
+	// crowdedDivisor shortens the stall allowed to a caller that others wait for,
+	// when there is no room to park its reply.
+	crowdedDivisor = 12
 )
 
 // sender writes a blob to the caller. If the caller is slow while others wait
@@ -87,6 +91,9 @@ func (s *sender) awaitOrPark() {
 				s.parked, s.space, s.left = spill.NewBuffer(s.config.TempDir, 0), s.left, 0
 				return
 			}
+			if s.turn.wanted() && time.Since(since) > s.stall/crowdedDivisor {
+				_ = http.NewResponseController(s.w).SetWriteDeadline(time.Now())
+			}
 			check.Reset(slowAllowance)
 		}
 	}
@@ -121,7 +128,6 @@ func (s *sender) finish(r *http.Request, err error) error {
 	}
 	// After a failure the reply is short of its Content-Length, so the server
 	// drops the connection and the caller cannot take it for whole.
-	s.allowWrite(s.w)
 	return nil
 }
 

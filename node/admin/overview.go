@@ -107,7 +107,8 @@ func (r *roll) call(c *client.Client, nodes []chain.Member) map[peer.ID]*answer 
 	defer r.mu.Unlock()
 	age := time.Since(r.called)
 	if !r.calling && age > rollInterval {
-		if r.calling = true; age > 10*rollInterval {
+		r.calling = true
+		if age > 10*rollInterval {
 			r.answers = nil // nobody has looked for a while
 		}
 		go r.refresh(c, slices.Clone(nodes))

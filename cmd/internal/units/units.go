@@ -12,7 +12,7 @@ import (
 	"time"
 )
 
-var sizeForm = regexp.MustCompile(`^(\d{1,20}(?:\.\d{1,20})?|\.\d{1,20})[\s\p{Zs}]*(?i:([kmgtp])(i?))?([bB]?)$`)
+var sizeForm = regexp.MustCompile(`^(\d+(?:\.\d+)?|\.\d+)[\s\p{Zs}]*(?i:([kmgtp])(i?))?([bB]?)$`)
 
 // ParseSize reads a number of bytes. kB to PB count in thousands, and KiB to PiB
 // in 1024s. The B may be left out.

@@ -16,6 +16,7 @@ import (
 	"github.com/walrusd/walrusd/cmd/internal/serve"
 	"github.com/walrusd/walrusd/cmd/internal/settings"
 	"github.com/walrusd/walrusd/cmd/internal/units"
+	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/node"
 	"github.com/walrusd/walrusd/p2p"
 )
@@ -87,8 +88,8 @@ func (f *daemonFlags) load(defaultDir func() (datadir.Dir, error)) (datadir.Dir,
 		return "", err
 	}
 	switch {
-	case f.shards < 1:
-		return "", cli.Usagef("--shards must be at least 4")
+	case f.shards < codec.MinShards:
+		return "", cli.Usagef("--shards must be at least %d", codec.MinShards)
 	case f.maxEpochsAhead < 1:
 		return "", cli.Usagef("--max-epochs-ahead must be at least 1")
 	case f.capacity > 0 && f.capacity < 1<<20:

@@ -187,7 +187,11 @@ function put(body, onProgress) {
     request.open("PUT", `v1/blobs?epochs=${encodeURIComponent($("epochs").value)}`);
     if ($("token").value) request.setRequestHeader("Authorization", `Bearer ${$("token").value.trim()}`);
     request.upload.onprogress = (event) => onProgress(event.loaded / event.total);
-    request.onerror = () => reject(new Error("The upload broke off: the node is down or refused it, or this is a folder."));
+    request.onerror = () => {
+      // A browser that is still sending may never read the refusal.
+      $("token-field").hidden = false;
+      reject(new Error("The upload broke off: the node is down or wants a token, or this is a folder."));
+    };
     request.onload = () => {
       const json = request.getResponseHeader("Content-Type") === "application/json" ? JSON.parse(request.responseText) : null;
       if (request.status === 200) return resolve(json);

@@ -1,0 +1,47 @@
+package serve
+
+import (
+	"errors"
+	"io"
+	"net"
+	"net/http"
+	"strings"
+	"testing"
+	"time"
+)
+
+func TestIdleConnectionsMakeRoom(t *testing.T) {
+	c := newCrowd(2)
+	arrive := func(states ...http.ConnState) net.Conn {
+		conn, _ := net.Pipe()
+		for _, state := range append([]http.ConnState{http.StateNew}, states...) {
+			c.track(conn, state)
+		}
+		return conn
+	}
+	closed := func(conn net.Conn) bool { return errors.Is(conn.SetDeadline(time.Time{}), io.ErrClosedPipe) }
+	busy, idle := arrive(http.StateActive), arrive(http.StateActive, http.StateIdle)
+	second := arrive(http.StateActive)
+	if closed(busy) || !closed(idle) || closed(second) {
+		t.Error("the idle connection was not the one to go")
+	}
+	if !closed(arrive()) {
+		t.Error("a connection got in past two busy ones")
+	}
+	c.track(busy, http.StateClosed)
+	if closed(arrive()) {
+		t.Error("a free place was not given out")
+	}
+}
+
+func TestBlocklistForms(t *testing.T) {
+	id := "-" + strings.Repeat("A", 42)
+	for _, list := range []string{id, "# why\n\n" + id + " # because\n", "---\n- " + id, `["` + id + `"]`} {
+		if ids, err := parseBlocklist(list); err != nil || len(ids) != 1 || ids[0].String() != id {
+			t.Errorf("%q gave %v and %v", list, ids, err)
+		}
+	}
+	if _, err := parseBlocklist(id + "\n" + id[1:]); err == nil || !strings.HasPrefix(err.Error(), "line 2") {
+		t.Errorf("a short ID gave %v", err)
+	}
+}

@@ -1,0 +1,123 @@
+package admin
+
+import (
+	"encoding/json"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/walrusd/walrusd/client"
+	"github.com/walrusd/walrusd/client/gateway"
+	"github.com/walrusd/walrusd/node"
+	"github.com/walrusd/walrusd/node/devnet"
+	"github.com/walrusd/walrusd/protocols"
+)
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+func waitFor(t *testing.T, what string, condition func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(time.Minute); !condition(); time.Sleep(20 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("gave up waiting for %s", what)
+		}
+	}
+}
+
+// startSite serves the first of some named nodes as walrusd does, and returns the URL.
+func startSite(t *testing.T, shards int, token string, names ...string) (*devnet.Network, string) {
+	metrics := prometheus.NewRegistry()
+	network := must(devnet.Start(t.Context(), devnet.Config{Dir: t.TempDir(), Nodes: len(names), Shards: shards, Configure: func(i int, config *node.Config) {
+		if config.Name = names[i]; i == 0 {
+			config.Metrics = metrics
+		}
+	}}))
+	t.Cleanup(func() { _ = network.Close() })
+	n := network.Node(0)
+	pages := must(New(Config{Health: n.Health, Client: n.Client, Metrics: metrics}))
+	server := httptest.NewServer(must(gateway.New(gateway.Config{Client: n.Client, TempDir: t.TempDir(), Token: token, Fallback: pages, Metrics: metrics})))
+	t.Cleanup(server.Close)
+	return network, server.URL
+}
+
+func get(t *testing.T, url string, code int) string {
+	t.Helper()
+	response, err := http.Get(url)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer response.Body.Close()
+	if response.StatusCode != code {
+		t.Fatalf("%s gave %s", url, response.Status)
+	}
+	return string(must(io.ReadAll(response.Body)))
+}
+
+func getJSON[T any](t *testing.T, url string) (value T) {
+	t.Helper()
+	if err := json.Unmarshal([]byte(get(t, url, http.StatusOK)), &value); err != nil {
+		t.Fatal(err)
+	}
+	return value
+}
+
+func TestRunningNode(t *testing.T) {
+	network, url := startSite(t, 12, "", "a", "b", "c")
+	if health := getJSON[protocols.Health](t, url+"/v1/health"); health.Status != protocols.Active || health.Shards != 4 {
+		t.Errorf("health is %+v", health)
+	}
+	for _, file := range regexp.MustCompile(`(?:src|href)="([^"]+)"`).FindAllStringSubmatch(get(t, url+"/", http.StatusOK), -1) {
+		get(t, url+"/"+file[1], http.StatusOK)
+	}
+
+	get(t, url+"/v1/blobs/nonsense", http.StatusBadRequest)
+	metrics := get(t, url+"/metrics", http.StatusOK)
+	for _, line := range []string{`walrus_node_status{status="active"} 1`, "walrus_shards 4", "walrus_committee_members 3", "walrus_chain_stalled 0"} {
+		if !strings.Contains(metrics, "\n"+line+"\n") {
+			t.Errorf("the metrics lack %s", line)
+		}
+	}
+	for _, name := range regexp.MustCompile(`walrus_\w+`).FindAllString(string(must(os.ReadFile("../../docs/alerts.yml"))), -1) {
+		// That one appears with the first request from a peer.
+		if name != "walrus_requests_total" && !strings.Contains(metrics, "# TYPE "+name+" ") {
+			t.Errorf("an alert uses %s, which is not a metric", name)
+		}
+	}
+
+	_ = network.StopNode(2)
+	var members []member
+	waitFor(t, "the members to be asked", func() bool {
+		members = getJSON[overview](t, url+"/page/overview").Network.Members
+		return members[0].Answer != nil && members[0].Answer.Status == protocols.Active && members[1].Answer.Status == protocols.Active
+	})
+	if c := members[2]; c.Name != "c" || len(c.Shards) != 4 || c.Answer.Error == "" {
+		t.Errorf("the stopped member is shown as %+v, %+v", c, c.Answer)
+	}
+}
+
+func TestStartingNode(t *testing.T) {
+	server := httptest.NewServer(must(New(Config{
+		Health:  func() protocols.Health { return protocols.Health{Status: protocols.Starting} },
+		Client:  func() *client.Client { return nil },
+		Metrics: prometheus.NewRegistry(),
+	})))
+	defer server.Close()
+	if view := getJSON[overview](t, server.URL+"/page/overview"); view.Node.Status != protocols.Starting || view.Network != nil {
+		t.Errorf("the overview is %+v", view)
+	}
+	if metrics := get(t, server.URL+"/metrics", http.StatusOK); !strings.Contains(metrics, `{status="starting"} 1`) || strings.Contains(metrics, "walrus_disk_free_bytes") {
+		t.Errorf("the metrics are:\n%s", metrics)
+	}
+}
