@@ -66,7 +66,7 @@ func (b *Bar) draw() {
 	if err != nil || columns < 1 {
 		columns = 80
 	}
-	b.drawn = columns - 1
+	b.drawn = max(columns-3, 1) // so that the echo of Ctrl-C does not wrap
 	fmt.Fprint(os.Stderr, "\r", line(b.label, b.phase, b.part, time.Since(b.since), b.drawn))
 	b.timer.Reset(redraw)
 }
