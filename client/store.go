@@ -25,7 +25,10 @@ type StoreOptions struct {
 	Force bool
 	// ReuseStorage takes a fitting reservation of the account before buying one.
 	ReuseStorage bool
-	Progress     Progress
+	// Approve, if set, is told the blob ID before anything is registered. An
+	// error from it ends the store.
+	Approve  func(codec.BlobID) error
+	Progress Progress
 }
 
 // Outcome says what a store had to do.
@@ -116,6 +119,11 @@ func (c *Client) Store(ctx context.Context, src io.ReaderAt, size int64, options
 		return nil, fmt.Errorf("encode the blob: %w", err)
 	}
 	defer func() { _ = encoded.Close() }()
+	if options.Approve != nil {
+		if err := options.Approve(encoded.Metadata().ID()); err != nil {
+			return nil, err
+		}
+	}
 	options.Epochs = max(options.Epochs, 1)
 
 	// A short lifetime can end while the slivers are on their way.

@@ -70,6 +70,7 @@ func (h *Host) assemble() error {
 	bus := eventbus.NewBus()
 	h.swarm, err = swarm.NewSwarm(id, store, bus,
 		swarm.WithResourceManager(h.limits),
+		swarm.WithMetricsTracer(h.swarmTracer()),
 		swarm.WithDialRanker(rankDials),
 		// Failed hole punches would pass for a network that blocks UDP or IPv6.
 		swarm.WithUDPBlackHoleSuccessCounter(nil),
@@ -97,6 +98,9 @@ func (h *Host) assemble() error {
 		AddrsFactory: h.advertised,
 		EnablePing:   true,
 		UserAgent:    "walrusd",
+
+		EnableMetrics:        h.cfg.Metrics != nil,
+		PrometheusRegisterer: h.cfg.Metrics,
 	}
 	if h.cfg.PortMap && h.cfg.exposed() {
 		opts.NATManager = h.newPortMapper

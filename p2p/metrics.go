@@ -3,8 +3,18 @@ package p2p
 import (
 	"fmt"
 
+	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	"github.com/prometheus/client_golang/prometheus"
 )
+
+// swarmTracer counts dials and connections. libp2p keeps these series, like
+// those of identify, for the whole process and not for each host.
+func (h *Host) swarmTracer() swarm.MetricsTracer {
+	if h.cfg.Metrics == nil {
+		return nil
+	}
+	return swarm.NewMetricsTracer(swarm.WithRegisterer(h.cfg.Metrics))
+}
 
 func (h *Host) registerMetrics() error {
 	reg := h.cfg.Metrics

@@ -31,7 +31,18 @@ func TestCloseLeavesNothingRunning(t *testing.T) {
 		must(a.DialBack(t.Context(), b.ID()))
 		_, err := New(Config{Listen: a.Addrs()})
 		wantError(t, err, "in use")
-		if len(must(reg.Gather())) == 0 || a.Close() != nil || len(must(reg.Gather())) != 0 {
+		has := func(name string) bool {
+			for _, family := range must(reg.Gather()) {
+				if family.GetName() == name {
+					return true
+				}
+			}
+			return false
+		}
+		if !has("libp2p_swarm_connections_opened_total") {
+			t.Error("libp2p's metrics are missing")
+		}
+		if !has("walrus_p2p_peers") || a.Close() != nil || has("walrus_p2p_peers") {
 			t.Error("metrics do not come and go with the host")
 		}
 	})
