@@ -31,7 +31,6 @@ import (
 
 	"github.com/walrusd/walrusd/p2p/internal/book"
 	"github.com/walrusd/walrusd/p2p/internal/limits"
-	"github.com/walrusd/walrusd/p2p/internal/throttle"
 )
 
 // Config describes a host. The zero value is a client that only dials.
@@ -94,9 +93,9 @@ type Host struct {
 	addrEvents event.Emitter
 	portMapper *portMapper // nil unless ports are mapped
 
-	upload, download throttle.Budget
-	relayed          atomic.Uint64
-	dialBacks        *rate.Limiter
+	rates     rates
+	relayed   atomic.Uint64
+	dialBacks *rate.Limiter
 
 	book        *book.Book
 	remembered  map[peer.ID][]ma.Multiaddr // from Config.Dir; fixed after New
@@ -134,8 +133,7 @@ func New(cfg Config) (*Host, error) {
 	}
 	h := &Host{
 		cfg:            cfg,
-		upload:         throttle.NewBudget(cfg.UploadRate),
-		download:       throttle.NewBudget(cfg.DownloadRate),
+		rates:          newRates(cfg),
 		dialBacks:      newDialBackLimiter(),
 		book:           book.New(),
 		discovery:      discovery{cursors: map[peer.ID]uint64{}},
@@ -203,8 +201,4 @@ func (h *Host) SetStreamHandler(proto protocol.ID, handler network.StreamHandler
 		h.markUsed(s.Conn())
 		handler(h.throttled(s))
 	})
-}
-
-func (h *Host) throttled(s network.Stream) network.Stream {
-	return throttle.Wrap(s, h.download, h.upload)
 }

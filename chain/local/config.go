@@ -39,6 +39,8 @@ type Host interface {
 	host.Host
 	// OpenStream dials if need be, whatever dials have failed before.
 	OpenStream(ctx context.Context, p peer.ID, id protocol.ID) (network.Stream, error)
+	// Expedite keeps a protocol's streams from queueing behind bulk data.
+	Expedite(id protocol.ID)
 }
 
 // Identity is what a node announces. Its peer key is the host's.

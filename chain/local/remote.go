@@ -59,6 +59,7 @@ func Dial(ctx context.Context, h Host, peers []peer.AddrInfo) (*Remote, error) {
 }
 
 func newLink(life context.Context, h Host, given []peer.AddrInfo, view func() *rules.View) *link {
+	h.Expedite(Protocol) // or a capped node that is busy would pass for one that is away
 	return &link{
 		host: h, given: slices.Clone(given), view: view, life: life,
 		patience: ledgerhook.From(life).Patience, calls: make(chan struct{}, maxCalls),

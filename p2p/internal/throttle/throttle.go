@@ -11,21 +11,56 @@ import (
 )
 
 // A Budget is a rate that many streams share. Nil means no limit.
-type Budget = *rate.Limiter
+type Budget struct {
+	limiter *rate.Limiter
+	// whole is the budget of which this one is a lane, or nil.
+	whole *Budget
+}
 
 // NewBudget returns a budget of bytesPerSecond, or nil if that is not positive.
-func NewBudget(bytesPerSecond int64) Budget {
+func NewBudget(bytesPerSecond int64) *Budget {
 	if bytesPerSecond <= 0 {
 		return nil
 	}
 	// Streams take turns in pieces of the burst size. Small pieces let each of
 	// a hundred streams show its peer some progress every few seconds.
-	return rate.NewLimiter(rate.Limit(bytesPerSecond), int(min(max(bytesPerSecond/50, 512), 256<<10)))
+	return &Budget{limiter: rate.NewLimiter(rate.Limit(bytesPerSecond), int(min(max(bytesPerSecond/50, 512), 256<<10)))}
+}
+
+// laneBurst is what an idle lane lets through at once.
+const laneBurst = 32 << 10
+
+// Lane returns a budget of up to that share of b, whose streams do not queue
+// behind those of b. What they use, b's streams go without.
+func (b *Budget) Lane(share float64) *Budget {
+	if b == nil {
+		return nil
+	}
+	return &Budget{limiter: rate.NewLimiter(b.limiter.Limit()*rate.Limit(share), max(laneBurst, b.turn())), whole: b}
+}
+
+// turn is the most that a stream may take at a time.
+func (b *Budget) turn() int {
+	if b.whole != nil {
+		return b.whole.turn()
+	}
+	return b.limiter.Burst()
+}
+
+// take waits until n bytes fit, or ctx ends.
+func (b *Budget) take(ctx context.Context, n int) (waited bool) {
+	if waited = !b.limiter.AllowN(time.Now(), n); waited && b.limiter.WaitN(ctx, n) != nil {
+		return false
+	}
+	if b.whole != nil {
+		b.whole.limiter.ReserveN(time.Now(), n)
+	}
+	return waited
 }
 
 // Wrap limits the reads and writes of s. Time spent waiting for a budget does
 // not count against the stream's deadlines, which are there to judge the peer.
-func Wrap(s network.Stream, read, write Budget) network.Stream {
+func Wrap(s network.Stream, read, write *Budget) network.Stream {
 	if read == nil && write == nil {
 		return s
 	}
@@ -41,7 +76,7 @@ type stream struct {
 }
 
 type direction struct {
-	budget Budget
+	budget *Budget
 	apply  func(time.Time) error
 	ctx    context.Context
 	abort  context.CancelFunc
@@ -50,7 +85,7 @@ type direction struct {
 	deadline time.Time
 }
 
-func (d *direction) init(budget Budget, apply func(time.Time) error) {
+func (d *direction) init(budget *Budget, apply func(time.Time) error) {
 	d.budget, d.apply = budget, apply
 	d.ctx, d.abort = context.WithCancel(context.Background())
 }
@@ -67,7 +102,7 @@ func (d *direction) piece(p []byte) []byte {
 	if d.budget == nil {
 		return p
 	}
-	return p[:min(len(p), d.budget.Burst())]
+	return p[:min(len(p), d.budget.turn())]
 }
 
 // pay waits until n bytes fit the budget, or the stream is ended; the next read
@@ -77,7 +112,7 @@ func (d *direction) pay(n int) {
 		return
 	}
 	start := time.Now()
-	if d.budget.AllowN(start, n) || d.budget.WaitN(d.ctx, n) != nil {
+	if !d.budget.take(d.ctx, n) {
 		return
 	}
 	d.mu.Lock()

@@ -2,6 +2,7 @@ package throttle
 
 import (
 	"os"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -44,6 +45,35 @@ func TestWaitingForTheBudgetSparesTheDeadlineButNotAReset(t *testing.T) {
 		time.AfterFunc(time.Second/3, func() { _ = s.Reset() })
 		if _, err := s.Write(make([]byte, 10*rate)); err == nil || time.Since(start) != time.Second/3 {
 			t.Fatalf("ended after %v with %v", time.Since(start), err)
+		}
+	})
+}
+
+func TestALaneGoesFirstAndCountsAgainstTheWhole(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const rate, crowd = 100_000, 100
+		whole, start := NewBudget(rate), time.Now()
+		lane := whole.Lane(0.5)
+		write := func(budget *Budget, size int) time.Duration {
+			s := Wrap(&sink{deadline: start.Add(time.Hour)}, nil, budget)
+			if _, err := s.Write(make([]byte, size)); err != nil {
+				t.Error(err)
+			}
+			return time.Since(start).Round(time.Second)
+		}
+		var bulk sync.WaitGroup
+		for range crowd {
+			bulk.Go(func() { write(whole, rate) })
+		}
+		synctest.Wait()
+		if took := write(lane, laneBurst); took != 0 {
+			t.Errorf("a small message took %v", took)
+		}
+		if took := write(lane, 10*rate); took != 20*time.Second {
+			t.Errorf("ten seconds' worth took %v at half the rate", took)
+		}
+		if bulk.Wait(); time.Since(start).Round(time.Second) != (crowd+10)*time.Second {
+			t.Errorf("everything took %v", time.Since(start))
 		}
 	})
 }
