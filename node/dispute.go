@@ -85,7 +85,7 @@ func (s *service) checkProof(ctx context.Context, from protocols.Caller, b blobS
 		return err
 	}
 	allowance, size := s.allowance(from), codec.ProofSize(meta.Layout(), proof.Axis)
-	lease, err := allowance.memory.Borrow(ctx, int64(size), busyWait, from.Drop)
+	lease, err := allowance.scratch.borrow(ctx, from, size)
 	if err != nil {
 		return err
 	}

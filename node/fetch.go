@@ -47,15 +47,15 @@ func (s *service) Fetch(ctx context.Context, from protocols.Caller, q protocols.
 }
 
 func (s *service) fetchChunk(ctx context.Context, from protocols.Caller, q protocols.Query, layout codec.Layout, send func(codec.ShardSet, []byte) error) error {
-	size, memory := layout.SliverSize(q.Axis), layout.SliverSize(q.Axis)
+	allowance, size := s.allowance(from), layout.SliverSize(q.Axis)
+	pool, memory := allowance.slivers, size
 	if !q.Targets.Empty() {
-		memory += q.UnitSize(layout)
+		pool, memory = allowance.scratch, size+q.UnitSize(layout)
 	}
 	if from.Background {
 		s.priority.Yield(ctx, yieldFor(q.Shards.Len()*size))
 	}
-	allowance := s.allowance(from)
-	lease, err := allowance.memory.Borrow(ctx, int64(q.Shards.Len()*memory), busyWait, from.Drop)
+	lease, err := pool.borrow(ctx, from, q.Shards.Len()*memory)
 	if err != nil {
 		return err
 	}

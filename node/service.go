@@ -6,6 +6,8 @@ import (
 	"runtime"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/peer"
+
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/node/internal/limit"
@@ -16,7 +18,10 @@ import (
 const (
 	// The memory lent to uploads, to members' reads and to strangers' reads. Each
 	// has its own, so that no kind of caller can starve another.
-	uploadMemory, memberMemory, strangerMemory = 128 << 20, 48 << 20, 64 << 20
+	uploadMemory, memberMemory, strangerMemory = 128 << 20, 32 << 20, 48 << 20
+	// Symbols and proofs hold their memory while they wait for a processor, so
+	// they too have their own.
+	memberScratch, strangerScratch = 32 << 20, 16 << 20
 	// stuckPatience is how long a peer may sit on lent memory that others wait for.
 	stuckPatience = 2 * time.Second
 	// busyWait is how long a request waits for memory or a processor.
@@ -37,17 +42,33 @@ type service struct {
 
 // allowance is what one class of callers shares.
 type allowance struct {
-	memory *limit.Budget
+	slivers, scratch *pool
 	// compute is for costly work: symbols, proofs and certificates.
 	compute *limit.Gate
+}
+
+// pool lends memory to the peers that wait for it, each in turn.
+type pool struct {
+	budget *limit.Budget
+	turns  limit.Turns[peer.ID]
+}
+
+func newPool(size int64) *pool { return &pool{budget: limit.NewBudget(size, stuckPatience)} }
+
+func (p *pool) borrow(ctx context.Context, from protocols.Caller, bytes int) (lease *limit.Lease, err error) {
+	err = p.turns.Do(ctx, from.Peer, busyWait, func(left time.Duration) error {
+		lease, err = p.budget.Borrow(ctx, int64(bytes), left, from.Drop)
+		return err
+	})
+	return lease, err
 }
 
 func newService(c *core) *service {
 	return &service{
 		core:      c,
 		uploads:   limit.NewBudget(uploadMemory, stuckPatience),
-		members:   allowance{limit.NewBudget(memberMemory, stuckPatience), limit.NewGate(runtime.GOMAXPROCS(0), busyWait)},
-		strangers: allowance{limit.NewBudget(strangerMemory, stuckPatience), limit.NewGate(1, busyWait)},
+		members:   allowance{newPool(memberMemory), newPool(memberScratch), limit.NewGate(runtime.GOMAXPROCS(0), busyWait)},
+		strangers: allowance{newPool(strangerMemory), newPool(strangerScratch), limit.NewGate(1, busyWait)},
 	}
 }
 

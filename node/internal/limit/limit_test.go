@@ -3,6 +3,8 @@ package limit
 import (
 	"context"
 	"errors"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -58,6 +60,36 @@ func TestBackgroundWorkWaitsForUsersButNotForEver(t *testing.T) {
 		time.AfterFunc(90*time.Second, priority.Enter())
 		if first, second := waited(), waited(); idle != 0 || first != time.Minute || second != 30*time.Second {
 			t.Fatalf("waited %v when idle, then %v and %v", idle, first, second)
+		}
+	})
+}
+
+func TestACallerWithManyRequestsTakesOnePlaceInTheQueue(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const wait = 10 * time.Second
+		var turns Turns[string]
+		gate := NewGate(1, wait)
+		ask := func(caller string) error {
+			return turns.Do(t.Context(), caller, wait, func(time.Duration) error {
+				return gate.Do(t.Context(), func() error { time.Sleep(time.Second); return nil })
+			})
+		}
+		var greedy sync.WaitGroup
+		var refused atomic.Int32
+		for range 100 {
+			greedy.Go(func() {
+				if errors.Is(ask("greedy"), ErrBusy) {
+					refused.Add(1)
+				}
+			})
+		}
+		synctest.Wait()
+		began := time.Now()
+		if err := ask("modest"); err != nil || time.Since(began) != 2*time.Second {
+			t.Errorf("the other caller got %v after %v", err, time.Since(began))
+		}
+		if greedy.Wait(); refused.Load() < 80 || len(turns.lines) > 0 {
+			t.Errorf("%d requests were refused, and %d lines are left", refused.Load(), len(turns.lines))
 		}
 	})
 }
