@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 
@@ -40,6 +41,12 @@ func TestFounderLosesItsDisk(t *testing.T) {
 	if founder.AwaitWhole().Network == before.Network {
 		t.Fatal("it took the old network's ID")
 	}
+	rig.Eventually(t, func() error {
+		if log := founder.Process().Stderr.String(); !strings.Contains(log, "it calls from /ip4/127.0.0.1/") {
+			return fmt.Errorf("its log names no member of the old network: %s", log)
+		}
+		return nil
+	})
 	checkWritesFail(t, member)
 	check(t, member, blobs...)
 	for _, n := range net.Nodes[1:] {
