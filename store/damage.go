@@ -4,6 +4,8 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/walrusd/walrusd/codec"
@@ -70,8 +72,10 @@ func (s *Store) dropLosses(losses []loss) error {
 }
 
 // audit compares the index's files with the directory. It runs beside the
-// first calls, so that Open takes no longer for a large store.
+// first calls, so that Open takes no longer for a large store. Open has locked
+// reclaiming for it.
 func (s *Store) audit() {
+	defer s.reclaiming.Unlock()
 	present, err := s.listFiles()
 	var missing []fileID
 	if err == nil {
@@ -94,8 +98,11 @@ func (s *Store) audit() {
 	// Files come and go meanwhile, so each finding gets a second look.
 	for id := range present {
 		if !s.missing(id) {
-			log.Warnw("the index does not know a payload file; if it was restored from an older backup, delete the file", "file", s.path(id))
+			log.Warnw("the index does not know a payload file; it is left alone, and can be deleted once the node lacks nothing", "file", s.path(id))
 		}
+	}
+	if missing = slices.DeleteFunc(missing, func(id fileID) bool { return !s.missing(id) }); len(missing) > 0 {
+		s.keepIndex(missing[0])
 	}
 	for _, id := range missing {
 		if s.life.Err() == nil && s.missing(id) {
@@ -103,6 +110,17 @@ func (s *Store) audit() {
 			s.salvage(id)
 		}
 	}
+}
+
+// keepIndex copies the index before it forgets missing files. They may only be
+// on a disk that is not mounted yet, and this node may have the only copy.
+func (s *Store) keepIndex(first fileID) {
+	path := filepath.Join(s.dir, "index-with-"+first.name())
+	if err := s.index.Copy(path); err != nil && !errors.Is(err, fs.ErrExist) {
+		log.Warnw("cannot copy the index before it forgets the missing payload files", "err", err)
+		return
+	}
+	log.Warnf("payload files are missing. If they come back, stop the node and rename %s to %s to use them again; if not, delete it", path, indexName)
 }
 
 func (s *Store) missing(id fileID) bool {
@@ -123,7 +141,11 @@ func (s *Store) salvage(id fileID) {
 	}
 	_ = s.update(func(t *Tx) error { // else Reclaim corrects the size when it deletes the file
 		size, err := s.sizeOnDisk(id)
-		if _, known := t.file(id); known && err == nil {
+		switch f, known := t.file(id); {
+		case !known || err != nil:
+		case f.live == 0 && s.missing(id) && !s.pins.has(id):
+			t.deleteFile(id) // so that it is never deleted, should it come back
+		default:
 			t.changeFile(id, func(f *fileRecord) { f.size = min(f.size, size) })
 		}
 		return err

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"os"
+	"path/filepath"
 	"syscall"
 	"testing"
 
@@ -203,4 +204,22 @@ func TestScrubResumesAfterRestart(t *testing.T) {
 	live := r.usage().LiveBytes
 	same(t, "bytes of the first pass", first+r.scrubAll(), live)
 	same(t, "bytes of the second pass", r.scrubAll(), live)
+}
+
+func TestFilesThatComeBackAreNotLost(t *testing.T) {
+	r := newRig(t, Options{})
+	b := newBlob(0, 5000)
+	r.put(b)
+	path, aside := r.fileOf(b), filepath.Join(t.TempDir(), "unmounted")
+	r.reopen(func() { must(t, os.Rename(path, aside)) })
+	<-r.Damage()
+	r.reclaim()
+	same(t, "holding", r.holding(b), Holding{})
+
+	must(t, os.Rename(aside, path))
+	r.reclaim()
+	r.reopen(func() {
+		must(t, os.Rename(filepath.Join(r.dir, "index-with-"+filepath.Base(path)), filepath.Join(r.dir, indexName)))
+	})
+	r.wantWhole(b)
 }

@@ -98,7 +98,7 @@ type Store struct {
 	damaged atomic.Int64
 
 	scrubbing  sync.Mutex // one Scrub at a time
-	reclaiming sync.Mutex // one Reclaim or Check at a time
+	reclaiming sync.Mutex // one Reclaim, Check or audit at a time
 
 	life  context.Context // ends when Close begins
 	end   context.CancelFunc
@@ -131,6 +131,7 @@ func Open(dir string, o Options) (*Store, error) {
 		}
 		return nil, s.explain(err)
 	}
+	s.reclaiming.Lock()
 	s.calls.Go(s.audit)
 	return s, nil
 }

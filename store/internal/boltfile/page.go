@@ -139,11 +139,17 @@ func (p *Page) Entry(i int) (offset, keySize, valueSize int64) {
 // right edge of the root tree.
 func CheckSpine(f io.ReaderAt, tx int) error {
 	var p Page
-	if err := p.read(f, uint64(tx%2)); err != nil {
-		return err
-	}
-	if p.kind() != kindMeta || native.Uint64(p.buf[metaTx:]) != uint64(tx) {
-		return Damagedf("the meta page of transaction %d is gone", tx)
+	// A commit uses page tx%2, but a copy of the file has its newest in page 0.
+	for page := tx % 2; ; page-- {
+		if page < 0 {
+			return Damagedf("the meta page of transaction %d is gone", tx)
+		}
+		if err := p.read(f, uint64(page)); err != nil {
+			return err
+		}
+		if p.kind() == kindMeta && native.Uint64(p.buf[metaTx:]) == uint64(tx) {
+			break
+		}
 	}
 	id, freelist, end := native.Uint64(p.buf[metaRoot:]), native.Uint64(p.buf[metaFreelist:]), native.Uint64(p.buf[metaEnd:])
 	if err := p.read(f, freelist); err != nil {

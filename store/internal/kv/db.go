@@ -47,9 +47,11 @@ type DB struct {
 	group   *group
 	broken  error // why no update can be trusted any more
 
-	mu      sync.Mutex // guards syncing
+	mu      sync.Mutex // guards syncing and unsynced
 	synced  sync.Cond  // signals a change of syncing
 	syncing int        // the transaction being committed, or 0
+	// unsynced is set when readers would see a commit that is not on disk.
+	unsynced error
 
 	stuck atomic.Bool // bbolt panicked where it may hold its locks
 }
@@ -70,8 +72,10 @@ func open(path string, options bolt.Options) (*DB, error) {
 	options.PageSize = boltfile.PageSize
 	options.NoStatistics = true
 	options.OpenFile = func(name string, flag int, mode os.FileMode) (f *os.File, err error) {
-		db.file, err = os.OpenFile(name, flag, mode)
-		return db.file, err
+		if f, err = os.OpenFile(name, flag, mode); db.file == nil {
+			db.file = f
+		}
+		return f, err
 	}
 	err := boltfile.Guard(func() (err error) {
 		db.bolt, err = bolt.Open(path, 0o600, &options)
@@ -190,8 +194,28 @@ func (db *DB) View(fn func(*Tx) error) error {
 	for db.syncing == tx.ID() {
 		db.synced.Wait()
 	}
+	err = db.unsynced
 	db.mu.Unlock()
+	if err != nil {
+		return err
+	}
 	return run(newTx(tx), fn)
+}
+
+// Copy writes a snapshot of the file to path, and syncs it.
+func (db *DB) Copy(path string) error {
+	copied, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return err
+	}
+	err = db.View(func(tx *Tx) error {
+		_, err := tx.bolt.WriteTo(copied)
+		return err
+	})
+	if err = errors.Join(err, copied.Sync(), copied.Close()); err != nil {
+		return errors.Join(err, os.Remove(path))
+	}
+	return nil
 }
 
 // Update runs fn once and, if it succeeds, returns when its changes are on
@@ -286,10 +310,19 @@ func (db *DB) commit(g *group) error {
 	if errors.Is(err, boltfile.ErrDamaged) {
 		db.broken = err
 	} else if err != nil && db.visible(id) {
-		db.broken = fmt.Errorf("a commit to %s could not be synced; check the disk and restart the node: %w", db.file.Name(), err)
-		return db.broken
+		return db.condemn(err)
 	}
 	return err
+}
+
+// condemn stops all reads and updates after a commit that is visible but not
+// synced. Acting on it could confirm, or delete, what a reboot then takes back.
+func (db *DB) condemn(cause error) error {
+	db.broken = fmt.Errorf("a commit to %s could not be synced; check the disk and restart the node: %w", db.file.Name(), cause)
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	db.unsynced = db.broken
+	return db.broken
 }
 
 // visible reports whether readers may see a transaction.

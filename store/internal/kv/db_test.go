@@ -124,3 +124,13 @@ func TestDamageWhileOpenIsAnError(t *testing.T) {
 		})
 	}
 }
+
+func TestNothingIsReadAfterACommitThatWasNotSynced(t *testing.T) {
+	db, _ := openTest(t)
+	cause := errors.New("the disk failed")
+	_ = db.condemn(cause)
+	nothing := func(*Tx) error { return nil }
+	if viewErr, updateErr := db.View(nothing), db.Update(nothing); !errors.Is(viewErr, cause) || !errors.Is(updateErr, cause) {
+		t.Fatalf("View gave %v, and Update %v", viewErr, updateErr)
+	}
+}
