@@ -123,8 +123,8 @@ func (t *Tx) deleteFile(id fileID) {
 // the disk. What a crash or a failed write left in them counts as dead.
 func (s *Store) settle(t *Tx) error {
 	for _, id := range t.fileIDs(tableUnsettled) {
-		if s.pins.has(id) {
-			continue
+		if f, _ := t.file(id); s.pins.has(id) || f.live > 0 && s.missing(id) {
+			continue // a missing file is for the audit
 		}
 		size, err := s.sizeOnDisk(id)
 		if err != nil {
