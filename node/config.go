@@ -56,6 +56,7 @@ type Config struct {
 	fileSize int64
 	// scrubRest replaces the pause between scrubbing passes.
 	scrubRest time.Duration
+	healDelay time.Duration
 	// wrapFollower stands between the node and its chain.
 	wrapFollower func(chain.Follower) chain.Follower
 }
@@ -78,6 +79,12 @@ func (c Config) identity() (local.Identity, error) {
 		id.Wallet = wallet
 	}
 	return id, nil
+}
+
+// Keys returns the BLS key and the wallet that the node has, given or derived.
+func (c Config) Keys() (*chain.SecretKey, *chain.Wallet, error) {
+	id, err := c.identity()
+	return id.BLS, id.Wallet, err
 }
 
 // WalletOf returns the account that a node with this peer key has by default.

@@ -60,6 +60,9 @@ func (c Config) pollInterval() time.Duration {
 	return max(shortest, rpc.Window*10/3/time.Duration(c.RateLimit))
 }
 
+// CheckEndpoint says what is wrong with the form of an endpoint. It dials nothing.
+func CheckEndpoint(name string) error { return rpc.CheckEndpoint(name) }
+
 // Preset returns the configuration of the public "mainnet" or "testnet".
 func Preset(name string) (Config, bool) {
 	var chainID, system, staking, treasury string

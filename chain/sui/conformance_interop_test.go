@@ -6,7 +6,6 @@ import (
 	"bytes"
 	"context"
 	"os"
-	"os/exec"
 	"strings"
 	"testing"
 
@@ -14,6 +13,7 @@ import (
 	"github.com/walrusd/walrusd/chain/sui"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/chaintest"
+	"github.com/walrusd/walrusd/internal/interop"
 	"github.com/walrusd/walrusd/internal/suitest"
 )
 
@@ -86,8 +86,7 @@ func TestCommandsAreThoseOfTheOfficialClient(t *testing.T) {
 
 func TestTheRecordingIsWhatTheOfficialPackagesMake(t *testing.T) {
 	t.Parallel()
-	record := exec.CommandContext(t.Context(), "node", "record.mjs")
-	record.Dir = suitest.Dir(t)
+	record := must(interop.Command("sui", "record.mjs"))
 	if got := must(record.Output()); !bytes.Equal(got, must(os.ReadFile(recordingFile))) {
 		t.Errorf("%s is not the output of record.mjs", recordingFile)
 	}

@@ -23,6 +23,9 @@ import (
 // address is the node's multiaddrs, joined by commas.
 const maxAddress = 259
 
+// MaxAddrsSize is the bytes that a node's addresses may take as text, with commas between.
+const MaxAddrsSize = maxAddress
+
 // seat fills in the committees and the other nodes. The old state may be nil.
 func (f facts) seat(state, old *chain.State, own chain.PublicKey) {
 	nodes := f.nodes()

@@ -85,6 +85,16 @@ func (a *Account) ownNode(ctx context.Context, id peer.ID) (ownNode, error) {
 	return ownNode{}, fmt.Errorf("wallet %s holds StorageNodeCaps of %d nodes that are all peer %s; send away those not in use", a.address, len(nodes), id)
 }
 
+// Node returns the ID of the account's node with that peer ID, or chain.ErrNotMember.
+// If Config.NodeKey is set, the node must have that BLS key too.
+func (a *Account) Node(ctx context.Context, id peer.ID) (chain.NodeID, error) {
+	node, err := a.ownNode(ctx, id)
+	if key := a.chain.config.NodeKey; err == nil && key != (chain.PublicKey{}) && !node.hasKey(key) {
+		return chain.NodeID{}, fmt.Errorf("%w: wallet %s has peer %s only with another BLS key, as node %s", chain.ErrNotMember, a.address, id, node.ID)
+	}
+	return node.ID, err
+}
+
 // RegisterNode makes a node a candidate, with this account as its operator. It
 // joins the committee once it has stake. If the account has already registered
 // the same two keys, RegisterNode changes nothing and returns that node.

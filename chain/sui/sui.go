@@ -128,6 +128,9 @@ func (c *Chain) findDeployment(ctx context.Context, s *rpc.Session) error {
 	return nil
 }
 
+// Genesis returns the chain's ID: the digest of its first checkpoint.
+func (c *Chain) Genesis() chain.Digest { return c.rpc.Genesis }
+
 // Close ends the connections, and the calls under way. A transaction whose
 // outcome is unknown stays in Config.Dir.
 func (c *Chain) Close() error { return c.rpc.Close() }

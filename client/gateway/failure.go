@@ -9,6 +9,7 @@ import (
 	"syscall"
 
 	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/sui"
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/protocols"
@@ -61,6 +62,7 @@ var knownErrors = []struct {
 	{client.ErrBlocked, http.StatusUnavailableForLegalReasons, "FORBIDDEN_BLOB"},
 	{client.ErrNoWallet, http.StatusForbidden, "READ_ONLY"},
 	{chain.ErrNotAllowed, http.StatusForbidden, "ACCOUNT_NOT_ALLOWED"},
+	{sui.ErrFunds, http.StatusServiceUnavailable, "INSUFFICIENT_FUNDS"},
 	{chain.ErrBadEpochs, http.StatusBadRequest, "MALFORMED_REQUEST"},
 	{chain.ErrInvalidBlob, http.StatusInternalServerError, "INVALID_BLOB"},
 	{chain.ErrNetworkFull, http.StatusInsufficientStorage, "NETWORK_FULL"},

@@ -6,50 +6,12 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"io"
-	"os"
-	"os/exec"
-	"path/filepath"
-	"runtime"
 	"sync"
 	"testing"
 
-	"github.com/gofrs/flock"
+	"github.com/walrusd/walrusd/internal/interop"
 )
-
-// Dir returns the stand-in's directory, with its packages installed.
-func Dir(t testing.TB) string {
-	t.Helper()
-	dir, err := installed()
-	if err != nil {
-		t.Fatal(err)
-	}
-	return dir
-}
-
-var installed = sync.OnceValues(func() (string, error) {
-	_, source, _, _ := runtime.Caller(0)
-	dir := filepath.Join(filepath.Dir(source), "..", "interop", "sui")
-	lock := flock.New(filepath.Join(dir, "package.json"), flock.SetFlag(os.O_RDONLY))
-	if runtime.GOOS == "windows" { // where a lock would keep npm from reading the file
-		lock = flock.New(filepath.Join(os.TempDir(), "walrusd-suitest.lock"))
-	}
-	if err := lock.Lock(); err != nil {
-		return "", err
-	}
-	defer lock.Close()
-	// npm writes this file last.
-	if _, err := os.Stat(filepath.Join(dir, "node_modules", ".package-lock.json")); err == nil {
-		return dir, nil
-	}
-	npm := exec.Command("npm", "ci", "--ignore-scripts", "--no-audit", "--no-fund")
-	npm.Dir = dir
-	if output, err := npm.CombinedOutput(); err != nil {
-		return "", fmt.Errorf("npm ci in %s: %w\n%s", dir, err, output)
-	}
-	return dir, nil
-})
 
 // process is a running main.mjs.
 type process struct {
@@ -61,9 +23,12 @@ type process struct {
 
 func startProcess(t testing.TB) *process {
 	t.Helper()
-	node := exec.Command("node", "--no-warnings", "main.mjs")
+	node, err := interop.Command("sui", "main.mjs")
+	if err != nil {
+		t.Fatal(err)
+	}
 	var complaints bytes.Buffer
-	node.Dir, node.Stderr = Dir(t), &complaints
+	node.Stderr = &complaints
 	input, inErr := node.StdinPipe()
 	output, outErr := node.StdoutPipe()
 	if err := errors.Join(inErr, outErr, node.Start()); err != nil {

@@ -30,6 +30,8 @@ const maxScrapes = 4
 // Config says which node to show. It holds functions, such as the methods of a
 // node.Node, so that the pages can be up before the node is.
 type Config struct {
+	// Sui says that the node follows Sui, which changes the page's advice.
+	Sui    bool
 	Health func() protocols.Health
 	// Client returns nil until the node has read the chain.
 	Client func() *client.Client

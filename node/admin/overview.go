@@ -26,6 +26,7 @@ const (
 // overview is what the status page shows. It changes with the page.
 type overview struct {
 	Node protocols.Health `json:"node"`
+	Sui  bool             `json:"sui"`
 	// Network is nil until the node has read the chain.
 	Network *network `json:"network"`
 }
@@ -62,7 +63,7 @@ type answer struct {
 }
 
 func newOverview(ctx context.Context, config Config, roll *roll) overview {
-	view := overview{Node: config.Health()}
+	view := overview{Node: config.Health(), Sui: config.Sui}
 	state := config.state(ctx)
 	if state == nil {
 		return view

@@ -14,6 +14,8 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
+
+	"github.com/walrusd/walrusd/cmd/internal/cli"
 )
 
 const (
@@ -39,7 +41,7 @@ func NewRegistry() *prometheus.Registry {
 func Listen(address string) (net.Listener, error) {
 	_, port, err := net.SplitHostPort(address)
 	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
-		return nil, fmt.Errorf("--http %q is not HOST:PORT, as in %s", address, DefaultAddress)
+		return nil, cli.Usagef("--http %q is not HOST:PORT, as in %s", address, DefaultAddress)
 	}
 	listener, err := net.Listen("tcp", address)
 	if err != nil {

@@ -64,7 +64,7 @@ func Apply(flags *pflag.FlagSet) error {
 }
 
 // FromEnvironment sets the named flags, unless they have been given. Commas or
-// spaces part the values of a repeatable flag.
+// spaces part the values of a repeatable flag, or lines where a value may hold those.
 func FromEnvironment(flags *pflag.FlagSet, names ...string) error {
 	for _, name := range names {
 		f := flags.Lookup(name)
@@ -74,7 +74,9 @@ func FromEnvironment(flags *pflag.FlagSet, names ...string) error {
 			continue
 		}
 		values := []string{value}
-		if repeatable(f) {
+		if f.Value.Type() == "stringArray" {
+			values = strings.Split(value, "\n")
+		} else if repeatable(f) {
 			values = strings.Fields(strings.ReplaceAll(value, ",", " "))
 		}
 		if err := set(f, values, ""); err != nil {
@@ -103,7 +105,7 @@ func set(f *pflag.Flag, values []string, dir string) error {
 			switch f.Value.Type() {
 			case "bool":
 				err = errors.New("expected true or false")
-			case "int", "uint32":
+			case "int", "uint16", "uint32", "uint64":
 				err = errors.New("expected a whole number, in digits alone")
 			}
 			return fmt.Errorf("%.80q: %w", value, err)

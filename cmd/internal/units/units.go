@@ -161,3 +161,9 @@ func Count[T int | int64 | uint32](n T, noun string) string {
 	}
 	return fmt.Sprintf("%d %ss", n, noun)
 }
+
+// FormatCoins writes MIST as SUI, or FROST as WAL, exactly.
+func FormatCoins(n uint64, symbol string) string {
+	const coin = 1_000_000_000
+	return strings.TrimSuffix(strings.TrimRight(fmt.Sprintf("%d.%09d", n/coin, n%coin), "0"), ".") + " " + symbol
+}

@@ -11,6 +11,7 @@ import (
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/datadir"
+	"github.com/walrusd/walrusd/cmd/internal/deployment"
 )
 
 const (
@@ -59,14 +60,54 @@ func (a *app) connectWith(ctx context.Context, need access, options client.Optio
 
 // dialControlPlane is the one place that decides which chain the commands use.
 func (a *app) dialControlPlane(ctx context.Context, need access, options client.Options) (*client.Client, error) {
-	if len(a.peers) == 0 {
-		return a.dialLocal(ctx, need, options)
+	dir, onSui, err := a.locate()
+	switch {
+	case err != nil:
+		return nil, err
+	case onSui != nil:
+		return a.dialSui(ctx, dir, onSui, need, options)
+	case len(a.peers) == 0:
+		return a.dialLocal(ctx, dir, need, options)
 	}
 	wallet, err := a.wallet(need, "")
 	if err != nil {
 		return nil, err
 	}
 	return client.Dial(ctx, client.Config{Peers: a.peers, Wallet: wallet, Options: options})
+}
+
+// locate returns the data directory in use, or "", and the deployment on Sui, or nil.
+func (a *app) locate() (dir datadir.Dir, onSui *deployment.Settings, err error) {
+	switch {
+	case a.ignoreSui:
+		return "", nil, nil
+	case len(a.peers) > 0 && a.sui.Given():
+		return "", nil, cli.Usagef("both a peer and Sui are set in variables or the config file; keep one")
+	case len(a.peers) == 0 && (a.dataDir != "" || !a.sui.Given()):
+		if dir, err = a.localDir(); err != nil {
+			return "", nil, err
+		}
+	}
+	onSui, err = a.sui.Resolve(dir)
+	return dir, onSui, err
+}
+
+// dialSui needs no running node, even with a node's directory.
+func (a *app) dialSui(ctx context.Context, dir datadir.Dir, onSui *deployment.Settings, need access, options client.Options) (*client.Client, error) {
+	wallet, err := a.wallet(need, dir)
+	if err != nil {
+		return nil, err
+	}
+	var pending string
+	if wallet != nil {
+		if dir == "" {
+			dir, _ = datadir.Default() // --wallet may be the key of this machine's node
+		}
+		if pending, err = deployment.Pending(dir, wallet); err != nil {
+			return nil, err
+		}
+	}
+	return client.Dial(ctx, client.Config{Sui: onSui.Config(pending), Wallet: wallet, Options: options})
 }
 
 func (a *app) localDir() (datadir.Dir, error) {
@@ -80,11 +121,7 @@ func (a *app) localDir() (datadir.Dir, error) {
 	return dir, err
 }
 
-func (a *app) dialLocal(ctx context.Context, need access, options client.Options) (*client.Client, error) {
-	dir, err := a.localDir()
-	if err != nil {
-		return nil, err
-	}
+func (a *app) dialLocal(ctx context.Context, dir datadir.Dir, need access, options client.Options) (*client.Client, error) {
 	for began := time.Now(); ; {
 		if running, err := dir.Running(); err != nil {
 			return nil, err

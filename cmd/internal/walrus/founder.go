@@ -15,8 +15,16 @@ import (
 	"github.com/walrusd/walrusd/cmd/internal/datadir"
 )
 
+var errNoFounder = errors.New("this command is for private networks, and Sui has no founder: " +
+	"nodes join with `walrusd register` and `walrusd stake`, anyone with WAL can store, and epochs end by the clock")
+
 // asFounder runs a transaction that only a private network has.
 func (a *app) asFounder(ctx context.Context, transact func(*session, *local.Account) error) error {
+	if _, onSui, err := a.locate(); err != nil {
+		return err
+	} else if onSui != nil {
+		return errNoFounder
+	}
 	s, err := a.connect(ctx, existingAccount)
 	if err != nil {
 		return err
@@ -24,7 +32,7 @@ func (a *app) asFounder(ctx context.Context, transact func(*session, *local.Acco
 	defer s.Close()
 	founder, ok := s.account.(*local.Account)
 	if !ok {
-		return errors.New("this command is for private networks; this network has no founder")
+		return errNoFounder
 	}
 	return transact(s, founder)
 }
@@ -156,8 +164,8 @@ func (a *app) addressCommand() *cobra.Command {
 		Use:   "address",
 		Short: "Print the account's address",
 		Long: `Print the address of the account that the other commands would use. It needs no
-network. With no node on this machine, or with --peer, that is the user's own
-wallet, which is created if need be.`,
+network. With no node on this machine, or with --peer or --sui, that is the user's
+own wallet, which is created if need be.`,
 		Args: cli.Args(0, 0, ""), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: run(func(context.Context, []string) error {
 			wallet, err := a.offlineWallet(create)
@@ -176,7 +184,7 @@ func (a *app) offlineWallet(create bool) (*chain.Wallet, error) {
 		return createWallet(a.walletFile)
 	}
 	var dir datadir.Dir
-	if a.walletFile == "" && len(a.peers) == 0 {
+	if a.walletFile == "" && len(a.peers) == 0 && (a.dataDir != "" || !a.sui.Given()) {
 		var err error
 		if dir, err = a.localDir(); err != nil {
 			return nil, err

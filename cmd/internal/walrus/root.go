@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/walrusd/walrusd/cmd/internal/cli"
+	"github.com/walrusd/walrusd/cmd/internal/deployment"
 	"github.com/walrusd/walrusd/cmd/internal/settings"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/spill"
@@ -38,6 +39,9 @@ type app struct {
 	walletFile string
 	json       bool
 	logLevel   string
+	sui        deployment.Flags
+	// ignoreSui is set when --peer on the command line overrules variables for Sui.
+	ignoreSui bool
 }
 
 func newRoot() *cobra.Command {
@@ -47,8 +51,8 @@ func newRoot() *cobra.Command {
 		Short: "Store and read blobs on a Walrus network",
 		Long: `Store and read blobs on a network of walrusd nodes.
 
-With neither --data-dir nor --peer, it uses the network and the account of the
-walrusd that runs on this machine.`,
+With none of --data-dir, --peer and --sui, it uses the network and the account of
+the walrusd that runs on this machine.`,
 		Example: `  walrus store photo.jpg
   walrus read BLOB_ID --out photo.jpg
   walrus --peer /ip4/192.0.2.1/tcp/31416/p2p/PEER_ID info`,
@@ -58,6 +62,7 @@ walrusd that runs on this machine.`,
 	settings.PathVar(flags, &a.dataDir, "data-dir", "use the network and account of the walrusd that runs in `DIR`")
 	flags.StringSliceVar(&a.peers, "peer", nil, "use the network of the node at `MULTIADDR` (repeatable)")
 	settings.PathVar(flags, &a.walletFile, "wallet", "use the account whose wallet, or node key, is in `FILE`")
+	a.sui.Register(flags)
 	flags.BoolVar(&a.json, "json", false, "print the result as JSON")
 	flags.StringVar(&a.logLevel, "log-level", "", "log at this `LEVEL`: debug, info, warn or error (default warn)")
 
@@ -78,7 +83,10 @@ walrusd that runs on this machine.`,
 func (a *app) prepare(command *cobra.Command, _ []string) (err error) {
 	flags := command.Flags()
 	hasDir, hasPeer := flags.Changed("data-dir"), flags.Changed("peer")
+	hasSui := a.sui.Given()
 	switch {
+	case hasSui && hasPeer:
+		return cli.Usagef("give --sui or --peer, not both: --peer is for private networks")
 	case hasDir && hasPeer:
 		return cli.Usagef("give --data-dir or --peer, not both; to use a node's account with --peer, give its key with --wallet")
 	case hasDir && a.dataDir == "", hasPeer && len(a.peers) == 0, flags.Changed("wallet") && a.walletFile == "":
@@ -87,12 +95,12 @@ func (a *app) prepare(command *cobra.Command, _ []string) (err error) {
 	if flags.Lookup("config") != nil {
 		err = settings.Apply(flags)
 	} else {
-		err = settings.FromEnvironment(flags, "data-dir", "peer", "wallet", "log-level")
+		err = settings.FromEnvironment(flags, append([]string{"data-dir", "peer", "wallet", "log-level"}, deployment.FlagNames...)...)
 	}
 	if err != nil {
-		return err
+		return cli.Usagef("%w", err)
 	}
-	if hasDir {
+	if a.ignoreSui = hasPeer; hasDir || hasSui {
 		a.peers = nil // the command line wins over WALRUS_PEER
 	}
 	cli.LimitMemory(heapLimit)

@@ -12,6 +12,7 @@ import (
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local"
+	"github.com/walrusd/walrusd/chain/sui"
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/client/gateway"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
@@ -75,7 +76,7 @@ node and knows a blob's ID can read it, so encrypt what is private.`,
 		RunE: run(func(ctx context.Context, paths []string) error { return a.store(ctx, f, paths) }),
 	}
 	flags := command.Flags()
-	flags.Var(&f.epochs, "epochs", "keep the blobs for this many epochs, the current one included (default on a private network: max)")
+	flags.Var(&f.epochs, "epochs", "keep the blobs for this many epochs, the current one included (required on Sui; default on a private network: max)")
 	flags.Uint32Var(&f.endEpoch, "end-epoch", 0, "keep the blobs until `EPOCH` begins")
 	flags.StringVar(&f.earliestExpiry, "earliest-expiry-time", "", "keep the blobs at least until `TIME`, as in 2030-01-31 or 2030-01-31T12:00:00Z")
 	flags.BoolVar(&f.permanent, "permanent", false, "let nobody delete the blobs before they expire")
@@ -233,8 +234,15 @@ func describeStore(p *page, state *chain.State, path string, size int64, result 
 	}
 	p.field("Expires", "%s", expiry(state, result.End))
 	if result.Cost > 0 {
-		p.field("Cost", "%d FROST", result.Cost)
+		p.field("Cost", "%s", cost(result.Cost))
 	}
+}
+
+func cost(frost uint64) string {
+	if frost == 0 {
+		return "0 FROST"
+	}
+	return fmt.Sprintf("%d FROST (%s), and gas", frost, units.FormatCoins(frost, "WAL"))
 }
 
 func persistence(object chain.Blob) string {
@@ -264,10 +272,9 @@ func (a *app) dryRun(ctx context.Context, state *chain.State, epochs uint32, pat
 			continue
 		}
 		layout := meta.Layout()
-		priced := uint64(layout.EncodedSize()+storageUnit-1) / storageUnit
 		outputs = append(outputs, dryRunOutput{
 			Path: path, BlobID: meta.ID(), UnencodedSize: layout.Size(), EncodedSize: layout.EncodedSize(),
-			StorageCost: priced * (state.StoragePrice*uint64(epochs) + state.WritePrice), EncodingType: gateway.EncodingType,
+			StorageCost: sui.Cost(state, uint64(layout.EncodedSize()), epochs), EncodingType: gateway.EncodingType,
 		})
 	}
 	return errors.Join(a.show(outputs, func(p *page) {
@@ -275,7 +282,7 @@ func (a *app) dryRun(ctx context.Context, state *chain.State, epochs uint32, pat
 			p.line("Would store %s (%s, and %s encoded)", o.Path, units.FormatSize(o.UnencodedSize), units.FormatSize(o.EncodedSize))
 			p.field("Blob ID", "%s", o.BlobID)
 			p.field("Expires", "%s", expiry(state, state.Epoch+chain.Epoch(epochs)))
-			p.field("Cost", "%d FROST", o.StorageCost)
+			p.field("Cost", "%s", cost(o.StorageCost))
 		}
 	}), someFailed(len(paths)-len(outputs), len(paths), "file"))
 }

@@ -35,6 +35,7 @@ type daemon struct {
 	metrics *prometheus.Registry
 	// past is the contact file of the last run, and contact that of this one.
 	past, contact datadir.Contact
+	onSui         bool
 
 	// self and node are what HTTP shows. Each is nil until it is known.
 	self atomic.Pointer[peer.ID]
@@ -50,7 +51,7 @@ func openDaemon(flags *daemonFlags, dir datadir.Dir) (d *daemon, err error) {
 	d = &daemon{flags: flags, dir: dir, metrics: serve.NewRegistry(), stopHTTP: func() {}}
 	d.contact.Ports = map[string]int{}
 	if d.gateway, err = flags.gateway.Config(); err != nil {
-		return nil, err
+		return nil, cli.Usagef("%w", err)
 	}
 	if d.past, err = dir.Contact(); errors.Is(err, datadir.ErrNewerFormat) {
 		return nil, err
@@ -88,14 +89,14 @@ func (d *daemon) client() *client.Client {
 // serveHTTP starts the gateway and the status page. The context that it returns
 // also ends if they fail.
 func (d *daemon) serveHTTP(ctx context.Context) (context.Context, error) {
-	pages, err := admin.New(admin.Config{Health: d.health, Client: d.client, Metrics: d.metrics})
+	pages, err := admin.New(admin.Config{Health: d.health, Client: d.client, Metrics: d.metrics, Sui: d.onSui})
 	if err != nil {
 		return nil, err
 	}
 	d.gateway.Client, d.gateway.TempDir, d.gateway.Fallback, d.gateway.Metrics = d.client, d.dir.Path("tmp"), pages, d.metrics
 	handler, err := gateway.New(d.gateway)
 	if err != nil {
-		return nil, err
+		return nil, cli.Usagef("%w", err)
 	}
 	if d.listener, err = d.listenHTTP(); err != nil {
 		return nil, err

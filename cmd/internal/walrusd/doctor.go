@@ -90,7 +90,7 @@ func runDoctor(ctx context.Context, flags *nodeFlags) (err error) {
 		return err
 	}
 	if _, err = flags.gateway.Config(); err != nil {
-		return err
+		return cli.Usagef("%w", err)
 	}
 	if d.running, err = d.dir.Running(); err != nil {
 		return err
@@ -121,6 +121,8 @@ func (d *doctor) checkNode(ctx context.Context) {
 		d.report("node", problem, "it is still starting after %s; its log says what it waits for", units.FormatDuration(time.Duration(health.UptimeSecs)*time.Second))
 	case health.Chain.Error != "":
 		d.report("node", problem, "it cannot follow the chain: %s", health.Chain.Error)
+	case health.Status == protocols.Candidate && d.config.Sui != nil:
+		d.report("node", warning, "it has no shards yet; it gets them in an epoch whose committee counts its stake")
 	case health.Status == protocols.Candidate:
 		d.report("node", warning, "it has no shards yet; the founder must run `walrus admit %s`, then `walrus advance-epoch`", health.PeerID)
 	case health.MissingBlobs > 0:

@@ -53,6 +53,9 @@ func (d *doctor) checkNetwork(ctx context.Context) {
 
 // checkChain returns the chain's state, or nil.
 func (d *doctor) checkChain(ctx context.Context, host *p2p.Host) *chain.State {
+	if d.config.Sui != nil {
+		return d.checkSui(ctx)
+	}
 	peers := d.config.Join
 	if len(peers) == 0 {
 		known := d.contact.Members
@@ -93,6 +96,9 @@ func (d *doctor) checkChain(ctx context.Context, host *p2p.Host) *chain.State {
 }
 
 func (d *doctor) checkClock(state *chain.State, now time.Time) {
+	if d.config.Sui != nil {
+		state = nil // its epochs change only when somebody pays for that, and checkSui has compared the clocks
+	}
 	switch synced, known := clockSynced(); {
 	case state != nil && state.EpochStart.Sub(now) > clockSlack:
 		d.report("clock", problem, "it is at least %s behind the chain's; turn on time synchronization here and on the founder", units.FormatDuration(state.EpochStart.Sub(now)))

@@ -23,7 +23,7 @@ import (
 func (f *nodeFlags) config(dir datadir.Dir, past datadir.Contact) (config node.Config, err error) {
 	config = node.Config{Dir: string(dir), Name: f.name}
 	f.configureStorage(&config)
-	follows, err := f.chooseControlPlane(&config, past)
+	follows, err := f.chooseControlPlane(&config, dir, past)
 	if err != nil {
 		return config, err
 	}
@@ -38,16 +38,24 @@ func (f *nodeFlags) config(dir datadir.Dir, past datadir.Contact) (config node.C
 		return config, err
 	}
 	if f.walletFile != "" {
-		config.Wallet, err = datadir.LoadWallet(f.walletFile)
+		if config.Wallet, err = datadir.LoadWallet(f.walletFile); err != nil {
+			return config, cli.Usagef("--wallet: %w", err)
+		}
+	}
+	if f.blsKeyFile != "" {
+		config.BLSKey, err = loadBLSKey(f.blsKeyFile)
 	}
 	return config, err
 }
 
 // chooseControlPlane is the one place that decides which chain the node follows.
 // It reports whether that chain is run by someone else.
-func (f *nodeFlags) chooseControlPlane(config *node.Config, past datadir.Contact) (follows bool, err error) {
+func (f *nodeFlags) chooseControlPlane(config *node.Config, dir datadir.Dir, past datadir.Contact) (follows bool, err error) {
 	if f.set.Changed("join") && len(f.join) == 0 {
 		return false, cli.Usagef("--join is empty; give the address that a node of the network prints when it starts")
+	}
+	if err := f.chooseSui(config, dir); err != nil || config.Sui != nil {
+		return true, err
 	}
 	config.Genesis = f.genesis()
 	if config.Join, err = p2p.ParsePeers(f.join); err != nil {
@@ -78,15 +86,19 @@ func checkKeyMayBeNew(path string, dir datadir.Dir, past datadir.Contact) error 
 	return fmt.Errorf("there is no key at %s, and %s belongs to %s; give that key with --peer-key, or choose another --data-dir for a new node", path, dir, owner)
 }
 
+func loadOrCreateKey(path string) (key crypto.PrivKey, created bool, err error) {
+	if key, created, err = p2p.LoadOrCreateKey(path); created {
+		fmt.Printf("Created the key %s. Back it up: it is the node's one secret.\n", path)
+	}
+	return key, created, err
+}
+
 func (d *daemon) loadKey(path string) (key crypto.PrivKey, created bool, err error) {
 	if err := checkKeyMayBeNew(path, d.dir, d.past); err != nil {
 		return nil, false, err
 	}
-	if key, created, err = p2p.LoadOrCreateKey(path); err != nil {
+	if key, created, err = loadOrCreateKey(path); err != nil {
 		return nil, false, err
-	}
-	if created {
-		fmt.Printf("Created the key %s. Back it up: it is the node's one secret.\n", path)
 	}
 	d.contact.KeyFile = path
 	return key, created, d.identify(key)
@@ -120,9 +132,17 @@ func runNode(asked context.Context, flags *nodeFlags) (err error) {
 	if err != nil {
 		return err
 	}
+	if d.onSui = config.Sui != nil; d.onSui && flags.keyFile == "" {
+		keyPath = registeredKey(keyPath, d.past)
+	}
 	var newKey bool
 	if config.Key, newKey, err = d.loadKey(keyPath); err != nil {
 		return err
+	}
+	if d.onSui {
+		if err := d.claimForSui(flags.deployment); err != nil {
+			return err
+		}
 	}
 	ctx, err := d.serveHTTP(asked)
 	if err != nil {
@@ -145,6 +165,9 @@ func runNode(asked context.Context, flags *nodeFlags) (err error) {
 	d.publish(n)
 	if err := n.Ready(ctx); err != nil {
 		return err
+	}
+	if d.onSui {
+		d.pinSui(flags.deployment, n)
 	}
 	d.contact.Joined = !n.Founded() && (d.past.Joined || len(config.Join) > 0)
 	d.saveContact(n)

@@ -13,6 +13,7 @@ import (
 	"github.com/walrusd/walrusd/chain/local"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/datadir"
+	"github.com/walrusd/walrusd/cmd/internal/deployment"
 	"github.com/walrusd/walrusd/cmd/internal/serve"
 	"github.com/walrusd/walrusd/cmd/internal/settings"
 	"github.com/walrusd/walrusd/cmd/internal/units"
@@ -36,16 +37,16 @@ func newRoot() *cobra.Command {
 		Short: "A Walrus storage node",
 		Long: `Run a Walrus storage node, with an HTTP gateway and a status page.
 
-In an empty data directory it founds a private network, or joins one with --join.
-After that it resumes. Each flag is also a variable (--data-dir is WALRUS_DATA_DIR)
-and a key of the --config file.`,
+In an empty data directory it founds a private network, joins one with --join, or
+follows Sui with --sui. After that it resumes. Each flag is also a variable
+(--data-dir is WALRUS_DATA_DIR) and a key of the --config file.`,
 		Example: `  walrusd --peer-key key.pem
   walrusd --peer-key key.pem --capacity 2TB --join /ip4/192.0.2.1/tcp/31416/p2p/PEER_ID
   walrusd devnet --nodes 7`,
 		RunE: func(command *cobra.Command, _ []string) error { return runNode(command.Context(), &flags) },
 	}
 	flags.register(root.Flags())
-	root.AddCommand(newDevnet(), newDoctor())
+	root.AddCommand(newDevnet(), newDoctor(), newRegister(), newStake(), newSetAddress())
 	return root
 }
 
@@ -82,10 +83,10 @@ func (f *daemonFlags) register(flags *pflag.FlagSet, defaultDir string) {
 // load completes the flags, starts logging, and returns the data directory.
 func (f *daemonFlags) load(defaultDir func() (datadir.Dir, error)) (datadir.Dir, error) {
 	if err := settings.Apply(f.set); err != nil {
-		return "", err
+		return "", cli.Usagef("%w", err)
 	}
 	if err := p2p.SetupLogging(f.logLevel); err != nil {
-		return "", err
+		return "", cli.Usagef("%w", err)
 	}
 	switch {
 	case f.shards < codec.MinShards:
@@ -129,6 +130,11 @@ type nodeFlags struct {
 	name                string
 	join                []string
 
+	blsKeyFile string
+	sui        deployment.Flags
+	// deployment is set by config, for a node on Sui.
+	deployment *deployment.Settings
+
 	listen, announce                    []string
 	portMap                             bool
 	relayRate, uploadRate, downloadRate units.Rate
@@ -141,9 +147,11 @@ func (f *nodeFlags) register(flags *pflag.FlagSet) {
 	flags.StringVar(&f.name, "name", "", "a `NAME` for other operators to see")
 	f.daemonFlags.register(flags, "walrusd")
 	settings.PathVar(flags, &f.walletFile, "wallet", "the node's account key is in `FILE` (default: derived from the peer key)")
+	settings.PathVar(flags, &f.blsKeyFile, "bls-key", "the node's BLS key is in `FILE` (default: derived from the peer key)")
+	f.sui.Register(flags)
 	flags.StringSliceVar(&f.listen, "listen", nil, "listen for peers on `MULTIADDR` (repeatable; default: TCP and QUIC on port 31416)")
 	flags.StringSliceVar(&f.announce, "announce", nil, "tell peers of `MULTIADDR` first, such as a DNS name (repeatable)")
-	flags.BoolVar(&f.portMap, "port-map", true, "on a node that joins, ask the router to forward its port; --port-map=false turns this off")
+	flags.BoolVar(&f.portMap, "port-map", true, "on a node that joins or follows Sui, ask the router to forward its port; --port-map=false turns this off")
 	flags.Var(&f.relayRate, "relay-rate", "relay for members behind NAT at most this fast, or off")
 	flags.Var(&f.uploadRate, "max-upload-rate", "send to peers at most this fast, as in 5MB/s (default: no limit)")
 	flags.Var(&f.downloadRate, "max-download-rate", "receive from peers at most this fast (default: no limit)")

@@ -64,7 +64,9 @@ func (d *daemon) walrusCommand() string {
 
 func (d *daemon) welcomeNode(n *node.Node, state *chain.State, newKey bool) {
 	headline := "Resumed the network"
-	if n.Founded() {
+	if d.onSui {
+		headline = "Following Sui"
+	} else if n.Founded() {
 		headline = "Founded a private network"
 	} else if d.contact.Joined && !d.past.Joined {
 		headline = "Joined the network"
@@ -72,7 +74,10 @@ func (d *daemon) welcomeNode(n *node.Node, state *chain.State, newKey bool) {
 	text := d.welcome(headline, n, state)
 	switch health := n.Health(); {
 	case health.Status == protocols.Candidate || health.Status == protocols.Retired:
-		text += "\n" + advice(health, state)
+		text += "\n" + d.advice(n, health, state)
+	case d.onSui:
+		text += fmt.Sprintf("  Wallet       %s\n\nKeep SUI in the wallet, for gas. It also pays WAL for what is stored over HTTP, or with:\n\n  %s store FILE --epochs N\n",
+			n.Wallet().Address(), d.walrusCommand())
 	case len(health.Addrs) > 0:
 		text += d.thingsToTry(state) + fmt.Sprintf("\nAdd a node, on this machine or another:\n\n  walrusd --peer-key OTHER.pem --data-dir OTHER --join %s\n", health.Addrs[0])
 	}
@@ -83,7 +88,7 @@ func (d *daemon) welcomeNode(n *node.Node, state *chain.State, newKey bool) {
 }
 
 // advice tells the operator what the node's status means.
-func advice(health protocols.Health, state *chain.State) string {
+func (d *daemon) advice(n *node.Node, health protocols.Health, state *chain.State) string {
 	admitted := slices.ContainsFunc(state.Others, func(m chain.Member) bool { return m.PeerID.String() == health.PeerID && m.Stake > 0 })
 	switch {
 	case health.Status == protocols.Active:
@@ -94,6 +99,8 @@ func advice(health protocols.Health, state *chain.State) string {
 		return "This node is retired and holds no shards. It can be stopped.\n"
 	case health.Status != protocols.Candidate:
 		return ""
+	case d.onSui:
+		return d.candidateOnSui(n.Wallet().Address(), admitted)
 	case admitted:
 		return "This node is admitted. It gets shards in the next epoch, or once the founder runs:\n\n  walrus advance-epoch\n"
 	}
@@ -123,7 +130,7 @@ func (d *daemon) watch(ctx context.Context, n *node.Node) error {
 		if now := standingOf(health); now != told && health.Status != protocols.Syncing {
 			if state, err := n.Client().Chain().State(ctx); err == nil {
 				told = now
-				fmt.Print(advice(health, state))
+				fmt.Print(d.advice(n, health, state))
 				d.saveContact(n)
 			}
 		}

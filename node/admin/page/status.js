@@ -59,11 +59,13 @@ function reachability(node) {
   }[node.reachability] ?? "Reachability not known yet";
 }
 
-function notices(node) {
+function notices(node, sui) {
   const lost = node.healing.next.filter((blob) => blob.lost).map((blob) => blob.blobId);
   return [
     node.status === "starting" && "The node is starting, and has not read the chain yet.",
-    node.status === "candidate" && `This node has no shards yet. The founder must run “walrus admit ${node.peerId}”, then “walrus advance-epoch”.`,
+    node.status === "candidate" && (sui
+      ? "This node has no shards yet. After “walrusd register” and “walrusd stake”, it gets them with a later committee."
+      : `This node has no shards yet. The founder must run “walrus admit ${node.peerId}”, then “walrus advance-epoch”.`),
     node.status === "retired" && (node.leavingShards ? "This node is retired. Keep it running until it has handed over its shards." : "This node is retired, and can be stopped."),
     node.chain.error && `The node cannot follow the chain: ${node.chain.error}`,
     lost.length && `The members hold too little to recover ${lost.join(", ")}.`,
@@ -83,7 +85,7 @@ function showNode(node, network) {
   setText("peer", node.peerId);
   setText("join", `walrusd --join ${node.addrs[0] ?? "…"}`);
   setText("version", `walrusd ${node.version}`);
-  notify(notices(node));
+  notify(notices(node, onSui));
   if (!network) return;
 
   card("shards", count(node.shards, "shard"), node.shards / network.shards, `${reachability(node)}\nUp for ${duration(node.uptimeSecs)}`, "reach");
@@ -149,6 +151,7 @@ function memberRow(member, i, self) {
 }
 
 let network = null;
+let onSui = false;
 
 function showLifetime() {
   const epochs = $("epochs").valueAsNumber;
@@ -161,7 +164,11 @@ async function refresh() {
     if (document.hidden && network) return;
     const reply = await fetch("page/overview", { signal: AbortSignal.timeout(10000) });
     const overview = await reply.json();
-    if (overview.network && !network) $("epochs").value = $("epochs").max = overview.network.maxEpochsAhead;
+    onSui = overview.sui;
+    if (overview.network && !network) {
+      $("epochs").max = overview.network.maxEpochsAhead;
+      $("epochs").value = onSui ? 1 : overview.network.maxEpochsAhead; // on Sui each epoch costs money
+    }
     network = overview.network;
     document.body.classList.remove("stale");
     showNode(overview.node, network);

@@ -198,3 +198,9 @@ func Sleep(ctx context.Context, d time.Duration) error {
 	}
 	return context.Cause(ctx)
 }
+
+// CheckEndpoint returns the error that Dial would for the form of an endpoint.
+func CheckEndpoint(name string) error {
+	_, _, err := parseEndpoint(name)
+	return err
+}

@@ -1,0 +1,135 @@
+// Package deployment is how the commands name a Walrus deployment on Sui: the
+// flags, and what a data directory remembers of them.
+package deployment
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/sui"
+	"github.com/walrusd/walrusd/cmd/internal/datadir"
+	"github.com/walrusd/walrusd/cmd/internal/outfile"
+)
+
+const (
+	formatVersion = 1
+	fileName      = "sui.json"
+	pendingName   = "sui"
+)
+
+// Settings name a deployment and the way to it. They may hold a provider's
+// secret, so they are never printed, and only their owner can read their file.
+type Settings struct {
+	Version   int               `json:"version"`
+	Endpoints []string          `json:"endpoints"`
+	Headers   map[string]string `json:"headers,omitempty"`
+	RateLimit int               `json:"rateLimit,omitempty"`
+
+	System   chain.ObjectID `json:"system"`
+	Staking  chain.ObjectID `json:"staking"`
+	Treasury chain.ObjectID `json:"treasury,omitzero"`
+	// ChainID is the chain that was asked for, if any.
+	ChainID string `json:"chainId,omitempty"`
+	// Genesis is set once the deployment has been found. From then on the chain
+	// and the System object cannot change.
+	Genesis chain.Digest `json:"genesis,omitzero"`
+
+	// WalletFile and BLSKeyFile are a node's keys, where they do not derive from
+	// its peer key. The chain knows the node by them.
+	WalletFile string `json:"walletFile,omitempty"`
+	BLSKeyFile string `json:"blsKeyFile,omitempty"`
+}
+
+// Pinned reports whether the deployment has been found before.
+func (s *Settings) Pinned() bool { return s.Genesis != chain.Digest{} }
+
+// Config returns the library's form, with pending transactions in that directory.
+func (s *Settings) Config(pending string) *sui.Config {
+	config := &sui.Config{
+		Endpoints: s.Endpoints, Headers: s.Headers, RateLimit: s.RateLimit, Dir: pending,
+		System: s.System, Staking: s.Staking, Treasury: s.Treasury, ChainID: s.ChainID,
+	}
+	if s.Pinned() {
+		config.ChainID = s.Genesis.String()
+	}
+	return config
+}
+
+// Public returns the name of the preset that this deployment is, or "".
+func (s *Settings) Public() string {
+	for _, name := range []string{"mainnet", "testnet"} {
+		if preset, _ := sui.Preset(name); preset.System == s.System {
+			return name
+		}
+	}
+	return ""
+}
+
+// Used reports whether dir belongs to a node on Sui.
+func Used(dir datadir.Dir) bool { return dir != "" && (dir.Has(fileName) || dir.Has(pendingName)) }
+
+// load returns empty settings if dir has none.
+func load(dir datadir.Dir) (s Settings, err error) {
+	if dir == "" {
+		return s, nil
+	}
+	path := dir.Path(fileName)
+	data, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return s, nil
+	} else if err != nil {
+		return s, fmt.Errorf("%w; run as the user that walrusd runs as", err)
+	}
+	err = json.Unmarshal(data, &s)
+	if s.Version > formatVersion {
+		return s, fmt.Errorf("%s: %w", path, datadir.ErrNewerFormat)
+	}
+	if err != nil || s.Version < 1 {
+		return s, fmt.Errorf("%s is damaged; delete it, and start walrusd with --sui and the flags of its first start", path)
+	}
+	return s, nil
+}
+
+// Save makes dir that of a node on this deployment.
+func (s *Settings) Save(dir datadir.Dir) error {
+	s.Version = formatVersion
+	data, err := json.MarshalIndent(s, "", "  ")
+	if err != nil {
+		return err
+	}
+	data = append(data, '\n')
+	if err := os.MkdirAll(NodePending(dir), 0o700); err != nil {
+		return err
+	}
+	// A file that is replaced keeps its permissions, and a restored one may have lost them.
+	if err := os.Chmod(dir.Path(fileName), 0o600); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if old, _ := os.ReadFile(dir.Path(fileName)); string(old) == string(data) {
+		return nil
+	}
+	return outfile.Write(dir.Path(fileName), data)
+}
+
+// NodePending returns where the transactions of dir's node wait for their outcome.
+func NodePending(dir datadir.Dir) string { return dir.Path(pendingName) }
+
+// Pending returns where a wallet's transactions wait: with the node in dir if it
+// is that node's wallet, and otherwise beside the user's own wallet.
+func Pending(dir datadir.Dir, wallet *chain.Wallet) (string, error) {
+	if Used(dir) {
+		if own, err := datadir.LoadWallet(dir.WalletPath()); err == nil && own.Address() == wallet.Address() {
+			return NodePending(dir), nil
+		}
+	}
+	path, err := datadir.UserWalletPath()
+	if err != nil {
+		return "", errors.New("there is no home directory in which to keep pending transactions; set HOME")
+	}
+	return filepath.Join(filepath.Dir(path), pendingName), nil
+}
