@@ -174,6 +174,9 @@ func (l *Ledger) compare(signed *pb.Signed) (rules.Header, error) {
 }
 
 func (l *Ledger) pullSnapshot(ctx context.Context, from peer.ID) error {
+	if l.db.Signed() {
+		return ledgerdb.ErrSigned
+	}
 	req, before := l.link.request(), l.db.Tip().Height()
 	req.Call = &pb.Request_GetSnapshot{GetSnapshot: &pb.GetSnapshot{}}
 	conn, err := l.link.open(ctx, from, req)

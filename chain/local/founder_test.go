@@ -202,3 +202,37 @@ func TestAFounderStartedEmptyMakesAnotherNetwork(t *testing.T) {
 	settle(t, founder.boot(member), member)
 	founder.sees(blob)
 }
+
+func TestAnAbandonedHistoryReplacesNothing(t *testing.T) {
+	t.Parallel()
+	nodes := newNetwork(t, 3, ledgerhook.Settings{KeepEntries: 1, Patience: brisk.Patience})
+	ctx, founder, member, gone := t.Context(), nodes[0], nodes[1], nodes[2]
+	member.shutDown()
+	for range 12 {
+		gone.register()
+	}
+	gone.shutDown()
+	founder.loseDisk()
+	founder.boot(member.boot())
+	chaintest.Eventually(t, func() error { return founder.Account().Retire(ctx, gone.id) })
+	blob := founder.register()
+	member.sees(blob)
+	founder.shutDown()
+	if !founder.boot(member).db.Waived(gone.id) {
+		t.Fatal("a restart forgot who was given up")
+	}
+
+	gone.boot(founder, member)
+	chaintest.Eventually(t, func() error {
+		if gone.broken.Load() == nil {
+			return errors.New("the node that came back has not noticed the fork")
+		}
+		return nil
+	})
+	refused(t, founder.pullSnapshot(ctx, gone.id), ledgerdb.ErrSigned)
+	member.host.Peerstore().AddAddrs(gone.id, gone.host.Addrs(), time.Minute)
+	refused(t, member.pullSnapshot(ctx, gone.id), ledgerdb.ErrFork)
+	member.sees(founder.register())
+	must(founder.Blob(ctx, blob.ID))
+	must(member.Blob(ctx, blob.ID))
+}

@@ -23,6 +23,8 @@ const (
 	surveyWidth = 16
 	// maxTracked bounds the peers known to be ahead.
 	maxTracked = 1024
+
+	refoundAdvice = "stop the founder, move its " + ledgerdb.FileName + " away and start it with --join and a member's address"
 )
 
 // recovery keeps the founder from signing a second entry for a height. It holds
@@ -35,21 +37,22 @@ type recovery struct {
 	wake chan struct{}
 	// surveyBy is when a founder that resumed stops waiting for members' tips.
 	surveyBy time.Time
+	stale    throttle
 
 	// mu guards the rest.
 	mu       sync.Mutex
 	surveyed bool
 	// ahead has the heights of peers that had more than this replica.
 	ahead map[peer.ID]uint64
-	// heard are the peers that have shown their tip; waived, those given up;
-	// forked, those that were ahead, but in another history.
-	heard, waived, forked map[peer.ID]bool
+	// heard are the peers that have shown their tip; forked, those that were
+	// ahead, but in another history.
+	heard, forked map[peer.ID]bool
 }
 
 func newRecovery(l *Ledger) *recovery {
 	return &recovery{
 		Ledger: l, wake: make(chan struct{}, 1), surveyed: l.founded, surveyBy: time.Now().Add(l.link.patience / 2),
-		ahead: map[peer.ID]uint64{}, heard: map[peer.ID]bool{}, waived: map[peer.ID]bool{}, forked: map[peer.ID]bool{},
+		ahead: map[peer.ID]uint64{}, heard: map[peer.ID]bool{}, forked: map[peer.ID]bool{},
 	}
 }
 
@@ -112,7 +115,7 @@ func (r *recovery) unheard() []peer.ID {
 	ids := distinct(r.admitted(), storagePeers(r.view(), r.self))
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return slices.DeleteFunc(ids, func(id peer.ID) bool { return r.heard[id] || r.waived[id] })
+	return slices.DeleteFunc(ids, func(id peer.ID) bool { return r.heard[id] || r.db.Waived(id) })
 }
 
 // awaited returns the peers that may hold entries which the founder lacks.
@@ -122,9 +125,9 @@ func (r *recovery) awaited() (ids []peer.ID) {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	ids = slices.DeleteFunc(ids, func(id peer.ID) bool { return r.heard[id] || r.waived[id] })
+	ids = slices.DeleteFunc(ids, func(id peer.ID) bool { return r.heard[id] || r.db.Waived(id) })
 	for id, height := range r.ahead {
-		if height > r.db.Tip().Height() && !r.waived[id] && !slices.Contains(ids, id) {
+		if height > r.db.Tip().Height() && !r.db.Waived(id) && !slices.Contains(ids, id) {
 			ids = append(ids, id)
 		}
 	}
@@ -158,6 +161,12 @@ func (r *recovery) survey(peers []peer.ID) {
 
 // observe takes note of the height of a peer's tip, which the founder's signature proves.
 func (r *recovery) observe(id peer.ID, height uint64) {
+	if r.db.Waived(id) {
+		// Once it has nothing that the founder lacks, it counts like any other again.
+		if height > r.db.Tip().Height() || r.db.SetWaived(id, false) != nil {
+			return
+		}
+	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	tip := r.db.Tip()
@@ -188,11 +197,14 @@ func (r *recovery) fetch() {
 	r.mu.Unlock()
 	for id, height := range ahead {
 		var err error
-		if height > r.db.Tip().Height() {
+		if height > r.db.Tip().Height() && !r.db.Waived(id) {
 			log.Infof("peer %s holds the ledger up to entry %d, and this founder only to %d; fetching the rest", id, height, r.db.Tip().Height())
 			err = r.catchUp(r.life, id, height)
 		}
 		r.reportFork(id, err)
+		if errors.Is(err, ledgerdb.ErrSigned) && r.stale.pass() {
+			log.Errorf("peer %s is too far ahead for its log to be checked against this founder's. If the founder was started on an old backup, %s. Otherwise give the peer up with `walrus retire %s`", id, refoundAdvice, id)
+		}
 		r.mu.Lock()
 		switch {
 		case errors.Is(err, ledgerdb.ErrFork):
@@ -249,9 +261,12 @@ func (r *recovery) waive(tx *rules.Transaction) error {
 	if tx.Anchor != tip.Height() { // or an old transaction could be replayed for this
 		return rules.ErrStale
 	}
+	if err := r.db.SetWaived(peer.ID(retire.PeerId), true); err != nil {
+		return fmt.Errorf("%w: the founder cannot write its ledger (%s); check its disk", chain.ErrUnavailable, err.Error())
+	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.waived[peer.ID(retire.PeerId)] = true
+	delete(r.ahead, peer.ID(retire.PeerId))
 	r.nudge()
 	return nil
 }

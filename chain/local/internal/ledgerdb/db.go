@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"runtime/debug"
+	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -29,7 +30,10 @@ import (
 // FileName is the replica's file within its directory.
 const FileName = "ledger.db"
 
-const formatVersion = 1
+const (
+	formatVersion = 1
+	maxWaived     = 256
+)
 
 var (
 	bucketMeta   = []byte("meta")
@@ -47,6 +51,8 @@ var (
 	ErrFork = errors.New("the ledger has forked")
 	// ErrDiverged means that an entry, executed here, did not give the founder's state.
 	ErrDiverged = errors.New("this replica disagrees with the founder")
+	// ErrSigned refuses a snapshot, which cannot show that it continues the founder's own entries.
+	ErrSigned = errors.New("a founder takes no snapshot over entries that it has signed")
 )
 
 // Tip is a replica's newest committed moment. It never changes.
@@ -77,12 +83,17 @@ type DB struct {
 	tip      atomic.Pointer[Tip]
 	// restoring is stored with every commit.
 	restoring atomic.Bool
+	// signed and waived mirror the file.
+	signed atomic.Bool
+	waived atomic.Pointer[[][]byte]
 
 	// writing orders commits with the publishing of their tips, and guards
-	// machine, which is nil when it must be loaded again, and reserve.
+	// machine, which is nil when it must be loaded again, reserve and sealed.
 	writing sync.Mutex
 	machine *rules.Machine
 	reserve reserve
+	// sealed is the hash of the last header signed since Open.
+	sealed [32]byte
 
 	// installing guards the state bucket that is not in use.
 	installing sync.Mutex
@@ -173,6 +184,7 @@ func (d *DB) resume(tx *bbolt.Tx) error {
 		return err
 	}
 	d.restoring.Store(meta.Restoring)
+	d.mirror(meta)
 	d.machine = rules.Load(d.net, openState(tx, meta))
 	d.publish(d.newTip(header))
 	return nil
@@ -245,6 +257,33 @@ func (d *DB) Restored() error {
 	return err
 }
 
+func (d *DB) mirror(meta *pb.Meta) {
+	waived := meta.Waived
+	d.signed.Store(meta.Signed)
+	d.waived.Store(&waived)
+}
+
+// Signed reports whether the owner has signed entries of this replica.
+func (d *DB) Signed() bool { return d.signed.Load() }
+
+// Waived reports whether the founder has given up the entries that a peer holds.
+func (d *DB) Waived(id peer.ID) bool {
+	waived := d.waived.Load()
+	return waived != nil && slices.ContainsFunc(*waived, func(other []byte) bool { return peer.ID(other) == id })
+}
+
+// SetWaived stores what Waived reports.
+func (d *DB) SetWaived(id peer.ID, waived bool) error {
+	return d.write(func(w *writer) error {
+		ids := slices.DeleteFunc(w.meta.Waived, func(other []byte) bool { return peer.ID(other) == id })
+		if waived {
+			ids = append(ids[max(len(ids)+1-maxWaived, 0):], []byte(id))
+		}
+		w.meta.Waived = ids
+		return nil
+	})
+}
+
 func (d *DB) view(f func(*bbolt.Tx) error) error {
 	return guard(func() error { return d.bolt.View(f) })
 }
@@ -277,6 +316,10 @@ func headerAt(tx *bbolt.Tx, height uint64) *pb.Signed {
 }
 
 func checkFork(tx *bbolt.Tx, tip, other rules.Header) error {
+	// Terms tell two histories apart even where no log is left to link them.
+	if other.Height > tip.Height && other.Term < tip.Term || other.Height < tip.Height && other.Term > tip.Term {
+		return forkAt(min(other.Height, tip.Height))
+	}
 	if other.Height > tip.Height {
 		return nil
 	}

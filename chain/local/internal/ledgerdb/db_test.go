@@ -241,6 +241,22 @@ func TestASnapshotMustBeTheSignedState(t *testing.T) {
 	}
 }
 
+func TestAFounderThatHasSignedTakesNoSnapshot(t *testing.T) {
+	d, other := must(Open(t.TempDir(), self, ledgerhook.Settings{KeepEntries: 100})), founded(t, 100)
+	d.Adopt(net, false)
+	ok(t, d.Apply(logOf(other, 0)))
+	sequence(t, d, reserveTx(1))
+	sequence(t, other, reserveTx(2))
+	sequence(t, other, reserveTx(3))
+	ok(t, d.Close())
+	d = must(Open(d.dir, self, d.settings))
+	defer func() { ok(t, d.Close()) }()
+	header, records := snapshotOf(t, other)
+	if err := install(d, header, records); !errors.Is(err, ErrSigned) || d.Tip().Height() != 2 {
+		t.Fatalf("error %v at height %d", err, d.Tip().Height())
+	}
+}
+
 func TestANewerFormatIsRefusedUntouched(t *testing.T) {
 	dir := t.TempDir()
 	path := filepath.Join(dir, FileName)

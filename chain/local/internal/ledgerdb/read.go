@@ -89,7 +89,7 @@ func (d *DB) HeaderAt(height uint64, tip *Tip) (signed *pb.Signed, err error) {
 	return signed, err
 }
 
-// CheckFork returns ErrFork if the replica holds another header of that height.
+// CheckFork returns ErrFork if the replica holds another history than that header.
 func (d *DB) CheckFork(other rules.Header) error {
 	tip := d.Tip()
 	if tip == nil {

@@ -157,6 +157,12 @@ func (d *DB) Install(header rules.Header, next func() ([]*pb.Record, error)) err
 		if header.Height <= w.last.Height {
 			return nil
 		}
+		if w.meta.Signed {
+			return ErrSigned
+		}
+		if err := checkFork(w.tx, w.last, header); err != nil {
+			return err
+		}
 		old := bucketState[w.meta.SecondBucket]
 		if err := errors.Join(emptyBucket(w.tx, old), emptyBucket(w.tx, bucketLog), emptyBucket(w.tx, bucketEvents)); err != nil {
 			return err

@@ -69,6 +69,7 @@ func (d *DB) attempt(f func(*writer) error) (tip *Tip, atCommit bool, err error)
 				return err
 			}
 			tip, atCommit = d.newTip(w.last), true
+			tx.OnCommit(func() { d.mirror(w.meta) })
 			return failpoint.Hit(d.dir, ledgerhook.Commit)
 		})
 	})
@@ -134,14 +135,19 @@ func (w *writer) append(entry rules.Entry, events *pb.Events) error {
 // seal signs and logs the entry that step has executed.
 func (w *writer) seal(key crypto.PrivKey, step *rules.Step, now time.Time, transactions [][]byte) error {
 	events := step.Finish()
-	previous := w.last.Hash
+	previous, term := w.last.Hash, w.last.Term
+	if w.last.Height > 0 && previous != w.sealed {
+		// The time also outranks the terms of entries that were lost.
+		term = max(term+1, uint64(max(now.UnixMilli(), 0)))
+	}
 	header, err := rules.SignHeader(key, &pb.Header{
-		Network: w.net.ID[:], Height: w.last.Height + 1, Previous: previous[:], Time: now.UnixMilli(),
+		Network: w.net.ID[:], Height: w.last.Height + 1, Previous: previous[:], Time: now.UnixMilli(), Term: term,
 		TransactionsHash: rules.TransactionsHash(transactions), StateDigest: w.state.digest(), StateBytes: w.state.size,
 	})
 	if err != nil {
 		return err
 	}
+	w.sealed, w.meta.Signed = header.Hash, true
 	return w.append(rules.Entry{Header: header, Transactions: transactions}, events)
 }
 

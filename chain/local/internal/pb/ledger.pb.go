@@ -172,8 +172,11 @@ type Header struct {
 	Time             int64  `protobuf:"varint,4,opt,name=time,proto3" json:"time,omitempty"`
 	TransactionsHash []byte `protobuf:"bytes,5,opt,name=transactions_hash,json=transactionsHash,proto3" json:"transactions_hash,omitempty"`
 	// The state after this entry: its digest, and the size of its keys and values.
-	StateDigest   []byte `protobuf:"bytes,6,opt,name=state_digest,json=stateDigest,proto3" json:"state_digest,omitempty"`
-	StateBytes    uint64 `protobuf:"varint,7,opt,name=state_bytes,json=stateBytes,proto3" json:"state_bytes,omitempty"`
+	StateDigest []byte `protobuf:"bytes,6,opt,name=state_digest,json=stateDigest,proto3" json:"state_digest,omitempty"`
+	StateBytes  uint64 `protobuf:"varint,7,opt,name=state_bytes,json=stateBytes,proto3" json:"state_bytes,omitempty"`
+	// Rises with the first entry after each start of the founder, and never
+	// falls along one history.
+	Term          uint64 `protobuf:"varint,8,opt,name=term,proto3" json:"term,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -253,6 +256,13 @@ func (x *Header) GetStateDigest() []byte {
 func (x *Header) GetStateBytes() uint64 {
 	if x != nil {
 		return x.StateBytes
+	}
+	return 0
+}
+
+func (x *Header) GetTerm() uint64 {
+	if x != nil {
+		return x.Term
 	}
 	return 0
 }
@@ -2228,7 +2238,7 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\x05nonce\x18\x03 \x01(\fR\x05nonce\x12\x16\n" +
 	"\x06shards\x18\x04 \x01(\rR\x06shards\x12!\n" +
 	"\fepoch_millis\x18\x05 \x01(\x04R\vepochMillis\x12(\n" +
-	"\x10max_epochs_ahead\x18\x06 \x01(\rR\x0emaxEpochsAhead\"\xdb\x01\n" +
+	"\x10max_epochs_ahead\x18\x06 \x01(\rR\x0emaxEpochsAhead\"\xef\x01\n" +
 	"\x06Header\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\fR\anetwork\x12\x16\n" +
 	"\x06height\x18\x02 \x01(\x04R\x06height\x12\x1a\n" +
@@ -2237,7 +2247,8 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\x11transactions_hash\x18\x05 \x01(\fR\x10transactionsHash\x12!\n" +
 	"\fstate_digest\x18\x06 \x01(\fR\vstateDigest\x12\x1f\n" +
 	"\vstate_bytes\x18\a \x01(\x04R\n" +
-	"stateBytes\"]\n" +
+	"stateBytes\x12\x12\n" +
+	"\x04term\x18\b \x01(\x04R\x04term\"]\n" +
 	"\x05Entry\x120\n" +
 	"\x06header\x18\x01 \x01(\v2\x18.walrus.ledger.v1.SignedR\x06header\x12\"\n" +
 	"\ftransactions\x18\x02 \x03(\fR\ftransactions\"X\n" +

@@ -1173,7 +1173,11 @@ type Meta struct {
 	First    uint64 `protobuf:"varint,7,opt,name=first,proto3" json:"first,omitempty"`
 	LogBytes uint64 `protobuf:"varint,8,opt,name=log_bytes,json=logBytes,proto3" json:"log_bytes,omitempty"`
 	// A founder that has yet to hear from every member.
-	Restoring     bool `protobuf:"varint,9,opt,name=restoring,proto3" json:"restoring,omitempty"`
+	Restoring bool `protobuf:"varint,9,opt,name=restoring,proto3" json:"restoring,omitempty"`
+	// The owner has signed entries of this file, so no snapshot may replace them.
+	Signed bool `protobuf:"varint,10,opt,name=signed,proto3" json:"signed,omitempty"`
+	// The peer IDs that the founder has given up waiting for.
+	Waived        [][]byte `protobuf:"bytes,11,rep,name=waived,proto3" json:"waived,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1271,6 +1275,20 @@ func (x *Meta) GetRestoring() bool {
 	return false
 }
 
+func (x *Meta) GetSigned() bool {
+	if x != nil {
+		return x.Signed
+	}
+	return false
+}
+
+func (x *Meta) GetWaived() [][]byte {
+	if x != nil {
+		return x.Waived
+	}
+	return nil
+}
+
 var File_chain_local_internal_pb_records_proto protoreflect.FileDescriptor
 
 const file_chain_local_internal_pb_records_proto_rawDesc = "" +
@@ -1360,7 +1378,7 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\bSELECTED\x10\x06\x12\x10\n" +
 	"\fCHANGE_START\x10\a\x12\x0f\n" +
 	"\vCHANGE_DONE\x10\b\x12\x13\n" +
-	"\x0fSHARDS_RECEIVED\x10\t\"\xf9\x01\n" +
+	"\x0fSHARDS_RECEIVED\x10\t\"\xa9\x02\n" +
 	"\x04Meta\x12\x14\n" +
 	"\x05owner\x18\x01 \x01(\fR\x05owner\x12\x18\n" +
 	"\agenesis\x18\x02 \x01(\fR\agenesis\x12\x10\n" +
@@ -1371,7 +1389,10 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\rsecond_bucket\x18\x06 \x01(\bR\fsecondBucket\x12\x14\n" +
 	"\x05first\x18\a \x01(\x04R\x05first\x12\x1b\n" +
 	"\tlog_bytes\x18\b \x01(\x04R\blogBytes\x12\x1c\n" +
-	"\trestoring\x18\t \x01(\bR\trestoring*\xac\x03\n" +
+	"\trestoring\x18\t \x01(\bR\trestoring\x12\x16\n" +
+	"\x06signed\x18\n" +
+	" \x01(\bR\x06signed\x12\x16\n" +
+	"\x06waived\x18\v \x03(\fR\x06waived*\xac\x03\n" +
 	"\x04Code\x12\x06\n" +
 	"\x02OK\x10\x00\x12\r\n" +
 	"\tMALFORMED\x10\x01\x12\x0f\n" +
