@@ -184,7 +184,8 @@ func (a *Account) Allow(ctx context.Context, account chain.Address) error {
 
 // AdvanceEpoch selects the next committee afresh, starts the change to it, and
 // returns the new epoch. While the last change is not done it fails with
-// chain.ErrChangeUnderWay. Only the founder may call it.
+// chain.ErrChangeUnderWay, unless that change cannot end without retired nodes:
+// their shards then go to the other members. Only the founder may call it.
 func (a *Account) AdvanceEpoch(ctx context.Context) (chain.Epoch, error) {
 	result, _, err := a.execute(ctx, &pb.Transaction{Call: &pb.Transaction_AdvanceEpoch{AdvanceEpoch: &pb.AdvanceEpoch{}}})
 	return chain.Epoch(result.GetEpoch()), err

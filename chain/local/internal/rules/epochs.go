@@ -1,7 +1,10 @@
 package rules
 
 import (
+	"cmp"
 	"fmt"
+	"math/bits"
+	"slices"
 	"strings"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -17,6 +20,12 @@ func (s *Step) selectCommittee() {
 		stakes[i] = s.nodes[string(id)].Stake
 	}
 	seats := reassign(s.current.GetSeats(), s.system.Active, apportion(stakes, s.net.Shards))
+	s.setNext(seats)
+}
+
+func (m *Machine) retired(seat *pb.Seat) bool { return m.nodes[string(seat.Node)].Retired }
+
+func (s *Step) setNext(seats []*pb.Seat) {
 	for _, seat := range seats {
 		seat.BlsKey = s.nodes[string(seat.Node)].Profile.BlsKey
 	}
@@ -82,18 +91,65 @@ func (s *Step) syncDone(d *pb.SyncDone) error {
 }
 
 func (s *Step) advanceEpoch() error {
-	if s.system.Changing {
-		weight, missing := s.signals()
-		var peers []peer.ID
-		for _, seat := range missing {
-			peers = append(peers, peer.ID(s.nodes[string(seat.Node)].PeerId))
+	if !s.system.Changing {
+		s.selectCommittee()
+		s.startChange()
+		return nil
+	}
+	weight, missing := s.signals()
+	reachable := weight
+	var peers []peer.ID
+	var gone []*pb.Seat
+	for _, seat := range missing {
+		if s.retired(seat) {
+			gone = append(gone, seat)
+			continue
 		}
-		return fmt.Errorf("%w: in epoch %d members with %d of %d shards have taken over, and %d are needed; wait for, or start, %s",
+		reachable += len(seat.Shards)
+		peers = append(peers, peer.ID(s.nodes[string(seat.Node)].PeerId))
+	}
+	if reachable >= chain.Quorum(s.net.Shards) {
+		return fmt.Errorf("%w: in epoch %d members with %d of %d shards have taken over, and %d are needed; it waits for %s. Start those nodes, or if they are gone for good, retire them and advance again",
 			chain.ErrChangeUnderWay, s.system.Epoch, weight, s.net.Shards, chain.Quorum(s.net.Shards), ListPeers(peers))
 	}
-	s.selectCommittee()
-	s.startChange()
+	s.supersede(gone)
 	return nil
+}
+
+// supersede replaces a change that cannot end without the seats that are gone.
+// Nodes look for data only with the previous and the current owners, so the
+// previous committee stays, and so does every shard that a survivor has.
+func (s *Step) supersede(gone []*pb.Seat) {
+	var seats []*pb.Seat
+	for _, seat := range s.current.Seats {
+		if !slices.Contains(gone, seat) {
+			seats = append(seats, &pb.Seat{Node: seat.Node, Shards: slices.Clone(seat.Shards)})
+		}
+	}
+	if len(seats) == 0 {
+		s.selectCommittee()
+	} else {
+		for _, seat := range gone {
+			for _, shard := range seat.Shards {
+				heir := s.neediest(seats)
+				heir.Shards = append(heir.Shards, shard)
+			}
+		}
+		s.setNext(seats)
+	}
+	// startChange makes this the previous committee again.
+	s.current = &pb.Committee{Epoch: s.system.Epoch, Seats: s.previous.Seats}
+	s.store.Put(tableCommittee.key(be32(s.current.Epoch)), Encode(s.current))
+	s.startChange()
+}
+
+// neediest returns the first seat with the most stake for each shard, given one more.
+func (m *Machine) neediest(seats []*pb.Seat) *pb.Seat {
+	return slices.MaxFunc(seats, func(a, b *pb.Seat) int {
+		aHi, aLo := bits.Mul64(m.nodes[string(a.Node)].Stake, uint64(len(b.Shards)+1))
+		bHi, bLo := bits.Mul64(m.nodes[string(b.Node)].Stake, uint64(len(a.Shards)+1))
+		return cmp.Or(cmp.Compare(aHi, bHi), cmp.Compare(aLo, bLo))
+	})
 }
 
 // ListPeers names the first few peers, for a message.

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
@@ -107,6 +108,9 @@ func (m *Machine) Begin(store Store, height uint64, time int64) *Step {
 		s.selectCommittee()
 	}
 	if time >= m.timer() {
+		if slices.ContainsFunc(m.next.Seats, m.retired) {
+			s.selectCommittee()
+		}
 		s.startChange()
 	}
 	return s
