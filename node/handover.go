@@ -79,7 +79,8 @@ func (h *handover) step(ctx context.Context, v *view) error {
 	if p.Signalled >= epoch && !filled {
 		return nil
 	}
-	if p.Signalled < epoch && !v.owned.Empty() && v.state.Previous != nil {
+	// A private network is founded settled, but on Sui the first epoch begins with a change too.
+	if p.Signalled < epoch && !v.owned.Empty() && (v.state.Previous != nil || v.state.Changing) {
 		if err := h.plane.operator.SyncDone(ctx, epoch); errors.Is(err, chain.ErrWrongEpoch) {
 			return nil // the next view has the new epoch
 		} else if err != nil {
