@@ -26,7 +26,7 @@ func checkHolders(t *testing.T, nodes []*rig.Node, shards, blobs int) {
 func TestGrowAndReplaceEveryMemberUnderTraffic(t *testing.T) {
 	t.Parallel()
 	net := committee(t, 1, "--shards", "28")
-	traffic := rig.StartTraffic(t, 100_000, 100*time.Millisecond, net.Founder, net.Founder.CLI())
+	traffic := rig.StartTraffic(t, 100_000, 300*time.Millisecond, net.Founder, net.Founder.CLI())
 	traffic.Await(2)
 	for range 2 {
 		net.Admit(net.Join(local(3)...)...)

@@ -51,7 +51,10 @@ func TestKillDuringWritesLosesNothingConfirmed(t *testing.T) {
 			net := committee(t, members, "--shards", "13")
 			var confirmed, cut []rig.Blob
 			// A kill may fall between stores, so go on until three have not.
-			for hits := 0; hits < 3; {
+			for kills, hits := 0, 0; hits < 3; kills++ {
+				if kills == 50 {
+					t.Fatalf("only %d kills have cut a store short", hits)
+				}
 				traffic := rig.StartTraffic(t, 1<<20, 0, net.Founder, net.Nodes[members-1], net.Nodes[members/2])
 				traffic.Await(1)
 				for _, n := range net.Nodes {

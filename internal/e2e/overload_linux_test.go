@@ -49,6 +49,9 @@ type flood struct {
 }
 
 func TestOverloadLeavesHonestUsersServed(t *testing.T) {
+	if testing.Short() {
+		t.Skip("the flood takes much of a core")
+	}
 	t.Parallel()
 	node := committee(t, 1, "--shards", fmt.Sprint(overloadShards)).Founder
 	capMemory(t, node.Process(), memoryCap)
