@@ -150,8 +150,8 @@ func (a *Account) Extend(ctx context.Context, object chain.ObjectID, epochs uint
 	return executeFor(ctx, a, &pb.Transaction{Call: call}, rules.ParseBlob)
 }
 
-// Delete implements chain.Account. The storage that it returns does not count
-// against the network's capacity until it is used again.
+// Delete implements chain.Account. The storage that it returns counts only as the
+// smallest object does against the network's capacity, until it is used again.
 func (a *Account) Delete(ctx context.Context, object chain.ObjectID) (chain.Storage, chain.Receipt, error) {
 	call := &pb.Transaction_Delete{Delete: &pb.Delete{Object: object[:]}}
 	return executeFor(ctx, a, &pb.Transaction{Call: call}, rules.ParseStorage)
@@ -180,6 +180,19 @@ func (a *Account) Retire(ctx context.Context, node peer.ID) error {
 func (a *Account) Allow(ctx context.Context, account chain.Address) error {
 	_, _, err := a.execute(ctx, &pb.Transaction{Call: &pb.Transaction_Allow{Allow: &pb.Allow{Account: account[:]}}})
 	return err
+}
+
+// Revoke withdraws an account's right to write until the next Allow, and releases
+// its unused reservations and uncertified registrations. Certified blobs stay.
+// It may take several transactions, so repeat it if it fails. Only the founder
+// may call it.
+func (a *Account) Revoke(ctx context.Context, account chain.Address) error {
+	for {
+		result, _, err := a.execute(ctx, &pb.Transaction{Call: &pb.Transaction_Revoke{Revoke: &pb.Revoke{Account: account[:]}}})
+		if err != nil || !result.GetMore() {
+			return err
+		}
+	}
 }
 
 // AdvanceEpoch selects the next committee afresh, starts the change to it, and

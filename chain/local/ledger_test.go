@@ -315,3 +315,23 @@ func TestAFloodOfCandidatesKeepsNobodyOut(t *testing.T) {
 	refused(t, founder.Account().Admit(t.Context(), honest.id, 0), chain.ErrNotMember)
 	chaintest.Eventually(t, func() error { return founder.Account().Admit(t.Context(), honest.id, 0) })
 }
+
+func TestRevokeReleasesAllThatAnAccountHolds(t *testing.T) {
+	t.Parallel()
+	nodes := newNetwork(t, 2, brisk)
+	ctx, founder, member := t.Context(), nodes[0], nodes[1]
+	blob := member.register()
+	var group errgroup.Group
+	for range 300 { // more than one transaction releases
+		group.Go(func() error { return errOf(member.Account().Reserve(ctx, 1, 1)) })
+	}
+	ok(t, group.Wait())
+	cursor := must(member.Head(ctx))
+	ok(t, founder.Account().Revoke(ctx, member.Account().Address()))
+	settle(t, founder, member)
+	events := must(member.Events(ctx, cursor)).Events
+	if used := member.state().Used; used != 0 || len(events) != 1 || events[0].Body != (chain.BlobDeleted{BlobID: blob.BlobID, Object: blob.ID}) {
+		t.Fatalf("%d bytes used, and events %+v", used, events)
+	}
+	refused(t, errOf(member.Account().Reserve(ctx, 1, 1)), chain.ErrNotAllowed, "revoked")
+}

@@ -126,10 +126,11 @@ func TestTheRulesHaveNotChanged(t *testing.T) {
 		{Call: &pb.Transaction_SyncDone{SyncDone: &pb.SyncDone{PeerId: []byte(self), Epoch: 2}}},
 		{Call: &pb.Transaction_Invalidate{Invalidate: sign(chain.Attestation{Epoch: 2, BlobID: id}.Bytes())}},
 		{Call: &pb.Transaction_Delete{Delete: &pb.Delete{Object: o.Id}}},
+		{Call: &pb.Transaction_Revoke{Revoke: &pb.Revoke{Account: root[:]}}},
 	} {
 		sequence(t, d, tx)
 	}
-	const want = "7957b52aa8cd54ed9a8cb4e5585db0f12c0ae779ca826369e3e06f2a8a1eb247"
+	const want = "f384f014154d162104a630be2191e1e0170b0d2e9c53787f077ff0534452ea64"
 	if got := hex.EncodeToString(d.Tip().Header.Hash[:]); got != want {
 		t.Fatalf("the history ends in header %s, want %s", got, want)
 	}

@@ -396,6 +396,7 @@ type Transaction struct {
 	//	*Transaction_Retire
 	//	*Transaction_Allow
 	//	*Transaction_AdvanceEpoch
+	//	*Transaction_Revoke
 	Call          isTransaction_Call `protobuf_oneof:"call"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -583,6 +584,15 @@ func (x *Transaction) GetAdvanceEpoch() *AdvanceEpoch {
 	return nil
 }
 
+func (x *Transaction) GetRevoke() *Revoke {
+	if x != nil {
+		if x, ok := x.Call.(*Transaction_Revoke); ok {
+			return x.Revoke
+		}
+	}
+	return nil
+}
+
 type isTransaction_Call interface {
 	isTransaction_Call()
 }
@@ -639,6 +649,10 @@ type Transaction_AdvanceEpoch struct {
 	AdvanceEpoch *AdvanceEpoch `protobuf:"bytes,22,opt,name=advance_epoch,json=advanceEpoch,proto3,oneof"`
 }
 
+type Transaction_Revoke struct {
+	Revoke *Revoke `protobuf:"bytes,23,opt,name=revoke,proto3,oneof"`
+}
+
 func (*Transaction_Reserve) isTransaction_Call() {}
 
 func (*Transaction_Register) isTransaction_Call() {}
@@ -664,6 +678,8 @@ func (*Transaction_Retire) isTransaction_Call() {}
 func (*Transaction_Allow) isTransaction_Call() {}
 
 func (*Transaction_AdvanceEpoch) isTransaction_Call() {}
+
+func (*Transaction_Revoke) isTransaction_Call() {}
 
 type Reserve struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1318,6 +1334,50 @@ func (x *Allow) GetAccount() []byte {
 	return nil
 }
 
+type Revoke struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Account       []byte                 `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Revoke) Reset() {
+	*x = Revoke{}
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Revoke) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Revoke) ProtoMessage() {}
+
+func (x *Revoke) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Revoke.ProtoReflect.Descriptor instead.
+func (*Revoke) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *Revoke) GetAccount() []byte {
+	if x != nil {
+		return x.Account
+	}
+	return nil
+}
+
 type AdvanceEpoch struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -1326,7 +1386,7 @@ type AdvanceEpoch struct {
 
 func (x *AdvanceEpoch) Reset() {
 	*x = AdvanceEpoch{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[18]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1338,7 +1398,7 @@ func (x *AdvanceEpoch) String() string {
 func (*AdvanceEpoch) ProtoMessage() {}
 
 func (x *AdvanceEpoch) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[18]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1351,7 +1411,7 @@ func (x *AdvanceEpoch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdvanceEpoch.ProtoReflect.Descriptor instead.
 func (*AdvanceEpoch) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{18}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{19}
 }
 
 type Request struct {
@@ -1378,7 +1438,7 @@ type Request struct {
 
 func (x *Request) Reset() {
 	*x = Request{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[19]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1390,7 +1450,7 @@ func (x *Request) String() string {
 func (*Request) ProtoMessage() {}
 
 func (x *Request) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[19]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1403,7 +1463,7 @@ func (x *Request) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Request.ProtoReflect.Descriptor instead.
 func (*Request) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{19}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Request) GetNetwork() []byte {
@@ -1579,7 +1639,7 @@ type GetState struct {
 
 func (x *GetState) Reset() {
 	*x = GetState{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[20]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1591,7 +1651,7 @@ func (x *GetState) String() string {
 func (*GetState) ProtoMessage() {}
 
 func (x *GetState) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[20]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1604,7 +1664,7 @@ func (x *GetState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetState.ProtoReflect.Descriptor instead.
 func (*GetState) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{20}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *GetState) GetRosterDigest() []byte {
@@ -1629,7 +1689,7 @@ type List struct {
 
 func (x *List) Reset() {
 	*x = List{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[21]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1641,7 +1701,7 @@ func (x *List) String() string {
 func (*List) ProtoMessage() {}
 
 func (x *List) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[21]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1654,7 +1714,7 @@ func (x *List) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use List.ProtoReflect.Descriptor instead.
 func (*List) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{21}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *List) GetOwner() []byte {
@@ -1697,7 +1757,7 @@ type Forward struct {
 
 func (x *Forward) Reset() {
 	*x = Forward{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[22]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1709,7 +1769,7 @@ func (x *Forward) String() string {
 func (*Forward) ProtoMessage() {}
 
 func (x *Forward) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[22]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1722,7 +1782,7 @@ func (x *Forward) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Forward.ProtoReflect.Descriptor instead.
 func (*Forward) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{22}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Forward) GetRequest() []byte {
@@ -1749,7 +1809,7 @@ type Follow struct {
 
 func (x *Follow) Reset() {
 	*x = Follow{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[23]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1761,7 +1821,7 @@ func (x *Follow) String() string {
 func (*Follow) ProtoMessage() {}
 
 func (x *Follow) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[23]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1774,7 +1834,7 @@ func (x *Follow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Follow.ProtoReflect.Descriptor instead.
 func (*Follow) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{23}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Follow) GetTip() *Signed {
@@ -1792,7 +1852,7 @@ type GetSnapshot struct {
 
 func (x *GetSnapshot) Reset() {
 	*x = GetSnapshot{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[24]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1804,7 +1864,7 @@ func (x *GetSnapshot) String() string {
 func (*GetSnapshot) ProtoMessage() {}
 
 func (x *GetSnapshot) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[24]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1817,7 +1877,7 @@ func (x *GetSnapshot) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetSnapshot.ProtoReflect.Descriptor instead.
 func (*GetSnapshot) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{24}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{25}
 }
 
 type GetTip struct {
@@ -1828,7 +1888,7 @@ type GetTip struct {
 
 func (x *GetTip) Reset() {
 	*x = GetTip{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[25]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1840,7 +1900,7 @@ func (x *GetTip) String() string {
 func (*GetTip) ProtoMessage() {}
 
 func (x *GetTip) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[25]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1853,7 +1913,7 @@ func (x *GetTip) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetTip.ProtoReflect.Descriptor instead.
 func (*GetTip) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{25}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{26}
 }
 
 type Response struct {
@@ -1883,7 +1943,7 @@ type Response struct {
 
 func (x *Response) Reset() {
 	*x = Response{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[26]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1895,7 +1955,7 @@ func (x *Response) String() string {
 func (*Response) ProtoMessage() {}
 
 func (x *Response) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[26]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1908,7 +1968,7 @@ func (x *Response) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Response.ProtoReflect.Descriptor instead.
 func (*Response) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{26}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Response) GetPending() bool {
@@ -2019,7 +2079,7 @@ type State struct {
 
 func (x *State) Reset() {
 	*x = State{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[27]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2031,7 +2091,7 @@ func (x *State) String() string {
 func (*State) ProtoMessage() {}
 
 func (x *State) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[27]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2044,7 +2104,7 @@ func (x *State) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use State.ProtoReflect.Descriptor instead.
 func (*State) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{27}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *State) GetGenesis() []byte {
@@ -2115,7 +2175,7 @@ type Roster struct {
 
 func (x *Roster) Reset() {
 	*x = Roster{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[28]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2127,7 +2187,7 @@ func (x *Roster) String() string {
 func (*Roster) ProtoMessage() {}
 
 func (x *Roster) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[28]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2140,7 +2200,7 @@ func (x *Roster) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Roster.ProtoReflect.Descriptor instead.
 func (*Roster) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{28}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Roster) GetNodes() []*Node {
@@ -2181,7 +2241,7 @@ type Record struct {
 
 func (x *Record) Reset() {
 	*x = Record{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[29]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2193,7 +2253,7 @@ func (x *Record) String() string {
 func (*Record) ProtoMessage() {}
 
 func (x *Record) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[29]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2206,7 +2266,7 @@ func (x *Record) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Record.ProtoReflect.Descriptor instead.
 func (*Record) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{29}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Record) GetKey() []byte {
@@ -2254,7 +2314,7 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\ftransactions\x18\x02 \x03(\fR\ftransactions\"X\n" +
 	"\bFounding\x126\n" +
 	"\bannounce\x18\x01 \x01(\v2\x1a.walrus.ledger.v1.AnnounceR\bannounce\x12\x14\n" +
-	"\x05stake\x18\x02 \x01(\x04R\x05stake\"\xd2\x06\n" +
+	"\x05stake\x18\x02 \x01(\x04R\x05stake\"\x86\a\n" +
 	"\vTransaction\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\fR\anetwork\x12\x16\n" +
 	"\x06sender\x18\x02 \x01(\fR\x06sender\x12\x16\n" +
@@ -2275,7 +2335,8 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\x05admit\x18\x13 \x01(\v2\x17.walrus.ledger.v1.AdmitH\x00R\x05admit\x122\n" +
 	"\x06retire\x18\x14 \x01(\v2\x18.walrus.ledger.v1.RetireH\x00R\x06retire\x12/\n" +
 	"\x05allow\x18\x15 \x01(\v2\x17.walrus.ledger.v1.AllowH\x00R\x05allow\x12E\n" +
-	"\radvance_epoch\x18\x16 \x01(\v2\x1e.walrus.ledger.v1.AdvanceEpochH\x00R\fadvanceEpochB\x06\n" +
+	"\radvance_epoch\x18\x16 \x01(\v2\x1e.walrus.ledger.v1.AdvanceEpochH\x00R\fadvanceEpoch\x122\n" +
+	"\x06revoke\x18\x17 \x01(\v2\x18.walrus.ledger.v1.RevokeH\x00R\x06revokeB\x06\n" +
 	"\x04call\"5\n" +
 	"\aReserve\x12\x12\n" +
 	"\x04size\x18\x01 \x01(\x04R\x04size\x12\x16\n" +
@@ -2317,6 +2378,8 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\x06Retire\x12\x17\n" +
 	"\apeer_id\x18\x01 \x01(\fR\x06peerId\"!\n" +
 	"\x05Allow\x12\x18\n" +
+	"\aaccount\x18\x01 \x01(\fR\aaccount\"\"\n" +
+	"\x06Revoke\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\fR\aaccount\"\x0e\n" +
 	"\fAdvanceEpoch\"\xe8\x03\n" +
 	"\aRequest\x12\x18\n" +
@@ -2395,7 +2458,7 @@ func file_chain_local_internal_pb_ledger_proto_rawDescGZIP() []byte {
 	return file_chain_local_internal_pb_ledger_proto_rawDescData
 }
 
-var file_chain_local_internal_pb_ledger_proto_msgTypes = make([]protoimpl.MessageInfo, 30)
+var file_chain_local_internal_pb_ledger_proto_msgTypes = make([]protoimpl.MessageInfo, 31)
 var file_chain_local_internal_pb_ledger_proto_goTypes = []any{
 	(*Signed)(nil),       // 0: walrus.ledger.v1.Signed
 	(*Genesis)(nil),      // 1: walrus.ledger.v1.Genesis
@@ -2415,23 +2478,24 @@ var file_chain_local_internal_pb_ledger_proto_goTypes = []any{
 	(*Admit)(nil),        // 15: walrus.ledger.v1.Admit
 	(*Retire)(nil),       // 16: walrus.ledger.v1.Retire
 	(*Allow)(nil),        // 17: walrus.ledger.v1.Allow
-	(*AdvanceEpoch)(nil), // 18: walrus.ledger.v1.AdvanceEpoch
-	(*Request)(nil),      // 19: walrus.ledger.v1.Request
-	(*GetState)(nil),     // 20: walrus.ledger.v1.GetState
-	(*List)(nil),         // 21: walrus.ledger.v1.List
-	(*Forward)(nil),      // 22: walrus.ledger.v1.Forward
-	(*Follow)(nil),       // 23: walrus.ledger.v1.Follow
-	(*GetSnapshot)(nil),  // 24: walrus.ledger.v1.GetSnapshot
-	(*GetTip)(nil),       // 25: walrus.ledger.v1.GetTip
-	(*Response)(nil),     // 26: walrus.ledger.v1.Response
-	(*State)(nil),        // 27: walrus.ledger.v1.State
-	(*Roster)(nil),       // 28: walrus.ledger.v1.Roster
-	(*Record)(nil),       // 29: walrus.ledger.v1.Record
-	(Code)(0),            // 30: walrus.ledger.v1.Code
-	(*Object)(nil),       // 31: walrus.ledger.v1.Object
-	(*Result)(nil),       // 32: walrus.ledger.v1.Result
-	(*Node)(nil),         // 33: walrus.ledger.v1.Node
-	(*Committee)(nil),    // 34: walrus.ledger.v1.Committee
+	(*Revoke)(nil),       // 18: walrus.ledger.v1.Revoke
+	(*AdvanceEpoch)(nil), // 19: walrus.ledger.v1.AdvanceEpoch
+	(*Request)(nil),      // 20: walrus.ledger.v1.Request
+	(*GetState)(nil),     // 21: walrus.ledger.v1.GetState
+	(*List)(nil),         // 22: walrus.ledger.v1.List
+	(*Forward)(nil),      // 23: walrus.ledger.v1.Forward
+	(*Follow)(nil),       // 24: walrus.ledger.v1.Follow
+	(*GetSnapshot)(nil),  // 25: walrus.ledger.v1.GetSnapshot
+	(*GetTip)(nil),       // 26: walrus.ledger.v1.GetTip
+	(*Response)(nil),     // 27: walrus.ledger.v1.Response
+	(*State)(nil),        // 28: walrus.ledger.v1.State
+	(*Roster)(nil),       // 29: walrus.ledger.v1.Roster
+	(*Record)(nil),       // 30: walrus.ledger.v1.Record
+	(Code)(0),            // 31: walrus.ledger.v1.Code
+	(*Object)(nil),       // 32: walrus.ledger.v1.Object
+	(*Result)(nil),       // 33: walrus.ledger.v1.Result
+	(*Node)(nil),         // 34: walrus.ledger.v1.Node
+	(*Committee)(nil),    // 35: walrus.ledger.v1.Committee
 }
 var file_chain_local_internal_pb_ledger_proto_depIdxs = []int32{
 	0,  // 0: walrus.ledger.v1.Entry.header:type_name -> walrus.ledger.v1.Signed
@@ -2448,32 +2512,33 @@ var file_chain_local_internal_pb_ledger_proto_depIdxs = []int32{
 	15, // 11: walrus.ledger.v1.Transaction.admit:type_name -> walrus.ledger.v1.Admit
 	16, // 12: walrus.ledger.v1.Transaction.retire:type_name -> walrus.ledger.v1.Retire
 	17, // 13: walrus.ledger.v1.Transaction.allow:type_name -> walrus.ledger.v1.Allow
-	18, // 14: walrus.ledger.v1.Transaction.advance_epoch:type_name -> walrus.ledger.v1.AdvanceEpoch
-	8,  // 15: walrus.ledger.v1.Certify.certificate:type_name -> walrus.ledger.v1.Certificate
-	0,  // 16: walrus.ledger.v1.Announce.profile:type_name -> walrus.ledger.v1.Signed
-	20, // 17: walrus.ledger.v1.Request.get_state:type_name -> walrus.ledger.v1.GetState
-	21, // 18: walrus.ledger.v1.Request.list:type_name -> walrus.ledger.v1.List
-	22, // 19: walrus.ledger.v1.Request.forward:type_name -> walrus.ledger.v1.Forward
-	23, // 20: walrus.ledger.v1.Request.follow:type_name -> walrus.ledger.v1.Follow
-	24, // 21: walrus.ledger.v1.Request.get_snapshot:type_name -> walrus.ledger.v1.GetSnapshot
-	25, // 22: walrus.ledger.v1.Request.get_tip:type_name -> walrus.ledger.v1.GetTip
-	0,  // 23: walrus.ledger.v1.Follow.tip:type_name -> walrus.ledger.v1.Signed
-	30, // 24: walrus.ledger.v1.Response.code:type_name -> walrus.ledger.v1.Code
-	27, // 25: walrus.ledger.v1.Response.state:type_name -> walrus.ledger.v1.State
-	31, // 26: walrus.ledger.v1.Response.objects:type_name -> walrus.ledger.v1.Object
-	32, // 27: walrus.ledger.v1.Response.result:type_name -> walrus.ledger.v1.Result
-	0,  // 28: walrus.ledger.v1.Response.forwarded:type_name -> walrus.ledger.v1.Signed
-	0,  // 29: walrus.ledger.v1.Response.header:type_name -> walrus.ledger.v1.Signed
-	29, // 30: walrus.ledger.v1.Response.records:type_name -> walrus.ledger.v1.Record
-	33, // 31: walrus.ledger.v1.Roster.nodes:type_name -> walrus.ledger.v1.Node
-	34, // 32: walrus.ledger.v1.Roster.previous:type_name -> walrus.ledger.v1.Committee
-	34, // 33: walrus.ledger.v1.Roster.current:type_name -> walrus.ledger.v1.Committee
-	34, // 34: walrus.ledger.v1.Roster.next:type_name -> walrus.ledger.v1.Committee
-	35, // [35:35] is the sub-list for method output_type
-	35, // [35:35] is the sub-list for method input_type
-	35, // [35:35] is the sub-list for extension type_name
-	35, // [35:35] is the sub-list for extension extendee
-	0,  // [0:35] is the sub-list for field type_name
+	19, // 14: walrus.ledger.v1.Transaction.advance_epoch:type_name -> walrus.ledger.v1.AdvanceEpoch
+	18, // 15: walrus.ledger.v1.Transaction.revoke:type_name -> walrus.ledger.v1.Revoke
+	8,  // 16: walrus.ledger.v1.Certify.certificate:type_name -> walrus.ledger.v1.Certificate
+	0,  // 17: walrus.ledger.v1.Announce.profile:type_name -> walrus.ledger.v1.Signed
+	21, // 18: walrus.ledger.v1.Request.get_state:type_name -> walrus.ledger.v1.GetState
+	22, // 19: walrus.ledger.v1.Request.list:type_name -> walrus.ledger.v1.List
+	23, // 20: walrus.ledger.v1.Request.forward:type_name -> walrus.ledger.v1.Forward
+	24, // 21: walrus.ledger.v1.Request.follow:type_name -> walrus.ledger.v1.Follow
+	25, // 22: walrus.ledger.v1.Request.get_snapshot:type_name -> walrus.ledger.v1.GetSnapshot
+	26, // 23: walrus.ledger.v1.Request.get_tip:type_name -> walrus.ledger.v1.GetTip
+	0,  // 24: walrus.ledger.v1.Follow.tip:type_name -> walrus.ledger.v1.Signed
+	31, // 25: walrus.ledger.v1.Response.code:type_name -> walrus.ledger.v1.Code
+	28, // 26: walrus.ledger.v1.Response.state:type_name -> walrus.ledger.v1.State
+	32, // 27: walrus.ledger.v1.Response.objects:type_name -> walrus.ledger.v1.Object
+	33, // 28: walrus.ledger.v1.Response.result:type_name -> walrus.ledger.v1.Result
+	0,  // 29: walrus.ledger.v1.Response.forwarded:type_name -> walrus.ledger.v1.Signed
+	0,  // 30: walrus.ledger.v1.Response.header:type_name -> walrus.ledger.v1.Signed
+	30, // 31: walrus.ledger.v1.Response.records:type_name -> walrus.ledger.v1.Record
+	34, // 32: walrus.ledger.v1.Roster.nodes:type_name -> walrus.ledger.v1.Node
+	35, // 33: walrus.ledger.v1.Roster.previous:type_name -> walrus.ledger.v1.Committee
+	35, // 34: walrus.ledger.v1.Roster.current:type_name -> walrus.ledger.v1.Committee
+	35, // 35: walrus.ledger.v1.Roster.next:type_name -> walrus.ledger.v1.Committee
+	36, // [36:36] is the sub-list for method output_type
+	36, // [36:36] is the sub-list for method input_type
+	36, // [36:36] is the sub-list for extension type_name
+	36, // [36:36] is the sub-list for extension extendee
+	0,  // [0:36] is the sub-list for field type_name
 }
 
 func init() { file_chain_local_internal_pb_ledger_proto_init() }
@@ -2496,8 +2561,9 @@ func file_chain_local_internal_pb_ledger_proto_init() {
 		(*Transaction_Retire)(nil),
 		(*Transaction_Allow)(nil),
 		(*Transaction_AdvanceEpoch)(nil),
+		(*Transaction_Revoke)(nil),
 	}
-	file_chain_local_internal_pb_ledger_proto_msgTypes[19].OneofWrappers = []any{
+	file_chain_local_internal_pb_ledger_proto_msgTypes[20].OneofWrappers = []any{
 		(*Request_GetState)(nil),
 		(*Request_GetObject)(nil),
 		(*Request_List)(nil),
@@ -2514,7 +2580,7 @@ func file_chain_local_internal_pb_ledger_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_chain_local_internal_pb_ledger_proto_rawDesc), len(file_chain_local_internal_pb_ledger_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   30,
+			NumMessages:   31,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -786,8 +786,10 @@ type Blob struct {
 	// Zero until certified.
 	CertifiedEpoch uint32 `protobuf:"varint,5,opt,name=certified_epoch,json=certifiedEpoch,proto3" json:"certified_epoch,omitempty"`
 	// Transaction digests.
-	RegisteredBy  []byte `protobuf:"bytes,6,opt,name=registered_by,json=registeredBy,proto3" json:"registered_by,omitempty"`
-	CertifiedBy   []byte `protobuf:"bytes,7,opt,name=certified_by,json=certifiedBy,proto3" json:"certified_by,omitempty"`
+	RegisteredBy []byte `protobuf:"bytes,6,opt,name=registered_by,json=registeredBy,proto3" json:"registered_by,omitempty"`
+	CertifiedBy  []byte `protobuf:"bytes,7,opt,name=certified_by,json=certifiedBy,proto3" json:"certified_by,omitempty"`
+	// Who registered it, if it has changed hands and is not certified yet.
+	Registrant    []byte `protobuf:"bytes,8,opt,name=registrant,proto3" json:"registrant,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -871,6 +873,13 @@ func (x *Blob) GetCertifiedBy() []byte {
 	return nil
 }
 
+func (x *Blob) GetRegistrant() []byte {
+	if x != nil {
+		return x.Registrant
+	}
+	return nil
+}
+
 type Invalid struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Epoch         uint32                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
@@ -931,7 +940,9 @@ type Result struct {
 	// The object made or changed; for Delete, the reservation set free.
 	Object *Object `protobuf:"bytes,3,opt,name=object,proto3" json:"object,omitempty"`
 	// The epoch after the transaction.
-	Epoch         uint32 `protobuf:"varint,4,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	Epoch uint32 `protobuf:"varint,4,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	// For Revoke: objects are left, so send another.
+	More          bool `protobuf:"varint,5,opt,name=more,proto3" json:"more,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -992,6 +1003,13 @@ func (x *Result) GetEpoch() uint32 {
 		return x.Epoch
 	}
 	return 0
+}
+
+func (x *Result) GetMore() bool {
+	if x != nil {
+		return x.More
+	}
+	return false
 }
 
 // Events are what each replica derives from one entry. They are stored, but
@@ -1336,7 +1354,7 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\x05start\x18\x02 \x01(\rR\x05start\x12\x10\n" +
 	"\x03end\x18\x03 \x01(\rR\x03end\x12\x12\n" +
 	"\x04size\x18\x04 \x01(\x04R\x04size\x12\x16\n" +
-	"\x06charge\x18\x05 \x01(\x04R\x06charge\"\xed\x01\n" +
+	"\x06charge\x18\x05 \x01(\x04R\x06charge\"\x8d\x02\n" +
 	"\x04Blob\x12\x17\n" +
 	"\ablob_id\x18\x01 \x01(\fR\x06blobId\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\x04R\x04size\x12\x1c\n" +
@@ -1344,15 +1362,19 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\x10registered_epoch\x18\x04 \x01(\rR\x0fregisteredEpoch\x12'\n" +
 	"\x0fcertified_epoch\x18\x05 \x01(\rR\x0ecertifiedEpoch\x12#\n" +
 	"\rregistered_by\x18\x06 \x01(\fR\fregisteredBy\x12!\n" +
-	"\fcertified_by\x18\a \x01(\fR\vcertifiedBy\"A\n" +
+	"\fcertified_by\x18\a \x01(\fR\vcertifiedBy\x12\x1e\n" +
+	"\n" +
+	"registrant\x18\b \x01(\fR\n" +
+	"registrant\"A\n" +
 	"\aInvalid\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\rR\x05epoch\x12 \n" +
-	"\vtransaction\x18\x02 \x01(\fR\vtransaction\"\x94\x01\n" +
+	"\vtransaction\x18\x02 \x01(\fR\vtransaction\"\xa8\x01\n" +
 	"\x06Result\x12\x16\n" +
 	"\x06height\x18\x01 \x01(\x04R\x06height\x12*\n" +
 	"\x04code\x18\x02 \x01(\x0e2\x16.walrus.ledger.v1.CodeR\x04code\x120\n" +
 	"\x06object\x18\x03 \x01(\v2\x18.walrus.ledger.v1.ObjectR\x06object\x12\x14\n" +
-	"\x05epoch\x18\x04 \x01(\rR\x05epoch\"9\n" +
+	"\x05epoch\x18\x04 \x01(\rR\x05epoch\x12\x12\n" +
+	"\x04more\x18\x05 \x01(\bR\x04more\"9\n" +
 	"\x06Events\x12/\n" +
 	"\x06events\x18\x01 \x03(\v2\x17.walrus.ledger.v1.EventR\x06events\"\xc3\x03\n" +
 	"\x05Event\x120\n" +

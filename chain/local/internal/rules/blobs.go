@@ -26,6 +26,13 @@ func (s *Step) newStorage(size uint64, epochs uint32) (*pb.Storage, error) {
 }
 
 func (s *Step) reserve(sender []byte, r *pb.Reserve) (*pb.Object, error) {
+	largest, err := codec.NewLayout(s.net.Shards, codec.MaxBlobSize(s.net.Shards))
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", chain.ErrBadSize, err)
+	}
+	if most := uint64(largest.EncodedSize()); r.Size > most {
+		return nil, fmt.Errorf("%w: a reservation holds one blob, and the largest takes %d bytes encoded; ask for no more", chain.ErrBadSize, most)
+	}
 	storage, err := s.newStorage(r.Size, r.Epochs)
 	if err != nil {
 		return nil, err
@@ -112,11 +119,12 @@ func (s *Step) takeStorage(sender []byte, r *pb.Register, size uint64) (*pb.Stor
 	if o.Storage.Size < size {
 		return nil, fmt.Errorf("%w: it has %d bytes, and the encoded blob has %d", chain.ErrStorageTooSmall, o.Storage.Size, size)
 	}
-	if o.Storage.Charge == 0 { // released by a deletion
-		o.Storage.Charge = s.footprint(size)
-		if err := s.charge(o.Storage.Charge, s.system.Epoch, o.Storage.End); err != nil {
+	if o.Storage.Charge == minCharge { // the rest was released by a deletion
+		need := s.footprint(size)
+		if err := s.charge(need-minCharge, s.system.Epoch, o.Storage.End); err != nil {
 			return nil, err
 		}
+		o.Storage.Charge = need
 	}
 	dropObject(s.store, o)
 	return o.Storage, nil
@@ -158,7 +166,11 @@ func (s *Step) certify(sender []byte, c *pb.Certify) (*pb.Object, error) {
 	if err := s.checkValid(o.Blob.BlobId); err != nil {
 		return nil, err
 	}
-	o.Blob.CertifiedEpoch, o.Blob.CertifiedBy = s.system.Epoch, s.cause
+	s.store.Delete(tablePending.key(o.Owner, o.Id))
+	if len(o.Blob.Registrant) > 0 {
+		s.store.Delete(tablePending.key(o.Blob.Registrant, o.Id))
+	}
+	o.Blob.CertifiedEpoch, o.Blob.CertifiedBy, o.Blob.Registrant = s.system.Epoch, s.cause, nil
 	s.store.Put(tableObject.key(o.Id), Encode(o))
 	s.emit(blobEvent(pb.Event_CERTIFIED, o))
 	return o, nil
@@ -201,7 +213,7 @@ func (s *Step) delete(sender []byte, d *pb.Delete) (*pb.Object, error) {
 	}
 	dropObject(s.store, o)
 	s.emit(blobEvent(pb.Event_DELETED, o))
-	s.release(o.Storage)
+	s.release(o.Storage, minCharge)
 	free := &pb.Object{Id: o.Storage.Id, Owner: sender, Storage: o.Storage}
 	putObject(s.store, free)
 	return free, nil
@@ -213,6 +225,9 @@ func (s *Step) transfer(sender []byte, t *pb.Transfer) (*pb.Object, error) {
 		return nil, err
 	}
 	dropObject(s.store, o)
+	if o.Blob.CertifiedEpoch == 0 && len(o.Blob.Registrant) == 0 {
+		o.Blob.Registrant = sender // or giving it away would put it beyond revoke
+	}
 	o.Owner = t.To
 	putObject(s.store, o)
 	return o, nil

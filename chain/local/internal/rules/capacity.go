@@ -11,7 +11,11 @@ import (
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 )
 
-const unlimited = math.MaxUint64
+const (
+	unlimited = math.MaxUint64
+	// minCharge is about what an object's records take in a replica.
+	minCharge = 512
+)
 
 // capacity is the most that members with a quorum of shards can all hold. Each
 // votes for the size at which its own share would fill its disk.
@@ -43,7 +47,7 @@ func (m *Machine) footprint(encoded uint64) uint64 {
 	shards := uint64(m.net.Shards)
 	metadata := 64*shards + 32
 	slivers := encoded - min(encoded, shards*metadata)
-	return min(encoded, slivers+uint64(len(m.current.Seats))*metadata)
+	return max(minCharge, min(encoded, slivers+uint64(len(m.current.Seats))*metadata))
 }
 
 func (m *Machine) used(epoch uint32) uint64 {
@@ -71,11 +75,12 @@ func (s *Step) charge(size uint64, from, end uint32) error {
 	return nil
 }
 
-func (s *Step) release(storage *pb.Storage) {
-	for ahead := range storage.End - s.system.Epoch {
-		s.usage.Bytes[ahead] -= storage.Charge
+// release lowers a reservation's charge to keep, in the epochs that it has left.
+func (s *Step) release(storage *pb.Storage, keep uint64) {
+	for epoch := s.system.Epoch; epoch < storage.End; epoch++ {
+		s.usage.Bytes[epoch-s.system.Epoch] -= storage.Charge - keep
 	}
-	storage.Charge = 0
+	storage.Charge = keep
 	s.saveUsage()
 }
 

@@ -145,6 +145,9 @@ func (s *Step) Execute(tx *Transaction) Outcome {
 	object, err := s.dispatch(tx)
 	// Only the code is state: the wording may differ between releases.
 	result := &pb.Result{Height: s.height, Code: CodeOf(err), Object: object, Epoch: s.system.Epoch}
+	if revoke := tx.GetRevoke(); revoke != nil && err == nil {
+		result.More = len(s.revocable(revoke.Account, 1)) > 0
+	}
 	s.store.Put(key, Encode(result))
 	return Outcome{Logged: true, Result: result, Err: err}
 }
@@ -176,10 +179,10 @@ func (s *Step) dispatch(tx *Transaction) (*pb.Object, error) {
 	case *pb.Transaction_Retire:
 		return nil, s.retire(call.Retire)
 	case *pb.Transaction_Allow:
-		if key := tableAllowed.key(call.Allow.Account); s.store.Get(key) == nil {
-			s.store.Put(key, be64(s.height))
-		}
+		s.allow(call.Allow.Account)
 		return nil, nil
+	case *pb.Transaction_Revoke:
+		return nil, s.revoke(call.Revoke.Account)
 	case *pb.Transaction_AdvanceEpoch:
 		return nil, s.advanceEpoch()
 	}
@@ -198,7 +201,7 @@ func (s *Step) authorize(tx *Transaction) (since uint64, err error) {
 			return 0, fmt.Errorf("%w: account %s does not speak for an admitted node", chain.ErrNotMember, tx.From)
 		}
 		return node.Admitted, nil
-	case *pb.Transaction_Admit, *pb.Transaction_Retire, *pb.Transaction_Allow, *pb.Transaction_AdvanceEpoch:
+	case *pb.Transaction_Admit, *pb.Transaction_Retire, *pb.Transaction_Allow, *pb.Transaction_Revoke, *pb.Transaction_AdvanceEpoch:
 		if !bytes.Equal(founder, tx.Sender) {
 			return 0, fmt.Errorf("%w: only the founder's account 0x%x may do this, and the sender is %s; run the command on the founder's machine", chain.ErrNotAllowed, founder, tx.From)
 		}
@@ -208,6 +211,10 @@ func (s *Step) authorize(tx *Transaction) (since uint64, err error) {
 	}
 	if height := s.store.Get(tableAllowed.key(tx.Sender)); height != nil {
 		return binary.BigEndian.Uint64(height), nil
+	}
+	// A node goes on reporting invalid blobs, which takes no storage.
+	if tx.GetInvalidate() == nil && s.store.Get(tableRevoked.key(tx.Sender)) != nil {
+		return 0, fmt.Errorf("%w: the founder has revoked this account's right to write; `walrus allow %s` gives it back", chain.ErrNotAllowed, tx.From)
 	}
 	since = math.MaxUint64
 	for _, node := range s.nodes {

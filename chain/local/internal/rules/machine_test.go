@@ -58,7 +58,7 @@ func TestARefusedTransactionCannotBeReplayedLater(t *testing.T) {
 func TestWhoMayWrite(t *testing.T) {
 	l := newLedger(t, 10, 0)
 	l.want(nil, allow(stranger))
-	for _, tx := range []*pb.Transaction{admit(0, 5), retire(0), allow(operator), advance()} {
+	for _, tx := range []*pb.Transaction{admit(0, 5), retire(0), allow(operator), revoke(operator), advance()} {
 		l.wantOf(chain.ErrNotAllowed, l.sign(stranger, tx))
 	}
 	signal := &pb.Transaction{Call: &pb.Transaction_SyncDone{SyncDone: &pb.SyncDone{PeerId: peerID(0), Epoch: 1}}}
@@ -182,9 +182,11 @@ func TestReservationsAreChargedWhatNodesStore(t *testing.T) {
 		t.Fatalf("two blobs of %d bytes use %d", each, used)
 	}
 	l.want(chain.ErrNetworkFull, reserve(1, 1))
-	l.want(chain.ErrNetworkFull, reserve(math.MaxUint64, 1))
+	l.want(chain.ErrBadSize, reserve(math.MaxUint64, 1))
 
 	free := l.want(nil, remove(long))
+	l.want(chain.ErrNetworkFull, register(1, 3, nil)) // the reservation is still an object
+	l.wantOf(nil, l.announceTx(0, founder, 2*each+minCharge))
 	long = l.want(nil, register(1, 3, nil))
 	l.want(chain.ErrNetworkFull, register(1, 0, free.Id))
 	l.want(nil, l.certifyTx(short))

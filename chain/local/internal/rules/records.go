@@ -39,10 +39,12 @@ const (
 	tableInvalid   table = 'i' // blob ID: Invalid
 	tableNode      table = 'n' // node ID: Node
 	tableObject    table = 'o' // object ID: Object
+	tablePending   table = 'p' // owner or registrant, ID of an uncertified blob object: present
 	tableResult    table = 'r' // anchor, digest: Result
 	tableSystem    table = 's' // System
 	tableUsage     table = 'u' // Usage
 	tableOwnedFree table = 'v' // owner, ID of an unused reservation: present
+	tableRevoked   table = 'x' // account: present
 )
 
 var present = []byte{1}
@@ -78,27 +80,33 @@ func keysBelow(r Reader, t table, bound []byte, limit int) (keys [][]byte) {
 	return keys
 }
 
-// objectKeys returns the keys of an object and of its two index records.
-func objectKeys(o *pb.Object) (record, owned, expiry []byte) {
-	owned = tableOwnedFree.key(o.Owner, o.Id)
-	if o.Blob != nil {
-		owned = tableOwnedBlob.key(o.Owner, o.Blob.BlobId, o.Id)
+// indexKeys returns the keys of an object's index records.
+func indexKeys(o *pb.Object) [][]byte {
+	keys := [][]byte{tableExpiry.key(be32(o.Storage.End), o.Id)}
+	if o.Blob == nil {
+		return append(keys, tableOwnedFree.key(o.Owner, o.Id))
 	}
-	return tableObject.key(o.Id), owned, tableExpiry.key(be32(o.Storage.End), o.Id)
+	if o.Blob.CertifiedEpoch == 0 {
+		keys = append(keys, tablePending.key(o.Owner, o.Id))
+	}
+	if len(o.Blob.Registrant) > 0 {
+		keys = append(keys, tablePending.key(o.Blob.Registrant, o.Id))
+	}
+	return append(keys, tableOwnedBlob.key(o.Owner, o.Blob.BlobId, o.Id))
 }
 
 func putObject(s Store, o *pb.Object) {
-	record, owned, expiry := objectKeys(o)
-	s.Put(record, Encode(o))
-	s.Put(owned, present)
-	s.Put(expiry, present)
+	s.Put(tableObject.key(o.Id), Encode(o))
+	for _, key := range indexKeys(o) {
+		s.Put(key, present)
+	}
 }
 
 func dropObject(s Store, o *pb.Object) {
-	record, owned, expiry := objectKeys(o)
-	s.Delete(record)
-	s.Delete(owned)
-	s.Delete(expiry)
+	s.Delete(tableObject.key(o.Id))
+	for _, key := range indexKeys(o) {
+		s.Delete(key)
+	}
 }
 
 // GetObject returns a blob object or a reservation.

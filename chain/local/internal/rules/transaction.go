@@ -110,6 +110,8 @@ func wellFormed(tx *pb.Transaction) bool {
 		return isPeer(call.Retire.PeerId)
 	case *pb.Transaction_Allow:
 		return areIDs(call.Allow.Account)
+	case *pb.Transaction_Revoke:
+		return areIDs(call.Revoke.Account)
 	}
 	return false
 }

@@ -1,0 +1,47 @@
+package rules
+
+import (
+	"bytes"
+	"fmt"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/local/internal/pb"
+)
+
+func (s *Step) allow(account []byte) {
+	s.store.Delete(tableRevoked.key(account))
+	if key := tableAllowed.key(account); s.store.Get(key) == nil {
+		s.store.Put(key, be64(s.height))
+	}
+}
+
+// revoke takes away the right to write, also from a node's account, and drops
+// up to sweepLimit of the objects that hold capacity without a certified blob.
+func (s *Step) revoke(account []byte) error {
+	if bytes.Equal(account, s.node([]byte(s.net.Founder)).Profile.Account) {
+		return fmt.Errorf("%w: 0x%x is the founder's own account, which can always write", chain.ErrNotAllowed, account)
+	}
+	s.store.Delete(tableAllowed.key(account))
+	s.store.Put(tableRevoked.key(account), present)
+	for _, o := range s.revocable(account, sweepLimit) {
+		dropObject(s.store, o)
+		s.release(o.Storage, 0)
+		if o.Blob != nil {
+			s.emit(blobEvent(pb.Event_DELETED, o))
+		}
+	}
+	return nil
+}
+
+// revocable returns up to limit of an account's unused reservations and uncertified registrations.
+func (s *Step) revocable(account []byte, limit int) (objects []*pb.Object) {
+	for _, prefix := range [][]byte{tableOwnedFree.key(account), tablePending.key(account)} {
+		for key := range s.store.From(prefix) {
+			if len(objects) == limit || !bytes.HasPrefix(key, prefix) {
+				break
+			}
+			objects = append(objects, indexed(s.store, key))
+		}
+	}
+	return objects
+}
