@@ -5,14 +5,19 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"time"
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/spill"
+	"github.com/walrusd/walrusd/protocols"
 )
 
 // streamMemory is how much of a stream StoreStream keeps in memory.
 const streamMemory = 16 << 20
+
+// lagPatience is how long nodes are given to see a registration that the writer has seen.
+const lagPatience = 15 * time.Second
 
 // StoreOptions say how to store a blob. The zero value stores it for the
 // current epoch only, as deletable.
@@ -165,7 +170,7 @@ func (w *write) run(ctx context.Context, state *chain.State) error {
 		}
 	}
 	if w.result.Object.CertifiedEpoch == 0 {
-		if err := w.acrossEpochs(ctx, state, func(state *chain.State) error { return w.certify(ctx, state) }); err != nil {
+		if err := w.acrossEpochs(ctx, state, func(state *chain.State) error { return w.certifyOnceSeen(ctx, state) }); err != nil {
 			return err
 		}
 	}
@@ -180,4 +185,25 @@ func (w *write) run(ctx context.Context, state *chain.State) error {
 	}
 	w.result.End = w.result.Object.Storage.End
 	return nil
+}
+
+// certifyOnceSeen tries again while nodes deny a registration that is on chain.
+// On Sui each has its own full node, which may trail the writer's without knowing.
+func (w *write) certifyOnceSeen(ctx context.Context, state *chain.State) error {
+	started := time.Now()
+	for pause := 100 * time.Millisecond; ; pause = min(2*pause, 2*time.Second) {
+		err := w.certify(ctx, state)
+		short, ok := errors.AsType[*ShortageError](err)
+		if !ok || !errors.Is(errors.Join(short.Causes()...), protocols.NotRegistered) || time.Since(started) > lagPatience {
+			return err
+		}
+		if _, gone := w.reader.Blob(ctx, w.result.Object.ID); gone != nil {
+			return err
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
 }
