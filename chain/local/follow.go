@@ -22,7 +22,10 @@ const (
 	// minSnapshotRate is in bytes a second.
 	minSnapshotRate = 16 << 10
 
-	rejoinAdvice = "stop this node and start it with its key, an empty data directory and --join with the founder's address"
+	// The slivers are in the same directory, so no advice may be to empty it.
+	forkAdvice = "if several members report this, it is the founder that lacks entries: leave them as they are, " + refoundAdvice +
+		", and then restart the members. Otherwise stop the one member that disagrees, move only its " + ledgerdb.FileName + " away and start it with --join and the founder's address" +
+		". Never empty the data directory of more than one node at a time"
 )
 
 // followFounder streams the founder's log for as long as the ledger is open.
@@ -59,10 +62,10 @@ func (l *Ledger) followFounder() {
 
 // breakDown stops following, and says so until the ledger is closed.
 func (l *Ledger) breakDown(cause error) {
-	err := fmt.Errorf("%w: %w; %s", chain.ErrUnavailable, cause, rejoinAdvice)
+	err := fmt.Errorf("%w: %w; %s", chain.ErrUnavailable, cause, forkAdvice)
 	l.broken.Store(&err)
 	for ok := true; ok; ok = sleep(l.life, time.Minute) {
-		log.Errorf("this node has stopped following the ledger: %v; %s", cause, rejoinAdvice)
+		log.Errorf("this node has stopped following the ledger: %v; %s", cause, forkAdvice)
 	}
 }
 
@@ -99,7 +102,7 @@ func (l *Ledger) followMembers() {
 // reportFork logs err if it says that a peer holds another history.
 func (l *Ledger) reportFork(id peer.ID, err error) {
 	if errors.Is(err, ledgerdb.ErrFork) && l.forks.pass() {
-		log.Errorf("%v, and peer %s holds the other one; empty the data directory of whichever node disagrees with the founder, and start it with --join", err, id)
+		log.Errorf("%v, and peer %s holds the other one; %s", err, id, forkAdvice)
 	}
 }
 

@@ -168,15 +168,35 @@ func TestAForkIsDetectedAndLogged(t *testing.T) {
 		founder.register()
 	}
 	member.boot(founder)
-	logged("stopped following", "forked", "empty data directory")
+	logged("stopped following", "forked", "several members", "only its ledger.db")
 	logged("forked", member.id.String())
 	_, err := member.Head(t.Context())
 	refused(t, err, ledgerdb.ErrFork)
 	refused(t, errOf(member.Account().Reserve(t.Context(), 1, 1)), chain.ErrUnavailable, "forked")
 	must(member.Blob(t.Context(), lost.ID))
 
-	member.loseDisk()
+	member.loseLedger()
 	settle(t, founder, member.boot(founder))
+}
+
+func TestAFounderThatForkedIsRestoredFromItsMembers(t *testing.T) {
+	t.Parallel()
+	nodes := newNetwork(t, 2, brisk)
+	founder, member := nodes[0], nodes[1]
+	restore := backUp(t, founder)
+	blob := founder.register()
+	member.sees(blob)
+	member.shutDown()
+	restore()
+	founder.boot().register()
+	member.boot(founder).awaitBreakdown()
+
+	founder.loseLedger()
+	founder.boot(member).sees(blob)
+	member.shutDown()
+	member.boot(founder)
+	settle(t, founder, member)
+	member.sees(founder.register())
 }
 
 func TestAFounderStartedEmptyMakesAnotherNetwork(t *testing.T) {
@@ -222,13 +242,7 @@ func TestAnAbandonedHistoryReplacesNothing(t *testing.T) {
 		t.Fatal("a restart forgot who was given up")
 	}
 
-	gone.boot(founder, member)
-	chaintest.Eventually(t, func() error {
-		if gone.broken.Load() == nil {
-			return errors.New("the node that came back has not noticed the fork")
-		}
-		return nil
-	})
+	gone.boot(founder, member).awaitBreakdown()
 	refused(t, founder.pullSnapshot(ctx, gone.id), ledgerdb.ErrSigned)
 	member.host.Peerstore().AddAddrs(gone.id, gone.host.Addrs(), time.Minute)
 	refused(t, member.pullSnapshot(ctx, gone.id), ledgerdb.ErrFork)

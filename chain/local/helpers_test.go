@@ -6,6 +6,8 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"strings"
 	"sync"
 	"testing"
@@ -133,6 +135,21 @@ func (n *node) shutDown() {
 func (n *node) loseDisk() {
 	n.shutDown()
 	n.cfg.Dir = n.t.TempDir()
+}
+
+func (n *node) loseLedger() {
+	n.shutDown()
+	ok(n.t, os.Remove(filepath.Join(n.cfg.Dir, "ledger.db")))
+}
+
+func (n *node) awaitBreakdown() {
+	n.t.Helper()
+	chaintest.Eventually(n.t, func() error {
+		if n.broken.Load() == nil {
+			return errors.New("the node has not noticed the fork")
+		}
+		return nil
+	})
 }
 
 func (n *node) state() *chain.State { return must(n.State(n.t.Context())) }
