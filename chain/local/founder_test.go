@@ -1,6 +1,7 @@
 package local
 
 import (
+	"context"
 	"errors"
 	"os"
 	"path/filepath"
@@ -15,6 +16,7 @@ import (
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
 	"github.com/walrusd/walrusd/internal/chaintest"
+	"github.com/walrusd/walrusd/internal/failpoint"
 	"github.com/walrusd/walrusd/internal/ledgerhook"
 )
 
@@ -249,4 +251,52 @@ func TestAnAbandonedHistoryReplacesNothing(t *testing.T) {
 	member.sees(founder.register())
 	must(founder.Blob(ctx, blob.ID))
 	must(member.Blob(ctx, blob.ID))
+}
+
+func (n *node) cursor() chain.Cursor {
+	return must(n.Snapshot(n.t.Context(), func([]chain.Event) error { return nil }))
+}
+
+func TestACursorOfAnotherHistoryIsPruned(t *testing.T) {
+	t.Parallel()
+	nodes := newNetwork(t, 2, brisk)
+	ctx, founder, member := t.Context(), nodes[0], nodes[1]
+	shared := member.cursor()
+	member.shutDown()
+	restore := backUp(t, founder)
+	for range 8 {
+		founder.register()
+	}
+	lost := founder.cursor()
+	restore()
+	settle(t, founder.boot(), member.boot(founder))
+	for range 12 { // the cursor is past the head, then at it, then behind it
+		for _, n := range nodes {
+			_, err := n.Events(ctx, lost)
+			refused(t, err, chain.ErrPruned)
+		}
+		member.register()
+	}
+	head, batch := must(member.Head(ctx)), must(member.Events(ctx, shared))
+	if batch.Cursor != founder.cursor() || head.Compare(batch.Cursor) > 0 {
+		t.Fatalf("events end at %v, and the head is %v", batch.Cursor, head)
+	}
+}
+
+func TestACursorAheadOfAReplicaThatLagsIsWaitedFor(t *testing.T) {
+	t.Parallel()
+	nodes := newNetwork(t, 2, brisk)
+	founder, member := nodes[0], nodes[1]
+	disarm := failpoint.Arm(member.dir, ledgerhook.Commit, func() error { return errors.New("a slow disk") })
+	founder.register()
+	ahead := founder.cursor()
+	founder.register()
+	short, cancel := context.WithTimeout(t.Context(), 300*time.Millisecond)
+	defer cancel()
+	_, err := member.Events(short, ahead)
+	disarm()
+	refused(t, err, context.DeadlineExceeded)
+	if events := must(member.Events(t.Context(), ahead)).Events; len(events) != 1 {
+		t.Fatalf("events: %+v", events)
+	}
 }

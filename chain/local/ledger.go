@@ -1,6 +1,7 @@
 package local
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"sync"
@@ -150,14 +151,41 @@ func (l *Ledger) tryToReach(ctx context.Context, height uint64, limit time.Durat
 	_, _ = l.reach(ctx, height)
 }
 
-// Events implements chain.Follower. A cursor is the height of a whole entry.
+// Events implements chain.Follower. A cursor stands after a whole entry. One
+// that is not of the founder's history gives chain.ErrPruned.
 func (l *Ledger) Events(ctx context.Context, after chain.Cursor) (chain.Batch, error) {
-	tip, err := l.reach(ctx, after.Checkpoint+1)
-	if err != nil {
+	if err := l.reachCursor(ctx, after.Checkpoint); err != nil {
 		return chain.Batch{}, err
 	}
-	batch, err := l.db.Events(after.Checkpoint, tip)
-	return batch, l.orClosed(err)
+	for {
+		tip := l.db.Tip()
+		batch, err := l.db.Events(after, tip)
+		if err != nil || tip.Height() > after.Checkpoint {
+			return batch, l.orClosed(err)
+		}
+		if _, err := l.reach(ctx, after.Checkpoint+1); err != nil {
+			return chain.Batch{}, err
+		}
+	}
+}
+
+// reachCursor waits for a replica that was replaced to get back to a height.
+// Only the founder can tell that it never will.
+func (l *Ledger) reachCursor(ctx context.Context, height uint64) error {
+	for l.db.Tip().Height() < height {
+		if head, err := l.Head(ctx); err == nil && head.Checkpoint < height {
+			// The caller drops whatever its snapshot lacks, so that must not lag.
+			if _, err := l.reach(ctx, head.Checkpoint); err != nil {
+				return err
+			}
+			return fmt.Errorf("%w: entry %d has been read, and the founder's ledger ends at %d; start from a snapshot", chain.ErrPruned, height, head.Checkpoint)
+		}
+		l.tryToReach(ctx, height, l.link.patience)
+		if err := cmp.Or(context.Cause(ctx), context.Cause(l.life)); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Snapshot implements chain.Snapshotter.
@@ -191,7 +219,7 @@ func (l *Ledger) Snapshot(ctx context.Context, visit func([]chain.Event) error) 
 		}
 		stored = nil
 	}
-	return chain.Cursor{Checkpoint: dump.Header.Height}, nil
+	return ledgerdb.CursorAt(dump.Header), nil
 }
 
 type headAnswer struct {
@@ -199,7 +227,8 @@ type headAnswer struct {
 	err    error
 }
 
-// Head implements chain.Follower.
+// Head implements chain.Follower. Its cursor is a bare height, which is not
+// after the cursor that Events gives for that height.
 func (l *Ledger) Head(ctx context.Context) (chain.Cursor, error) {
 	if l.sequencer != nil {
 		if err := l.recovery.await(ctx); err != nil {

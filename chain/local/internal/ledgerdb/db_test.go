@@ -188,7 +188,7 @@ func TestOldEntriesArePruned(t *testing.T) {
 	}
 	ok(t, d.Sequence(key, start, func(*rules.Step) [][]byte { return nil }))
 	_, logErr := d.Entries(6, d.Tip())
-	_, eventErr := d.Events(6, d.Tip())
+	_, eventErr := d.Events(chain.Cursor{Checkpoint: 6}, d.Tip())
 	if d.Tip().Height() != 10 || len(logOf(d, 7)) != 3 || !errors.Is(logErr, chain.ErrPruned) || !errors.Is(eventErr, chain.ErrPruned) {
 		t.Fatalf("at height %d: %v, %v", d.Tip().Height(), logErr, eventErr)
 	}

@@ -43,15 +43,45 @@ func (d *DB) Entries(after uint64, tip *Tip) (entries [][]byte, err error) {
 	return entries, err
 }
 
-// Events returns a page of the events after a height and up to tip, or ErrPruned.
-func (d *DB) Events(after uint64, tip *Tip) (chain.Batch, error) {
-	batch := chain.Batch{Cursor: chain.Cursor{Checkpoint: tip.Height()}}
+// CursorAt returns the cursor after a header's entry.
+func CursorAt(h rules.Header) chain.Cursor { return cursor(h.Height, h.Hash[:]) }
+
+// cursor names the history too, by the start of the header's hash. Zero there
+// is kept for a cursor that names none, and so sorts first at its height.
+func cursor(height uint64, hash []byte) chain.Cursor {
+	return chain.Cursor{Checkpoint: height, Transaction: max(binary.BigEndian.Uint64(hash), 1)}
+}
+
+// checkCursor takes a cursor that is not past tip.
+func checkCursor(tx *bbolt.Tx, c chain.Cursor, tip *Tip) error {
+	if err := checkKept(tx, c.Checkpoint); err != nil || c.Transaction == 0 {
+		return err
+	}
+	hash := tip.Header.Hash[:]
+	if c.Checkpoint < tip.Height() {
+		// The cursor's own entry may be pruned, but the next one names it.
+		var next pb.Header
+		if err := proto.Unmarshal(headerAt(tx, c.Checkpoint+1).GetBody(), &next); err != nil {
+			return err
+		}
+		hash = next.Previous
+	}
+	if cursor(c.Checkpoint, hash).Transaction != c.Transaction {
+		return fmt.Errorf("%w: entry %d has been replaced since it was read; start from a snapshot", chain.ErrPruned, c.Checkpoint)
+	}
+	return nil
+}
+
+// Events returns a page of the events after a cursor and up to tip, which must
+// have reached it. The error is ErrPruned if the log does not continue the cursor.
+func (d *DB) Events(after chain.Cursor, tip *Tip) (chain.Batch, error) {
+	batch := chain.Batch{Cursor: CursorAt(tip.Header)}
 	err := d.view(func(tx *bbolt.Tx) error {
-		if err := checkKept(tx, after); err != nil {
+		if err := checkCursor(tx, after, tip); err != nil {
 			return err
 		}
 		c := tx.Bucket(bucketEvents).Cursor()
-		for key, value := c.Seek(heightKey(after + 1)); key != nil; key, value = c.Next() {
+		for key, value := c.Seek(heightKey(after.Checkpoint + 1)); key != nil; key, value = c.Next() {
 			height := binary.BigEndian.Uint64(key)
 			if height > tip.Height() {
 				break
@@ -62,7 +92,7 @@ func (d *DB) Events(after uint64, tip *Tip) (chain.Batch, error) {
 				batch.Events, err = d.net.ParseEvents(batch.Events, stored.Events...)
 			}
 			if err != nil || len(batch.Events) >= pageEvents {
-				batch.Cursor.Checkpoint = height
+				batch.Cursor = cursor(height, hashAt(tx, tip.Header, height))
 				return err
 			}
 		}
