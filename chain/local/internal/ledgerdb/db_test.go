@@ -130,7 +130,7 @@ func TestTheRulesHaveNotChanged(t *testing.T) {
 	} {
 		sequence(t, d, tx)
 	}
-	const want = "f384f014154d162104a630be2191e1e0170b0d2e9c53787f077ff0534452ea64"
+	const want = "e44104660a4354ed3f6cd52a9c867378e438dd7c0e16fb4ded21e82305dc98b5"
 	if got := hex.EncodeToString(d.Tip().Header.Hash[:]); got != want {
 		t.Fatalf("the history ends in header %s, want %s", got, want)
 	}

@@ -166,7 +166,7 @@ func (d *DB) Found(key crypto.PrivKey, now time.Time, foundings [][]byte) error 
 // executes. It writes none if nothing was logged and the timer is not due.
 func (d *DB) Sequence(key crypto.PrivKey, now time.Time, fill func(*rules.Step) (logged [][]byte)) error {
 	return d.write(func(w *writer) error {
-		due := d.machine.Due() <= now.UnixMilli()
+		due := d.machine.IsDue(now.UnixMilli())
 		step := d.machine.Begin(w.state, w.last.Height+1, now.UnixMilli())
 		logged := fill(step)
 		if len(logged) == 0 && !due && w.last.Height == d.Tip().Height() {

@@ -221,7 +221,12 @@ type System struct {
 	// IDs of the admitted nodes, in the order that breaks ties.
 	Active [][]byte `protobuf:"bytes,5,rep,name=active,proto3" json:"active,omitempty"`
 	// IDs of the members that have signalled in this epoch.
-	Synced        [][]byte `protobuf:"bytes,6,rep,name=synced,proto3" json:"synced,omitempty"`
+	Synced [][]byte `protobuf:"bytes,6,rep,name=synced,proto3" json:"synced,omitempty"`
+	// While the founder's clock shows a time before epoch_start: the time on
+	// that clock from which the epoch is counted instead.
+	SetBack int64 `protobuf:"varint,7,opt,name=set_back,json=setBack,proto3" json:"set_back,omitempty"`
+	// The earliest epoch_start that the change under way can end with.
+	ChangeStart   int64 `protobuf:"varint,8,opt,name=change_start,json=changeStart,proto3" json:"change_start,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -296,6 +301,20 @@ func (x *System) GetSynced() [][]byte {
 		return x.Synced
 	}
 	return nil
+}
+
+func (x *System) GetSetBack() int64 {
+	if x != nil {
+		return x.SetBack
+	}
+	return 0
+}
+
+func (x *System) GetChangeStart() int64 {
+	if x != nil {
+		return x.ChangeStart
+	}
+	return 0
 }
 
 type Usage struct {
@@ -1311,7 +1330,7 @@ var File_chain_local_internal_pb_records_proto protoreflect.FileDescriptor
 
 const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\n" +
-	"%chain/local/internal/pb/records.proto\x12\x10walrus.ledger.v1\"\xaa\x01\n" +
+	"%chain/local/internal/pb/records.proto\x12\x10walrus.ledger.v1\"\xe8\x01\n" +
 	"\x06System\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\rR\x05epoch\x12\x1a\n" +
 	"\bchanging\x18\x02 \x01(\bR\bchanging\x12\x1f\n" +
@@ -1320,7 +1339,9 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\n" +
 	"started_by\x18\x04 \x01(\fR\tstartedBy\x12\x16\n" +
 	"\x06active\x18\x05 \x03(\fR\x06active\x12\x16\n" +
-	"\x06synced\x18\x06 \x03(\fR\x06synced\"\x1d\n" +
+	"\x06synced\x18\x06 \x03(\fR\x06synced\x12\x19\n" +
+	"\bset_back\x18\a \x01(\x03R\asetBack\x12!\n" +
+	"\fchange_start\x18\b \x01(\x03R\vchangeStart\"\x1d\n" +
 	"\x05Usage\x12\x14\n" +
 	"\x05bytes\x18\x01 \x03(\x04R\x05bytes\"\x82\x01\n" +
 	"\aProfile\x12\x12\n" +

@@ -42,6 +42,7 @@ func (s *Step) startChange() {
 	s.previous, s.current, s.next, s.roster = s.current, s.next, nil, nil
 	s.system.Epoch++
 	s.system.Changing, s.system.Synced, s.system.StartedBy = true, nil, s.cause
+	s.system.ChangeStart, s.system.SetBack = max(s.time, s.system.EpochStart), 0
 	s.saveSystem()
 	s.usage.Bytes = s.usage.Bytes[min(1, len(s.usage.Bytes)):]
 	s.saveUsage()
@@ -49,7 +50,8 @@ func (s *Step) startChange() {
 }
 
 func (s *Step) endChange() {
-	s.system.Changing, s.system.EpochStart = false, s.time
+	s.system.Changing, s.system.EpochStart, s.system.ChangeStart = false, max(s.time, s.system.ChangeStart), 0
+	s.system.SetBack = s.setBackAt(s.time)
 	s.saveSystem()
 	s.emit(&pb.Event{Kind: pb.Event_CHANGE_DONE})
 }

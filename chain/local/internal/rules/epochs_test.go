@@ -73,3 +73,42 @@ func TestAChangeWithNoSurvivorGoesToTheAdmittedNodes(t *testing.T) {
 		t.Fatal("the founder did not get its shards back")
 	}
 }
+
+const year = 365 * 24 * 3600 * 1000
+
+// expectAt logs an entry at each time, and checks the epoch after it.
+func (l *ledger) expectAt(epoch uint32, times ...int64) {
+	l.t.Helper()
+	for _, now := range times {
+		if l.tick(now); l.system.Epoch != epoch {
+			l.t.Fatalf("at %d it is epoch %d, want %d", now, l.system.Epoch, epoch)
+		}
+	}
+}
+
+func TestASlowClockShortensNoEpoch(t *testing.T) {
+	l := newLedger(t, 10, 0)
+	l.expectAt(2, 50*year)
+	l.signal()
+	l.expectAt(2, 10, 600, 40*year, 50*year+999) // corrected in two steps
+	l.expectAt(3, 50*year+1000)
+
+	l.tick(10) // slow as the change ends
+	l.signal()
+	l.expectAt(3, 20, 50*year+1999)
+	l.expectAt(4, 50*year+2000)
+}
+
+func TestAJumpForwardDoesNotStopEpochs(t *testing.T) {
+	l := newLedger(t, 10, 0)
+	l.expectAt(2, 50*year)
+	l.signal()
+	if !l.IsDue(5000) {
+		t.Fatal("an idle founder would not notice that its clock was corrected")
+	}
+	l.expectAt(2, 5000, 5999)
+	l.expectAt(3, 6000)
+	if l.signal(); l.system.EpochStart != 6000 || l.IsDue(6001) {
+		t.Fatalf("the epoch after the correction starts at %d", l.system.EpochStart)
+	}
+}

@@ -63,26 +63,6 @@ func Load(net *Network, r Reader) *Machine {
 	return m
 }
 
-// Due returns the time, in Unix milliseconds, from which an entry has work to
-// do even without transactions.
-func (m *Machine) Due() int64 {
-	if m.backlog {
-		return 0
-	}
-	return m.timer()
-}
-
-func (m *Machine) timer() int64 {
-	duration := m.net.EpochDuration.Milliseconds()
-	switch {
-	case m.system.Changing:
-		return math.MaxInt64
-	case m.next == nil:
-		return m.system.EpochStart + duration/2
-	}
-	return m.system.EpochStart + duration
-}
-
 // Step is the execution of one entry.
 type Step struct {
 	*Machine
@@ -97,12 +77,16 @@ type Step struct {
 }
 
 // Begin starts the entry of that height, at the founder's time, and runs the
-// epoch timer. Before Due it changes nothing.
+// epoch timer. Unless IsDue, it changes nothing.
 func (m *Machine) Begin(store Store, height uint64, time int64) *Step {
 	cause := Hash("timer", m.net.ID[:], be64(height))
 	s := &Step{Machine: m, store: store, height: height, time: time, cause: cause[:]}
 	if height == 1 {
 		return s
+	}
+	if setBack := m.setBackAt(time); setBack != m.system.SetBack {
+		m.system.SetBack = setBack
+		s.saveSystem()
 	}
 	if m.next == nil && time >= m.timer() {
 		s.selectCommittee()
@@ -110,6 +94,9 @@ func (m *Machine) Begin(store Store, height uint64, time int64) *Step {
 	if time >= m.timer() {
 		if slices.ContainsFunc(m.next.Seats, m.retired) {
 			s.selectCommittee()
+		}
+		if m.system.SetBack != 0 { // a clock that has run for a whole epoch is believed
+			m.system.EpochStart, m.system.SetBack = m.system.SetBack, 0
 		}
 		s.startChange()
 	}
@@ -257,11 +244,6 @@ func (s *Step) Finish() *pb.Events {
 		dropObject(s.store, indexed(s.store, key))
 	}
 	s.backlog = len(expired) == sweepLimit
-	// A clock that was set back must not hold the epoch up until it catches up.
-	if s.time < s.system.EpochStart {
-		s.system.EpochStart = s.time
-		s.saveSystem()
-	}
 	return &pb.Events{Events: s.events}
 }
 

@@ -144,7 +144,6 @@ func TestTheTimerFollowsTheContracts(t *testing.T) {
 		t.Fatal("a node admitted after the selection is in the committee")
 	}
 	expect(9001, 9500)
-	expect(4000, 4500) // the clock was set back
 	expect(99000, math.MaxInt64, pb.Event_SELECTED, pb.Event_CHANGE_START)
 	l.signal()
 

@@ -59,7 +59,7 @@ func (m *Machine) derived() *roster {
 func (m *Machine) View() *View {
 	r := m.derived()
 	wire := &pb.State{
-		Epoch: m.system.Epoch, Changing: m.system.Changing, EpochStart: m.system.EpochStart,
+		Epoch: m.system.Epoch, Changing: m.system.Changing, EpochStart: m.epochStart(),
 		Used: m.used(m.system.Epoch), RosterDigest: r.digest, Roster: r.raw,
 	}
 	if r.capacity != unlimited {

@@ -1,0 +1,53 @@
+package rules
+
+import (
+	"cmp"
+	"math"
+)
+
+// Due returns the time, in Unix milliseconds, from which an entry has work to
+// do even without transactions.
+func (m *Machine) Due() int64 {
+	if m.backlog {
+		return 0
+	}
+	return m.timer()
+}
+
+// IsDue reports whether an entry at that time has work to do without
+// transactions: it is Due, or the clock has been set.
+func (m *Machine) IsDue(time int64) bool {
+	return m.Due() <= time || m.setBackAt(time) != m.system.SetBack
+}
+
+// epochStart is when the epoch began, by the founder's clock as it now runs.
+func (m *Machine) epochStart() int64 { return cmp.Or(m.system.SetBack, m.system.EpochStart) }
+
+func (m *Machine) timer() int64 {
+	duration := m.net.EpochDuration.Milliseconds()
+	switch {
+	case m.system.Changing:
+		return math.MaxInt64
+	case m.next == nil:
+		return m.epochStart() + duration/2
+	}
+	return m.epochStart() + duration
+}
+
+// setBackAt returns System.SetBack for an entry at that time. A clock that is
+// before the epoch's start is slow now, or was fast then, and nothing says
+// which. So the epoch is counted anew on it, but the first start is kept for
+// when the clock returns.
+func (m *Machine) setBackAt(time int64) int64 {
+	from := m.system.SetBack
+	switch {
+	case time >= m.system.EpochStart || m.system.Changing:
+		return 0
+	case from == 0, max(time, 1) < from, time-from > max(2*m.net.EpochDuration.Milliseconds(), minJump):
+		return max(time, 1)
+	}
+	return from
+}
+
+// minJump is the least delay, in milliseconds, that passes for a step of the clock.
+const minJump = 60_000
