@@ -26,8 +26,12 @@ import (
 
 var log = logging.Logger("walrus/client")
 
-// hedgePatience is how far a node may lag behind before a read asks others too.
-const hedgePatience = 500 * time.Millisecond
+const (
+	// hedgePatience is how far a node may lag behind before a read asks others too.
+	hedgePatience = 500 * time.Millisecond
+	// rangeFloor is the bytes a second below which a range read gives a holder up.
+	rangeFloor = 16 << 10
+)
 
 // Options are the local resources of a Client. The zero value is ready to use.
 type Options struct {
@@ -148,7 +152,7 @@ func (c *Client) state(ctx context.Context) (*chain.State, error) {
 	}
 	c.connect.Do(func() {
 		c.nodes = protocols.NewClient(c.transport, protocols.ClientConfig{Network: state.Network, Shards: state.Shards, TempDir: c.codec.TempDir})
-		c.gatherer = gather.New(c.nodes, gather.Config{Patience: hedgePatience, Codec: c.codec})
+		c.gatherer = gather.New(c.nodes, gather.Config{Patience: hedgePatience, CopyFloor: rangeFloor, Codec: c.codec})
 	})
 	c.transport.SetMembers(state.Peers())
 	return state, nil

@@ -19,7 +19,7 @@ const (
 	// these bounds. What they miss then, they heal.
 	minGrace, maxGrace = 500 * time.Millisecond, 10 * time.Second
 	// countingGrace is how long a doomed upload goes on, to count who answers.
-	countingGrace = time.Second
+	countingGrace = 3 * time.Second
 
 	// putAttempts bounds the tries on a node that is busy, or whose stream broke
 	// while slivers flowed. Each resumes where the last stopped.

@@ -27,6 +27,10 @@ type patient struct {
 	err   error
 }
 
+// alone reports whether this attempt has a batch to itself. A helper answers in
+// order, so a blob on which all of them stall takes down those that follow it.
+func (p *patient) alone() bool { return p.task.Attempts%4 == 2 }
+
 // batch is one attempt at healing some blobs, which share their streams and commits.
 type batch struct {
 	*core
@@ -44,6 +48,9 @@ func (b *batch) add(tx *store.Tx, task store.Task) (room bool, err error) {
 		return false, err
 	}
 	p := &patient{task: task, blob: blob, owed: b.owes(blob, b.view.owned)}
+	if p.alone() && len(b.patients) > 0 {
+		return false, nil
+	}
 	if p.owed {
 		layout, err := codec.NewLayout(b.shards, blob.Size)
 		if err != nil {
@@ -55,7 +62,7 @@ func (b *batch) add(tx *store.Tx, task store.Task) (room bool, err error) {
 		}
 	}
 	b.patients = append(b.patients, p)
-	return len(b.patients) < batchBlobs, nil
+	return len(b.patients) < batchBlobs && !p.alone(), nil
 }
 
 // heal tries each way to the missing slivers, the cheapest first.

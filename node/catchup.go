@@ -128,8 +128,16 @@ func (f *follower) awaitSettled(ctx context.Context) bool {
 
 // awaitEpoch catches up if a caller knows of a later epoch than the node does.
 func (f *follower) awaitEpoch(ctx context.Context, since time.Time, epoch chain.Epoch) error {
-	if f.view().state.Epoch >= epoch {
+	// It goes by the events: until the node has applied the start of an epoch, it
+	// takes registrations for live that the start ends.
+	if f.view().epoch >= epoch {
 		return nil
 	}
-	return f.catchUp(ctx, since)
+	if err := f.catchUp(ctx, since); err != nil {
+		return err
+	}
+	if v := f.view(); v.epoch < min(epoch, v.state.Epoch) {
+		return errBehind
+	}
+	return nil
 }

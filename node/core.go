@@ -20,6 +20,10 @@ const (
 	// healPatience is how far a helper may lag before others are asked too. It is
 	// longer than a reader's: nobody waits, and each hedge is traffic.
 	healPatience = 2 * time.Second
+	// A previous owner slower than transferFloor bytes a second is given up for
+	// recovery. An attempt that waits only for helpers slower than healFloor ends,
+	// so that the next can ask everyone again.
+	transferFloor, healFloor = 256 << 10, 32 << 10
 	// healMemory and gatewayMemory are what one decoding or encoding may hold
 	// before it turns to temporary files.
 	healMemory    = 48 << 20
@@ -75,7 +79,8 @@ func newCore(n *Node, plane plane, state *chain.State) (*core, error) {
 		Network: state.Network, Shards: state.Shards, Background: true, TempDir: n.tempDir(), Received: n.stats.received,
 	})
 	c.gatherer = gather.New(c.helpers, gather.Config{
-		Self: c.self, Patience: healPatience, Codec: codec.Options{TempDir: n.tempDir(), Memory: healMemory},
+		Self: c.self, Patience: healPatience, CopyFloor: transferFloor, WaitFloor: healFloor,
+		Codec: codec.Options{TempDir: n.tempDir(), Memory: healMemory},
 	})
 	c.client = client.New(c.server.Transport(), plane.follower, plane.account, client.Options{TempDir: n.tempDir(), Memory: gatewayMemory})
 	return c, nil

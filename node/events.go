@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -68,7 +69,7 @@ func (f *follower) applyCertified(tx *store.Tx, p *position, e chain.Event, body
 	}
 	due := time.Now()
 	if e.Epoch >= p.OwnedEpoch {
-		due = due.Add(healDelay)
+		due = due.Add(cmp.Or(f.config.healDelay, healDelay))
 	}
 	return f.enqueue(tx, p, body.BlobID, due)
 }

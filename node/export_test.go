@@ -18,6 +18,9 @@ func (c *Config) WithFileSize(size int64) { c.fileSize = size }
 // WithScrubRest sets the pause between scrubbing passes.
 func (c *Config) WithScrubRest(rest time.Duration) { c.scrubRest = rest }
 
+// WithHealDelay sets how long the node waits after a certification on chain.
+func (c *Config) WithHealDelay(delay time.Duration) { c.healDelay = delay }
+
 // WithFollower puts wrap between the node and its chain.
 func (c *Config) WithFollower(wrap func(chain.Follower) chain.Follower) { c.wrapFollower = wrap }
 

@@ -175,10 +175,30 @@ func TestShardsAreCopiedFromTheirPreviousOwner(t *testing.T) {
 	n.mustRead(blobs...)
 }
 
+// trickling sends one sliver every few seconds.
+type trickling struct{ protocols.Service }
+
+func (d trickling) Fetch(ctx context.Context, from protocols.Caller, q protocols.Query, send sendFunc) error {
+	for q.Shards = range q.Shards.Split(1) {
+		if err := d.Service.Fetch(ctx, from, q, send); err != nil {
+			return err
+		}
+		select {
+		case <-time.After(8 * time.Second):
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return nil
+}
+
 func TestShardsThatTheirOwnerWithholdsOrCorruptsAreRecovered(t *testing.T) {
 	t.Parallel()
 	for name, afflict := range map[string]func(*testnet, ...int){
 		"vanished": faults["down"], "corrupting": faults["lying"], "stalling": faults["stalling"],
+		"trickling": func(n *testnet, indexes ...int) {
+			n.corrupt(func(s protocols.Service) protocols.Service { return trickling{s} }, indexes...)
+		},
 		"withholding": func(n *testnet, indexes ...int) { n.corrupt(refusing, indexes...) },
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -340,6 +360,71 @@ func TestABlobThatEveryoneHasLostDoesNotHoldAChangeForEver(t *testing.T) {
 	again := must(n.tryStore(blobs[0].data, client.StoreOptions{Force: true}))(t)
 	n.mustRead(again)
 	n.awaitActive(1)
+}
+
+func TestABlobWhoseHoldersAreOnlyOfflineHoldsTheChangeUntilTheyReturn(t *testing.T) {
+	t.Parallel()
+	n := start(t, 4, 100)
+	b := n.storeMany(1, 50_000)[0]
+	n.retire(1, 2, 3)
+	n.stop(1, 2, 3)
+	n.startChange()
+	n.awaitHealth(0, "past the attempts that can call a blob lost", func(h protocols.Health) bool { return h.MissingBlobs == 1 && h.Healing.Next[0].Attempts > 3 })
+	if health := n.Node(0).Health(); health.Healing.Next[0].Lost || !n.state().Changing {
+		t.Fatalf("the node gave the blob up: %+v", health)
+	}
+	n.restart(1, 2, 3)
+	n.awaitChangeDone()
+	n.awaitHeldBy(0, b)
+}
+
+func TestABlobThatItsOwnerBlocksDoesNotHoldAChangeForEver(t *testing.T) {
+	t.Parallel()
+	var blocklist []codec.BlobID
+	n := start(t, 1, 100, func(i int, c *node.Config) {
+		if i == 0 {
+			c.Blocklist = blocklist
+		}
+	})
+	blobs := n.storeMany(2, 5000)
+	blocklist = []codec.BlobID{blobs[0].ID}
+	n.stop(0)
+	n.restart(0)
+	n.grow(3)
+	n.changeEpoch()
+	n.mustRead(blobs[1])
+}
+
+// stuck is a chain whose events do not come, though its state moves on.
+type stuck struct{ chain.Follower }
+
+func (stuck) Events(ctx context.Context, _ chain.Cursor) (chain.Batch, error) {
+	<-ctx.Done()
+	return chain.Batch{}, ctx.Err()
+}
+
+func (stuck) Head(context.Context) (chain.Cursor, error) { return chain.Cursor{}, chain.ErrUnavailable }
+
+func TestANodeSignsNothingForAnEpochWhoseStartItHasNotApplied(t *testing.T) {
+	t.Parallel()
+	behind := false
+	n := start(t, 4, 40, func(_ int, c *node.Config) {
+		if behind {
+			c.WithFollower(func(f chain.Follower) chain.Follower {
+				for state, _ := f.State(t.Context()); state.Epoch < 2; state, _ = f.State(t.Context()) {
+					time.Sleep(10 * time.Millisecond)
+				}
+				return stuck{f}
+			})
+		}
+	})
+	expiring := must(n.tryStore(content(1, 5000), client.StoreOptions{Permanent: true}))(t)
+	n.awaitHeld(expiring)
+	n.stop(3)
+	n.changeEpoch()
+	behind = true
+	n.restart(3)
+	wantRefusal(n.raw.Confirm(n.ctx, n.id(3), chain.Confirmation{Epoch: 2, BlobID: expiring.ID}))(t, protocols.ChainUnavailable)
 }
 
 func TestABlobStaysAsLongAsAnyRegistration(t *testing.T) {

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"os"
 	"path/filepath"
 	"sync"
@@ -116,7 +115,8 @@ type withholding struct {
 
 func (w withholding) Fetch(ctx context.Context, from protocols.Caller, q protocols.Query, send sendFunc) error {
 	if q.ID == w.id {
-		return protocols.Refuse(protocols.Internal, "not this one")
+		<-ctx.Done()
+		return ctx.Err()
 	}
 	return w.Service.Fetch(ctx, from, q, send)
 }
@@ -246,29 +246,17 @@ func TestANodeKeepsOnlyItsSharesOfTheMetadata(t *testing.T) {
 	}
 }
 
-func TestACertificateTravelsByGossip(t *testing.T) {
+// Left to the chain's event, the nodes here would wait far longer than the test.
+func TestAGossipedCertificateMakesANodeHealAtOnce(t *testing.T) {
 	t.Parallel()
-	n := start(t, 4, 40)
-	state := n.state()
-	heard := make(chan chain.Confirmation, 64)
-	listener := must(protocols.JoinGossip(n.rawHost, protocols.GossipConfig{
-		Network: state.Network, Committee: func(chain.Epoch) *chain.Committee { return state.Current },
-		OnCertificate: func(c chain.Confirmation) { heard <- c }, OnAttestation: func(protocols.Attestation) {},
-	}))(t)
-	defer listener.Close()
-	must(n.raw.Health(n.ctx, n.id(3)))(t)
+	n := start(t, 4, 40, func(_ int, c *node.Config) { c.WithHealDelay(10 * patience) })
 	// Gossip is best effort until its mesh has formed, so write until one arrives.
-	stored := map[codec.BlobID]bool{}
-	eventually(t, func() error {
-		stored[n.store(content(uint64(len(stored)), 10)).ID] = true
-		select {
-		case c := <-heard:
-			if !stored[c.BlobID] {
-				t.Fatalf("heard of %s, which was not stored", c.BlobID)
-			}
-			return nil
-		case <-time.After(200 * time.Millisecond):
-			return fmt.Errorf("none of %d certificates came", len(stored))
+	for seed := uint64(0); n.Node(3).Health().Healing.HealedBlobs == 0; seed++ {
+		if seed == 200 {
+			t.Fatalf("none of %d certificates made the node heal", seed)
 		}
-	})
+		certificate := n.certifyWith(n.encode(content(seed, 1000)), 0, 1, 2)
+		check(t, n.raw.Announce(n.ctx, n.id(1), certificate))
+		time.Sleep(200 * time.Millisecond) // paces the writes
+	}
 }

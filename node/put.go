@@ -69,7 +69,7 @@ func (s *service) Put(ctx context.Context, from protocols.Caller, c chain.Confir
 			return chain.Signature{}, err
 		}
 		defer s.healer.uploadStarted(b.ID)()
-		in := &intake{service: s, meta: meta, upload: upload, part: metadataPart(meta, v.owned, b.held)}
+		in := &intake{service: s, meta: meta, upload: upload}
 		if err := in.receive(ctx, from, b.lacks(v.owned)); err != nil {
 			return chain.Signature{}, refusalFor(err)
 		}
@@ -83,8 +83,8 @@ type intake struct {
 	meta   *codec.Metadata
 	upload protocols.Upload
 	lease  *limit.Lease
-	// part goes to disk with the first chunk.
-	part []byte
+	// partKept says that the node's part of the metadata has gone to disk.
+	partKept bool
 
 	// remaining is the bytes still to commit, and release frees the room held for them.
 	remaining int64
@@ -95,7 +95,7 @@ type intake struct {
 
 func (in *intake) receive(ctx context.Context, from protocols.Caller, wanted protocols.Wanted) (err error) {
 	layout := in.meta.Layout()
-	in.remaining = wanted.Bytes(layout) + int64(len(in.part))
+	in.remaining = wanted.Bytes(layout) + int64(codec.MaxPartSize(in.shards))
 	if in.release, err = in.store.Admit(in.remaining); err != nil {
 		return err
 	}
@@ -152,8 +152,13 @@ func (in *intake) readChunk(axis codec.Axis, shards codec.ShardSet) (store.Write
 
 // commit starts writing, once the last commit has ended.
 func (in *intake) commit(writes []store.Write) error {
-	if in.part != nil {
-		writes, in.part = append(writes, store.Write{ID: in.meta.ID(), Metadata: in.part}), nil
+	if !in.partKept {
+		// The node's shards may have changed since the upload began.
+		b, err := in.blob(in.meta.ID())
+		if err != nil {
+			return err
+		}
+		writes, in.partKept = append(writes, store.Write{ID: b.ID, Metadata: metadataPart(in.meta, in.view().owned, b.held)}), true
 	}
 	if err := in.awaitCommit(); err != nil || len(writes) == 0 {
 		return err

@@ -20,33 +20,37 @@ import (
 // while a transaction that touches it lands between their answers.
 const pageAttempts = 8
 
+// pageMemory is what a page takes as records, as messages and as a frame.
+const pageMemory = 3 << 20
+
 // stateLag is longer than a control plane keeps a state in its cache.
 const stateLag = 3 * time.Second
 
 // Records serves blob state to a node that cannot get it from the chain.
-func (s *service) Records(ctx context.Context, from protocols.Caller, q protocols.RecordQuery) (page []protocols.Record, err error) {
+func (s *service) Records(ctx context.Context, from protocols.Caller, q protocols.RecordQuery, send func([]protocols.Record) error) error {
 	if s.view().cursor.Compare(q.Cursor) < 0 {
 		if failure := s.follower.failure.Load(); failure != nil {
-			return nil, chainUnavailable(*failure)
+			return chainUnavailable(*failure)
 		}
 		waiting, cancel := context.WithTimeout(ctx, catchUpTimeout)
 		defer cancel()
 		if s.follower.await(waiting, func(v *view) bool { return v.cursor.Compare(q.Cursor) >= 0 }) != nil {
-			return nil, chainUnavailable(errBehind)
+			return chainUnavailable(errBehind)
 		}
 	}
 	if v := s.view(); q.After == (protocols.Record{}) && v.epoch != q.Epoch {
-		return nil, wrongEpoch(q.Epoch, v)
+		return wrongEpoch(q.Epoch, v)
 	}
-	err = s.allowance(from).compute.Do(ctx, func() error {
-		return s.store.View(func(tx *store.Tx) error {
-			pager := recordPager{tx: tx, query: q}
-			err := pager.fill()
-			page = pager.page
-			return err
-		})
-	})
-	return page, refusalFor(err)
+	allowance, pager := s.allowance(from), recordPager{query: q}
+	lease, err := allowance.scratch.borrow(ctx, from, pageMemory)
+	if err != nil {
+		return refusalFor(err)
+	}
+	defer lease.Release()
+	if err := allowance.compute.Do(ctx, func() error { return s.store.View(pager.fill) }); err != nil {
+		return refusalFor(err)
+	}
+	return lease.OnPeer(func() error { return send(pager.page) })
 }
 
 type recordPager struct {
@@ -63,7 +67,8 @@ func (p *recordPager) add(r protocols.Record) {
 	}
 }
 
-func (p *recordPager) fill() error {
+func (p *recordPager) fill(tx *store.Tx) error {
+	p.tx = tx
 	after, blobs := p.query.After, walk{Active: true}
 	var err error
 	if after.BlobID == (codec.BlobID{}) {

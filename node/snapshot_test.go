@@ -29,9 +29,8 @@ func (p pruned) Events(ctx context.Context, after chain.Cursor) (chain.Batch, er
 // forgetful leaves the first record out of every page.
 type forgetful struct{ protocols.Service }
 
-func (f forgetful) Records(ctx context.Context, from protocols.Caller, q protocols.RecordQuery) ([]protocols.Record, error) {
-	page, err := f.Service.Records(ctx, from, q)
-	return page[min(len(page), 1):], err
+func (f forgetful) Records(ctx context.Context, from protocols.Caller, q protocols.RecordQuery, send func([]protocols.Record) error) error {
+	return f.Service.Records(ctx, from, q, func(page []protocols.Record) error { return send(page[min(len(page), 1):]) })
 }
 
 func TestAPrunedGapIsBridgedByASnapshot(t *testing.T) {

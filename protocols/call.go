@@ -135,12 +135,12 @@ func (k *call) upload(write func(io.Writer) error) (*pb.Reply, error) {
 		written <- err
 	}()
 	reply, err := k.next()
+	// A node that answers before it has read everything must not hold the writer.
+	grace := time.Second
 	if err != nil {
-		k.conn.Reset()
-	} else {
-		// A node that answers before it has read everything must not hold the writer.
-		k.conn.Close()
+		grace = 0
 	}
+	defer time.AfterFunc(grace, k.conn.Reset).Stop()
 	if cause := <-written; cause != nil && !errors.As(cause, new(streamError)) {
 		return nil, cause
 	}

@@ -146,8 +146,8 @@ var testRecords = []Record{
 	{BlobID: codec.BlobID{4}, Invalid: true},
 }
 
-func (s oneBlob) Records(context.Context, Caller, RecordQuery) ([]Record, error) {
-	return testRecords, nil
+func (s oneBlob) Records(_ context.Context, _ Caller, _ RecordQuery, send func([]Record) error) error {
+	return send(testRecords)
 }
 
 func (s oneBlob) Health() Health { return Health{Name: "one blob", Status: Active} }

@@ -71,15 +71,16 @@ func (c *Client) Records(ctx context.Context, to peer.ID, q RecordQuery, want Re
 }
 
 func (x *exchange) records(m *pb.GetRecords) error {
-	records, err := x.service.Records(x.ctx, x.caller, RecordQuery{
+	q := RecordQuery{
 		After: recordFromWire(m.GetAfter()), Epoch: chain.Epoch(m.GetEpoch()),
 		Cursor: chain.Cursor{Checkpoint: m.GetCheckpoint(), Transaction: m.GetTransaction(), Event: m.GetEvent()},
-	})
-	if err != nil {
-		return err
 	}
+	return x.service.Records(x.ctx, x.caller, q, func(records []Record) error { return x.sendRecords(records, m.GetDigestOnly()) })
+}
+
+func (x *exchange) sendRecords(records []Record, digestOnly bool) error {
 	page := recordsToWire(records)
-	if m.GetDigestOnly() {
+	if digestOnly {
 		digest, err := digestOf(page)
 		if err != nil {
 			return err

@@ -47,7 +47,7 @@ type Service interface {
 	Disprove(ctx context.Context, from Caller, id codec.BlobID, metadata []byte, p *codec.InconsistencyProof, upload Upload) (Attestation, error)
 	Metadata(ctx context.Context, from Caller, id codec.BlobID) (MetadataPart, error)
 	Status(ctx context.Context, from Caller, id codec.BlobID) (BlobStatus, error)
-	// Records returns a page of blob state: RecordsPerPage records, or the rest.
-	Records(ctx context.Context, from Caller, q RecordQuery) ([]Record, error)
+	// Records calls send with a page of blob state: RecordsPerPage records, or the rest.
+	Records(ctx context.Context, from Caller, q RecordQuery, send func([]Record) error) error
 	Health() Health
 }

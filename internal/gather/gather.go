@@ -27,7 +27,12 @@ type Config struct {
 	Self peer.ID
 	// Patience is how far a request may lag behind before others are asked too.
 	Patience time.Duration
-	Codec    codec.Options
+	// CopyFloor is the bytes a second below which Copy gives an owner up.
+	CopyFloor int64
+	// WaitFloor is the same for a slow peer without which the search fails. A
+	// caller that will try again sets it; zero waits until the peer times out.
+	WaitFloor int64
+	Codec     codec.Options
 }
 
 // Gatherer is safe for concurrent use.
@@ -49,9 +54,16 @@ type Blob struct {
 	CertifiedEpoch chain.Epoch
 }
 
-// givingUpPatience is the least patience of a run that gives a slow request up,
-// which costs far more than asking others beside it.
-const givingUpPatience = 3 * time.Second
+// searching is the policy of a search that any holders can satisfy.
+func (g *Gatherer) searching() policy {
+	return policy{patience: g.config.Patience, waitForSlow: true, floor: g.config.WaitFloor}
+}
+
+// copying is the policy for particular slivers. It is more patient, because
+// giving an owner up costs far more than asking others beside it.
+func (g *Gatherer) copying() policy {
+	return policy{patience: 5 * time.Second, floor: g.config.CopyFloor}
+}
 
 // errLied marks bytes that fail their commitment.
 var errLied = errors.New("it sent bytes that do not match the blob ID")
@@ -92,18 +104,14 @@ func (r *run) moved(q *request) {
 func (r *run) refused(q *request, item int, refusal *protocols.Refusal) {
 	r.update(func(p *planner) {
 		r.causes.Add(q.peer, refusal)
-		p.refused(q, item, refusal.Reason == protocols.NotHeld)
+		p.refused(q, item, refusal.Reason == protocols.NotHeld || refusal.Reason == protocols.Blocked)
 	})
 }
 
 // collect works until every job is done or cannot be. No fetch is running when
 // it returns. The causes explain the jobs that are short.
-func (g *Gatherer) collect(ctx context.Context, jobs []*job, waitForSlow bool, fetch fetcher) (Causes, error) {
-	patience := g.config.Patience
-	if !waitForSlow {
-		patience = max(patience, givingUpPatience)
-	}
-	r := &run{wake: make(chan struct{}, 1), planner: newPlanner(jobs, patience)}
+func (g *Gatherer) collect(ctx context.Context, jobs []*job, policy policy, fetch fetcher) (Causes, error) {
+	r := &run{wake: make(chan struct{}, 1), planner: newPlanner(jobs, policy)}
 	working, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	var fetches sync.WaitGroup
@@ -114,7 +122,7 @@ func (g *Gatherer) collect(ctx context.Context, jobs []*job, waitForSlow bool, f
 		r.mu.Lock()
 		now := time.Now()
 		fresh := r.planner.plan(now)
-		finished := r.planner.finished(now, waitForSlow)
+		finished := r.planner.finished(now)
 		r.mu.Unlock()
 		if finished {
 			break

@@ -13,6 +13,9 @@ import (
 	"github.com/walrusd/walrusd/protocols"
 )
 
+// shareSize is about the bytes of one shard's share of the metadata.
+const shareSize = 192
+
 // Found is the outcome of the search for one blob's metadata.
 type Found struct {
 	Blob
@@ -67,10 +70,10 @@ func (g *Gatherer) Metadata(ctx context.Context, state *chain.State, ids []codec
 	searches, jobs := make([]*search, len(ids)), make([]*job, len(ids))
 	for i, id := range ids {
 		searches[i] = &search{builder: codec.NewMetadataBuilder(id, state.Shards), heard: map[peer.ID]bool{}, weights: map[verdict]int{}}
-		jobs[i] = &job{offers: slices.Clone(offers), missing: searches[i].builder.Missing, whole: true, unit: 1}
+		jobs[i] = &job{offers: slices.Clone(offers), missing: searches[i].builder.Missing, whole: true, unit: shareSize}
 	}
 
-	causes, err := g.collect(ctx, jobs, true, func(ctx context.Context, run *run, r *request) error {
+	causes, err := g.collect(ctx, jobs, g.searching(), func(ctx context.Context, run *run, r *request) error {
 		asked := make([]codec.BlobID, len(r.asks))
 		for item := range r.asks {
 			asked[item] = ids[r.asks[item].job]

@@ -17,6 +17,8 @@ const (
 	// busyRetries is how often a peer that said "busy" is asked again.
 	busyRetries = 4
 	busyPause   = 200 * time.Millisecond
+	// usualChunk is how much of a job arrives before any of it counts as delivered.
+	usualChunk = 2 << 20
 )
 
 // offer is a peer's presumed holding of one job's shards.
@@ -54,14 +56,15 @@ type ask struct {
 
 // request is one stream to one peer.
 type request struct {
-	peer  peer.ID
-	asks  []ask
-	bytes int64
+	peer peer.ID
+	asks []ask
+	// bytes is what was asked for, arrived what has been delivered, and chunk the
+	// most that can be on its way.
+	bytes, arrived, chunk int64
 
 	started, moved time.Time // moved is zero until the peer has sent something
 	// slow says that others are asked in its place. It still counts if it arrives.
-	slow      bool
-	delivered bool
+	slow bool
 }
 
 type peerState struct {
@@ -78,10 +81,20 @@ type pace struct {
 	bytes int64
 }
 
-type planner struct {
-	jobs []*job
+// policy says how long a run bears with a request.
+type policy struct {
 	// patience is the delay, beyond what its fellows suggest, that makes a request slow.
 	patience time.Duration
+	// waitForSlow keeps the run going for slow requests that it cannot do without.
+	waitForSlow bool
+	// floor, unless zero, is the bytes a second below which a request is not worth
+	// waiting for. It ends the trickle of a peer that has no fellows to be judged by.
+	floor int64
+}
+
+type planner struct {
+	policy
+	jobs []*job
 
 	active []*request
 	peers  map[peer.ID]*peerState
@@ -92,8 +105,8 @@ type planner struct {
 	hedges int
 }
 
-func newPlanner(jobs []*job, patience time.Duration) *planner {
-	return &planner{jobs: jobs, patience: patience, peers: map[peer.ID]*peerState{}}
+func newPlanner(jobs []*job, policy policy) *planner {
+	return &planner{jobs: jobs, policy: policy, peers: map[peer.ID]*peerState{}}
 }
 
 func (p *planner) peer(id peer.ID) *peerState {
@@ -103,6 +116,10 @@ func (p *planner) peer(id peer.ID) *peerState {
 	return p.peers[id]
 }
 
+func (p *planner) belowFloor(r *request, now time.Time) bool {
+	return p.floor > 0 && (now.Sub(r.started)-2*p.patience).Seconds() > float64(r.arrived+r.chunk)/float64(p.floor)
+}
+
 // isSlow judges a request by its fellows, so that a thin link of the caller's
 // own, which slows them all alike, does not bring more requests onto it.
 func (p *planner) isSlow(r *request, now time.Time) bool {
@@ -110,7 +127,7 @@ func (p *planner) isSlow(r *request, now time.Time) bool {
 	if r.moved.IsZero() {
 		return elapsed > p.patience+3*p.latency
 	}
-	if now.Sub(r.moved) > 4*p.patience+3*p.latency {
+	if now.Sub(r.moved) > 4*p.patience+3*p.latency || !p.waitForSlow && p.belowFloor(r, now) {
 		return true
 	}
 	var expected time.Duration
@@ -191,6 +208,7 @@ func (r *request) add(job int, shards codec.ShardSet, unit int) {
 	a.shards = a.shards.Union(shards)
 	a.due = a.shards
 	r.bytes += int64(shards.Len()) * int64(unit)
+	r.chunk = max(r.chunk, int64(unit), min(int64(a.shards.Len())*int64(unit), usualChunk))
 }
 
 // moved notes that bytes arrived.
@@ -206,11 +224,11 @@ func (p *planner) delivered(r *request, item int, shards codec.ShardSet) {
 	a := &r.asks[item]
 	a.due = a.due.Minus(shards)
 	p.jobs[a.job].got = p.jobs[a.job].got.Union(shards)
-	r.delivered = true
+	r.arrived += int64(shards.Len()) * int64(p.jobs[a.job].unit)
 }
 
 // refused notes that the rest of an ask will not come. It is definite when the
-// peer said that it does not hold the shards.
+// peer said that it does not hold the shards, or will never give them.
 func (p *planner) refused(r *request, item int, definite bool) {
 	a := &r.asks[item]
 	if !definite {
@@ -235,7 +253,7 @@ func (p *planner) ended(r *request, how ending, now time.Time) {
 	switch {
 	case how == answered:
 		state.out = false
-		if r.delivered && !r.slow {
+		if r.arrived > 0 && !r.slow {
 			p.paces = append(p.paces, pace{now.Sub(r.started), r.bytes})
 		}
 		return
@@ -251,11 +269,14 @@ func (p *planner) ended(r *request, how ending, now time.Time) {
 }
 
 // finished reports, after plan, whether waiting can bring nothing more. Slow
-// requests are waited for only if waitForSlow is set and they would suffice.
-func (p *planner) finished(now time.Time, waitForSlow bool) bool {
+// requests are waited for only if the policy says so and they would suffice.
+func (p *planner) finished(now time.Time) bool {
 	hoped := make([]codec.ShardSet, len(p.jobs))
 	stalled := map[peer.ID]bool{}
 	for _, r := range p.active {
+		if r.slow && p.belowFloor(r, now) {
+			continue
+		}
 		stalled[r.peer] = true
 		for _, a := range r.asks {
 			if !r.slow && !a.due.Empty() && p.jobs[a.job].open() {
@@ -283,7 +304,7 @@ func (p *planner) finished(now time.Time, waitForSlow bool) bool {
 		if !j.whole {
 			hoped[i] = hoped[i].Minus(j.got)
 		}
-		if waitForSlow && hoped[i].Len() >= j.missing() {
+		if p.waitForSlow && hoped[i].Len() >= j.missing() {
 			return false
 		}
 	}
@@ -299,7 +320,13 @@ func (p *planner) close() {
 	}
 	for _, j := range p.jobs {
 		for _, o := range j.offers {
-			j.unheard += o.shards.Minus(j.got).Len()
+			// A peer that answers as a whole may have less than it was asked for,
+			// so its answer does not stand in for another's.
+			if j.whole {
+				j.unheard += o.shards.Len()
+			} else {
+				j.unheard += o.shards.Minus(j.got).Len()
+			}
 		}
 	}
 }

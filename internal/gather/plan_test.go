@@ -41,13 +41,13 @@ func simulate(peers []behaviour, each, need int, latency time.Duration) simulati
 		id := peer.ID(fmt.Sprint(i))
 		of[id], s.job.offers = b, append(s.job.offers, offer{id, codec.ShardRange(i*each, (i+1)*each)})
 	}
-	p, began := newPlanner([]*job{s.job}, patience), time.Unix(1, 0)
+	p, began := newPlanner([]*job{s.job}, policy{patience: patience, waitForSlow: true}), time.Unix(1, 0)
 	for now := began; ; now = now.Add(tick) {
 		for _, r := range p.plan(now) {
 			s.asked += r.asks[0].shards.Len()
 			s.streams = max(s.streams, p.peer(r.peer).active)
 		}
-		if p.finished(now, true) {
+		if p.finished(now) {
 			p.close()
 			s.took = now.Sub(began)
 			return s
@@ -110,6 +110,23 @@ func TestAJobIsDoneExactlyWhenThePeersCanDoIt(t *testing.T) {
 			t.Fatalf("got %v with %d unheard, though only %d said no", s.job.got, s.job.unheard, counts[empty])
 		}
 	})
+}
+
+func TestALonePeerThatTricklesIsGivenUpAtTheFloor(t *testing.T) {
+	const unit, floor = 1000, 10_000
+	for rate, wantDone := range map[int]bool{2 * floor: true, floor / 10: false} {
+		j := &job{unit: unit, offers: []offer{{"owner", codec.ShardRange(0, 200)}}}
+		j.missing = func() int { return 200 - j.got.Len() }
+		p, now := newPlanner([]*job{j}, policy{patience: time.Second, floor: floor}), time.Unix(1, 0)
+		for r := p.plan(now)[0]; !p.finished(now); p.plan(now) {
+			now = now.Add(time.Second * unit / time.Duration(rate))
+			p.moved(r, now)
+			p.delivered(r, 0, r.asks[0].due.First(1))
+		}
+		if done := j.missing() == 0; done != wantDone {
+			t.Errorf("at %d bytes a second, %d shards were missing at the end", rate, j.missing())
+		}
+	}
 }
 
 func TestOlderBlobsAreReadFromTheOldCommitteeDuringAChange(t *testing.T) {

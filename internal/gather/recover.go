@@ -118,7 +118,7 @@ func (r *recoverer) round(ctx context.Context, pieces []*recovery) error {
 		p.offers, p.symbols = slices.Clone(offers[older]), make([]byte, 0, p.size())
 		jobs[i] = &p.queryJob
 	}
-	causes, err := r.fetch(ctx, jobs, true)
+	causes, err := r.fetch(ctx, jobs, r.searching())
 	if err != nil {
 		return err
 	}

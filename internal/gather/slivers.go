@@ -48,13 +48,13 @@ func (r receiver) Chunk(item int, shards codec.ShardSet, data []byte) error {
 	return nil
 }
 
-func (g *Gatherer) fetch(ctx context.Context, queryJobs []*queryJob, waitForSlow bool) (Causes, error) {
+func (g *Gatherer) fetch(ctx context.Context, queryJobs []*queryJob, policy policy) (Causes, error) {
 	jobs := make([]*job, len(queryJobs))
 	for i, j := range queryJobs {
 		j.unit = j.query.UnitSize(j.layout)
 		jobs[i] = &j.job
 	}
-	return g.collect(ctx, jobs, waitForSlow, func(ctx context.Context, run *run, r *request) error {
+	return g.collect(ctx, jobs, policy, func(ctx context.Context, run *run, r *request) error {
 		queries := make([]protocols.Query, len(r.asks))
 		for item := range r.asks {
 			queries[item] = queryJobs[r.asks[item].job].query
@@ -96,7 +96,7 @@ func (g *Gatherer) decoder(ctx context.Context, state *chain.State, blob Blob, a
 			return verdictOn(bad, err)
 		},
 	}
-	causes, err := g.fetch(ctx, []*queryJob{j}, true)
+	causes, err := g.fetch(ctx, []*queryJob{j}, g.searching())
 	if err == nil {
 		err = j.shortage("slivers", needed, causes)
 	}
@@ -161,6 +161,6 @@ func (g *Gatherer) Copy(ctx context.Context, state *chain.State, wants []Want, s
 			},
 		}
 	}
-	_, err := g.fetch(ctx, jobs, false)
+	_, err := g.fetch(ctx, jobs, g.copying())
 	return lacking, err
 }
