@@ -169,7 +169,7 @@ func TestAForkIsDetectedAndLogged(t *testing.T) {
 	for range 3 {
 		founder.register()
 	}
-	member.boot(founder)
+	member.boot(founder).awaitBreakdown() // other tests write to the same log
 	logged("stopped following", "forked", "several members", "only its ledger.db")
 	logged("forked", member.id.String())
 	_, err := member.Head(t.Context())

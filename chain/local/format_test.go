@@ -1,0 +1,133 @@
+package local
+
+import (
+	"bytes"
+	"encoding/hex"
+	"flag"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"go.etcd.io/bbolt"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/local/internal/ledgerdb"
+	"github.com/walrusd/walrusd/chain/local/internal/pb"
+	"github.com/walrusd/walrusd/chain/local/internal/rules"
+	"github.com/walrusd/walrusd/internal/chaintest"
+)
+
+var record = flag.Bool("record", false, "write the ledger fixture, if its directory does not exist")
+
+// fixture holds a founder's ledger.db and, in exchanges.txt, requests (>) with
+// their responses (<) in hex. A new format gets a new directory beside it.
+const fixture = "testdata/v1"
+
+// startFixtureNode starts the fixture's founder. It announces no address, so
+// it logs nothing of its own accord.
+func startFixtureNode(t *testing.T, ledger []byte) *node {
+	key, _, err := crypto.GenerateEd25519Key(bytes.NewReader(bytes.Repeat([]byte{1}, 32)))
+	n := newNode(t, must(key, err), brisk)
+	if ledger != nil {
+		ok(t, os.WriteFile(filepath.Join(n.cfg.Dir, ledgerdb.FileName), ledger, 0o600))
+	}
+	n.host = newHost(t, key)
+	n.cfg.Host, n.cfg.Genesis.EpochDuration = n.host, 100*365*24*time.Hour
+	n.cfg.Identity = Identity{Name: "fixture", BLS: chain.NewSecretKey([32]byte{2}), Wallet: chain.NewWallet([32]byte{3})}
+	n.Ledger = must(Open(t.Context(), n.cfg))
+	return n
+}
+
+func TestVersionOneIsStillOpenedAndAnswered(t *testing.T) {
+	if *record {
+		recordFixture(t)
+	}
+	founder := startFixtureNode(t, must(os.ReadFile(filepath.Join(fixture, ledgerdb.FileName))))
+	k := dial(t, "", founder).link
+	exchanges := strings.Split(string(must(os.ReadFile(filepath.Join(fixture, "exchanges.txt")))), ">")[1:]
+	for _, exchange := range exchanges {
+		messages := strings.Split(exchange, "<")
+		decode := func(i int, m proto.Message) {
+			ok(t, proto.Unmarshal(must(hex.DecodeString(strings.TrimSpace(messages[i]))), m))
+		}
+		req := &pb.Request{}
+		decode(0, req)
+		for i, got := range converse(t, k, req, len(messages)-1) {
+			want := &pb.Response{}
+			decode(1+i, want)
+			if got.Message = ""; !proto.Equal(got, want) {
+				t.Errorf("response %d to %v is\n%v, want\n%v", i, req, got, want)
+			}
+		}
+	}
+	blobs := must(founder.Account().Blobs(t.Context()))
+	if len(exchanges) == 0 || len(blobs) != 2 {
+		t.Fatalf("%d exchanges and %d blobs", len(exchanges), len(blobs))
+	}
+	member := plainNode(t).boot(founder) // executes the old log again
+	member.sees(blobs[0])
+	member.sees(founder.register())
+}
+
+func converse(t *testing.T, k *link, req *pb.Request, count int) (responses []*pb.Response) {
+	conn := must(k.open(t.Context(), k.net.Founder, req))
+	defer conn.Reset()
+	for range count {
+		responses = append(responses, must(receive(conn, callTimeout)))
+	}
+	return responses
+}
+
+func recordFixture(t *testing.T) {
+	ok(t, os.Mkdir(fixture, 0o750))
+	ctx, founder := t.Context(), startFixtureNode(t, nil)
+	k, account := dial(t, "", founder).link, founder.Account()
+	blob := founder.register()
+	confirmation := chaintest.Confirmation(1, blob)
+	certificate := must(founder.state().Current.Aggregate(confirmation, map[int]chain.Signature{0: founder.identity.BLS.Sign(confirmation)}))
+	ok(t, errOf(account.Certify(ctx, blob.ID, certificate)))
+	ok(t, errOf(account.Extend(ctx, blob.ID, 1)))
+	ok(t, errOf(account.Delete(ctx, founder.register().ID)))
+	founder.register()
+	ok(t, account.Allow(ctx, chain.Address{4}))
+	ok(t, account.Revoke(ctx, chain.Address{5}))
+	changeEpoch(t, founder)
+	id, owner := k.net.ID[:], account.Address()
+	reserve, _ := rules.SignTransaction(founder.identity.Wallet, &pb.Transaction{
+		Network: id, Sender: owner[:], Anchor: founder.height(), Nonce: nonce(),
+		Call: &pb.Transaction_Reserve{Reserve: &pb.Reserve{Size: 5000, Epochs: 2}},
+	})
+
+	var text []byte
+	for _, req := range []*pb.Request{
+		{Network: id, Call: &pb.Request_Submit{Submit: reserve}}, // first, since it changes the ledger once
+		{Call: &pb.Request_GetState{GetState: &pb.GetState{}}},
+		{Network: id, Call: &pb.Request_GetObject{GetObject: blob.ID[:]}},
+		{Network: id, Call: &pb.Request_GetObject{GetObject: id}},
+		{Network: id, Call: &pb.Request_List{List: &pb.List{Owner: owner[:]}}},
+		{Network: id, Call: &pb.Request_Forward{Forward: &pb.Forward{Request: rules.Encode(k.headRequest())}}},
+		{Network: id, Call: &pb.Request_GetTip{GetTip: &pb.GetTip{}}},
+		{Network: id, Call: &pb.Request_Follow{Follow: &pb.Follow{}}},
+		{Network: id, Call: &pb.Request_GetSnapshot{GetSnapshot: &pb.GetSnapshot{}}},
+	} {
+		count := 1
+		if req.GetFollow() != nil || req.GetGetSnapshot() != nil {
+			count = 2
+		}
+		text = fmt.Appendf(text, "> %x\n", rules.Encode(req))
+		for _, resp := range converse(t, k, req, count) {
+			resp.Message = "" // the wording is free to change
+			text = fmt.Appendf(text, "< %x\n", rules.Encode(resp))
+		}
+	}
+	ok(t, os.WriteFile(filepath.Join(fixture, "exchanges.txt"), text, 0o600))
+	founder.shutDown()
+	db := must(bbolt.Open(filepath.Join(founder.dir, ledgerdb.FileName), 0o600, nil))
+	ok(t, db.View(func(tx *bbolt.Tx) error { return tx.CopyFile(filepath.Join(fixture, ledgerdb.FileName), 0o600) }))
+	ok(t, db.Close())
+}
