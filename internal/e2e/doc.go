@@ -3,7 +3,7 @@
 //
 //	go test ./internal/e2e                       crashes, committee changes and overload, on loopback
 //	go test -tags netns ./internal/e2e           homes behind NATs; needs root, iproute2 and nftables
-//	go test -tags netns -run '^$' -bench . ./internal/e2e
+//	go test -tags netns -run '^$' -bench . -benchtime 3x ./internal/e2e
 //	go test -tags soak -run Soak -timeout 0 -v ./internal/e2e -soak 10m
 //
 // The binaries are built once for each run, unless -binaries names their directory.
