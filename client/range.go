@@ -52,7 +52,7 @@ func (b *Blob) ReadRange(ctx context.Context, w io.Writer, offset, length int64)
 func (b *Blob) fetchRows(ctx context.Context, first, count int, window []byte) (complete bool, err error) {
 	meta := b.found.Meta
 	place, size := codec.Place(meta.ID(), b.state.Shards), len(window)/count
-	want := gather.Want{Blob: b.found, Axis: codec.Primary, Shards: gather.ShardsOf(meta, codec.Primary, first, first+count)}
+	want := gather.Want{Blob: b.found, Axis: codec.Primary, Shards: gather.ShardsOf(place, codec.Primary, first, first+count)}
 	var filling sync.Mutex // a hedged sliver can come twice
 	lacking, err := b.client.gatherer.Copy(ctx, b.state, []gather.Want{want}, func(_ int, shards codec.ShardSet, data []byte) error {
 		filling.Lock()

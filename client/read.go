@@ -39,6 +39,13 @@ func (c *Client) Open(ctx context.Context, id codec.BlobID) (*Blob, error) {
 	if err != nil {
 		return nil, err
 	}
+	// The holders of the systematic slivers are dialed while the metadata comes.
+	systematic := gather.ShardsOf(codec.Place(id, state.Shards), codec.Primary, 0, codec.SliversNeeded(state.Shards, codec.Primary))
+	for _, m := range state.Current.Members {
+		if m.PeerID != "" && !m.Shards.Intersect(systematic).Empty() {
+			c.transport.Prepare(m.PeerID)
+		}
+	}
 	blob := &Blob{client: c}
 	err = c.acrossEpochs(ctx, state, func(state *chain.State) error {
 		found, err := c.gatherer.Metadata(ctx, state, []codec.BlobID{id})

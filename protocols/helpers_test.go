@@ -187,6 +187,7 @@ func (s *script) CloseWrite() error                                          { r
 func (s *script) Reset() error                                               { return nil }
 func (s *script) SetReadDeadline(time.Time) error                            { return nil }
 func (s *script) SetWriteDeadline(time.Time) error                           { return nil }
+func (s *script) Prepare(peer.ID)                                            {}
 func (s *script) SetMembers([]peer.AddrInfo)                                 {}
 func (s *script) Open(context.Context, peer.ID, protocol.ID) (Stream, error) { return s, nil }
 

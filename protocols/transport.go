@@ -6,8 +6,10 @@ import (
 	"net"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/libp2p/go-libp2p/p2p/protocol/ping"
 
 	"github.com/walrusd/walrusd/p2p"
 )
@@ -25,6 +27,8 @@ type Stream interface {
 type Transport interface {
 	// Open dials the peer if need be.
 	Open(ctx context.Context, to peer.ID, proto protocol.ID) (Stream, error)
+	// Prepare says that a stream to the peer is likely soon. It does not wait.
+	Prepare(peer.ID)
 	// SetMembers tells the transport where the nodes are.
 	SetMembers([]peer.AddrInfo)
 }
@@ -38,18 +42,36 @@ func (t hostTransport) Open(ctx context.Context, to peer.ID, proto protocol.ID) 
 	return t.OpenStream(ctx, to, proto)
 }
 
+// Prepare dials by way of a stream, since only that finds a peer that has moved
+// and punches through its NAT, which takes many round trips.
+func (t hostTransport) Prepare(to peer.ID) {
+	if to == t.ID() || t.Network().Connectedness(to) != network.NotConnected {
+		return
+	}
+	go func() {
+		ctx, cancel := context.WithTimeout(context.Background(), replyTimeout)
+		defer cancel()
+		if stream, err := t.OpenStream(ctx, to, ping.ID); err == nil {
+			_ = stream.Close()
+		}
+	}()
+}
+
 // Transport returns the host's Transport for use inside the node. It also
 // reaches the server itself, which libp2p cannot dial, and it leaves the
 // host's members to the node.
-func (s *Server) Transport() Transport { return serverTransport{s} }
+func (s *Server) Transport() Transport { return serverTransport{hostTransport{s.host}, s} }
 
-type serverTransport struct{ server *Server }
+type serverTransport struct {
+	hostTransport
+	server *Server
+}
 
 func (t serverTransport) SetMembers([]peer.AddrInfo) {}
 
 func (t serverTransport) Open(ctx context.Context, to peer.ID, proto protocol.ID) (Stream, error) {
-	if to != t.server.host.ID() {
-		return t.server.host.OpenStream(ctx, to, proto)
+	if to != t.ID() {
+		return t.hostTransport.Open(ctx, to, proto)
 	}
 	near, far := net.Pipe()
 	go t.server.serve(pipe{far}, to, proto)

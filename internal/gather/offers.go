@@ -115,8 +115,7 @@ func firstShard(id codec.BlobID, shards int) codec.ShardIndex {
 }
 
 // ShardsOf returns the shards that hold the slivers from first up to end.
-func ShardsOf(meta *codec.Metadata, axis codec.Axis, first, end int) codec.ShardSet {
-	place := codec.Place(meta.ID(), meta.Layout().Shards())
+func ShardsOf(place codec.Placement, axis codec.Axis, first, end int) codec.ShardSet {
 	shards := make([]codec.ShardIndex, 0, end-first)
 	for i := first; i < end; i++ {
 		shards = append(shards, place.Shard(axis, codec.SliverIndex(i)))

@@ -85,7 +85,7 @@ func (g *Gatherer) decoder(ctx context.Context, state *chain.State, blob Blob, a
 	options.Progress = decoding
 	decoder := codec.NewDecoder(meta, axis, options)
 	size := int64(meta.Layout().SliverSize(axis))
-	offers := g.offers(holders(state, blob.CertifiedEpoch), ShardsOf(meta, axis, 0, needed), firstShard(meta.ID(), state.Shards))
+	offers := g.offers(holders(state, blob.CertifiedEpoch), ShardsOf(codec.Place(meta.ID(), state.Shards), axis, 0, needed), firstShard(meta.ID(), state.Shards))
 	j := &queryJob{
 		job: job{offers: offers, missing: decoder.Missing}, layout: meta.Layout(), query: protocols.Query{ID: meta.ID(), Axis: axis},
 		take: func(_ peer.ID, shards codec.ShardSet, data []byte) error {
