@@ -96,6 +96,7 @@ func (f *follower) resync(ctx context.Context) error {
 	err := f.update(func(_ *store.Tx, p *position) error {
 		p.Generation++
 		shadow = *p
+		shadow.Epoch = 0 // the snapshot sets it
 		return nil
 	})
 	if err != nil {
@@ -124,6 +125,11 @@ func (f *follower) resync(ctx context.Context) error {
 	}
 	return f.commit(state, func(_ *store.Tx, p *position) error {
 		p.Cursor, p.Epoch, p.Received = cursor, shadow.Epoch, shadow.Received
+		if state.Epoch < p.OwnedEpoch {
+			// The node has come back from an abandoned branch of the ledger, whose
+			// handovers never happened.
+			p.OwnedEpoch, p.Signalled, p.Gaining = state.Epoch, 0, walk{Active: true}
+		}
 		return nil
 	})
 }

@@ -109,7 +109,7 @@ func (f *follower) freshState(ctx context.Context, events []chain.Event) (*chain
 	if err != nil {
 		return nil, err
 	}
-	stale := state.Epoch < f.view().state.Epoch
+	stale := false
 	for _, e := range events {
 		switch e.Body.(type) {
 		case chain.EpochChangeStart:
@@ -130,9 +130,6 @@ func (f *follower) freshState(ctx context.Context, events []chain.Event) (*chain
 func (f *follower) commit(state *chain.State, change func(*store.Tx, *position) error) error {
 	var result position
 	err := f.update(func(tx *store.Tx, p *position) error {
-		if state.Epoch < p.OwnedEpoch {
-			return fmt.Errorf("the chain shows epoch %d, and this node has seen epoch %d", state.Epoch, p.OwnedEpoch)
-		}
 		if change != nil {
 			if err := change(tx, p); err != nil {
 				return err
@@ -140,7 +137,10 @@ func (f *follower) commit(state *chain.State, change func(*store.Tx, *position) 
 		} else if digest := blocklistDigest(f.config.Blocklist); digest != p.Blocklist {
 			p.Blocklist, p.Gaining = digest, walk{Active: true}
 		}
-		p.adopt(state, state.Previous.ShardsOf(f.self), state.Current.ShardsOf(f.self))
+		// A copy of the ledger that is being rebuilt passes through old epochs.
+		if state.Epoch >= p.OwnedEpoch {
+			p.adopt(state, state.Previous.ShardsOf(f.self), state.Current.ShardsOf(f.self))
+		}
 		result = *p
 		return nil
 	})

@@ -514,3 +514,19 @@ func TestADirectoryIsRefusedToASecondNodeAndToAnotherKey(t *testing.T) {
 		t.Fatal("the founder started without its ledger")
 	}
 }
+
+func TestAChangeThatWaitsForDeadNodesIsSuperseded(t *testing.T) {
+	t.Parallel()
+	n := start(t, 2, 20)
+	blobs := n.storeMany(3, 50_000)
+	n.grow(2)
+	first, second := n.id(2), n.id(3)
+	n.stop(2, 3)
+	n.startChange()
+	check(t, n.founder.Retire(n.ctx, first))
+	check(t, n.founder.Retire(n.ctx, second))
+	n.changeEpoch()
+	blobs = append(blobs, n.store(content(99, 50_000)))
+	n.mustRead(blobs...)
+	n.awaitHeld(blobs...)
+}

@@ -5,10 +5,13 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/libp2p/go-libp2p/core/peer"
+
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/node"
+	"github.com/walrusd/walrusd/p2p"
 	"github.com/walrusd/walrusd/protocols"
 	"github.com/walrusd/walrusd/store"
 )
@@ -165,4 +168,21 @@ func TestAPooledBlobLivesAsLongAsItsPool(t *testing.T) {
 	n.mustRead(first, second)
 	n.changeEpoch()
 	n.awaitHealth(1, "empty", func(h protocols.Health) bool { return h.Blobs == 0 && h.Disk.StoredBytes == 0 })
+}
+
+func TestANodeFromAnAbandonedBranchOfTheLedgerRewinds(t *testing.T) {
+	t.Parallel()
+	n := start(t, 4, 40)
+	kept := n.storeMany(1, 1000)[0]
+	n.stop(3)
+	// On that branch the node had gone some epochs further.
+	disk := must(store.Open(n.NodeDir(3), store.Options{Owner: must(peer.IDFromPrivateKey(must(p2p.LoadKey(n.NodeDir(3) + ".pem"))(t)))(t).String()}))(t)
+	check(t, disk.Update(func(tx *store.Tx) error {
+		return tx.SetValue("position", []byte(`{"version":1,"cursor":{"Checkpoint":5000},"epoch":9,"ownedEpoch":9,"signalled":9,"filled":true}`))
+	}))
+	check(t, disk.Close())
+	missed := n.store(content(7, 1000))
+	n.restart(3)
+	n.awaitActive(3)
+	n.awaitHeldBy(3, kept, missed)
 }
