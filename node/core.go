@@ -25,9 +25,10 @@ const (
 	// so that the next can ask everyone again.
 	transferFloor, healFloor = 256 << 10, 32 << 10
 	// healMemory and gatewayMemory are what one decoding or encoding may hold
-	// before it turns to temporary files.
+	// before it turns to temporary files. The second equals gateway.ClientMemory,
+	// which cannot be imported because that package's tests run nodes.
 	healMemory    = 48 << 20
-	gatewayMemory = 96 << 20
+	gatewayMemory = 64 << 20
 )
 
 // core is a node that knows its network. Its parts share these fields, which do

@@ -29,7 +29,7 @@ var openAPI string
 
 // ClientMemory is the client.Options.Memory that a gateway expects of its
 // client when it decides how many requests to work on at once.
-const ClientMemory = 96 << 20
+const ClientMemory = 64 << 20
 
 // Config describes a gateway. Only Client is required.
 type Config struct {

@@ -18,7 +18,7 @@ const (
 
 	// Costly and cheap requests have memory of their own, so that a small blob
 	// never waits behind large ones.
-	largeMemory, smallMemory = 2 * ClientMemory, 64 << 20
+	largeMemory, smallMemory = 3 * ClientMemory, 64 << 20
 	smallCost                = 24 << 20
 	// baseCost is what the smallest blob takes.
 	baseCost = 8 << 20
@@ -36,14 +36,14 @@ func readCost(size int64) int64  { return min(baseCost+3*size, ClientMemory) }
 // load bounds the work of one gateway.
 type load struct {
 	stores, reads places
-	small, large  lane
+	small, large  *lane
 	parking       *semaphore.Weighted
 }
 
 func newLoad() *load {
 	return &load{
 		stores: make(places, maxStores), reads: make(places, maxReads),
-		small: lane{memory: semaphore.NewWeighted(smallMemory)}, large: lane{memory: semaphore.NewWeighted(largeMemory)},
+		small: newLane(smallMemory, smallCost), large: newLane(largeMemory, ClientMemory),
 		parking: semaphore.NewWeighted(parkingSpace),
 	}
 }
@@ -65,8 +65,15 @@ func (p places) full() bool { return len(p) == cap(p) }
 
 // lane hands out memory, in the order of asking.
 type lane struct {
-	memory  *semaphore.Weighted
+	memory *semaphore.Weighted
+	// storing is the part of memory that stores may hold or queue for. They can
+	// wait long for a quorum, so the rest is kept for reads.
+	storing *semaphore.Weighted
 	waiting atomic.Int32
+}
+
+func newLane(memory, forReads int64) *lane {
+	return &lane{memory: semaphore.NewWeighted(memory), storing: semaphore.NewWeighted(memory - forReads)}
 }
 
 // turn is a request's hold on memory. release may be called again.
@@ -78,17 +85,39 @@ type turn struct {
 // wanted reports whether other requests wait for this one.
 func (t turn) wanted() bool { return t.lane.waiting.Load() > 0 }
 
-func (l *load) await(ctx context.Context, cost int64, patience time.Duration) (turn, error) {
-	lane := &l.large
-	if cost <= smallCost {
-		lane = &l.small
-	}
-	lane.waiting.Add(1)
-	defer lane.waiting.Add(-1)
-	ctx, cancel := context.WithTimeoutCause(ctx, patience, errBusy)
-	defer cancel()
-	if lane.memory.Acquire(ctx, cost) != nil {
+func (l *lane) await(ctx context.Context, cost int64) (turn, error) {
+	l.waiting.Add(1)
+	defer l.waiting.Add(-1)
+	if l.memory.Acquire(ctx, cost) != nil {
 		return turn{}, context.Cause(ctx)
 	}
-	return turn{lane: lane, release: sync.OnceFunc(func() { lane.memory.Release(cost) })}, nil
+	return turn{lane: l, release: sync.OnceFunc(func() { l.memory.Release(cost) })}, nil
+}
+
+func (l *load) laneFor(cost int64) *lane {
+	if cost <= smallCost {
+		return l.small
+	}
+	return l.large
+}
+
+func (l *load) awaitRead(ctx context.Context, cost int64) (turn, error) {
+	ctx, cancel := context.WithTimeoutCause(ctx, readPatience, errBusy)
+	defer cancel()
+	return l.laneFor(cost).await(ctx, cost)
+}
+
+func (l *load) awaitStore(ctx context.Context, cost int64) (release func(), err error) {
+	ctx, cancel := context.WithTimeoutCause(ctx, storePatience, errBusy)
+	defer cancel()
+	lane := l.laneFor(cost)
+	if lane.storing.Acquire(ctx, cost) != nil {
+		return nil, context.Cause(ctx)
+	}
+	turn, err := lane.await(ctx, cost)
+	if err != nil {
+		lane.storing.Release(cost)
+		return nil, err
+	}
+	return func() { turn.release(); lane.storing.Release(cost) }, nil
 }

@@ -52,6 +52,22 @@ func TestLoad(t *testing.T) {
 		s.get(s.keep([]byte("honest"))).is(http.StatusOK, []byte("honest"))
 	})
 
+	t.Run("stores that wait for a quorum leave memory for reads", func(t *testing.T) {
+		s := startSite(t, network, Config{})
+		smallPath := s.keep([]byte("small"))
+		for cost, memory := range map[int64]int64{baseCost: smallMemory, ClientMemory: largeMemory} {
+			for held := int64(0); held < memory; held += cost {
+				ctx, cancel := context.WithTimeout(t.Context(), 10*time.Millisecond)
+				if release, err := s.load.awaitStore(ctx, cost); err == nil {
+					defer release()
+				}
+				cancel()
+			}
+		}
+		s.get(smallPath).is(http.StatusOK, []byte("small"))
+		s.get(largePath).is(http.StatusOK, large)
+	})
+
 	t.Run("a broken or stalled upload stores nothing", func(t *testing.T) {
 		account := must(network.Node(0).Client().Account())
 		before := len(must(account.Blobs(t.Context())))
@@ -101,7 +117,7 @@ func TestLoad(t *testing.T) {
 		// This read gives up before the stall alone would end the other.
 		ctx, cancel := context.WithTimeout(t.Context(), s.stall*3/4)
 		defer cancel()
-		turn, err := s.load.await(ctx, readCost(int64(len(large))), readPatience)
+		turn, err := s.load.awaitRead(ctx, readCost(int64(len(large))))
 		if err != nil {
 			t.Fatal(err)
 		}

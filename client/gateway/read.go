@@ -148,7 +148,7 @@ func (g *gateway) read(w http.ResponseWriter, r *http.Request, request readReque
 	}
 
 	// A range too may have to decode the whole blob.
-	turn, err := g.load.await(r.Context(), readCost(size), readPatience)
+	turn, err := g.load.awaitRead(r.Context(), readCost(size))
 	if err != nil {
 		return err
 	}
@@ -169,7 +169,7 @@ func (g *gateway) read(w http.ResponseWriter, r *http.Request, request readReque
 // open takes a short turn, since metadata is fetched from many nodes at once.
 func (g *gateway) open(ctx context.Context, c *client.Client, id codec.BlobID) (*client.Blob, error) {
 	const cost = 1 << 20
-	turn, err := g.load.await(ctx, cost, readPatience)
+	turn, err := g.load.awaitRead(ctx, cost)
 	if err != nil {
 		return nil, err
 	}

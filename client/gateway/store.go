@@ -79,7 +79,7 @@ func (g *gateway) store(w http.ResponseWriter, r *http.Request) error {
 	if err := g.receive(body, w, r, state.Shards); err != nil {
 		return err
 	}
-	result, err := g.storeBody(r.Context(), c, body, state.Shards, request)
+	result, err := g.storeBody(r.Context(), c, body, request)
 	if err != nil {
 		return err
 	}
@@ -131,30 +131,18 @@ func fill(r io.Reader, p []byte) (n int, err error) {
 	return n, err
 }
 
-func (g *gateway) storeBody(ctx context.Context, c *client.Client, body *spill.Buffer, shards int, request storeRequest) (*client.StoreResult, error) {
-	layout, err := codec.NewLayout(shards, body.Size())
-	if err != nil {
-		return nil, err
-	}
+func (g *gateway) storeBody(ctx context.Context, c *client.Client, body *spill.Buffer, request storeRequest) (*client.StoreResult, error) {
 	if !g.load.stores.enter() {
 		return nil, errBusy
 	}
 	defer g.load.stores.leave()
-	turn, err := g.load.await(ctx, storeCost(body.Size()), storePatience)
+	release, err := g.load.awaitStore(ctx, storeCost(body.Size()))
 	if err != nil {
 		return nil, err
 	}
-	defer turn.release()
+	defer release()
 
-	if len(g.blocked) > 0 {
-		meta, err := codec.ComputeMetadata(ctx, body, layout, codec.Options{TempDir: g.config.TempDir, Memory: ClientMemory})
-		if err != nil {
-			return nil, err
-		}
-		if err := g.checkBlocklist(meta.ID()); err != nil {
-			return nil, err
-		}
-	}
+	request.Approve = g.checkBlocklist
 	result, err := c.Store(ctx, body, body.Size(), request.StoreOptions)
 	if err != nil || request.recipient == nil {
 		return result, err
