@@ -29,8 +29,9 @@ const stateLag = 3 * time.Second
 // Records serves blob state to a node that cannot get it from the chain.
 func (s *service) Records(ctx context.Context, from protocols.Caller, q protocols.RecordQuery, send func([]protocols.Record) error) error {
 	if s.view().cursor.Compare(q.Cursor) < 0 {
-		if failure := s.follower.failure.Load(); failure != nil {
-			return chainUnavailable(*failure)
+		if s.follower.failure.Load() != nil {
+			// Its own failure may quote the caller's, and so grow with each round.
+			return chainUnavailable(errors.New("it cannot follow the chain either; its health says why"))
 		}
 		waiting, cancel := context.WithTimeout(ctx, catchUpTimeout)
 		defer cancel()

@@ -57,7 +57,7 @@ func StartPoll[T any](ctx context.Context, committee *chain.Committee, call func
 // Stop cancels the calls that are left and waits for them to end.
 func (p Polling[T]) Stop() {
 	p.cancel()
-	for range p.Answers { //nolint:revive // draining is the point
+	for range p.Answers {
 	}
 }
 

@@ -122,19 +122,35 @@ func (a *app) allowCommand() *cobra.Command {
 		Short: "Let an account store blobs",
 		Long:  "Let an account store blobs. Its owner gets the address from `walrus address`.",
 		Args:  cli.Args(1, 1, "the account's address"), ValidArgsFunction: cobra.NoFileCompletions,
-		RunE: run(func(ctx context.Context, args []string) error {
-			address, err := chain.ParseAddress(args[0])
-			if err != nil {
-				return cli.Usagef("%v; the account's owner gets it from `walrus address`", err)
-			}
-			return a.asFounder(ctx, func(_ *session, founder *local.Account) error {
-				if err := founder.Allow(ctx, address); err != nil {
-					return err
-				}
-				return a.show(addressOutput{address}, func(p *page) { p.line("%s may now store blobs.", address) })
-			})
-		}),
+		RunE: a.changeRight((*local.Account).Allow, "may now store blobs"),
 	}
+}
+
+func (a *app) revokeCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "revoke ADDRESS",
+		Short: "Stop an account storing blobs",
+		Long: `Stop an account storing blobs, until it is allowed again. Its unused storage and
+unfinished stores are released. Its certified blobs stay until they expire.`,
+		Args: cli.Args(1, 1, "the account's address"), ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: a.changeRight((*local.Account).Revoke, "may no longer store blobs"),
+	}
+}
+
+// changeRight is the body of a command that changes what an account may do.
+func (a *app) changeRight(change func(*local.Account, context.Context, chain.Address) error, outcome string) func(*cobra.Command, []string) error {
+	return run(func(ctx context.Context, args []string) error {
+		address, err := chain.ParseAddress(args[0])
+		if err != nil {
+			return cli.Usagef("%v; the account's owner gets it from `walrus address`", err)
+		}
+		return a.asFounder(ctx, func(_ *session, founder *local.Account) error {
+			if err := change(founder, ctx, address); err != nil {
+				return err
+			}
+			return a.show(addressOutput{address}, func(p *page) { p.line("%s %s.", address, outcome) })
+		})
+	})
 }
 
 func (a *app) advanceCommand() *cobra.Command {

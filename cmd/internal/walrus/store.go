@@ -147,7 +147,7 @@ type storeResult struct {
 }
 
 type storeFailure struct {
-	// BlobID is always null: a store that fails does not tell it.
+	// BlobID is null if the store failed before it knew the ID.
 	BlobID  *codec.BlobID `json:"blobId"`
 	Phase   client.Phase  `json:"failurePhase"`
 	Message string        `json:"errorMsg"`
@@ -178,10 +178,12 @@ func (a *app) store(ctx context.Context, f storeFlags, paths []string) error {
 	options := client.StoreOptions{Epochs: epochs, Permanent: f.permanent, Force: f.force, ReuseStorage: true}
 	outputs, failed := []storeOutput{}, 0
 	for _, path := range paths {
+		var id *codec.BlobID
+		options.Approve = func(encoded codec.BlobID) error { id = &encoded; return nil }
 		result, size, phase, err := storeFile(ctx, s, path, options)
 		if err != nil {
 			failed++
-			outputs = append(outputs, storeOutput{storeResult{Error: &storeFailure{Phase: phase, Message: err.Error()}}, path})
+			outputs = append(outputs, storeOutput{storeResult{Error: &storeFailure{BlobID: id, Phase: phase, Message: err.Error()}}, path})
 			if ctx.Err() != nil {
 				break
 			}
