@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"sync"
@@ -95,6 +96,94 @@ func wantSurvivors(r *rig, blobs []testBlob) {
 	must(r.t, r.Update(func(tx *Tx) error { _, err := tx.Expire(5, 1<<30); return err }))
 	r.reclaim()
 	same(r.t, "payload bytes left", treeSize(r.t, r.payloadDir()), 0)
+}
+
+// A commit whose sync failed may or may not outlast a reboot, so the store
+// answers nothing more until it is opened again.
+func TestFailedIndexSyncConfirmsNothing(t *testing.T) {
+	confirmed, refused := blobRange(0, 3, 15_000), newBlob(3, 15_000)
+	for n := 1; ; n++ {
+		r := newRig(t, smallFiles)
+		r.put(confirmed...)
+		must(t, r.Update(refused.register))
+		disarm := failpoint.Arm(r.dir, failIndexSync, failpoint.Nth(n, errInjected))
+		err := r.Write(refused.writes(allShards))
+		disarm()
+		viewErr := r.View(func(*Tx) error { return nil })
+		if n > 1 && err == nil && viewErr == nil {
+			return // the write has fewer commits
+		}
+		wantError(t, err, errInjected, "restart the node")
+		wantError(t, viewErr, errInjected)
+		wantError(t, r.Update(confirmed[0].unregister), errInjected)
+		r.reopen()
+		r.wantWhole(confirmed...)
+		r.put(refused)
+		wantSurvivors(r, append(confirmed, refused))
+	}
+}
+
+// failOnce arms a point to fail its first passage, and returns a directory that
+// then gets what a crash at that moment would leave.
+func failOnce(t *testing.T, r *rig, point failpoint.Name) (image string, reached *atomic.Bool) {
+	dir := r.dir
+	image, reached = t.TempDir(), new(atomic.Bool)
+	t.Cleanup(failpoint.Arm(dir, point, func() error {
+		if reached.Swap(true) {
+			return nil
+		}
+		if err := os.CopyFS(image, os.DirFS(dir)); err != nil {
+			t.Error(err)
+		}
+		return errInjected
+	}))
+	return image, reached
+}
+
+func TestFailedIndexCopyDoesNotHoldUpHealing(t *testing.T) {
+	r := newRig(t, Options{})
+	safe, lost := newBlob(0, 5000), newBlob(1, 5000)
+	r.put(safe)
+	r.reopen()
+	r.put(lost)
+	path := r.fileOf(lost)
+	copyName := "index-with-" + filepath.Base(path)
+	image, reached := failOnce(t, r, failIndexCopy)
+	r.reopen(func() { must(t, os.Remove(path)) })
+	r.reclaim() // waits for the audit
+	same(t, "reached", reached.Load(), true)
+	same(t, "queued", r.queued(lost), true)
+	_, err := os.Stat(filepath.Join(r.dir, copyName))
+	wantError(t, err, os.ErrNotExist)
+	r.put(lost)
+	r.wantWhole(safe, lost)
+
+	crashed := newRigIn(t, image, testShards, Options{})
+	crashed.reclaim()
+	same(t, "queued after a crash", crashed.queued(lost), true)
+	_, err = os.Stat(filepath.Join(image, copyName))
+	must(t, err)
+	crashed.wantWhole(safe)
+}
+
+func TestFailedHollowingLosesNothing(t *testing.T) {
+	r := newRig(t, Options{})
+	kept, dead := newBlob(0, 10_000), newBlob(1, 300_000)
+	r.put(kept, dead)
+	must(t, r.Update(dead.unregister))
+	image, reached := failOnce(t, r, failPayloadHollow)
+	// Until the ballast is back there is no room to compact.
+	r.ballast.drop()
+	makeRoom := failpoint.Arm(r.dir, failBallast, func() error { return errInjected })
+	defer makeRoom()
+	same(t, "bytes freed", r.reclaim(), 0)
+	same(t, "reached", reached.Load(), true)
+	r.wantWhole(kept)
+	r.reclaim() // hollows
+	r.wantWhole(kept)
+	makeRoom()
+	wantSurvivors(r, []testBlob{kept})
+	wantSurvivors(newRigIn(t, image, testShards, Options{}), []testBlob{kept})
 }
 
 func TestLargeWriteIsAllOrNothing(t *testing.T) {

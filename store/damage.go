@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/failpoint"
 )
 
 // loss is slivers of an extent that could not be read back.
@@ -116,7 +117,11 @@ func (s *Store) audit() {
 // on a disk that is not mounted yet, and this node may have the only copy.
 func (s *Store) keepIndex(first fileID) {
 	path := filepath.Join(s.dir, "index-with-"+first.name())
-	if err := s.index.Copy(path); err != nil && !errors.Is(err, fs.ErrExist) {
+	err := failpoint.Hit(s.dir, failIndexCopy)
+	if err == nil {
+		err = s.index.Copy(path)
+	}
+	if err != nil && !errors.Is(err, fs.ErrExist) {
 		log.Warnw("cannot copy the index before it forgets the missing payload files", "err", err)
 		return
 	}

@@ -39,6 +39,7 @@ func (s *Store) openIndex() error {
 	var err error
 	s.index, err = kv.Open(path, kv.Hooks{
 		BeforeCommit: func() error { return failpoint.Hit(s.dir, failIndexCommit) },
+		AfterCommit:  func() error { return failpoint.Hit(s.dir, failIndexSync) },
 		MakeRoom:     s.ballast.drop,
 	})
 	if err != nil {

@@ -210,5 +210,8 @@ func (s *Store) hollow(id fileID) error {
 			return err
 		}
 	}
+	if err := failpoint.Hit(s.dir, failPayloadHollow); err != nil {
+		return err
+	}
 	return payload.Hollow(s.path(id), keep)
 }

@@ -44,11 +44,14 @@ var (
 // given to Open.
 const (
 	failIndexCommit    failpoint.Name = "store/index-commit"    // before any commit of the index
+	failIndexSync      failpoint.Name = "store/index-sync"      // a commit is visible, and its last sync is due
+	failIndexCopy      failpoint.Name = "store/index-copy"      // before the index is copied for missing files
 	failPayloadCreate  failpoint.Name = "store/payload-create"  // a file is in the index, not yet on disk
 	failPayloadDirSync failpoint.Name = "store/payload-dirsync" // it exists, and its name is not yet synced
 	failPayloadCommit  failpoint.Name = "store/payload-commit"  // before a run is written
 	failPayloadSynced  failpoint.Name = "store/payload-synced"  // a run is on disk, not yet in the index
 	failPayloadOpen    failpoint.Name = "store/payload-open"    // before a file is opened for reading
+	failPayloadHollow  failpoint.Name = "store/payload-hollow"  // before a file's dead blocks are freed
 	failPayloadRemove  failpoint.Name = "store/payload-remove"  // before a dead file is deleted
 	failPayloadRemoved failpoint.Name = "store/payload-removed" // it is deleted, and still in the index
 	failBallast        failpoint.Name = "store/ballast"         // before the ballast grows

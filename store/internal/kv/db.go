@@ -30,6 +30,9 @@ const maxGroup = 64
 type Hooks struct {
 	// BeforeCommit may fail a commit.
 	BeforeCommit func() error
+	// AfterCommit may fail a commit that readers can see already, as its last
+	// sync would.
+	AfterCommit func() error
 	// MakeRoom frees disk space for a commit that found none, and reports
 	// whether it did.
 	MakeRoom func() bool
@@ -306,6 +309,9 @@ func (db *DB) commit(g *group) error {
 	db.setSyncing(id)
 	defer db.setSyncing(0)
 	err := boltfile.Guard(g.tx.Commit)
+	if err == nil {
+		err = db.hooks.AfterCommit()
+	}
 	_ = db.measure() // the size is only reported
 	if errors.Is(err, boltfile.ErrDamaged) {
 		db.broken = err

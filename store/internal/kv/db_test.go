@@ -18,7 +18,10 @@ const table Table = "t"
 
 func openTest(t *testing.T) (db *DB, commits *int) {
 	commits = new(int)
-	db, err := Open(filepath.Join(t.TempDir(), "db"), Hooks{BeforeCommit: func() error { *commits++; return nil }})
+	db, err := Open(filepath.Join(t.TempDir(), "db"), Hooks{
+		BeforeCommit: func() error { *commits++; return nil },
+		AfterCommit:  func() error { return nil },
+	})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -128,7 +131,10 @@ func TestDamageWhileOpenIsAnError(t *testing.T) {
 func TestNothingIsReadAfterACommitThatWasNotSynced(t *testing.T) {
 	db, _ := openTest(t)
 	cause := errors.New("the disk failed")
-	_ = db.condemn(cause)
+	db.hooks.AfterCommit = func() error { return cause }
+	if err := db.Update(func(tx *Tx) error { tx.Put(table, []byte("k"), []byte("v")); return nil }); !errors.Is(err, cause) {
+		t.Fatalf("the update gave %v", err)
+	}
 	nothing := func(*Tx) error { return nil }
 	if viewErr, updateErr := db.View(nothing), db.Update(nothing); !errors.Is(viewErr, cause) || !errors.Is(updateErr, cause) {
 		t.Fatalf("View gave %v, and Update %v", viewErr, updateErr)
