@@ -13,18 +13,18 @@ import (
 
 func TestRefusals(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "new", "data")
-	s, err := Open(dir, Options{Owner: "alice"})
+	s, err := Open(dir, Options{Owner: "owner"})
 	must(t, err)
 	same(t, "network", s.Network(), "")
 	wantError(t, s.Write([]Write{{}}), nil, "not bound")
 	must(t, s.Bind("one", 10))
-	_, err = Open(dir, Options{Owner: "alice"})
+	_, err = Open(dir, Options{Owner: "owner"})
 	wantError(t, err, ErrLocked, dir)
 	must(t, s.Close())
 
-	wantRefusal(t, dir, Options{Owner: "bob"}, ErrWrongOwner, dir, "alice", "bob")
+	wantRefusal(t, dir, Options{Owner: "other"}, ErrWrongOwner, dir, "peer owner", "peer other")
 
-	s, err = Open(dir, Options{Owner: "alice"})
+	s, err = Open(dir, Options{Owner: "owner"})
 	must(t, err)
 	same(t, "network", s.Network(), "one")
 	wantError(t, s.Bind("two", 10), ErrWrongNetwork, dir, "one", "two")
@@ -36,7 +36,7 @@ func TestRefusals(t *testing.T) {
 	}))
 	must(t, s.Close())
 
-	wantRefusal(t, dir, Options{Owner: "alice"}, ErrNewerFormat, dir, "upgrade")
+	wantRefusal(t, dir, Options{Owner: "owner"}, ErrNewerFormat, dir, "upgrade")
 }
 
 // wantRefusal checks that Open fails, twice alike, and leaves the index alone.
@@ -62,11 +62,11 @@ func TestDamagedIndexNamesTheFix(t *testing.T) {
 		"garbage after the meta pages": func(t *testing.T, path string) {
 			editFile(t, path, func(data []byte) { _, _ = rand.NewChaCha8([32]byte{}).Read(data[2*boltfile.PageSize:]) })
 		},
-		"flipped owner": func(t *testing.T, path string) { flipIn(t, path, []byte("alice")) },
+		"flipped owner": func(t *testing.T, path string) { flipIn(t, path, []byte("owner")) },
 	}
 	for name, damage := range damages {
 		t.Run(name, func(t *testing.T) {
-			r := newRig(t, Options{Owner: "alice"})
+			r := newRig(t, Options{Owner: "owner"})
 			r.put(newBlob(0, 1000))
 			r.reopen(func() {
 				path := filepath.Join(r.dir, indexName)
