@@ -332,7 +332,7 @@ func (m *model) compare(t *rapid.T) {
 			}
 		}
 		for _, pool := range []ObjectID{{8}, {9}} {
-			end, _, _ := tx.PoolEnd(pool)
+			end, _ := tx.poolEnd(pool)
 			same(t, "pool end", end, m.pools[pool])
 		}
 		same(t, "value", tx.Value(""), m.value)

@@ -145,13 +145,8 @@ func (t *Tx) Pools(after ObjectID, fn func(pool ObjectID, end Epoch) bool) error
 	return t.kv.Err()
 }
 
-// PoolEnd returns the end of a storage pool, and whether the pool is known.
+// poolEnd returns the end of a storage pool, and whether the pool is known.
 // Expire forgets a pool that has ended.
-func (t *Tx) PoolEnd(pool ObjectID) (Epoch, bool, error) {
-	end, ok := t.poolEnd(pool)
-	return end, ok, t.kv.Err()
-}
-
 func (t *Tx) poolEnd(pool ObjectID) (Epoch, bool) {
 	p := parser{rest: t.kv.Get(tablePools, pool[:])}
 	if p.rest == nil {
