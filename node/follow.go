@@ -41,6 +41,7 @@ type view struct {
 type follower struct {
 	*core
 	catchUps
+	key     chain.PublicKey
 	current atomic.Pointer[view]
 	// failure is why events cannot be read or applied, or nil.
 	failure atomic.Pointer[error]
@@ -49,7 +50,7 @@ type follower struct {
 }
 
 func newFollower(c *core) *follower {
-	return &follower{core: c, catchUps: newCatchUps(), refreshed: time.Now()}
+	return &follower{core: c, catchUps: newCatchUps(), key: c.identity.BLS.Public(), refreshed: time.Now()}
 }
 
 func (f *follower) follow(ctx context.Context) {
@@ -139,7 +140,7 @@ func (f *follower) commit(state *chain.State, change func(*store.Tx, *position) 
 		}
 		// A copy of the ledger that is being rebuilt passes through old epochs.
 		if state.Epoch >= p.OwnedEpoch {
-			p.adopt(state, state.Previous.ShardsOf(f.self), state.Current.ShardsOf(f.self))
+			p.adopt(state, f.self, f.key)
 		}
 		result = *p
 		return nil

@@ -4,6 +4,8 @@ import (
 	"encoding/json"
 	"fmt"
 
+	"github.com/libp2p/go-libp2p/core/peer"
+
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/store"
@@ -133,9 +135,10 @@ func (c *core) update(change func(*store.Tx, *position) error) error {
 	})
 }
 
-// adopt moves the position to the shard assignment in state. previous and owned
-// are the node's shards in the last epoch and in this one.
-func (p *position) adopt(state *chain.State, previous, owned codec.ShardSet) {
+// adopt moves the position to the shard assignment in state, for the node with
+// that peer ID and BLS key.
+func (p *position) adopt(state *chain.State, self peer.ID, key chain.PublicKey) {
+	previous, owned := state.Previous.ShardsOf(self), state.Current.ShardsOf(self)
 	if !owned.Minus(p.Owned.ShardSet).Empty() {
 		p.Gaining = walk{Active: true}
 	}
@@ -150,6 +153,13 @@ func (p *position) adopt(state *chain.State, previous, owned codec.ShardSet) {
 		return
 	}
 	kept := p.Leaving.Intersect(previous).Minus(p.Received.ShardSet)
+	// On Sui a seat's peer ID can be changed or unreadable. The seat is still this
+	// node's, so nobody has taken its shards over.
+	for _, member := range state.Current.Members {
+		if member.Key == key {
+			kept = kept.Union(p.Leaving.Intersect(member.Shards))
+		}
+	}
 	if free := p.Leaving.Minus(kept); !free.Empty() {
 		p.Leaving.ShardSet, p.Dropping.ShardSet, p.Drop = kept, p.Dropping.Union(free), walk{Active: true}
 	}
