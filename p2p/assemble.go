@@ -162,7 +162,7 @@ func (h *Host) onClose(closer func() error) { h.closers = append(h.closers, clos
 // newUpgrader secures and multiplexes TCP, WebSocket and relayed connections.
 // TLS is offered first, as it is faster in bulk; js-libp2p peers pick Noise.
 func (h *Host) newUpgrader(key crypto.PrivKey) (transport.Upgrader, error) {
-	muxers := []upgrader.StreamMuxer{{ID: yamux.ID, Muxer: tune.Muxer{}}}
+	muxers := []upgrader.StreamMuxer{{ID: yamux.ID, Muxer: tune.NewMuxer(h.limits.IsMember)}}
 	withTLS, err := libp2ptls.New(libp2ptls.ID, key, muxers)
 	if err != nil {
 		return nil, err

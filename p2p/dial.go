@@ -16,6 +16,7 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	ma "github.com/multiformats/go-multiaddr"
 	"github.com/multiformats/go-multistream"
+	"github.com/quic-go/quic-go"
 )
 
 const (
@@ -176,9 +177,10 @@ func openOn(ctx context.Context, conn network.Conn, proto protocol.ID) (network.
 		return &lazyStream{s, multistream.NewMSSelect(s, proto)}, nil
 	}
 	stop := context.AfterFunc(ctx, func() { _ = s.Reset() })
-	silence := time.AfterFunc(silenceTimeout, func() { _ = conn.Close() })
+	answered := make(chan struct{})
+	go closeIfSilent(conn, answered)
 	err = multistream.SelectProtoOrFail(proto, s)
-	silence.Stop()
+	close(answered)
 	if !stop() {
 		return nil, ctx.Err()
 	}
@@ -187,6 +189,28 @@ func openOn(ctx context.Context, conn network.Conn, proto protocol.ID) (network.
 		return nil, err
 	}
 	return s, nil
+}
+
+// closeIfSilent closes a QUIC connection whose packets go unanswered, until done.
+// One that sends nothing is left alone: bulk streams may have used up its window.
+func closeIfSilent(conn network.Conn, done <-chan struct{}) {
+	const retries = 3 // fewer may have been sent too late for an answer
+	var raw *quic.Conn
+	if !conn.As(&raw) {
+		return
+	}
+	for {
+		before := raw.ConnectionStats()
+		select {
+		case <-done:
+			return
+		case <-time.After(silenceTimeout):
+		}
+		if now := raw.ConnectionStats(); now.PacketsReceived == before.PacketsReceived && now.PacketsSent >= before.PacketsSent+retries {
+			_ = conn.Close()
+			return
+		}
+	}
 }
 
 // lazyStream sends the protocol's name along with the first bytes.

@@ -11,11 +11,14 @@ import (
 	"slices"
 	"sync/atomic"
 	"testing"
+	"time"
 
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/p2p/security/noise"
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
+	"github.com/quic-go/quic-go"
 )
 
 func TestQUICIsTheFallback(t *testing.T) {
@@ -77,6 +80,38 @@ func TestConnectionToAKilledPeerIsReplaced(t *testing.T) {
 	mustEcho(t, client, after.ID())
 	if !old.IsClosed() {
 		t.Error("the dead connection is still open")
+	}
+}
+
+func TestAQUICConnectionWithAFullWindowIsKept(t *testing.T) {
+	t.Parallel()
+	const slowProto = "/test/slow"
+	server, client := start(t, Config{Listen: addrs(loopbackQUIC)}), start(t, Config{})
+	resume := make(chan struct{})
+	server.SetStreamHandler(slowProto, func(s network.Stream) {
+		defer s.Close()
+		select {
+		case <-resume:
+			_, _ = io.Copy(io.Discard, s)
+		case <-t.Context().Done():
+		}
+	})
+	client.SetMembers(infos(server))
+	streams := []network.Stream{must(client.OpenStream(t.Context(), server.ID(), slowProto)), must(client.OpenStream(t.Context(), server.ID(), slowProto))}
+	written := make(chan error, len(streams))
+	for _, s := range streams {
+		go func() {
+			_, err := s.Write(make([]byte, 2<<20))
+			written <- err
+		}()
+	}
+	var raw *quic.Conn
+	streams[0].Conn().As(&raw)
+	eventually(t, "the connection's first window is sent", func() bool { return raw.ConnectionStats().BytesSent > 768<<10 })
+	time.AfterFunc(silenceTimeout+time.Second, func() { close(resume) })
+	mustEcho(t, client, server.ID())
+	for range streams {
+		check(t, <-written)
 	}
 }
 

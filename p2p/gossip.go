@@ -25,7 +25,27 @@ const (
 // PubSub returns the host's gossipsub router, which starts on first use and
 // ends with the host. Messages have no author or signature, and are identified
 // by their topic and content, so validators must check them in full.
-func (h *Host) PubSub() (*pubsub.PubSub, error) { return h.gossip() }
+//
+// Only the topics named here can be joined. Peers' subscriptions to any other
+// are forgotten, so name them all in the first call.
+func (h *Host) PubSub(topics ...string) (*pubsub.PubSub, error) {
+	for _, topic := range topics {
+		h.topics.known.Store(topic, nil)
+	}
+	return h.gossip()
+}
+
+// topicFilter keeps the router from remembering every name that a peer makes up.
+type topicFilter struct{ known sync.Map }
+
+func (f *topicFilter) CanSubscribe(topic string) bool {
+	_, ok := f.known.Load(topic)
+	return ok
+}
+
+func (f *topicFilter) FilterIncomingSubscriptions(_ peer.ID, subs []*pubsubpb.RPC_SubOpts) ([]*pubsubpb.RPC_SubOpts, error) {
+	return pubsub.FilterSubscriptions(subs, f.CanSubscribe), nil
+}
 
 // TopicScore returns score parameters for a topic with few messages: silence
 // costs a peer nothing, and four invalid messages get it ignored for some minutes.
@@ -52,6 +72,7 @@ func (h *Host) startGossip() (*pubsub.PubSub, error) {
 		pubsub.WithLogger(libraryLogger("pubsub")),
 		pubsub.WithMessageSignaturePolicy(pubsub.StrictNoSign),
 		pubsub.WithNoAuthor(),
+		pubsub.WithSubscriptionFilter(&h.topics),
 		pubsub.WithMessageIdFn(messageID),
 		pubsub.WithMaxMessageSize(maxGossipMessage),
 		pubsub.WithPeerOutboundQueueSize(gossipQueue),

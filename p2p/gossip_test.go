@@ -31,7 +31,7 @@ type listener struct {
 
 func joinChat(t testing.TB, h *Host) *listener {
 	t.Helper()
-	ps, l := must(h.PubSub()), new(listener)
+	ps, l := must(h.PubSub("chat")), new(listener)
 	if err := ps.RegisterTopicValidator("chat", func(_ context.Context, from peer.ID, m *pubsub.Message) bool {
 		valid := from == h.ID() || !bytes.HasPrefix(m.Data, []byte("bad"))
 		if !valid {
@@ -89,6 +89,19 @@ func TestMembersFormAMeshByThemselves(t *testing.T) {
 		h.SetMembers(infos(hosts...))
 	}
 	chats[0].tell(t, "hello", chats...)
+}
+
+func TestSubscriptionsToOtherTopicsAreForgotten(t *testing.T) {
+	t.Parallel()
+	node, stranger := listening(t), listening(t)
+	chat := joinChat(t, node)
+	must(must(must(stranger.PubSub("made up", "chat")).Join("made up")).Subscribe())
+	joinChat(t, stranger)
+	check(t, stranger.Connect(t.Context(), infos(node)[0]))
+	eventually(t, "the subscriptions arrive", func() bool { return len(chat.topic.ListPeers()) == 1 })
+	if peers := must(node.PubSub()).ListPeers("made up"); len(peers) > 0 {
+		t.Errorf("it remembers %v", peers)
+	}
 }
 
 func TestEqualContentIsDeliveredOnce(t *testing.T) {

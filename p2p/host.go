@@ -111,6 +111,7 @@ type Host struct {
 	tasks   sync.WaitGroup
 	close   func() error
 	gossip  func() (*pubsub.PubSub, error)
+	topics  topicFilter
 
 	news           broadcast // of connections, records, members and reachability
 	membersChanged chan struct{}

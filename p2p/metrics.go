@@ -30,7 +30,7 @@ func (h *Host) registerMetrics() error {
 		gauge("connections", "Open connections.", func() int { return len(h.swarm.Conns()) }),
 		gauge("reachability", "0 unknown, 1 public, 2 punched, 3 relayed.", func() int { return int(h.Reachability()) }),
 		prometheus.NewCounterFunc(prometheus.CounterOpts{Name: "walrus_p2p_relayed_bytes_total", Help: "Bytes forwarded for other peers."},
-			func() float64 { return float64(h.RelayedBytes()) }),
+			func() float64 { return float64(h.relayed.Load()) }),
 	} {
 		if err := reg.Register(c); err != nil {
 			return fmt.Errorf("registering metrics: %w", err)

@@ -112,7 +112,7 @@ func obey(h *Host, chat *listener, o order) (r report) {
 	if err != nil {
 		r.Err = err.Error()
 	}
-	r.Self, r.Reachability, r.RelayedBytes = infos(h)[0], h.Reachability().String(), h.RelayedBytes()
+	r.Self, r.Reachability, r.RelayedBytes = infos(h)[0], h.Reachability().String(), h.relayed.Load()
 	for _, addr := range ma.FilterAddrs(r.Self.Addrs, isRelayed) {
 		if !slices.Contains(r.Relays, relayOf(addr)) {
 			r.Relays = append(r.Relays, relayOf(addr))

@@ -4,13 +4,17 @@ import (
 	"context"
 	"sync/atomic"
 
+	lru "github.com/hashicorp/golang-lru/v2"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/proto"
 	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/relay"
 	ma "github.com/multiformats/go-multiaddr"
+	xrate "golang.org/x/time/rate"
 
+	"github.com/walrusd/walrusd/p2p/internal/limits"
 	"github.com/walrusd/walrusd/p2p/internal/throttle"
 )
 
@@ -18,8 +22,10 @@ import (
 // Config.RelayRate sets another.
 const DefaultRelayRate = 16 << 20
 
-// RelayedBytes returns how many bytes the host has forwarded for other peers.
-func (h *Host) RelayedBytes() uint64 { return h.relayed.Load() }
+// Strangers cannot call a member that has strangerCircuits, so the rest of its
+// circuits are kept for members. A circuit counts only once it is open, so
+// their calls to it are paced as well.
+const strangerCircuits, strangerCalls = 224, 32
 
 // startRelay serves circuit relay v2. Circuits have no limit of time or size,
 // because gossipsub ignores connections that do; the budget limits their rate.
@@ -33,15 +39,19 @@ func (h *Host) startRelay() error {
 		return countedStream{throttle.Wrap(h.throttled(s), nil, budget), &h.relayed}
 	}
 	const reservations = 1024 // only members get one
+	calls, err := lru.New[peer.ID, *xrate.Limiter](reservations)
+	if err != nil {
+		return err
+	}
 	service, err := relay.New(circuitHost{h.basic, h, meter},
-		relay.WithACL(membersOnly{h}),
+		relay.WithACL(&membersOnly{h: h, calls: calls}),
 		relay.WithReservationAddressFilter(isPublic),
 		relay.WithResources(relay.Resources{
 			ReservationTTL:        reservationTTL,
 			MaxReservations:       reservations,
 			MaxReservationsPerIP:  reservations,
 			MaxReservationsPerASN: reservations,
-			MaxCircuits:           256,
+			MaxCircuits:           limits.CircuitsPerPeer,
 			BufferSize:            16 << 10,
 		}))
 	if err != nil {
@@ -52,11 +62,33 @@ func (h *Host) startRelay() error {
 }
 
 // membersOnly lets anyone call a member, and nobody call anyone else.
-type membersOnly struct{ h *Host }
+type membersOnly struct {
+	h *Host
+	// calls paces the strangers' calls to each member.
+	calls *lru.Cache[peer.ID, *xrate.Limiter]
+}
 
-func (m membersOnly) AllowReserve(p peer.ID, _ ma.Multiaddr) bool { return m.h.limits.IsMember(p) }
-func (m membersOnly) AllowConnect(_ peer.ID, _ ma.Multiaddr, to peer.ID) bool {
-	return m.h.limits.IsMember(to)
+func (m *membersOnly) AllowReserve(p peer.ID, _ ma.Multiaddr) bool { return m.h.limits.IsMember(p) }
+
+func (m *membersOnly) AllowConnect(from peer.ID, _ ma.Multiaddr, to peer.ID) bool {
+	if member := m.h.limits.IsMember; !member(to) || member(from) {
+		return member(to)
+	}
+	m.calls.ContainsOrAdd(to, xrate.NewLimiter(strangerCalls, strangerCalls))
+	pace, ok := m.calls.Get(to)
+	return ok && m.h.circuitsTo(to) < strangerCircuits && pace.Allow()
+}
+
+// circuitsTo counts the calls that the host relays to p.
+func (h *Host) circuitsTo(p peer.ID) (count int) {
+	for _, conn := range h.swarm.ConnsToPeer(p) {
+		for _, s := range conn.GetStreams() {
+			if s.Protocol() == proto.ProtoIDv2Stop {
+				count++
+			}
+		}
+	}
+	return count
 }
 
 // circuitHost is the host as the relay's service and client see it. Their
@@ -84,8 +116,8 @@ func (c circuitHost) NewStream(ctx context.Context, p peer.ID, protos ...protoco
 	return c.wrap(s), nil
 }
 
-func (c circuitHost) SetStreamHandler(proto protocol.ID, handler network.StreamHandler) {
-	c.Host.SetStreamHandler(proto, func(s network.Stream) { handler(c.wrap(s)) })
+func (c circuitHost) SetStreamHandler(id protocol.ID, handler network.StreamHandler) {
+	c.Host.SetStreamHandler(id, func(s network.Stream) { handler(c.wrap(s)) })
 }
 
 type countedStream struct {

@@ -9,6 +9,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/client"
+	circuitpb "github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/pb"
+	circuitproto "github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/proto"
+	"github.com/libp2p/go-msgio/pbio"
 	ma "github.com/multiformats/go-multiaddr"
 	"github.com/prometheus/client_golang/prometheus"
 	"go.uber.org/goleak"
@@ -118,7 +121,7 @@ func TestRelayServesMembersWithinItsBudget(t *testing.T) {
 	if took := time.Since(start); took < 400*time.Millisecond {
 		t.Errorf("half a second's budget passed in %v", took)
 	}
-	eventually(t, "the bytes are counted", func() bool { return relay.RelayedBytes() >= 2*size })
+	eventually(t, "the bytes are counted", func() bool { return relay.relayed.Load() >= 2*size })
 	joinChat(t, caller).tell(t, "hello", joinChat(t, home))
 	_, err = ask(t.Context(), caller.bestConn(home.ID()), &netpb.Request{Kind: &netpb.Request_DialBack_{}})
 	wantError(t, err, "relayed connection")
@@ -128,6 +131,40 @@ func TestRelayServesMembersWithinItsBudget(t *testing.T) {
 	late.SetMembers([]peer.AddrInfo{info})
 	_, err = late.OpenStream(t.Context(), home.ID(), echoProto)
 	wantError(t, err, "PERMISSION_DENIED")
+}
+
+func TestStrangersCannotTakeAllCircuitsToAMember(t *testing.T) {
+	t.Parallel()
+	relay, stranger, member := start(t, Config{Listen: addrs(loopbackTCP)}), start(t, Config{}), start(t, Config{})
+	home, info, err := hidden(t, relay, true)
+	check(t, err)
+	relay.SetMembers(infos(home, member))
+	// The home takes each call and keeps it, as one does that waits for a handshake.
+	home.basic.SetStreamHandler(circuitproto.ProtoIDv2Stop, func(s network.Stream) {
+		_ = pbio.NewDelimitedWriter(s).WriteMsg(&circuitpb.StopMessage{Type: circuitpb.StopMessage_STATUS.Enum(), Status: circuitpb.Status_OK.Enum()})
+	})
+	call := func(from *Host) circuitpb.Status {
+		from.SetMembers(infos(relay))
+		s, reply := must(from.OpenStream(t.Context(), relay.ID(), circuitproto.ProtoIDv2Hop)), new(circuitpb.HopMessage)
+		check(t, pbio.NewDelimitedWriter(s).WriteMsg(&circuitpb.HopMessage{Type: circuitpb.HopMessage_CONNECT.Enum(), Peer: &circuitpb.Peer{Id: []byte(info.ID)}}))
+		check(t, pbio.NewDelimitedReader(s, 1<<10).ReadMsg(reply))
+		if reply.GetStatus() != circuitpb.Status_OK {
+			_ = s.Reset()
+		}
+		return reply.GetStatus()
+	}
+	eventually(t, "the stranger has its share", func() bool {
+		for call(stranger) == circuitpb.Status_OK {
+			continue
+		}
+		return relay.circuitsTo(home.ID()) >= strangerCircuits
+	})
+	if held := relay.circuitsTo(home.ID()); held != strangerCircuits {
+		t.Errorf("the stranger holds %d circuits", held)
+	}
+	if status := call(member); status != circuitpb.Status_OK {
+		t.Errorf("a member's call got %v", status)
+	}
 }
 
 func TestRelayCanBeTurnedOff(t *testing.T) {

@@ -58,12 +58,15 @@ var errUnknownEpoch = errors.New("the committee of its epoch is not known here")
 
 // JoinGossip subscribes to both topics.
 func JoinGossip(host *p2p.Host, config GossipConfig) (*Gossip, error) {
+	ps, err := host.PubSub(CertificateTopic(config.Network), InconsistencyTopic(config.Network))
+	if err != nil {
+		return nil, fmt.Errorf("join gossip: %w", err)
+	}
 	ctx, cancel := context.WithCancel(context.Background())
 	g := &Gossip{cancel: cancel}
-	var err error
-	g.certificates, err = join(ctx, g, host, CertificateTopic(config.Network), config.checkCertificate, config.OnCertificate)
+	g.certificates, err = join(ctx, g, ps, CertificateTopic(config.Network), config.checkCertificate, config.OnCertificate)
 	if err == nil {
-		g.attestations, err = join(ctx, g, host, InconsistencyTopic(config.Network), config.checkAttestation, config.OnAttestation)
+		g.attestations, err = join(ctx, g, ps, InconsistencyTopic(config.Network), config.checkAttestation, config.OnAttestation)
 	}
 	if err != nil {
 		g.Close()
@@ -72,11 +75,7 @@ func JoinGossip(host *p2p.Host, config GossipConfig) (*Gossip, error) {
 	return g, nil
 }
 
-func join[T any](ctx context.Context, g *Gossip, host *p2p.Host, name string, check func([]byte) (T, error), deliver func(T)) (*pubsub.Topic, error) {
-	ps, err := host.PubSub()
-	if err != nil {
-		return nil, err
-	}
+func join[T any](ctx context.Context, g *Gossip, ps *pubsub.PubSub, name string, check func([]byte) (T, error), deliver func(T)) (*pubsub.Topic, error) {
 	validate := func(_ context.Context, from peer.ID, m *pubsub.Message) pubsub.ValidationResult {
 		value, err := check(m.GetData())
 		if errors.Is(err, errUnknownEpoch) {
@@ -88,7 +87,7 @@ func join[T any](ctx context.Context, g *Gossip, host *p2p.Host, name string, ch
 		m.ValidatorData = value
 		return pubsub.ValidationAccept
 	}
-	err = ps.RegisterTopicValidator(name, validate, pubsub.WithValidatorTimeout(validationTimeout), pubsub.WithValidatorConcurrency(validations))
+	err := ps.RegisterTopicValidator(name, validate, pubsub.WithValidatorTimeout(validationTimeout), pubsub.WithValidatorConcurrency(validations))
 	if err != nil {
 		return nil, err
 	}

@@ -106,7 +106,7 @@ func TestOnlyGoodMessagesAreForwarded(t *testing.T) {
 	check(t, err)
 	defer relaying.Close()
 	join := func(host *p2p.Host) *pubsub.Topic {
-		ps, err := host.PubSub()
+		ps, err := host.PubSub(InconsistencyTopic(testNetwork))
 		check(t, err)
 		topic, err := ps.Join(InconsistencyTopic(testNetwork))
 		check(t, err)

@@ -286,7 +286,7 @@ func (f *flood) badGossip() {
 	signature := chain.NewSecretKey([32]byte{1}).Sign(nil)
 	var serial atomic.Uint64
 	for _, host := range f.hosts {
-		router, err := host.PubSub()
+		router, err := host.PubSub(protocols.CertificateTopic(f.network))
 		if err != nil {
 			f.t.Fatal(err)
 		}

@@ -27,10 +27,10 @@ const (
 	StrangerStreams    = 2048 // of all strangers together
 	StreamsPerStranger = 16   // for each protocol
 	StreamsPerMember   = 32   // for each protocol
+	CircuitsPerPeer    = 384  // a client needs one to each member behind a relay
 
 	handshakes      = 256 // under way from addresses where no member is known
 	handshakesPerIP = 64
-	circuitsPerPeer = 256 // a client needs one to each member behind a relay
 )
 
 // Members is the set of peers, and of their addresses, that have a reserved share.
@@ -227,7 +227,7 @@ func (s *streamScope) SetProtocol(id protocol.ID) error {
 	limit := StreamsPerStranger
 	switch {
 	case strings.HasPrefix(string(id), "/libp2p/circuit/"):
-		limit = circuitsPerPeer
+		limit = CircuitsPerPeer
 	case s.m.IsMember(s.peer):
 		limit = StreamsPerMember
 	}

@@ -9,18 +9,14 @@ import (
 	"time"
 
 	pool "github.com/libp2p/go-buffer-pool"
-	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/sec"
-	"github.com/libp2p/go-libp2p/p2p/muxer/yamux"
 	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/client"
 )
 
 const (
-	keepAlive      = 10 * time.Second // also keeps a NAT's mapping alive
 	unackedTimeout = 12 * time.Second
-	frameSize      = 64<<10 + 12 // so that a 64 KiB write and its header are one frame
-	recordSize     = 16 << 10    // the most that one TLS record holds
+	recordSize     = 16 << 10 // the most that one TLS record holds
 )
 
 // Security wraps a security transport, for use with [Muxer].
@@ -114,24 +110,4 @@ func (c *corkedConn) Write(p []byte) (int, error) {
 	}
 	c.held = append(c.held, p...)
 	return len(p), nil
-}
-
-// Muxer is yamux with settings for each kind of path.
-type Muxer struct{}
-
-// NewConn implements [network.Multiplexer].
-func (Muxer) NewConn(nc net.Conn, isServer bool, scope network.PeerScope) (network.MuxedConn, error) {
-	mux := *yamux.DefaultTransport
-	mux.MaxMessageSize = frameSize
-	c, _ := nc.(*conn)
-	if c == nil || !c.loopback {
-		mux.KeepAliveInterval = keepAlive
-		mux.InitialStreamWindowSize = 1 << 20 // saves each stream two round trips of growth
-	}
-	if c != nil && (c.loopback || c.watched) {
-		// yamux cannot tell a dead path from a slow one, such as a home's uplink
-		// shared by a hundred connections. Let it be patient where it may.
-		mux.ConnectionWriteTimeout = time.Minute
-	}
-	return mux.NewConn(nc, isServer, scope)
 }
