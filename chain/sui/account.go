@@ -115,7 +115,7 @@ func (p *purse) reserve(size uint64, epochs uint32) ptb.Arg {
 
 // Reserve implements chain.Account.
 func (a *Account) Reserve(ctx context.Context, size uint64, epochs uint32) (chain.Storage, chain.Receipt, error) {
-	out, err := a.transact(ctx, func(ctx context.Context, d *draft) error {
+	out, err := a.spend(ctx, fmt.Sprintf("reserve %d bytes for %d epochs", size, epochs), func(ctx context.Context, d *draft) error {
 		if err := d.checkTerm(size, epochs); err != nil {
 			return err
 		}
@@ -137,7 +137,7 @@ func (a *Account) Reserve(ctx context.Context, size uint64, epochs uint32) (chai
 // Register implements chain.Account. The contracts keep no list of invalid
 // blobs, so it never returns chain.ErrInvalidBlob; storage nodes refuse them.
 func (a *Account) Register(ctx context.Context, r chain.Registration) (chain.Blob, chain.Receipt, error) {
-	out, err := a.transact(ctx, func(ctx context.Context, d *draft) error { return d.register(ctx, r) })
+	out, err := a.spend(ctx, "register blob "+r.BlobID.String(), func(ctx context.Context, d *draft) error { return d.register(ctx, r) })
 	if err != nil {
 		return chain.Blob{}, chain.Receipt{}, err
 	}
@@ -224,7 +224,7 @@ func (a *Account) Certify(ctx context.Context, object chain.ObjectID, c chain.Ce
 // Extend implements chain.Account.
 func (a *Account) Extend(ctx context.Context, object chain.ObjectID, epochs uint32) (chain.Blob, chain.Receipt, error) {
 	var blob chain.Blob
-	out, err := a.transact(ctx, func(ctx context.Context, d *draft) (err error) {
+	out, err := a.spend(ctx, "extend object "+object.String(), func(ctx context.Context, d *draft) (err error) {
 		var arg ptb.Arg
 		if blob, arg, err = blobKind.input(ctx, d, object); err != nil {
 			return err

@@ -208,8 +208,10 @@ func (p *page) add(s *rpc.Session, frame *pb.ListEventsResponse) error {
 		at := chain.Cursor{Checkpoint: e.GetCheckpoint(), Transaction: e.GetTransactionIndex(), Event: e.GetEventIndex()}
 		if id.Sequence = uint64(at.Event); at.Compare(p.Cursor) > 0 {
 			p.Cursor = at
-			if err := p.addEvent(id, e); err != nil || p.upgrade != 0 {
-				return err
+			if err := p.addEvent(id, e); err != nil {
+				return s.Broken("an event that cannot be read: " + err.Error())
+			} else if p.upgrade != 0 {
+				return nil
 			}
 		}
 	}
@@ -301,7 +303,7 @@ func (c *Chain) eventTypes(ctx context.Context, after chain.Cursor) (*eventTypes
 		var root move.Root
 		switch parse(&p, objects[0], move.ParseRoot, &root); {
 		case p.err != nil:
-			return p.err
+			return s.Broken("a System object that cannot be read: " + p.err.Error())
 		case p.missing || root.Version < version:
 			return s.Behind(fmt.Sprint("version ", version, " of the contracts"))
 		case types != nil && types.root == root:

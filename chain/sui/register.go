@@ -139,7 +139,7 @@ func (a *Account) RegisterNode(ctx context.Context, c Candidate) (chain.NodeID, 
 // Stake stakes FROST with a node: at least 1 WAL. The account gets a StakedWal
 // object for it. It counts from the next committee that is selected.
 func (a *Account) Stake(ctx context.Context, node chain.NodeID, frost uint64) error {
-	_, err := a.transact(ctx, func(ctx context.Context, d *draft) error {
+	_, err := a.spend(ctx, fmt.Sprintf("stake %d FROST with node %s", frost, node), func(ctx context.Context, d *draft) error {
 		pools, err := a.chain.objects(ctx, rpc.Transactions, chain.ObjectID(node))
 		if err != nil {
 			return err

@@ -135,7 +135,7 @@ func (c *Chain) readFacts(ctx context.Context, s *rpc.Session, snap *snapshot) e
 		parse(&p, objects[5], move.ParseActiveSet, &snap.stakes)
 		parse(&p, objects[6], move.ParseNextKeys, &snap.nextKeys)
 		if p.err != nil {
-			return p.err
+			return s.Broken("an object that cannot be read: " + p.err.Error())
 		}
 		snap.layout = layout{snap.root.Version, staking.Version, snap.staking.ActiveSet, snap.staking.NextKeys}
 		if !p.missing && snap.layout == at && snap.system.Epoch == snap.staking.Epoch &&
@@ -182,6 +182,10 @@ func (c *Chain) readPools(ctx context.Context, s *rpc.Session, snap, old *snapsh
 	}
 	objects, err := s.Objects(ctx, ids...)
 	for i, o := range objects {
+		// A pool cannot be destroyed while it has a seat, so the endpoint is at fault.
+		if _, seated := snap.system.Keys[chain.NodeID(ids[i])]; seated && (o == nil || len(o.Contents) == 0) {
+			return s.Behind("the pool of member " + ids[i].String())
+		}
 		snap.pools[chain.NodeID(ids[i])] = poolOf(o)
 	}
 	return err

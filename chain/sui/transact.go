@@ -51,15 +51,21 @@ type outcome struct {
 
 // transact builds a transaction and sees it through, as the wallet's only one.
 func (a *Account) transact(ctx context.Context, build func(context.Context, *draft) error) (outcome, error) {
+	return a.spend(ctx, "", build)
+}
+
+// spend is transact for a payment that could run twice. If the wallet's last
+// transaction had the same purpose, and turns out to have run, it fails instead.
+func (a *Account) spend(ctx context.Context, purpose string, build func(context.Context, *draft) error) (outcome, error) {
 	ctx, cancel := a.chain.rpc.Bind(ctx)
 	defer cancel()
-	box, release, err := a.acquire(ctx)
+	box, release, err := a.acquire(ctx, purpose)
 	if err != nil {
 		return outcome{}, err
 	}
 	defer release()
 	for drafts := 1; ; drafts++ {
-		out, err := a.attempt(ctx, box, build, drafts > 1)
+		out, err := a.attempt(ctx, box, purpose, build, drafts > 1)
 		if err == nil {
 			return out, nil
 		}
@@ -83,7 +89,7 @@ func worthRebuilding(err error) bool {
 }
 
 // acquire makes this the wallet's only sender, with no transaction in flight.
-func (a *Account) acquire(ctx context.Context) (box *outbox.Box, release func(), err error) {
+func (a *Account) acquire(ctx context.Context, purpose string) (box *outbox.Box, release func(), err error) {
 	if a.chain.config.Dir == "" {
 		return nil, nil, errors.New("a transaction needs a directory to wait in for its outcome; set sui.Config.Dir")
 	}
@@ -100,10 +106,14 @@ func (a *Account) acquire(ctx context.Context) (box *outbox.Box, release func(),
 	}
 	a.chain.learn(knowledge{checkpoint: box.Checkpoint})
 	if box.Transaction != nil {
-		digest := ptb.Transaction(box.Transaction).Digest()
+		digest, repeated := ptb.Transaction(box.Transaction).Digest(), purpose != "" && purpose == box.Purpose
 		effects, err := a.settle(ctx, box, true)
 		a.chain.learn(knowledge{doubts: 1, poolDoubts: 1})
 		switch {
+		case err == nil && repeated && effects.GetStatus().GetSuccess():
+			release()
+			return nil, nil, fmt.Errorf("an earlier attempt to %s has turned out to succeed, as transaction %s, so this one was not sent; "+
+				"repeat it only if there is more to do", purpose, digest)
 		case err == nil:
 			log.Infof("the earlier transaction %s is settled (success: %v)", digest, effects.GetStatus().GetSuccess())
 		case errors.Is(err, errLapsed):
@@ -116,7 +126,7 @@ func (a *Account) acquire(ctx context.Context) (box *outbox.Box, release func(),
 	return box, release, nil
 }
 
-func (a *Account) attempt(ctx context.Context, box *outbox.Box, build func(context.Context, *draft) error, retry bool) (outcome, error) {
+func (a *Account) attempt(ctx context.Context, box *outbox.Box, purpose string, build func(context.Context, *draft) error, retry bool) (outcome, error) {
 	snap, err := a.chain.snapshot(ctx)
 	if err != nil {
 		return outcome{}, err
@@ -129,7 +139,7 @@ func (a *Account) attempt(ctx context.Context, box *outbox.Box, build func(conte
 	if err != nil {
 		return outcome{}, err
 	}
-	if err := box.Save(outbox.Record{Checkpoint: box.Checkpoint, Transaction: tx, Signature: tx.Sign(a.wallet)}); err != nil {
+	if err := box.Save(outbox.Record{Checkpoint: box.Checkpoint, Transaction: tx, Signature: tx.Sign(a.wallet), Purpose: purpose}); err != nil {
 		return outcome{}, err
 	}
 	effects, err := a.settle(ctx, box, false)
@@ -194,6 +204,9 @@ func (a *Account) settle(ctx context.Context, box *outbox.Box, sent bool) (*pb.E
 	// The box stays full, so the next transaction waits for this one's checkpoint.
 	c.learn(knowledge{doubts: 1})
 	log.Warnf("transaction %s is final, but no endpoint has its checkpoint yet; are they behind?", digest)
+	told := box.Record
+	told.Purpose = ""
+	_ = box.Save(told) // at worst, the same payment is refused once
 	return effects, nil
 }
 
@@ -205,7 +218,7 @@ func unknownOutcome(digest chain.Digest, cause error) error {
 }
 
 // awaitCheckpoint waits until an endpoint has the transaction in a checkpoint.
-// The error is errLapsed if those that answer have not heard of it for a whole timeout.
+// The error is errLapsed if one still has not heard of it late in the wait.
 func (c *Chain) awaitCheckpoint(ctx context.Context, digest chain.Digest) (*pb.ExecutedTransaction, error) {
 	need := c.need(rpc.Transactions)
 	need.Patient = true
@@ -215,17 +228,18 @@ func (c *Chain) awaitCheckpoint(ctx context.Context, digest chain.Digest) (*pb.E
 			return nil, err
 		}
 	}
-	unheardOf := false
+	var unheardFor time.Duration
+	began := time.Now()
 	err := c.rpc.Do(ctx, need, func(ctx context.Context, s *rpc.Session) error {
 		err := s.Call(ctx, rpc.GetTransaction, request, reply)
 		if rpc.Refused(err, codes.NotFound) {
-			unheardOf = true
+			unheardFor = time.Since(began)
 		} else if err != nil || reply.GetTransaction().GetCheckpoint() != 0 {
 			return err
 		}
 		return s.Behind("transaction " + digest.String())
 	})
-	if err != nil && unheardOf && ctx.Err() == nil {
+	if err != nil && unheardFor >= c.config.Timeout/2 && ctx.Err() == nil {
 		return nil, errLapsed
 	}
 	return reply.GetTransaction(), err

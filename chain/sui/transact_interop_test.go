@@ -84,6 +84,17 @@ func TestATransactionRunsExactlyOnce(t *testing.T) {
 		})
 	}
 
+	w.step("WhenItsUserRepeatsIt", func(w *world) {
+		dir, wallet := w.TempDir(), w.wallet()
+		account := w.dial(func(c *sui.Config) { c.Dir = dir }).Account(wallet)
+		var r chain.Registration
+		w.expectTransactions(1, func() {
+			r = w.abandon(dir, wallet, suitest.Faults{LoseRequests: 1000})
+			w.refused(errOf(account.Register(w.ctx, r)), nil, "an earlier attempt to register blob", "was not sent")
+		})
+		w.expectTransactions(1, func() { w.ok(errOf(account.Register(w.ctx, r))) })
+	})
+
 	w.step("AmongProcessesThatShareADirectory", func(w *world) {
 		dir, wallet := w.TempDir(), w.wallet()
 		w.SetFaults(suitest.Faults{LoseRequests: 3})

@@ -198,7 +198,7 @@ func (o *operator) register(ctx context.Context, c sui.Candidate) (err error) {
 	if err := o.dial(ctx); err != nil {
 		return err
 	}
-	if err := o.remember(); err != nil {
+	if err := o.remember(ctx); err != nil {
 		return err
 	}
 	if id, err := o.account.Node(ctx, o.self); err == nil {
@@ -221,11 +221,18 @@ func (o *operator) register(ctx context.Context, c sui.Candidate) (err error) {
 }
 
 // remember lets the node and the other commands go on without the flags for Sui.
-func (o *operator) remember() error {
-	if o.running {
-		if own, err := datadir.LoadWallet(o.dir.WalletPath()); err == nil && own.Address() != o.account.Address() {
+func (o *operator) remember(ctx context.Context) error {
+	if own, err := datadir.LoadWallet(o.dir.WalletPath()); err == nil && own.Address() != o.account.Address() {
+		if o.running {
 			return cli.Usagef("the running node has wallet %s, which must hold its StorageNodeCap; drop --wallet, or restart the node with it", own.Address())
 		}
+		if id, err := o.chain.Account(own).Node(ctx, o.self); err == nil {
+			return cli.Usagef("this node is registered already, as %s, and wallet %s holds its StorageNodeCap; drop --wallet and WALRUS_WALLET", id, own.Address())
+		} else if !errors.Is(err, chain.ErrNotMember) {
+			return err
+		}
+	}
+	if o.running {
 		return nil
 	}
 	o.flags.deployment.Genesis = o.chain.Genesis()

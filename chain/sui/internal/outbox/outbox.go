@@ -34,6 +34,8 @@ type Record struct {
 	// Transaction and Signature are set while the outcome is unknown.
 	Transaction []byte `json:"transaction,omitempty"`
 	Signature   []byte `json:"signature,omitempty"`
+	// Purpose says what the transaction pays for, if its sender may not know that it ran.
+	Purpose string `json:"purpose,omitempty"`
 }
 
 type file struct {
