@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"os"
+	"path/filepath"
 	"reflect"
 	"strings"
 	"testing"
@@ -38,6 +39,22 @@ func TestARecordHasOneHolderAndOutlivesIt(t *testing.T) {
 	}
 	first.Close()
 	if got := open(t, dir, 1, 1).Record; !reflect.DeepEqual(got, want) {
+		t.Errorf("got %+v, want %+v", got, want)
+	}
+}
+
+// Every later version must find and read this sample as it is.
+func TestReadsAVersion1Record(t *testing.T) {
+	const (
+		name   = "01000000-0x0200000000000000000000000000000000000000000000000000000000000000.json"
+		sample = `{"version":1,"checkpoint":7,"transaction":"AQI=","signature":"AwQ=","purpose":"storage"}`
+	)
+	dir := t.TempDir()
+	if err := os.WriteFile(filepath.Join(dir, name), []byte(sample), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	want := Record{Checkpoint: 7, Transaction: []byte{1, 2}, Signature: []byte{3, 4}, Purpose: "storage"}
+	if got := open(t, dir, 1, 2).Record; !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 }
