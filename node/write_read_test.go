@@ -54,7 +54,6 @@ func (n *testnet) silence(indexes ...int) {
 	}
 }
 
-// Ten nodes have ten shards each: 67 make a quorum, and 34 decode.
 var faults = map[string]func(n *testnet, indexes ...int){
 	"down":     (*testnet).stop,
 	"silent":   (*testnet).silence,
@@ -73,12 +72,14 @@ func wantShortage(t *testing.T, err error, answered, needed int) {
 	}
 }
 
+// Ten nodes have a shard each: seven make a quorum and four decode, and exactly
+// so many are left.
 func TestWritesTolerateAThirdAndReadsTwoThirds(t *testing.T) {
 	t.Parallel()
 	for name, afflict := range faults {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			n := start(t, 10, 100)
+			n := start(t, 10, 10)
 			everywhere := n.storeMany(2, 200_000)
 
 			afflict(n, 7, 8, 9)
@@ -93,18 +94,24 @@ func TestWritesTolerateAThirdAndReadsTwoThirds(t *testing.T) {
 	}
 }
 
+// Ten nodes have ten shards each: 67 make a quorum, and 34 decode.
 func TestPastTheBoundsTheErrorCountsTheShards(t *testing.T) {
 	t.Parallel()
-	for _, name := range []string{"down", "silent"} {
+	for _, name := range []string{"down", "silent", "lying"} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			n := start(t, 10, 100)
 			b := n.storeMany(1, 50_000)[0]
 			faults[name](n, span(3, 10)...)
+			ctx, cancel := context.WithTimeout(n.ctx, patience)
+			defer cancel()
 			read := make(chan error)
-			go func() { read <- readBack(n.ctx, n.client, b) }()
-			_, err := n.tryStore(content(5, 1000), client.StoreOptions{})
+			go func() { read <- readBack(ctx, n.client, b) }()
+			_, err := n.client.Store(ctx, bytes.NewReader(content(5, 1000)), 1000, client.StoreOptions{})
 			readErr := <-read
+			if ctx.Err() != nil {
+				t.Fatalf("the client did not give up by itself: the write gave %v, and the read %v", err, readErr)
+			}
 			wantShortage(t, err, 30, 67)
 			wantShortage(t, readErr, 30, 34)
 		})
