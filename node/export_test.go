@@ -9,6 +9,12 @@ import (
 	"github.com/walrusd/walrusd/store"
 )
 
+// The failure points of a handover.
+const (
+	FailHandoverCopied    = failHandoverCopied
+	FailHandoverSignalled = failHandoverSignalled
+)
+
 // WithoutGossip cuts the node off from both topics.
 func (c *Config) WithoutGossip() { c.noGossip = true }
 
@@ -29,6 +35,12 @@ func (n *Node) Store() *store.Store { return n.store }
 
 // Owned returns the node's shards.
 func (n *Node) Owned() codec.ShardSet { return n.core.Load().view().owned }
+
+// Signalled returns the last epoch whose handover the node has recorded as done.
+func (n *Node) Signalled() (chain.Epoch, error) {
+	p, err := n.core.Load().position()
+	return p.Signalled, err
+}
 
 // Intercept answers other peers with wrap's service in place of the node's own.
 // The node's own background work goes on unchanged.

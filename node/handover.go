@@ -7,11 +7,18 @@ import (
 	"time"
 
 	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/internal/failpoint"
 	"github.com/walrusd/walrusd/store"
 )
 
 // handoverPace is the least time between two looks at the queue.
 const handoverPace = 50 * time.Millisecond
+
+// The steps at which tests inject failures, in the scope of the data directory.
+const (
+	failHandoverCopied    failpoint.Name = "node/handover-copied"    // the shards are here, and the chain is not told
+	failHandoverSignalled failpoint.Name = "node/handover-signalled" // it is told, and the node has not recorded that
+)
 
 // handover takes over gained shards. It queues every blob that lacks them, and
 // the healer copies or recovers each; when none is left, it tells the chain.
@@ -81,9 +88,15 @@ func (h *handover) step(ctx context.Context, v *view) error {
 	}
 	// A private network is founded settled, but on Sui the first epoch begins with a change too.
 	if p.Signalled < epoch && !v.owned.Empty() && (v.state.Previous != nil || v.state.Changing) {
+		if err := failpoint.Hit(h.config.Dir, failHandoverCopied); err != nil {
+			return err
+		}
 		if err := h.plane.operator.SyncDone(ctx, epoch); errors.Is(err, chain.ErrWrongEpoch) {
 			return nil // the next view has the new epoch
 		} else if err != nil {
+			return err
+		}
+		if err := failpoint.Hit(h.config.Dir, failHandoverSignalled); err != nil {
 			return err
 		}
 	}

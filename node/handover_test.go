@@ -15,6 +15,7 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/failpoint"
 	"github.com/walrusd/walrusd/node"
 	"github.com/walrusd/walrusd/protocols"
 	"github.com/walrusd/walrusd/store"
@@ -223,16 +224,26 @@ func TestShardsThatTheirOwnerWithholdsOrCorruptsAreRecovered(t *testing.T) {
 func TestAChangeCompletesWhenEitherSideIsStoppedAtEachStep(t *testing.T) {
 	t.Parallel()
 	const giver, taker = 1, 2
+	prepare := func(t *testing.T) (*testnet, []blob) {
+		n := start(t, 2, 40)
+		n.retire(0)
+		n.changeEpoch()
+		blobs := n.storeMany(6, 60_000)
+		n.grow(1)
+		return n, blobs
+	}
+	wantComplete := func(n *testnet, blobs []blob) {
+		n.awaitChangeDone()
+		n.awaitHeld(blobs...)
+		n.awaitOnlyOwn(giver, blobs...)
+		n.redial()
+		n.mustRead(blobs...)
+	}
 	for _, step := range []string{"metadata", "primary", "secondary", "signalled"} {
 		for side, victim := range map[string]int{"giver": giver, "taker": taker} {
 			t.Run(side+" at "+step, func(t *testing.T) {
 				t.Parallel()
-				n := start(t, 2, 40)
-				n.retire(0)
-				n.changeEpoch()
-				blobs := n.storeMany(6, 60_000)
-				n.grow(1)
-
+				n, blobs := prepare(t)
 				reached, once := make(chan struct{}), sync.Once{}
 				var seen atomic.Int64
 				n.corrupt(hook(func(ctx context.Context, from protocols.Caller, operation string) error {
@@ -253,14 +264,44 @@ func TestAChangeCompletesWhenEitherSideIsStoppedAtEachStep(t *testing.T) {
 					n.corrupt(honest, giver)
 				}
 				n.restart(victim)
-
-				n.awaitChangeDone()
-				n.awaitHeld(blobs...)
-				n.awaitOnlyOwn(giver, blobs...)
-				n.redial()
-				n.mustRead(blobs...)
+				wantComplete(n, blobs)
 			})
 		}
+	}
+	for step, point := range map[string]failpoint.Name{
+		"copied and not signalled":   node.FailHandoverCopied,
+		"signalled and not recorded": node.FailHandoverSignalled,
+	} {
+		t.Run("taker at "+step, func(t *testing.T) {
+			t.Parallel()
+			n, blobs := prepare(t)
+			epoch := n.state().Epoch + 1
+			var reached atomic.Bool
+			disarm := failpoint.Arm(n.NodeDir(taker), point, func() error {
+				reached.Store(true)
+				return errors.New("injected failure")
+			})
+			defer disarm()
+			n.startChange()
+			n.awaitHealth(taker, step, func(protocols.Health) bool { return reached.Load() })
+			if point == node.FailHandoverSignalled {
+				n.awaitChangeDone()
+			} else if !n.state().Changing {
+				t.Fatal("the change ended without the taker's signal")
+			}
+			if must(n.Node(taker).Signalled())(t) >= epoch {
+				t.Fatal("the taker recorded a handover that it had not finished")
+			}
+			n.stop(taker)
+			disarm()
+			n.restart(taker)
+
+			n.awaitHealth(taker, "done with the handover", func(protocols.Health) bool { return must(n.Node(taker).Signalled())(t) == epoch })
+			wantComplete(n, blobs)
+			if fetched := n.Node(taker).Traffic(); fetched != (node.Traffic{}) {
+				t.Fatalf("the taker fetched again what it had: %+v", fetched)
+			}
+		})
 	}
 }
 
