@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"reflect"
 	"slices"
 	"testing"
 
@@ -78,6 +79,10 @@ func exchanges(s oneBlob) map[string]func(context.Context, *Client, peer.ID) err
 			status, err := c.Status(ctx, to, id)
 			return expect(status == testStatus, err)
 		},
+		"health": func(ctx context.Context, c *Client, to peer.ID) error {
+			health, err := c.Health(ctx, to)
+			return expect(reflect.DeepEqual(health, s.Health()), err)
+		},
 		"records": func(ctx context.Context, c *Client, to peer.ID) error {
 			digest, err := digestOf(recordsToWire(testRecords))
 			page, pageErr := c.Records(ctx, to, RecordQuery{Cursor: chain.Cursor{Checkpoint: 8}, Epoch: 2}, digest)
@@ -101,9 +106,6 @@ func TestEveryCallWorksOverTCPAndWithinTheProcess(t *testing.T) {
 		if err := errors.Join(call(t.Context(), remote, to), call(t.Context(), clientOver(server.Transport()), host.ID())); err != nil {
 			t.Errorf("%s: %v", name, err)
 		}
-	}
-	if health, err := remote.Health(t.Context(), to); err != nil || health.Name != "one blob" {
-		t.Errorf("health is %+v, %v", health, err)
 	}
 }
 
