@@ -118,6 +118,11 @@ func (c *chaos) read() {
 	}
 }
 
+// A crash here is an orderly Close and a later start on the same directory: the
+// node is absent, but no write is cut short. A partition drops the requests for
+// slivers, symbols and metadata that cross the cut, those of clients included;
+// connections stay up, and the ledger and gossip still reach the node.
+//
 // The seed fixes the faults and the blobs, though not the scheduling. Set
 // WALRUS_TEST_SEED to repeat a run, or to "random".
 func TestThePapersThreePropertiesHoldUnderRandomFaults(t *testing.T) {
