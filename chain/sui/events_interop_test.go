@@ -104,8 +104,8 @@ func TestEventsArriveExactlyOnce(t *testing.T) {
 		}
 	})
 
-	w.step("FromAnotherEndpointWhenOneLags", func(w *world) {
-		for _, faults := range []suitest.Faults{{Frozen: true}, {Lag: 100_000}, {Down: true}} {
+	w.step("FromAnotherEndpointWhenOneFails", func(w *world) {
+		for _, faults := range []suitest.Faults{{Frozen: true}, {Lag: 100_000}, {Down: true}, {Garbled: true}} {
 			first := w.AddEndpoint()
 			c := w.dial(through(first, w.Endpoint))
 			start := w.head(c)

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -148,6 +149,19 @@ func TestNodes(t *testing.T) {
 		state := w.state(c)
 		w.equal("the epoch", state.Epoch, chain.Epoch(2))
 		w.syncAll(state)
+	})
+
+	w.step("AreNotLostToOneBadEndpoint", func(w *world) {
+		want := w.state(w.chain).Current
+		for _, faults := range []suitest.Faults{{Lacks: want.Members[0].ID.String()}, {Garbled: true}} {
+			first := w.AddEndpoint()
+			c := w.dial(func(c *sui.Config) {
+				through(first, w.Endpoint)(c)
+				c.AddrRefresh = time.Nanosecond
+			})
+			first.SetFaults(faults)
+			w.equal("the first member's peer ID", w.state(c).Current.Members[0].PeerID, want.Members[0].PeerID)
+		}
 	})
 
 	w.step("ThatCannotBeParsedAreUnreachable", func(w *world) {

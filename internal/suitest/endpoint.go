@@ -30,6 +30,9 @@ type Faults struct {
 	Token string `json:"token"`
 	// ChainID, if set, is claimed in the headers of replies.
 	ChainID string `json:"chainID"`
+	// Garbled cuts the contents of objects and events short, and Lacks is an object that it denies.
+	Garbled bool   `json:"garbled"`
+	Lacks   string `json:"lacks"`
 
 	// Frozen keeps it at its present checkpoint. Lag keeps it that many behind
 	// the chain, and IndexLag its events that many more. A checkpoint takes about 10 ms.

@@ -19,6 +19,8 @@ export function spend(faults, name) {
   return faults[name] > 0 && faults[name]-- > 0;
 }
 
+const asSent = (item, faults) => (faults.garbled ? { ...item, bytes: item.bytes?.slice(0, 3) } : item);
+
 export class Services {
   // sent is every signed transaction that has arrived, by digest.
   sent = new Map();
@@ -39,13 +41,13 @@ export class Services {
     return { epoch: masked(G.Epoch, { epoch: BigInt(this.ledger.suiEpoch), referenceGasPrice: this.ledger.gasPrice }, readMask, 'epoch') };
   }
 
-  batchGetObjects({ requests, readMask }, { at }) {
+  batchGetObjects({ requests, readMask }, { at, faults }) {
     if (requests.length > 1000 || !requests.every((r) => isValidSuiAddress(r.objectId))) throw new Rejection(status.INVALID_ARGUMENT, 'too many objects, or a bad ID');
     return {
       objects: requests.map(({ objectId, version }) => {
         const object = version === undefined ? this.ledger.object(objectId, at) : this.ledger.version(objectId, Number(version), at);
-        if (!object) return { result: { oneofKind: 'error', error: { code: status.NOT_FOUND, message: `object ${objectId} not found`, details: [] } } };
-        return { result: { oneofKind: 'object', object: G.Object.create(masked(G.Object, objectMessage(object), readMask, 'object_id,version,digest')) } };
+        if (!object || objectId === faults.lacks) return { result: { oneofKind: 'error', error: { code: status.NOT_FOUND, message: `object ${objectId} not found`, details: [] } } };
+        return { result: { oneofKind: 'object', object: G.Object.create(masked(G.Object, objectMessage(asSent(object, faults)), readMask, 'object_id,version,digest')) } };
       }),
     };
   }
@@ -146,7 +148,7 @@ export class Services {
       const e = all[i];
       if (i - first >= 4 * limit) return [...frames, { watermark: watermark(i, e.checkpoint - 1), end: { reason: G.QueryEndReason.SCAN_LIMIT } }];
       if (!matches(e)) continue;
-      frames.push({ event: masked(G.Event, eventMessage(e), readMask, 'event_type'), watermark: watermark(i + 1, e.checkpoint - 1) });
+      frames.push({ event: masked(G.Event, eventMessage(asSent(e, faults)), readMask, 'event_type'), watermark: watermark(i + 1, e.checkpoint - 1) });
       if (frames.length === limit) return frames.with(-1, { ...frames.at(-1), end: { reason: G.QueryEndReason.ITEM_LIMIT } });
     }
     return [...frames, { watermark: watermark(i, tip), end: { reason: G.QueryEndReason.LEDGER_TIP } }];
