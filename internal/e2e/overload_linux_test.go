@@ -29,8 +29,6 @@ const (
 	overloadShards = 1000
 	memoryCap      = 512 << 20
 	strangers      = 32
-	// floodRounds bounds each loop of a flood, as rig.Patience does its time.
-	floodRounds = 200
 )
 
 // A flood is the strangers' doings against the one node that the test has started.
@@ -134,15 +132,14 @@ func newFlood(t *testing.T, node *rig.Node, blob rig.Blob) *flood {
 }
 
 // repeat runs width loops of blow, which calls landed once the node has to deal with it.
+// They end only with the flood's context, so no honest user can outwait them unnoticed.
 func (f *flood) repeat(width int, blow func(landed func())) {
 	for range width {
 		f.waiting.Add(1)
 		landed := sync.OnceFunc(func() { f.waiting.Add(-1) })
 		f.loops.Go(func() {
-			for range floodRounds {
-				if blow(landed); !f.pause(250 * time.Millisecond) {
-					return
-				}
+			for blow(landed); f.pause(250 * time.Millisecond); {
+				blow(landed)
 			}
 		})
 	}
