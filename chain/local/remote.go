@@ -43,18 +43,18 @@ func Dial(ctx context.Context, h Host, peers []peer.AddrInfo) (*Remote, error) {
 		return nil, errors.New("no node to ask: give the address of one, ending in /p2p/ and its peer ID")
 	}
 	var net *rules.Network
+	var view *rules.View
 	req := &pb.Request{Call: &pb.Request_GetState{GetState: &pb.GetState{}}}
-	_, err := r.link.race(ctx, entries, req, func(_ peer.ID, resp *pb.Response) (err error) {
+	resp, err := r.link.race(ctx, entries, req, func(_ peer.ID, resp *pb.Response) (err error) {
 		if net, err = rules.ParseNetwork(resp.GetState().GetGenesis()); err == nil {
-			r.view, err = net.ParseView(resp.State, nil)
-			r.viewAt, r.height = resp.Height, resp.Height
+			view, err = net.ParseView(resp.State, nil)
 		}
 		return err
 	})
 	if err != nil {
 		return nil, err
 	}
-	r.link.net = net
+	r.link.net, r.view, r.viewAt, r.height = net, view, resp.Height, resp.Height
 	return r, nil
 }
 
