@@ -48,6 +48,8 @@ type testnet struct {
 	// raw calls single nodes, from a stranger's host.
 	raw     *protocols.Client
 	rawHost *p2p.Host
+	// expected keeps the encodings that nodes' slivers have been compared with.
+	expected map[codec.BlobID]*encoding
 }
 
 func start(t testing.TB, nodes, shards int, configure ...func(int, *node.Config)) *testnet {
@@ -56,7 +58,7 @@ func start(t testing.TB, nodes, shards int, configure ...func(int, *node.Config)
 	t.Cleanup(cancel)
 	starting, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	n := &testnet{t: t, ctx: ctx}
+	n := &testnet{t: t, ctx: ctx, expected: map[codec.BlobID]*encoding{}}
 	n.Network = must(devnet.Start(starting, devnet.Config{Dir: t.TempDir(), Nodes: nodes, Shards: shards, Configure: func(i int, c *node.Config) {
 		for _, change := range configure {
 			change(i, c)
@@ -173,7 +175,7 @@ func (n *testnet) holding(index int, id codec.BlobID) (held store.Holding) {
 }
 
 // awaitHeldBy waits until a node has both slivers of each of its shards, and
-// compares them with a fresh encoding.
+// compares them with an encoding of its own.
 func (n *testnet) awaitHeldBy(index int, blobs ...blob) {
 	n.t.Helper()
 	one := n.Node(index)
@@ -187,9 +189,11 @@ func (n *testnet) awaitHeldBy(index int, blobs ...blob) {
 			}
 			return nil
 		})
-		e := n.encode(b.data)
+		if n.expected[b.ID] == nil {
+			n.expected[b.ID] = n.encode(b.data)
+		}
 		for _, axis := range []codec.Axis{codec.Primary, codec.Secondary} {
-			want := e.of(axis, owned)
+			want := n.expected[b.ID].of(axis, owned)
 			got := make([]byte, len(want))
 			if must(one.Store().Read(b.ID, axis, owned, got))(n.t) != owned || !bytes.Equal(got, want) {
 				n.t.Fatalf("node %d holds wrong %s slivers of %s", index, axis, b.ID)
@@ -280,8 +284,8 @@ func (n *testnet) encode(data []byte) *encoding {
 		all[i] = codec.SliverIndex(i)
 	}
 	for axis := range e.slivers {
-		var buf bytes.Buffer
-		check(n.t, encoded.WriteSlivers(&buf, codec.Axis(axis), all))
+		buf := bytes.NewBuffer(make([]byte, 0, len(all)*layout.SliverSize(codec.Axis(axis))))
+		check(n.t, encoded.WriteSlivers(buf, codec.Axis(axis), all))
 		e.slivers[axis] = buf.Bytes()
 	}
 	return e
@@ -292,7 +296,8 @@ func (e *encoding) sliver(axis codec.Axis, index codec.SliverIndex) []byte {
 	return e.slivers[axis][int(index)*size:][:size]
 }
 
-func (e *encoding) of(axis codec.Axis, shards codec.ShardSet) (data []byte) {
+func (e *encoding) of(axis codec.Axis, shards codec.ShardSet) []byte {
+	data := make([]byte, 0, shards.Len()*e.meta.Layout().SliverSize(axis))
 	for _, index := range codec.Place(e.meta.ID(), e.meta.Layout().Shards()).Slivers(axis, shards) {
 		data = append(data, e.sliver(axis, index)...)
 	}
