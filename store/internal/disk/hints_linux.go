@@ -28,3 +28,8 @@ func Punch(f *os.File, from, to int64) error {
 func Prefetch(f *os.File, from, to int64) {
 	_ = unix.Fadvise(int(f.Fd()), from, to-from, unix.FADV_WILLNEED) // only a hint
 }
+
+// Evict takes a synced range of f out of the page cache.
+func Evict(f *os.File, from, to int64) {
+	_ = unix.Fadvise(int(f.Fd()), from, to-from, unix.FADV_DONTNEED) // only a hint
+}

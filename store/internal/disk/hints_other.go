@@ -15,3 +15,6 @@ func Punch(*os.File, int64, int64) error { return errors.ErrUnsupported }
 
 // Prefetch leaves reading ahead to the operating system.
 func Prefetch(*os.File, int64, int64) {}
+
+// Evict does nothing here.
+func Evict(*os.File, int64, int64) {}

@@ -28,6 +28,11 @@ const (
 
 	// minRun is enough that bbolt gives the bucket a page of its own.
 	minRun = boltfile.PageSize / 4
+
+	// A large run leaves the page cache once it is synced: few of its slivers are
+	// ever read, and the next run then reuses its pages instead of displacing
+	// others. Its tail stays, since the next commit reads the pages there.
+	minEvicted, keptTail = 4 << 20, 32 << 10
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
@@ -136,6 +141,9 @@ func (w *Writer) Append(parts [][]byte) (Address, error) {
 	info, err := w.file.Stat()
 	if err != nil {
 		return Address{}, err
+	}
+	if info.Size()-w.size >= minEvicted {
+		disk.Evict(w.file, w.size, info.Size()-keptTail)
 	}
 	w.size = info.Size()
 	w.pieces += uint32(len(pieces))
