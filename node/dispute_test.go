@@ -60,7 +60,7 @@ func TestReadConsistencyWhicheverSliversAReaderGets(t *testing.T) {
 	}
 	// Three slivers decode. Let each three of the seven nodes be the only ones to serve.
 	for serving := range 1 << 7 {
-		if bits.OnesCount(uint(serving)) != 3 {
+		if bits.OnesCount(uint(serving)) != 3 || testing.Short() && serving%5 != 0 {
 			continue
 		}
 		for i := range 7 {
