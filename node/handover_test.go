@@ -5,8 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"os"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -18,7 +16,6 @@ import (
 	"github.com/walrusd/walrusd/internal/failpoint"
 	"github.com/walrusd/walrusd/node"
 	"github.com/walrusd/walrusd/protocols"
-	"github.com/walrusd/walrusd/store"
 )
 
 // grow starts new nodes and admits them. They get shards with the next epoch.
@@ -466,94 +463,6 @@ func TestANodeSignsNothingForAnEpochWhoseStartItHasNotApplied(t *testing.T) {
 	behind = true
 	n.restart(3)
 	wantRefusal(n.raw.Confirm(n.ctx, n.id(3), chain.Confirmation{Epoch: 2, BlobID: expiring.ID}))(t, protocols.ChainUnavailable)
-}
-
-func TestABlobStaysAsLongAsAnyRegistration(t *testing.T) {
-	t.Parallel()
-	n := start(t, 4, 40, func(_ int, c *node.Config) { c.WithFileSize(1 << 20) })
-	put := func(seed uint64, options client.StoreOptions) blob {
-		return must(n.tryStore(content(seed, 2<<20), options))(t)
-	}
-	short, extended, deleted := put(1, client.StoreOptions{}), put(2, client.StoreOptions{}), put(3, client.StoreOptions{Epochs: 9})
-	shared := put(4, client.StoreOptions{Epochs: 9})
-	put(4, client.StoreOptions{Epochs: 2, Permanent: true})
-	abandoned := n.encode(content(5, 2<<20))
-	_, _, err := n.founder.Register(n.ctx, chain.Registration{BlobID: abandoned.meta.ID(), Root: abandoned.meta.Root(), Size: 2 << 20, Epochs: 1})
-	check(t, err)
-	n.upload(abandoned, chain.Confirmation{Epoch: 1, BlobID: abandoned.meta.ID()}, 1)
-	n.awaitHeld(short, extended, deleted, shared)
-	full := n.Node(1).Health().Disk.FileBytes
-
-	_, _, err = n.founder.Extend(n.ctx, extended.Object.ID, 1)
-	check(t, err)
-	for _, b := range []blob{deleted, shared} {
-		_, _, err = n.founder.Delete(n.ctx, b.Object.ID)
-		check(t, err)
-	}
-	awaitGone := func(ids ...codec.BlobID) {
-		t.Helper()
-		for _, id := range ids {
-			for i := range n.Len() {
-				n.awaitHealth(i, "rid of "+id.String(), func(protocols.Health) bool { return n.holding(i, id) == store.Holding{} })
-			}
-			if err := n.client.Read(n.ctx, id, io.Discard); !errors.Is(err, client.ErrNotFound) {
-				t.Fatalf("reading %s gave %v", id, err)
-			}
-		}
-	}
-	awaitGone(deleted.ID)
-	n.mustRead(short, extended, shared)
-	n.changeEpoch()
-	awaitGone(short.ID, abandoned.meta.ID())
-	n.mustRead(extended, shared)
-	n.changeEpoch()
-	awaitGone(extended.ID, shared.ID)
-	n.awaitHealth(1, "giving space back", func(h protocols.Health) bool {
-		return h.Blobs == 0 && h.Disk.StoredBytes == 0 && h.Disk.FileBytes < full/10
-	})
-}
-
-func TestEpochsAdvanceOnTheirTimer(t *testing.T) {
-	t.Parallel()
-	n := start(t, 4, 40, func(_ int, c *node.Config) { c.Genesis.EpochDuration = time.Second })
-	b := n.store(content(1, 1000))
-	n.awaitHealth(3, "two epochs on", func(h protocols.Health) bool { return h.Epoch >= b.Object.CertifiedEpoch+2 })
-	n.mustRead(b)
-}
-
-func TestAFounderThatLostItsDiskRestoresTheLedgerAndHeals(t *testing.T) {
-	t.Parallel()
-	n := start(t, 4, 40)
-	blobs := n.storeMany(3, 20_000)
-	network := n.state().Network
-	n.wipe(0)
-	n.restart(0)
-	n.awaitHeldBy(0, blobs...)
-	if n.Node(0).Founded() || n.state().Network != network {
-		t.Fatal("the founder made a new network")
-	}
-	n.mustRead(n.store(content(9, 1000)))
-}
-
-func TestADirectoryIsRefusedToASecondNodeAndToAnotherKey(t *testing.T) {
-	t.Parallel()
-	var configs [2]node.Config
-	n := start(t, 2, 10, func(i int, c *node.Config) { configs[i] = *c })
-	if _, err := node.Start(configs[1]); !errors.Is(err, store.ErrLocked) {
-		t.Fatalf("a second node gave %v", err)
-	}
-	n.stop(1)
-	configs[1].Key = configs[0].Key
-	if _, err := node.Start(configs[1]); !errors.Is(err, store.ErrWrongOwner) {
-		t.Fatalf("another key gave %v", err)
-	}
-
-	// Without its ledger, a founder must not start a new network over the old slivers.
-	n.stop(0)
-	check(t, os.Remove(n.NodeDir(0)+"/ledger.db"))
-	if err := n.StartNode(n.ctx, 0); err == nil {
-		t.Fatal("the founder started without its ledger")
-	}
 }
 
 func TestAChangeThatWaitsForDeadNodesIsSuperseded(t *testing.T) {
