@@ -10,6 +10,7 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/buffers"
 	"github.com/walrusd/walrusd/internal/gather"
 	"github.com/walrusd/walrusd/node/internal/limit"
 	"github.com/walrusd/walrusd/protocols"
@@ -24,11 +25,9 @@ const (
 	// recovery. An attempt that waits only for helpers slower than healFloor ends,
 	// so that the next can ask everyone again.
 	transferFloor, healFloor = 256 << 10, 32 << 10
-	// healMemory and gatewayMemory are what one decoding or encoding may hold
-	// before it turns to temporary files. The second equals gateway.ClientMemory,
-	// which cannot be imported because that package's tests run nodes.
-	healMemory    = 48 << 20
-	gatewayMemory = 64 << 20
+	// healMemory is what one decoding or encoding may hold before it turns to
+	// temporary files.
+	healMemory = 48 << 20
 )
 
 // core is a node that knows its network. Its parts share these fields, which do
@@ -83,7 +82,7 @@ func newCore(n *Node, plane plane, state *chain.State) (*core, error) {
 		Self: c.self, Patience: healPatience, CopyFloor: transferFloor, WaitFloor: healFloor,
 		Codec: codec.Options{TempDir: n.tempDir(), Memory: healMemory},
 	})
-	c.client = client.New(c.server.Transport(), plane.follower, plane.account, client.Options{TempDir: n.tempDir(), Memory: gatewayMemory})
+	c.client = client.New(c.server.Transport(), plane.follower, plane.account, client.Options{TempDir: n.tempDir(), Memory: buffers.GatewayMemory})
 	return c, nil
 }
 

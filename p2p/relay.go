@@ -71,8 +71,11 @@ type membersOnly struct {
 func (m *membersOnly) AllowReserve(p peer.ID, _ ma.Multiaddr) bool { return m.h.limits.IsMember(p) }
 
 func (m *membersOnly) AllowConnect(from peer.ID, _ ma.Multiaddr, to peer.ID) bool {
-	if member := m.h.limits.IsMember; !member(to) || member(from) {
-		return member(to)
+	if !m.h.limits.IsMember(to) {
+		return false
+	}
+	if m.h.limits.IsMember(from) {
+		return true
 	}
 	m.calls.ContainsOrAdd(to, xrate.NewLimiter(strangerCalls, strangerCalls))
 	pace, ok := m.calls.Get(to)

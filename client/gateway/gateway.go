@@ -20,6 +20,7 @@ import (
 
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/buffers"
 )
 
 var log = logging.Logger("walrus/gateway")
@@ -29,7 +30,7 @@ var openAPI string
 
 // ClientMemory is the client.Options.Memory that a gateway expects of its
 // client when it decides how many requests to work on at once.
-const ClientMemory = 64 << 20
+const ClientMemory = buffers.GatewayMemory
 
 // Config describes a gateway. Only Client is required.
 type Config struct {

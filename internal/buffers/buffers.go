@@ -13,6 +13,10 @@ const (
 	steps = 4
 )
 
+// GatewayMemory is what one blob may hold in a gateway's client before it turns
+// to temporary files. A node makes that client, and the gateway budgets for it.
+const GatewayMemory = 64 << 20
+
 var pools [bits.UintSize * steps]sync.Pool
 
 // class returns the pool for buffers of size bytes, and their capacity.
