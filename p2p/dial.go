@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"slices"
 	"strings"
 	"time"
@@ -43,6 +44,9 @@ func (h *Host) OpenStream(ctx context.Context, p peer.ID, proto protocol.ID) (ne
 		if err == nil {
 			h.markUsed(conn)
 			return h.throttled(s), nil
+		}
+		if errors.Is(err, net.ErrClosed) {
+			_ = conn.Close() // QUIC fails its streams a moment before it reports itself closed
 		}
 		if !conn.IsClosed() || attempt == attempts || ctx.Err() != nil {
 			return nil, fmt.Errorf("opening %s to %s: %w", proto, p, err)
@@ -131,8 +135,14 @@ func (h *Host) dial(ctx context.Context, p peer.ID) (network.Conn, error) {
 	}
 	for attempt := 1; ; attempt++ {
 		h.swarm.Backoff().Clear(p)
+		began := time.Now()
 		conn, err := h.swarm.DialPeer(ctx, p)
 		if err == nil {
+			// While an earlier dial winds up, the swarm answers with its connection, even a dead one.
+			if conn.IsClosed() && conn.Stat().Opened.Before(began) && attempt < 3 {
+				sleep(ctx, 10*time.Millisecond)
+				continue
+			}
 			return conn, nil
 		}
 		// Another dial's failure can bring the back-off back in between.
