@@ -10,6 +10,9 @@ var (
 	ErrUnavailable = errors.New("the chain is unavailable")
 	// ErrPruned means that events are too old to be had; see Snapshotter.
 	ErrPruned = errors.New("events are no longer kept")
+	// ErrForked means that the chain has two histories. Events wraps it together
+	// with ErrPruned for a cursor that it knows to be from another history.
+	ErrForked = errors.New("the ledger has forked")
 	// ErrNotAllowed means the sender may not make this transaction.
 	ErrNotAllowed = errors.New("not allowed")
 	// ErrNoObject means there is no such blob object or reservation.

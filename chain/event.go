@@ -60,6 +60,10 @@ type BlobCertified struct {
 	End       Epoch
 	Deletable bool
 	Extension bool
+	// Kept says that every epoch change renews the object, with no further event.
+	// It then lasts until it is deleted, or until a BlobCertified without Kept
+	// gives it an End again. Only the embedded ledger keeps blobs.
+	Kept bool
 }
 
 // BlobDeleted drops one registration.

@@ -22,6 +22,8 @@ type State struct {
 	EpochStart     time.Time
 	EpochDuration  time.Duration
 	MaxEpochsAhead uint32
+	// Rules is the version of the embedded ledger's rules in force. It is zero on Sui.
+	Rules uint32
 
 	// Previous is nil in the first epoch, and Next until it has been selected.
 	Previous, Current, Next *Committee

@@ -40,6 +40,48 @@ type Health struct {
 	Healing      HealingHealth `json:"healing"`
 	Disk         DiskHealth    `json:"disk"`
 	Chain        ChainHealth   `json:"chain"`
+
+	// Nodes of the first release send none of the fields below.
+
+	// MissingShards counts the node's shards in which it lacks a sliver of some
+	// certified blob. If it is zero though MissingBlobs is not, assume all shards.
+	MissingShards int `json:"missingShards,omitzero"`
+	// UnreadableBlobs counts the missing blobs that the node's last attempt could
+	// not read from the network either.
+	UnreadableBlobs int64          `json:"unreadableBlobs,omitzero"`
+	SetAside        SetAsideHealth `json:"setAside,omitzero"`
+	Expiring        ExpiringHealth `json:"expiring,omitzero"`
+	// Warnings are problems that need the operator, each with its way out.
+	Warnings []string `json:"warnings,omitzero"`
+}
+
+// SetAsideHealth counts the bytes that the node keeps though it cannot use them
+// for its own shards. They may be the last copy.
+type SetAsideHealth struct {
+	// Blobs counts the blobs with any such bytes, and Bytes is the sum of the three kinds below.
+	Blobs int64 `json:"blobs"`
+	Bytes int64 `json:"bytes"`
+	// UnlistedBlobs are those that the chain stopped listing without an event that
+	// says why, as when a ledger is replaced. UnlistedBytes is their size here.
+	UnlistedBlobs int64 `json:"unlistedBlobs"`
+	UnlistedBytes int64 `json:"unlistedBytes"`
+	// LeavingBytes belong to shards whose new owners have not confirmed the blob.
+	LeavingBytes int64 `json:"leavingBytes"`
+	// UnreadableBytes failed their last read from the disk.
+	UnreadableBytes int64 `json:"unreadableBytes"`
+}
+
+// ExpiryHorizon is how many epoch changes ExpiringHealth looks ahead.
+const ExpiryHorizon = 7
+
+// ExpiringHealth counts the certified blobs that the next ExpiryHorizon epoch
+// changes end, unless they are extended or kept.
+type ExpiringHealth struct {
+	Blobs int64 `json:"blobs"`
+	// Bytes is the sum of their unencoded sizes.
+	Bytes int64 `json:"bytes"`
+	// FirstEpoch is the epoch whose start ends the first of them.
+	FirstEpoch chain.Epoch `json:"firstEpoch"`
 }
 
 // HealingHealth shows healing, shard transfer and scrubbing. Its counts are
@@ -60,6 +102,8 @@ type MissingBlob struct {
 	Attempts int    `json:"attempts"`
 	// Lost says that the members together hold too little to recover it.
 	Lost bool `json:"lost"`
+	// Unreadable says that too few of its slivers could be reached at the last attempt.
+	Unreadable bool `json:"unreadable,omitzero"`
 }
 
 // DiskHealth shows the use of the data directory, in bytes.
@@ -69,6 +113,8 @@ type DiskHealth struct {
 	FreeBytes   int64 `json:"freeBytes"`
 	// Capacity is zero when the operator set none.
 	Capacity int64 `json:"capacity"`
+	// Full says that the node has lately had no room for slivers that it should hold.
+	Full bool `json:"full,omitzero"`
 }
 
 // ChainHealth shows how the node follows the control plane.
@@ -76,4 +122,6 @@ type ChainHealth struct {
 	Checkpoint uint64 `json:"checkpoint"`
 	// Error says why the node cannot follow, or cannot tell whether it is behind.
 	Error string `json:"error,omitempty"`
+	// Fork, unless empty, says that the ledger has forked, and gives the safe way out.
+	Fork string `json:"fork,omitempty"`
 }
