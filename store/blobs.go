@@ -52,7 +52,7 @@ func (t *Tx) totals() totals {
 // count adds to the totals.
 func (t *Tx) count(d totals) {
 	s := t.totals()
-	s = totals{s.blobs + d.blobs, s.tasks + d.tasks, s.live + d.live, s.size + d.size, s.lastFile + d.lastFile}
+	s = totals{s.blobs + d.blobs, s.tasks + d.tasks, s.live + d.live, s.size + d.size, s.lastFile + d.lastFile, s.unreadable + d.unreadable}
 	t.kv.Put(tableMeta, keyTotals, s.encode())
 }
 

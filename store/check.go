@@ -12,7 +12,7 @@ import (
 )
 
 // Check verifies that the tables of the index agree with each other and that
-// every byte they point at is intact. It repairs nothing, reads everything, and
+// every byte held is intact. It repairs nothing, reads everything, and
 // needs memory for each blob: it is meant for tests. Damage that the store has
 // not come across yet is an error.
 func (s *Store) Check() error {
@@ -41,11 +41,11 @@ func (s *Store) Check() error {
 		f := fetcher{store: s}
 		defer f.close()
 		for _, e := range c.all {
-			if err := f.fetch(e, e.live, e.live, nil); err != nil {
+			if err := f.fetch(e, e.held(), e.held(), nil); err != nil {
 				return err
 			}
 		}
-		for _, l := range f.losses {
+		for _, l := range f.findings {
 			c.faultf("blob %s, %s %s, in %s: %s", l.extent.id, l.extent.kind, l.shards, l.extent.file.name(), l.cause)
 		}
 		return errors.Join(c.faults...)
@@ -108,14 +108,18 @@ func (c *checker) oneBlob(id codec.BlobID) {
 		c.sums.tasks++
 		c.expect(tableQueue, task.queueKey(), nil)
 	}
-	var held [kindMetadata + 1]codec.ShardSet
+	var held, live [kindMetadata + 1]codec.ShardSet
 	for _, e := range extents {
-		if twice := held[e.kind].Intersect(e.live); !twice.Empty() {
+		if twice := held[e.kind].Intersect(e.live).Union(live[e.kind].Intersect(e.held())); !twice.Empty() {
 			c.faultf("blob %s holds %s %s twice", id, e.kind, twice)
 		}
-		held[e.kind] = held[e.kind].Union(e.live)
+		held[e.kind], live[e.kind] = held[e.kind].Union(e.held()), live[e.kind].Union(e.live)
 		c.live[e.file] += e.bytes(e.live)
-		c.expect(tableContents, e.position(), append(id[:], byte(e.kind)))
+		c.expect(tableContents, e.position(), e.listing())
+		if !e.unreadable.Empty() {
+			c.sums.unreadable += e.bytes(e.unreadable)
+			c.expect(tableUnreadable, e.position(), e.listing())
+		}
 	}
 	c.all = append(c.all, extents...)
 }
@@ -158,7 +162,7 @@ func (c *checker) files(s *Store, present map[fileID]bool) {
 }
 
 func (c *checker) derivedTables() {
-	for _, table := range []kv.Table{tableExpiry, tablePoolRefs, tablePoolExpiry, tableQueue, tableContents, tableSparse} {
+	for _, table := range []kv.Table{tableExpiry, tablePoolRefs, tablePoolExpiry, tableQueue, tableContents, tableUnreadable, tableSparse} {
 		want := c.derived[table]
 		for key, value := range c.kv.Scan(table, nil) {
 			if v, ok := want[string(key)]; !ok || v != string(value) {

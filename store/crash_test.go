@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"strconv"
 	"strings"
 	"sync"
@@ -138,32 +137,6 @@ func failOnce(t *testing.T, r *rig, point failpoint.Name) (image string, reached
 		return errInjected
 	}))
 	return image, reached
-}
-
-func TestFailedIndexCopyDoesNotHoldUpHealing(t *testing.T) {
-	r := newRig(t, Options{})
-	safe, lost := newBlob(0, 5000), newBlob(1, 5000)
-	r.put(safe)
-	r.reopen()
-	r.put(lost)
-	path := r.fileOf(lost)
-	copyName := "index-with-" + filepath.Base(path)
-	image, reached := failOnce(t, r, failIndexCopy)
-	r.reopen(func() { must(t, os.Remove(path)) })
-	r.reclaim() // waits for the audit
-	same(t, "reached", reached.Load(), true)
-	same(t, "queued", r.queued(lost), true)
-	_, err := os.Stat(filepath.Join(r.dir, copyName))
-	wantError(t, err, os.ErrNotExist)
-	r.put(lost)
-	r.wantWhole(safe, lost)
-
-	crashed := newRigIn(t, image, testShards, Options{})
-	crashed.reclaim()
-	same(t, "queued after a crash", crashed.queued(lost), true)
-	_, err = os.Stat(filepath.Join(image, copyName))
-	must(t, err)
-	crashed.wantWhole(safe)
 }
 
 func TestFailedHollowingLosesNothing(t *testing.T) {

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"math/rand/v2"
 	"os"
-	"path/filepath"
 	"syscall"
 	"testing"
 
@@ -39,7 +38,9 @@ func TestFlippedBitCostsOneSliver(t *testing.T) {
 			flipIn(t, r.fileOf(b), b.slivers(codec.Primary, hit)[100_000:][:16])
 
 			find(r, b)
-			same(t, "holding", r.holding(b), Holding{[2]codec.ShardSet{allShards.Minus(hit), allShards}, true})
+			same(t, "holding", r.holding(b), Holding{
+				Slivers: [2]codec.ShardSet{allShards.Minus(hit), allShards}, Metadata: true, Unreadable: [2]codec.ShardSet{hit},
+			})
 			same(t, "shards read", r.read(b, codec.Primary, allShards), allShards.Minus(hit))
 			same(t, "queued and signalled", r.queued(b) && r.signalled(), true)
 			same(t, "damaged slivers", r.usage().Damaged, 1)
@@ -136,7 +137,7 @@ func TestMissingFileIsFoundAtOpen(t *testing.T) {
 		<-r.Damage()
 	}
 	for _, b := range lost {
-		same(t, "holding", r.holding(b), Holding{})
+		same(t, "holding", r.holding(b), allUnreadable)
 		same(t, "queued", r.queued(b), true)
 	}
 	r.wantWhole(safe)
@@ -204,22 +205,4 @@ func TestScrubResumesAfterRestart(t *testing.T) {
 	live := r.usage().LiveBytes
 	same(t, "bytes of the first pass", first+r.scrubAll(), live)
 	same(t, "bytes of the second pass", r.scrubAll(), live)
-}
-
-func TestFilesThatComeBackAreNotLost(t *testing.T) {
-	r := newRig(t, Options{})
-	b := newBlob(0, 5000)
-	r.put(b)
-	path, aside := r.fileOf(b), filepath.Join(t.TempDir(), "unmounted")
-	r.reopen(func() { must(t, os.Rename(path, aside)) })
-	<-r.Damage()
-	r.reclaim()
-	same(t, "holding", r.holding(b), Holding{})
-
-	must(t, os.Rename(aside, path))
-	r.reclaim()
-	r.reopen(func() {
-		must(t, os.Rename(filepath.Join(r.dir, "index-with-"+filepath.Base(path)), filepath.Join(r.dir, indexName)))
-	})
-	r.wantWhole(b)
 }

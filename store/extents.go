@@ -6,6 +6,7 @@ import (
 
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/store/internal/boltfile"
+	"github.com/walrusd/walrusd/store/internal/kv"
 	"github.com/walrusd/walrusd/store/internal/payload"
 )
 
@@ -25,8 +26,9 @@ func (k kind) String() string {
 var whole = codec.NewShardSet(0)
 
 // extent is equal-sized slivers of one blob that lie back to back in a payload
-// file, in ascending shard order. No shard is live in two extents of the same
-// blob and kind, and the index holds no extent without a live shard.
+// file, in ascending shard order. A shard that one extent holds is live in no
+// other of the same blob and kind, and the index has no extent without a live
+// shard.
 type extent struct {
 	id      codec.BlobID
 	kind    kind
@@ -35,7 +37,11 @@ type extent struct {
 	unit    int64 // the size of one sliver
 	written codec.ShardSet
 	live    codec.ShardSet // the part of written that has not been dropped
+	// unreadable is the part of live whose last read failed.
+	unreadable codec.ShardSet
 }
+
+func (e extent) held() codec.ShardSet { return e.live.Minus(e.unreadable) }
 
 func (e extent) bytes(shards codec.ShardSet) int64 { return int64(shards.Len()) * e.unit }
 
@@ -79,25 +85,43 @@ type Holding struct {
 	// Slivers is indexed by codec.Axis.
 	Slivers  [2]codec.ShardSet
 	Metadata bool
+	// Unreadable and UnreadableMetadata are what was stored and has failed its
+	// last read. Slivers and Metadata leave that out. Its bytes stay until they
+	// read again, are written anew, or are dropped.
+	Unreadable         [2]codec.ShardSet
+	UnreadableMetadata bool
 }
 
 // Holding returns what the store has of a blob.
 func (t *Tx) Holding(id codec.BlobID) (Holding, error) {
-	h := Holding{
-		Slivers:  [2]codec.ShardSet{t.held(id, kind(codec.Primary)), t.held(id, kind(codec.Secondary))},
-		Metadata: !t.held(id, kindMetadata).Empty(),
+	var held, unreadable [kindMetadata + 1]codec.ShardSet
+	for _, e := range t.extents(id) {
+		held[e.kind], unreadable[e.kind] = held[e.kind].Union(e.held()), unreadable[e.kind].Union(e.unreadable)
 	}
-	return h, t.kv.Err()
+	return Holding{
+		Slivers: [2]codec.ShardSet(held[:]), Metadata: !held[kindMetadata].Empty(),
+		Unreadable: [2]codec.ShardSet(unreadable[:]), UnreadableMetadata: !unreadable[kindMetadata].Empty(),
+	}, t.kv.Err()
+}
+
+// MetadataSize returns the bytes that a blob's metadata takes, held or
+// unreadable. It is 0 if there is none.
+func (t *Tx) MetadataSize(id codec.BlobID) (size int64, err error) {
+	for _, e := range t.extents(id, byte(kindMetadata)) {
+		size += e.unit
+	}
+	return size, t.kv.Err()
 }
 
 func (t *Tx) held(id codec.BlobID, k kind) (shards codec.ShardSet) {
 	for _, e := range t.extents(id, byte(k)) {
-		shards = shards.Union(e.live)
+		shards = shards.Union(e.held())
 	}
 	return shards
 }
 
-// DropShards drops both slivers of a blob for each of the shards.
+// DropShards drops both slivers of a blob for each of the shards, held or
+// unreadable.
 func (t *Tx) DropShards(id codec.BlobID, shards codec.ShardSet) error {
 	for _, e := range t.extents(id) {
 		if e.kind != kindMetadata {
@@ -147,12 +171,13 @@ func (t *Tx) extent(key []byte) (extent, bool) {
 // maxListed bounds the extents that one step of background work handles.
 const maxListed = 1024
 
-// contents lists extents in disk order from a position on, among those whose
-// position starts with prefix. It stops after maxListed, or once they have
-// maxBytes live bytes, and then returns the position of the next, if any.
-func (t *Tx) contents(prefix, from []byte, maxBytes int64) (extents []extent, next []byte) {
+// list returns the extents of tableContents or tableUnreadable in disk order
+// from a position on, among those whose position starts with prefix. It stops
+// after maxListed, or once they have maxBytes live bytes, and then returns the
+// position of the next, if any.
+func (t *Tx) list(table kv.Table, prefix, from []byte, maxBytes int64) (extents []extent, next []byte) {
 	var total int64
-	for position, value := range t.kv.ScanFrom(tableContents, prefix, from) {
+	for position, value := range t.kv.ScanFrom(table, prefix, from) {
 		if len(extents) == maxListed || len(extents) > 0 && total >= maxBytes {
 			return extents, slices.Clone(position)
 		}
@@ -167,28 +192,57 @@ func (t *Tx) contents(prefix, from []byte, maxBytes int64) (extents []extent, ne
 	return extents, nil
 }
 
-// insert adds an extent, unless nothing in it is live.
-func (t *Tx) insert(e extent) {
-	if e.live.Empty() {
-		return
+// hasUnreadable reports whether any extent of a file has an unreadable shard.
+func (t *Tx) hasUnreadable(id fileID) bool {
+	for range t.kv.Scan(tableUnreadable, id.key()) {
+		return true
 	}
-	t.kv.Put(tableBlobs, e.key(), e.encode())
-	t.kv.Put(tableContents, e.position(), append(e.id[:], byte(e.kind)))
-	t.changeFile(e.file, func(f *fileRecord) { f.live += e.bytes(e.live) })
+	return false
 }
 
-// shrink drops shards from an extent, and returns those that were live.
-func (t *Tx) shrink(e extent, shards codec.ShardSet) codec.ShardSet {
-	dropped := e.live.Intersect(shards)
-	if dropped.Empty() {
-		return dropped
+// insert adds an extent, unless nothing in it is live.
+func (t *Tx) insert(e extent) {
+	absent := e
+	absent.live, absent.unreadable = codec.ShardSet{}, codec.ShardSet{}
+	t.change(absent, e.live, e.unreadable)
+}
+
+// shrink drops shards from an extent.
+func (t *Tx) shrink(e extent, shards codec.ShardSet) { t.change(e, e.live.Minus(shards), e.unreadable) }
+
+// dropUnreadable drops the unreadable copies that other extents have of shards
+// which are intact in e.
+func (t *Tx) dropUnreadable(e extent, shards codec.ShardSet) {
+	for _, other := range t.extents(e.id, byte(e.kind)) {
+		if other.file != e.file || other.at != e.at {
+			t.shrink(other, other.unreadable.Intersect(shards))
+		}
 	}
-	if e.live = e.live.Minus(dropped); e.live.Empty() {
+}
+
+// change gives an extent new live and unreadable shards, and keeps the tables
+// and sums that follow from them in step.
+func (t *Tx) change(old extent, live, unreadable codec.ShardSet) {
+	e := old
+	if e.live, e.unreadable = live, unreadable.Intersect(live); e == old {
+		return
+	}
+	if e.live.Empty() {
 		t.kv.Delete(tableBlobs, e.key())
-		t.kv.Delete(tableContents, e.position())
 	} else {
 		t.kv.Put(tableBlobs, e.key(), e.encode())
 	}
-	t.changeFile(e.file, func(f *fileRecord) { f.live -= e.bytes(dropped) })
-	return dropped
+	relist := func(table kv.Table, before, after codec.ShardSet) {
+		if before.Empty() && !after.Empty() {
+			t.kv.Put(table, e.position(), e.listing())
+		} else if after.Empty() && !before.Empty() {
+			t.kv.Delete(table, e.position())
+		}
+	}
+	relist(tableContents, old.live, e.live)
+	relist(tableUnreadable, old.unreadable, e.unreadable)
+	t.changeFile(e.file, func(f *fileRecord) { f.live += e.bytes(e.live) - e.bytes(old.live) })
+	if more := e.bytes(e.unreadable) - e.bytes(old.unreadable); more != 0 {
+		t.count(totals{unreadable: more})
+	}
 }

@@ -51,6 +51,11 @@ func (s *Store) sizeOnDisk(f fileID) (int64, error) {
 	return info.Size(), nil
 }
 
+func (s *Store) missing(id fileID) bool {
+	_, err := os.Stat(s.path(id))
+	return errors.Is(err, fs.ErrNotExist)
+}
+
 // fileRecord is what the index knows of a payload file. It exists before the
 // file does and until the file is gone.
 type fileRecord struct {

@@ -30,7 +30,7 @@ func writeFixture(t *testing.T) {
 				Object: ObjectID{1}, End: 9, Deletable: true, CertifiedEpoch: 2, Event: EventID{[32]byte{3}, 4}, Pool: ObjectID{5},
 			}),
 			tx.DropShards(thinned.id, codec.ShardRange(0, 3)),
-			tx.PutTask(Task{thinned.id, time.Unix(1e9, 8), 3, true}),
+			tx.PutTask(Task{ID: thinned.id, Due: time.Unix(1e9, 8), Attempts: 3, Lost: true}),
 			tx.Invalidate(invalid.id, EventID{[32]byte{6}, 7}),
 			tx.SetValue("cursor", []byte("42")),
 		)
@@ -60,7 +60,7 @@ func TestOpensVersion1(t *testing.T) {
 		blob, _, _ := tx.Blob(invalid.id)
 		same(t, "blob", blob, Blob{ID: invalid.id, Invalid: &EventID{[32]byte{6}, 7}})
 		task, _, _ := tx.Task(thinned.id)
-		same(t, "task", task, Task{thinned.id, time.Unix(1e9, 8), 3, true})
+		same(t, "task", task, Task{ID: thinned.id, Due: time.Unix(1e9, 8), Attempts: 3, Lost: true})
 		same(t, "value", string(tx.Value("cursor")), "42")
 		return nil
 	}))

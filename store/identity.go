@@ -14,7 +14,7 @@ import (
 )
 
 // formatVersion covers the index and the payload files.
-const formatVersion = 1
+const formatVersion = 2
 
 // binding is the network that a store serves.
 type binding struct {
@@ -56,7 +56,14 @@ func (s *Store) openIndex() error {
 			tx.Put(tableMeta, keySalt, []byte(rand.Text()))
 			tx.Put(tableMeta, keyTotals, totals{}.encode())
 		}
-		return s.identify(tx)
+		if err := s.identify(tx); err != nil {
+			return err
+		}
+		if current := (record{}).number(formatVersion); !bytes.Equal(tx.Get(tableMeta, keyVersion), current) {
+			tx.Create(tableUnreadable)
+			tx.Put(tableMeta, keyVersion, current)
+		}
+		return nil
 	})
 	if err != nil {
 		return err

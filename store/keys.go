@@ -21,6 +21,7 @@ const (
 	tableQueue      kv.Table = "queue"       // due blob
 	tableFiles      kv.Table = "files"       // file → fileRecord
 	tableContents   kv.Table = "contents"    // file offset → blob kind
+	tableUnreadable kv.Table = "unreadable"  // the same, for extents with an unreadable shard; since version 2
 	tableUnsettled  kv.Table = "unsettled"   // file, whose size on disk may be ahead of its record
 	tableSparse     kv.Table = "sparse"      // file, mostly or wholly dead
 )
@@ -28,6 +29,7 @@ const (
 var tables = []kv.Table{
 	tableMeta, tableValues, tableBlobs, tableExpiry, tablePools, tablePoolRefs,
 	tablePoolExpiry, tableQueue, tableFiles, tableContents, tableUnsettled, tableSparse,
+	tableUnreadable,
 }
 
 var (
@@ -85,6 +87,9 @@ func (f fileID) key() []byte { return binary.BigEndian.AppendUint64(nil, uint64(
 func (e extent) position() []byte {
 	return binary.BigEndian.AppendUint64(e.file.key(), uint64(e.at.Offset))
 }
+
+// listing returns the extent's value in tableContents.
+func (e extent) listing() []byte { return append(e.id[:], byte(e.kind)) }
 
 func (e extent) key() []byte {
 	return append(blobKey(e.id, tagExtent, byte(e.kind)), e.position()...)

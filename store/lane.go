@@ -130,7 +130,7 @@ func (s *Store) prepare(l *lane, size int64) error {
 				return nil
 			}
 			log.Warnw("the payload file being written is damaged or gone; going on in a new one", "file", s.path(fileID(id)), "err", err)
-			defer s.calls.Go(func() { s.salvage(fileID(id)) })
+			defer s.calls.Go(func() { s.verifyFile(fileID(id)) })
 		}
 		s.closeFile(l)
 	}

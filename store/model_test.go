@@ -70,7 +70,7 @@ func TestAgainstModel(t *testing.T) {
 }
 
 var (
-	genObject = rapid.SampledFrom([]ObjectID{{1}, {2}, {3}})
+	genObject = rapid.SampledFrom([]ObjectID{{}, {2}, {3}})
 	genPool   = rapid.SampledFrom([]ObjectID{{8}, {9}})
 	genEpoch  = rapid.Map(rapid.IntRange(0, 6), func(n int) Epoch { return Epoch(n * 100) })
 	genShards = rapid.Map(rapid.SliceOfN(rapid.IntRange(0, testShards-1), 0, 2*testShards), func(picks []int) (s codec.ShardSet) {
@@ -188,7 +188,7 @@ func (m *model) changeTask(t *rapid.T) {
 		must(t, m.Update(func(tx *Tx) error { return tx.DeleteTask(b.id) }))
 	} else {
 		due := rapid.SampledFrom([]time.Time{{}, time.Unix(-1, 0), time.Unix(2e9, 1), time.Unix(2e9, 2), time.Unix(1e11, 0)}).Draw(t, "due")
-		task = &Task{b.id, due, rapid.Int().Draw(t, "attempts"), rapid.Bool().Draw(t, "lost")}
+		task = &Task{b.id, due, rapid.Int().Draw(t, "attempts"), rapid.Bool().Draw(t, "lost"), rapid.Bool().Draw(t, "unreadable")}
 		must(t, m.Update(func(tx *Tx) error { return tx.PutTask(*task) }))
 	}
 	if state != nil {
@@ -305,7 +305,7 @@ func (m *model) compare(t *rapid.T) {
 			same(t, "known", ok, known)
 			same(t, "blob", blob, state.Blob)
 			var want []Ref
-			for _, object := range []ObjectID{{1}, {2}, {3}} {
+			for _, object := range []ObjectID{{}, {2}, {3}} {
 				r, ok, _ := tx.Ref(b.id, object)
 				same(t, "ref", r, m.current(state.refs[object]))
 				if ok {
@@ -315,7 +315,9 @@ func (m *model) compare(t *rapid.T) {
 			refs, _ := tx.Refs(b.id)
 			same(t, "refs", refs, want)
 			holding, _ := tx.Holding(b.id)
-			same(t, "holding", holding, Holding{state.slivers, state.metadata != nil})
+			same(t, "holding", holding, Holding{Slivers: state.slivers, Metadata: state.metadata != nil})
+			size, _ := tx.MetadataSize(b.id)
+			same(t, "metadata size", size, int64(len(state.metadata)))
 			_, ok, _ = tx.Task(b.id)
 			same(t, "queued", ok, state.task != nil)
 

@@ -1,12 +1,11 @@
 package store
 
 import (
-	"errors"
 	"fmt"
 
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/failpoint"
-	"github.com/walrusd/walrusd/store/internal/boltfile"
+	"github.com/walrusd/walrusd/store/internal/disk"
 	"github.com/walrusd/walrusd/store/internal/payload"
 )
 
@@ -16,7 +15,8 @@ const maxReadTries = 16
 
 // Read fills buf with the slivers of one axis for those of the shards that the
 // store holds intact, packed in ascending shard order, and returns those shards.
-// buf needs room for them; the rest of it is left undefined.
+// buf needs room for them; the rest of it is left undefined. Like Metadata, it
+// tries again what is unreadable.
 func (s *Store) Read(id codec.BlobID, axis codec.Axis, shards codec.ShardSet, buf []byte) (got codec.ShardSet, err error) {
 	if err := checkAxis(axis); err != nil {
 		return got, err
@@ -53,8 +53,8 @@ func (s *Store) Metadata(id codec.BlobID) ([]byte, error) {
 }
 
 // read takes no lock against compaction. Extents never change in place, so
-// bytes that pass their checksums are right; and bytes that do not are damaged
-// only if the index still points at them.
+// bytes that pass their checksums are right; and bytes that do not are
+// unreadable only if the index still points at them.
 func (s *Store) read(id codec.BlobID, k kind, want codec.ShardSet, buffer func(size int64) ([]byte, error)) (codec.ShardSet, error) {
 	var none codec.ShardSet
 	for range maxReadTries {
@@ -62,49 +62,41 @@ func (s *Store) read(id codec.BlobID, k kind, want codec.ShardSet, buffer func(s
 		if err := s.view(func(t *Tx) error { extents = t.extents(id, byte(k)); return nil }); err != nil {
 			return none, err
 		}
-		var got codec.ShardSet
-		for _, e := range extents {
-			got = got.Union(e.live)
-		}
-		if got = got.Intersect(want); got.Empty() {
-			return none, nil
-		}
-		buf, err := buffer(extents[0].bytes(got))
-		if err != nil {
-			return none, err
-		}
 		f := fetcher{store: s}
-		for _, e := range extents {
-			if pick := e.live.Intersect(got); err == nil && !pick.Empty() {
-				err = f.fetch(e, pick, got, buf)
-			}
-		}
+		got, err := f.gather(extents, want, buffer)
 		f.close()
 		if err != nil {
 			return none, err
 		}
-		if len(f.losses) == 0 {
-			return got, nil
+		if err = s.record(f.findings); err != nil {
+			log.Warnw("cannot record the state of stored data in the index; the next read tries again", "blob", id, "err", s.explain(err))
 		}
-		if err := s.dropLosses(f.losses); err != nil {
-			log.Warnw("cannot record damage in the index; the next read tries again", "blob", id, "err", err)
-			for _, l := range f.losses {
-				want = want.Minus(l.shards)
+		intact := true
+		for _, found := range f.findings {
+			if found.cause != nil {
+				intact = false
+				if err != nil {
+					want = want.Minus(found.shards)
+				}
 			}
+		}
+		if intact {
+			return got, nil
 		}
 	}
 	return none, fmt.Errorf("the %s of blob %s keep moving or failing; try again", k, id)
 }
 
-// fetcher reads extents, keeps one file open, and collects the damage it meets.
+// fetcher reads extents, keeps one file open, and collects its findings.
 type fetcher struct {
-	store  *Store
-	file   fileID
-	reader *payload.Reader
-	losses []loss
+	store    *Store
+	file     fileID
+	reader   *payload.Reader
+	findings []finding
+	failures int // the slivers that failed, known to be unreadable or not
 }
 
-func (f *fetcher) open(id fileID) (err error) {
+func (f *fetcher) open(id fileID) error {
 	if f.reader != nil && f.file == id {
 		return nil
 	}
@@ -114,11 +106,8 @@ func (f *fetcher) open(id fileID) (err error) {
 		return err
 	}
 	s.openFiles <- struct{}{}
-	if f.reader, err = payload.Open(s.path(id), s.seed(id)); err != nil {
-		<-s.openFiles
-	}
-	f.file = id
-	return err
+	f.file, f.reader = id, payload.Open(s.path(id), s.seed(id))
+	return nil
 }
 
 func (f *fetcher) close() {
@@ -129,36 +118,89 @@ func (f *fetcher) close() {
 	}
 }
 
-// fetch checks the slivers of pick. Unless buf is nil it copies them to their
-// places in buf, which is laid out for the shards of layout. Damaged slivers go
-// to f.losses; an error means that nothing is known.
-func (f *fetcher) fetch(e extent, pick, layout codec.ShardSet, buf []byte) error {
-	if err := f.open(e.file); err != nil {
-		return err
+// gather reads the wanted shards from the extents of one blob and kind. The
+// result is good unless a finding has a cause.
+func (f *fetcher) gather(extents []extent, want codec.ShardSet, buffer func(size int64) ([]byte, error)) (got codec.ShardSet, err error) {
+	// The layout of the buffer depends on which unreadable slivers read again.
+	var unit int64
+	for i, e := range extents {
+		retry := e.unreadable.Intersect(want).Minus(got)
+		failed, err := f.try(e, retry, retry, nil)
+		if err != nil {
+			return got, err
+		}
+		extents[i].unreadable = e.unreadable.Minus(retry.Minus(failed))
+		if pick := extents[i].held().Intersect(want); !pick.Empty() {
+			got, unit = got.Union(pick), e.unit
+		}
 	}
+	if got.Empty() {
+		return got, nil
+	}
+	buf, err := buffer(int64(got.Len()) * unit)
+	for _, e := range extents {
+		if err == nil {
+			err = f.fetch(e, e.held().Intersect(got), got, buf)
+		}
+	}
+	return got, err
+}
+
+// fetch is try for callers that need only the findings.
+func (f *fetcher) fetch(e extent, pick, layout codec.ShardSet, buf []byte) error {
+	_, err := f.try(e, pick, layout, buf)
+	return err
+}
+
+// try checks the slivers of pick, and returns those that fail. Unless buf is nil
+// it copies the others to their places in buf, which is laid out for the shards
+// of layout. An error means that nothing is known.
+func (f *fetcher) try(e extent, pick, layout codec.ShardSet, buf []byte) (failed codec.ShardSet, err error) {
+	if pick.Empty() {
+		return failed, nil
+	}
+	if err := f.open(e.file); err != nil {
+		return failed, err
+	}
+	cause := failpoint.Hit(f.store.dir, failPayloadRead)
+	if failed = pick; cause == nil {
+		failed, cause = e.read(f.reader, pick, layout, buf)
+	}
+	if disk.IsExhausted(cause) {
+		return failed, cause
+	}
+	f.failures += failed.Len()
+	if shards := failed.Minus(e.unreadable); !shards.Empty() {
+		f.findings = append(f.findings, finding{e, shards, cause})
+	}
+	if shards := pick.Minus(failed).Intersect(e.unreadable); !shards.Empty() {
+		f.findings = append(f.findings, finding{e, shards, nil})
+	}
+	return failed, nil
+}
+
+// read is try on an open file. It gives up at a cause that lies with the
+// process and not with the file.
+func (e extent) read(r *payload.Reader, pick, layout codec.ShardSet, buf []byte) (failed codec.ShardSet, cause error) {
 	read := func(from, to, n int64) error {
 		var p []byte
 		if buf != nil {
 			p = buf[to*e.unit : (to+n)*e.unit]
 		}
-		return f.reader.Read(p, e.at.Plus(from*e.unit), n*e.unit)
+		return r.Read(p, e.at.Plus(from*e.unit), n*e.unit)
 	}
-	var lost []codec.ShardIndex
-	var cause error
+	var shards []codec.ShardIndex
 	for sp := range spans(pick, e.written, layout) {
 		if read(sp.from, sp.to, int64(len(sp.shards))) == nil {
 			continue
 		}
 		for i, shard := range sp.shards {
-			if err := read(sp.from+int64(i), sp.to+int64(i), 1); errors.Is(err, boltfile.ErrDamaged) {
-				lost, cause = append(lost, shard), err
+			if err := read(sp.from+int64(i), sp.to+int64(i), 1); disk.IsExhausted(err) {
+				return pick, err
 			} else if err != nil {
-				return err
+				shards, cause = append(shards, shard), err
 			}
 		}
 	}
-	if len(lost) > 0 {
-		f.losses = append(f.losses, loss{e, codec.NewShardSet(lost...), cause})
-	}
-	return nil
+	return codec.NewShardSet(shards...), cause
 }

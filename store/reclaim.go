@@ -18,10 +18,14 @@ import (
 // written compacted over and over.
 const minDeadInActive = 256 << 10
 
+// errUnreadable ends the work on a file in which something cannot be read.
+var errUnreadable = errors.New("part of the file is unreadable")
+
 // Reclaim returns dead space to the file system, and reports how much. It
 // deletes payload files with nothing live, and compacts those that are more
 // than half dead. It goes on past a file that fails, and returns all the errors.
-// A file for whose live bytes the disk has no room waits for a later call.
+// A file for whose live bytes the disk has no room waits for a later call, and
+// so does one with anything unreadable in it.
 func (s *Store) Reclaim(ctx context.Context) (freed int64, err error) {
 	err = s.call(func() error {
 		s.reclaiming.Lock()
@@ -45,13 +49,14 @@ func (s *Store) Reclaim(ctx context.Context) (freed int64, err error) {
 	return max(freed, 0), err
 }
 
-// reclaimable lists the sparse files, those with least to move first.
+// reclaimable lists the sparse files with nothing unreadable, those with least
+// to move first.
 func (s *Store) reclaimable() (ids []fileID, err error) {
 	var unsettled bool
 	live := map[fileID]int64{}
 	list := func(t *Tx) error {
 		unsettled = slices.ContainsFunc(t.fileIDs(tableUnsettled), func(id fileID) bool { return !s.pins.has(id) })
-		ids = t.fileIDs(tableSparse)
+		ids = slices.DeleteFunc(t.fileIDs(tableSparse), t.hasUnreadable)
 		for _, id := range ids {
 			f, _ := t.file(id)
 			live[id] = f.live
@@ -101,7 +106,9 @@ func (s *Store) reclaimFile(ctx context.Context, id fileID) (freed int64, err er
 			}
 		}
 		moved, err := s.compact(ctx, id)
-		if err != nil {
+		if errors.Is(err, errUnreadable) {
+			return -moved, nil
+		} else if err != nil {
 			return 0, err
 		}
 		freed = -moved
@@ -118,7 +125,7 @@ func (s *Store) compact(ctx context.Context, id fileID) (moved int64, err error)
 			return moved, err
 		}
 		var extents []extent
-		if err := s.view(func(t *Tx) error { extents, from = t.contents(id.key(), from, maxRun); return nil }); err != nil {
+		if err := s.view(func(t *Tx) error { extents, from = t.list(tableContents, id.key(), from, maxRun); return nil }); err != nil {
 			return moved, err
 		}
 		var size int64
@@ -148,16 +155,17 @@ func (s *Store) move(extents []extent, buf []byte) error {
 		drafts[i], buf = &draft{e, [][]byte{buf[:size]}}, buf[size:]
 	}
 	f.close()
-	// Damaged slivers leave the index first, so their places in the copies are
-	// dead from the start.
-	if err := s.dropLosses(f.losses); err != nil {
+	if err := s.record(f.findings); err != nil {
 		return err
+	} else if f.failures > 0 {
+		return errUnreadable
 	}
 	runs, err := s.appendDrafts(&s.lanes[laneOld], drafts)
 	return s.indexRuns(runs, err, func(t *Tx) {
 		for i, d := range drafts {
 			if e, ok := t.extent(extents[i].key()); ok {
-				d.live = t.shrink(e, e.live)
+				d.live, d.unreadable = e.live, e.unreadable
+				t.shrink(e, e.live)
 				t.insert(d.extent)
 			}
 		}
@@ -197,8 +205,11 @@ func (s *Store) hollow(id fileID) error {
 	var keep []payload.Range
 	for from := id.key(); from != nil; {
 		err := s.view(func(t *Tx) error {
+			if t.hasUnreadable(id) {
+				return errUnreadable
+			}
 			var extents []extent
-			extents, from = t.contents(id.key(), from, maxNumber)
+			extents, from = t.list(tableContents, id.key(), from, maxNumber)
 			for _, e := range extents {
 				for sp := range spans(e.live, e.written, e.live) {
 					keep = append(keep, payload.Range{At: e.at.Plus(sp.from * e.unit), Size: int64(len(sp.shards)) * e.unit})

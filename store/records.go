@@ -75,6 +75,10 @@ func (p *parser) number(limit int64) int64 {
 	return int64(n)
 }
 
+// more reports whether the record has the fields at its end that version 1
+// lacks, or that are left out when zero.
+func (p *parser) more() bool { return len(p.rest) > 0 }
+
 func (p *parser) flag() bool      { return p.number(1) == 1 }
 func (p *parser) epoch() Epoch    { return Epoch(p.number(math.MaxUint32)) }
 func (p *parser) id() [32]byte    { return [32]byte(p.take(idSize)) }
@@ -145,19 +149,22 @@ func parseRef(object ObjectID, value []byte) (Ref, error) {
 	} else {
 		r.End = p.epoch()
 	}
-	if len(p.rest) > 0 {
+	if p.more() {
 		r.Generation = uint32(p.number(math.MaxUint32))
 	}
 	return r, p.end("ref")
 }
 
-func (t Task) encode() []byte { return record(dueKey(t.Due)).number(int64(t.Attempts)).flag(t.Lost) }
+func (t Task) encode() []byte {
+	return record(dueKey(t.Due)).number(int64(t.Attempts)).flag(t.Lost).flag(t.Unreadable)
+}
 
 func parseTask(id codec.BlobID, value []byte) (Task, error) {
 	p := parser{rest: value}
 	seconds, nanos := int64(p.fixed64()^1<<63), p.fixed32()
 	p.bad = p.bad || nanos >= 1e9
 	t := Task{ID: id, Due: time.Unix(seconds, int64(nanos)), Attempts: int(p.uvarint()), Lost: p.flag()}
+	t.Unreadable = p.more() && p.flag()
 	if t.Due.IsZero() {
 		t.Due = time.Time{}
 	}
@@ -165,7 +172,11 @@ func parseTask(id codec.BlobID, value []byte) (Task, error) {
 }
 
 func (e extent) encode() []byte {
-	return record{}.number(int64(e.at.Root)).number(e.unit).shards(e.written).shards(e.written.Minus(e.live))
+	value := record{}.number(int64(e.at.Root)).number(e.unit).shards(e.written).shards(e.written.Minus(e.live))
+	if !e.unreadable.Empty() {
+		value = value.shards(e.unreadable)
+	}
+	return value
 }
 
 func parseExtent(key, value []byte) (extent, error) {
@@ -179,6 +190,9 @@ func parseExtent(key, value []byte) (extent, error) {
 	e.at.Root, e.at.Offset = p.uvarint(), int64(offset)
 	e.unit, e.written = p.number(math.MaxUint32), p.shards()
 	e.live = e.written.Minus(p.shards())
+	if p.more() {
+		e.unreadable = e.live.Intersect(p.shards())
+	}
 	p.bad = p.bad || k.end("") != nil || tag != tagExtent || e.kind > kindMetadata || offset > maxOffset ||
 		e.unit == 0 || e.live.Empty() || e.kind == kindMetadata && (e.unit > maxMetadata || e.written != whole)
 	return e, p.end("extent")
@@ -196,14 +210,18 @@ func parseFile(value []byte) (fileRecord, error) {
 type totals struct {
 	blobs, tasks, live, size int64
 	lastFile                 fileID
+	unreadable               int64 // the part of live
 }
 
 func (t totals) encode() []byte {
-	return record{}.number(t.blobs).number(t.tasks).number(t.live).number(t.size).number(int64(t.lastFile))
+	return record{}.number(t.blobs).number(t.tasks).number(t.live).number(t.size).number(int64(t.lastFile)).number(t.unreadable)
 }
 
 func parseTotals(value []byte) (totals, error) {
 	p := parser{rest: value}
-	t := totals{p.number(maxNumber), p.number(maxNumber), p.number(maxNumber), p.number(maxNumber), fileID(p.uvarint())}
+	t := totals{p.number(maxNumber), p.number(maxNumber), p.number(maxNumber), p.number(maxNumber), fileID(p.uvarint()), 0}
+	if p.more() {
+		t.unreadable = p.number(maxNumber)
+	}
 	return t, p.end("totals")
 }

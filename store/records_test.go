@@ -30,7 +30,7 @@ func FuzzRecords(f *testing.F) {
 		Ref{Pool: ObjectID{1}}.encode(),
 		Task{Due: time.Unix(1e9, 5), Attempts: 2}.encode(),
 		fileRecord{3, 2, 1}.encode(),
-		totals{1, 2, 3, 4, 5}.encode(),
+		totals{1, 2, 3, 4, 5, 6}.encode(),
 	} {
 		f.Add(value)
 	}

@@ -1,6 +1,8 @@
 package store
 
 import (
+	"math"
+
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/store/internal/boltfile"
 )
@@ -8,10 +10,18 @@ import (
 // Epoch numbers a committee's term.
 type Epoch uint32
 
+// UnknownEnd is the End of a ref whose lifetime is not known.
+const UnknownEnd Epoch = math.MaxUint32
+
 // ObjectID identifies a registration or a storage pool on the control plane.
 type ObjectID [32]byte
 
 // Ref is one registration of a blob. A blob stays as long as any of them does.
+//
+// The ref with the zero Object is no registration: it only keeps the blob's
+// bytes set aside until its End. The store treats it like any other. It adds one
+// itself, with UnknownEnd, for bytes in the payload files that the index did not
+// know; the node replaces or removes it once it has caught up with the chain.
 type Ref struct {
 	Object ObjectID
 	// End is the first epoch in which the ref is expired.

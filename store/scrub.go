@@ -5,10 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+
+	"github.com/walrusd/walrusd/store/internal/kv"
 )
 
-// Scrub checks the next part of a pass over all stored bytes, and drops what is
-// damaged. It stops at the first extent boundary past maxBytes, or earlier among
+// Scrub checks the next part of a pass over all stored bytes, unreadable ones
+// included, and records which read and which do not. It stops at the first extent boundary past maxBytes, or earlier among
 // many small extents. The position survives a restart. After an error, the pass
 // goes on with the file after the one that gave it.
 func (s *Store) Scrub(ctx context.Context, maxBytes int64) (checked int64, passDone bool, err error) {
@@ -19,7 +21,7 @@ func (s *Store) Scrub(ctx context.Context, maxBytes int64) (checked int64, passD
 		if err := s.view(func(t *Tx) error { from = bytes.Clone(t.kv.Get(tableMeta, keyScrub)); return nil }); err != nil {
 			return err
 		}
-		n, next, err := s.verify(ctx, nil, from, maxBytes)
+		n, next, err := s.verify(ctx, tableContents, nil, from, maxBytes)
 		checked = n
 		if !bytes.Equal(from, next) {
 			err = errors.Join(err, s.update(func(t *Tx) error { t.kv.Put(tableMeta, keyScrub, next); return nil }))
@@ -30,11 +32,19 @@ func (s *Store) Scrub(ctx context.Context, maxBytes int64) (checked int64, passD
 	return checked, passDone, err
 }
 
-// verify checks the extents that Tx.contents lists, and returns the position to
+// verifyAll checks the extents of one file that a table lists.
+func (s *Store) verifyAll(table kv.Table, id fileID) (err error) {
+	for from := id.key(); from != nil && err == nil; {
+		_, from, err = s.verify(s.life, table, id.key(), from, 16*maxRun)
+	}
+	return err
+}
+
+// verify checks the extents that Tx.list gives, and returns the position to
 // go on from: nil at the end.
-func (s *Store) verify(ctx context.Context, prefix, from []byte, maxBytes int64) (checked int64, next []byte, err error) {
+func (s *Store) verify(ctx context.Context, table kv.Table, prefix, from []byte, maxBytes int64) (checked int64, next []byte, err error) {
 	var extents []extent
-	if err := s.view(func(t *Tx) error { extents, next = t.contents(prefix, from, maxBytes); return nil }); err != nil {
+	if err := s.view(func(t *Tx) error { extents, next = t.list(table, prefix, from, maxBytes); return nil }); err != nil {
 		return 0, from, err
 	}
 	f := fetcher{store: s}
@@ -43,14 +53,18 @@ func (s *Store) verify(ctx context.Context, prefix, from []byte, maxBytes int64)
 			next = e.position()
 			break
 		}
-		if err = f.fetch(e, e.live, e.live, nil); err != nil {
+		pick := e.live
+		if table == tableUnreadable {
+			pick = e.unreadable
+		}
+		if err = f.fetch(e, pick, pick, nil); err != nil {
 			next, err = (e.file + 1).key(), fmt.Errorf("cannot check %s: %w", s.path(e.file), err)
 			break
 		}
 		checked += e.bytes(e.live)
 	}
 	f.close()
-	if err := s.dropLosses(f.losses); err != nil {
+	if err := s.record(f.findings); err != nil {
 		return checked, from, err
 	}
 	return checked, next, err

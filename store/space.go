@@ -17,13 +17,16 @@ type Usage struct {
 	Blobs int64
 	// LiveBytes is the slivers and metadata held.
 	LiveBytes int64
+	// UnreadableBytes is the slivers and metadata that failed their last read.
+	// They take no part of the capacity, so that their replacements fit.
+	UnreadableBytes int64
 	// FileBytes is the size of the payload files and the index.
 	FileBytes int64
 	// FreeBytes is what the file system has left, the reserve included.
 	FreeBytes int64
 	// Capacity is Options.Capacity.
 	Capacity int64
-	// Damaged counts the slivers dropped as damaged since Open.
+	// Damaged counts the slivers that have become unreadable since Open.
 	Damaged int64
 }
 
@@ -32,7 +35,7 @@ func (s *Store) Usage() (u Usage, err error) {
 	err = s.View(func(t *Tx) (err error) {
 		sums := t.totals()
 		u = Usage{
-			Blobs: sums.blobs, LiveBytes: sums.live, FileBytes: sums.size + s.index.Size(),
+			Blobs: sums.blobs, LiveBytes: sums.live - sums.unreadable, UnreadableBytes: sums.unreadable, FileBytes: sums.size + s.index.Size(),
 			Capacity: s.options.Capacity, Damaged: s.damaged.Load(),
 		}
 		u.FreeBytes, _, err = disk.Space(s.dir)

@@ -45,12 +45,12 @@ var (
 const (
 	failIndexCommit    failpoint.Name = "store/index-commit"    // before any commit of the index
 	failIndexSync      failpoint.Name = "store/index-sync"      // a commit is visible, and its last sync is due
-	failIndexCopy      failpoint.Name = "store/index-copy"      // before the index is copied for missing files
 	failPayloadCreate  failpoint.Name = "store/payload-create"  // a file is in the index, not yet on disk
 	failPayloadDirSync failpoint.Name = "store/payload-dirsync" // it exists, and its name is not yet synced
 	failPayloadCommit  failpoint.Name = "store/payload-commit"  // before a run is written
 	failPayloadSynced  failpoint.Name = "store/payload-synced"  // a run is on disk, not yet in the index
 	failPayloadOpen    failpoint.Name = "store/payload-open"    // before a file is opened for reading
+	failPayloadRead    failpoint.Name = "store/payload-read"    // before slivers or metadata are read
 	failPayloadHollow  failpoint.Name = "store/payload-hollow"  // before a file's dead blocks are freed
 	failPayloadRemove  failpoint.Name = "store/payload-remove"  // before a dead file is deleted
 	failPayloadRemoved failpoint.Name = "store/payload-removed" // it is deleted, and still in the index
@@ -97,8 +97,9 @@ type Store struct {
 	ballast   ballast
 	admitted  admissions
 
-	damage  chan struct{}
-	damaged atomic.Int64
+	damage   chan struct{}
+	damaged  atomic.Int64
+	troubled chan struct{} // wakes watch
 
 	scrubbing  sync.Mutex // one Scrub at a time
 	reclaiming sync.Mutex // one Reclaim, Check or audit at a time
@@ -121,6 +122,7 @@ func Open(dir string, o Options) (*Store, error) {
 		o.FileSize = defaultFileSize
 	}
 	s := &Store{dir: dir, options: o, openFiles: make(chan struct{}, maxOpenFiles), damage: make(chan struct{}, 1)}
+	s.troubled = make(chan struct{}, 1)
 	s.ballast.dir = dir
 	s.idleLanes = make(chan *lane, 2)
 	s.idleLanes <- &s.lanes[laneLargeA]
@@ -135,7 +137,7 @@ func Open(dir string, o Options) (*Store, error) {
 		return nil, s.explain(err)
 	}
 	s.reclaiming.Lock()
-	s.calls.Go(s.audit)
+	s.calls.Go(s.watch)
 	return s, nil
 }
 

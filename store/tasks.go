@@ -10,10 +10,11 @@ import (
 // Task is a blob's entry in the durable queue of slivers to fetch. The store
 // orders tasks by Due, and leaves the meaning of the rest to the node.
 type Task struct {
-	ID       codec.BlobID
-	Due      time.Time
-	Attempts int
-	Lost     bool
+	ID         codec.BlobID
+	Due        time.Time
+	Attempts   int
+	Lost       bool
+	Unreadable bool
 }
 
 // PutTask adds or replaces a blob's task. It does nothing for a blob that is

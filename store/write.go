@@ -32,7 +32,7 @@ type Write struct {
 
 // Write stores slivers and metadata: all of them, on disk, if it returns nil,
 // and otherwise none. It skips slivers that are already held, and blobs that
-// are unknown or invalid. It keeps no reference to the buffers. Concurrent
+// are unknown or invalid. It replaces unreadable ones. It keeps no reference to the buffers. Concurrent
 // calls share their commits.
 func (s *Store) Write(ws []Write) error {
 	return s.call(func() error {
@@ -201,7 +201,8 @@ func (t *Tx) adoptAll(drafts []*draft) {
 	}
 }
 
-// adopt indexes as much of a newly written extent as is still wanted.
+// adopt indexes as much of a newly written extent as is still wanted, in
+// place of unreadable copies.
 func (t *Tx) adopt(e extent) {
 	if _, ok := t.validBlob(e.id); !ok {
 		return
@@ -211,7 +212,8 @@ func (t *Tx) adopt(e extent) {
 		if e.kind == kindMetadata {
 			t.shrink(old, whole)
 		} else {
-			e.live = e.live.Minus(old.live)
+			e.live = e.live.Minus(old.held())
+			t.shrink(old, old.unreadable.Intersect(e.written))
 		}
 	}
 	t.insert(e)

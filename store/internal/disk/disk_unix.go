@@ -38,3 +38,9 @@ func IsFull(err error) bool { return errors.Is(err, unix.ENOSPC) || errors.Is(er
 // IsUnreadable reports whether a read failed because the medium has lost the
 // bytes, as with a bad sector.
 func IsUnreadable(err error) bool { return errors.Is(err, unix.EIO) || errors.Is(err, unix.EBADMSG) }
+
+// IsExhausted reports whether a call failed for want of descriptors or memory,
+// which says nothing about the file.
+func IsExhausted(err error) bool {
+	return errors.Is(err, unix.EMFILE) || errors.Is(err, unix.ENFILE) || errors.Is(err, unix.ENOMEM)
+}

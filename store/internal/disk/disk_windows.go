@@ -36,3 +36,10 @@ func IsFull(err error) bool {
 // IsUnreadable reports whether a read failed because the medium has lost the
 // bytes, as with a bad sector.
 func IsUnreadable(err error) bool { return errors.Is(err, windows.ERROR_CRC) }
+
+// IsExhausted reports whether a call failed for want of handles or memory,
+// which says nothing about the file.
+func IsExhausted(err error) bool {
+	return errors.Is(err, windows.ERROR_TOO_MANY_OPEN_FILES) || errors.Is(err, windows.ERROR_NOT_ENOUGH_MEMORY) ||
+		errors.Is(err, windows.ERROR_NO_SYSTEM_RESOURCES)
+}

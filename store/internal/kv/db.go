@@ -205,22 +205,6 @@ func (db *DB) View(fn func(*Tx) error) error {
 	return run(newTx(tx), fn)
 }
 
-// Copy writes a snapshot of the file to path, and syncs it.
-func (db *DB) Copy(path string) error {
-	copied, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
-	if err != nil {
-		return err
-	}
-	err = db.View(func(tx *Tx) error {
-		_, err := tx.bolt.WriteTo(copied)
-		return err
-	})
-	if err = errors.Join(err, copied.Sync(), copied.Close()); err != nil {
-		return errors.Join(err, os.Remove(path))
-	}
-	return nil
-}
-
 // Update runs fn once and, if it succeeds, returns when its changes are on
 // disk. Updates that arrive while one runs or commits share the next commit.
 func (db *DB) Update(fn func(*Tx) error) error {

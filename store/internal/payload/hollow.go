@@ -20,10 +20,7 @@ type Range struct {
 // need for the ranges. bbolt cannot open the file afterwards. Nothing is freed
 // unless all the ranges can be located.
 func Hollow(path string, keep []Range) error {
-	r, err := Open(path, 0)
-	if err != nil {
-		return err
-	}
+	r := Open(path, 0)
 	defer r.Close()
 	type pages struct{ first, end int64 }
 	var needed []pages

@@ -55,8 +55,7 @@ func TestReaderAgreesWithBolt(t *testing.T) {
 		{5, 3 * PieceSize, 7, PieceSize}, {400 * PieceSize}, // two levels of branches
 	}
 	path, runs := writeFile(t, append(sizes, slices.Repeat([][]int{{10}}, 250)...)...) // splits the root
-	r, err := Open(path, testSeed)
-	must(t, err)
+	r := Open(path, testSeed)
 	defer r.Close()
 	for i, run := range runs {
 		for _, skip := range []int{0, len(run.data) / 2, len(run.data) - 1} {

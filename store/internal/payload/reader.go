@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
-	"io/fs"
 	"os"
 	"sync"
 
@@ -13,10 +12,10 @@ import (
 )
 
 // Reader reads runs of one file, which may be growing or damaged. It is not
-// safe for concurrent use. Its errors wrap boltfile.ErrDamaged when the bytes
-// are lost for good.
+// safe for concurrent use. Its errors wrap boltfile.ErrDamaged when the file
+// or the medium is at fault.
 type Reader struct {
-	file *os.File    // nil if the file is missing
+	file *os.File    // nil if the file could not be opened
 	src  io.ReaderAt // file, or nothing
 	seed Seed
 
@@ -31,27 +30,24 @@ type Reader struct {
 
 var readerPool = sync.Pool{New: func() any { return new(Reader) }}
 
-type missingFile struct{}
+// unopened stands in for a file that could not be opened.
+type unopened struct{ err error }
 
-func (missingFile) ReadAt([]byte, int64) (int, error) {
-	return 0, boltfile.Damagedf("the file is missing")
-}
+func (u unopened) ReadAt([]byte, int64) (int, error) { return 0, u.err }
 
-// Open opens a file for reading. A missing file opens, and all of it is damaged.
-func Open(path string, seed Seed) (*Reader, error) {
+// Open opens a file for reading. If that fails, so does every read.
+func Open(path string, seed Seed) *Reader {
 	file, err := os.Open(path)
 	var src io.ReaderAt = file
-	if errors.Is(err, fs.ErrNotExist) {
-		src = missingFile{}
-	} else if err != nil {
-		return nil, err
+	if err != nil {
+		src = unopened{err}
 	}
 	r := readerPool.Get().(*Reader)
 	r.file, r.src, r.seed, r.held = file, src, seed, Address{}
 	for i := range r.path {
 		r.path[i].Forget()
 	}
-	return r, nil
+	return r
 }
 
 // Close closes the file. The Reader must not be used again.
