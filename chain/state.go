@@ -50,6 +50,9 @@ type Member struct {
 	// Stake is zero for a node that is not admitted, or retired.
 	Stake   uint64
 	Retired bool
+	// Capacity is the bytes that the node has told a private network it can hold.
+	// It is zero for no limit, and on Sui.
+	Capacity uint64
 	// Shards is the member's weight in its committee.
 	Shards codec.ShardSet
 }

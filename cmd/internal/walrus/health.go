@@ -10,16 +10,13 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/units"
-	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/survey"
 	"github.com/walrusd/walrusd/protocols"
 )
-
-const askedAtOnce = 32
 
 func errNoAnswer(timeout time.Duration) error {
 	return fmt.Errorf("no answer within %s", units.FormatDuration(timeout))
@@ -37,8 +34,9 @@ func (a *app) healthCommand() *cobra.Command {
 		Use:   "health [NODE...]",
 		Short: "Ask the nodes how they are",
 		Long: `Ask the nodes how they are: all of them, or those named by name, peer ID or node ID.
-Asked about all, it fails if too few shards answer for a write; asked about some,
-if one of them does not answer.`,
+It fails if a certified blob cannot be read, or a node reports a fork. Asked about
+all, it also fails if too few shards answer for a write; asked about some, if one
+of them does not answer.`,
 		ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: run(func(ctx context.Context, args []string) error {
 			f.nodes = append(f.nodes, args...)
@@ -73,20 +71,19 @@ func findNode(state *chain.State, text string) (chain.Member, error) {
 	return chain.Member{}, fmt.Errorf("%d nodes are named %q; give a peer ID", len(nodes), text)
 }
 
-func (f healthFlags) choose(state *chain.State) (nodes []chain.Member, err error) {
+func (f healthFlags) choose(state *chain.State) (nodes []survey.Node, err error) {
 	for _, text := range f.nodes {
-		node, err := findNode(state, text)
+		member, err := findNode(state, text)
 		if err != nil {
 			return nil, err
 		}
-		nodes = append(nodes, node)
+		nodes = append(nodes, survey.Node{Member: member})
 	}
 	if nodes != nil {
 		return nodes, nil
 	}
-	return slices.DeleteFunc(slices.Concat(byName(state.Current.Members), byName(state.Others)), func(m chain.Member) bool {
-		_, handingOver := state.Previous.Find(m.PeerID)
-		return f.activeSet && m.Stake == 0 || m.Shards.Empty() && (f.committee || m.Retired && !handingOver)
+	return slices.DeleteFunc(survey.Nodes(state), func(n survey.Node) bool {
+		return f.activeSet && n.Stake == 0 || f.committee && n.Shards.Empty()
 	}), nil
 }
 
@@ -104,20 +101,23 @@ type nodeHealth struct {
 	shards int
 }
 
-func askHealth(ctx context.Context, s *session, m chain.Member, timeout time.Duration) nodeHealth {
-	answer := nodeHealth{NodeID: m.ID, URL: addressOf(m), Name: m.Name, PeerID: m.PeerID.String(), shards: m.Shards.Len()}
-	if m.PeerID == "" {
-		answer.Info.Err = "it has no libp2p address"
-		return answer
-	}
-	ctx, cancel := context.WithTimeoutCause(ctx, timeout, errNoAnswer(timeout))
-	defer cancel()
-	if health, err := s.Health(ctx, m.PeerID); err != nil {
-		answer.Info.Err = cmp.Or(context.Cause(ctx), err).Error()
-	} else {
-		answer.Info.Ok = &health
+func newNodeHealth(node survey.Node, timeout time.Duration) nodeHealth {
+	answer := nodeHealth{NodeID: node.ID, URL: addressOf(node.Member), Name: node.Name, PeerID: node.PeerID.String(), shards: node.Shards.Len()}
+	switch answer.Info.Ok = node.Health; {
+	case errors.Is(node.Err, survey.ErrTimeout):
+		answer.Info.Err = errNoAnswer(timeout).Error()
+	case node.Err != nil:
+		answer.Info.Err = node.Err.Error()
 	}
 	return answer
+}
+
+type healthOutput struct {
+	Nodes []nodeHealth `json:"healthInfo"`
+	// LatestSeq is the newest checkpoint that a node has reported.
+	LatestSeq uint64 `json:"latestSeq"`
+	// Network is nil unless every member was asked.
+	Network *survey.Assessment `json:"network,omitempty"`
 }
 
 func (a *app) health(ctx context.Context, f healthFlags) error {
@@ -130,43 +130,59 @@ func (a *app) health(ctx context.Context, f healthFlags) error {
 	if err != nil {
 		return err
 	}
-	output := struct {
-		Nodes []nodeHealth `json:"healthInfo"`
-		// LatestSeq is the newest checkpoint that a node has reported.
-		LatestSeq uint64 `json:"latestSeq"`
-	}{Nodes: make([]nodeHealth, len(nodes))}
-	var asking errgroup.Group
-	asking.SetLimit(askedAtOnce)
-	for i, m := range nodes {
-		asking.Go(func() error {
-			output.Nodes[i] = askHealth(ctx, s, m, time.Duration(f.timeout))
-			return ctx.Err()
-		})
+	timeout, founder := time.Duration(f.timeout), survey.Founder(s.Chain())
+	nodes = slices.DeleteFunc(survey.Ask(ctx, s, nodes, timeout), survey.Node.Idle)
+	if ctx.Err() != nil {
+		return ctx.Err()
 	}
-	if err := asking.Wait(); err != nil {
-		return err
-	}
-	up, silent := 0, 0
-	for _, node := range output.Nodes {
-		if node.Info.Ok == nil {
-			silent++
-			continue
+	output := healthOutput{Nodes: []nodeHealth{}}
+	for _, node := range nodes {
+		if output.Nodes = append(output.Nodes, newNodeHealth(node, timeout)); node.Health != nil {
+			output.LatestSeq = max(output.LatestSeq, node.Health.Chain.Checkpoint)
 		}
-		up, output.LatestSeq = up+node.shards, max(output.LatestSeq, node.Info.Ok.Chain.Checkpoint)
 	}
-	whole := len(f.nodes) == 0 && !f.activeSet
-	reads, writes := codec.SliversNeeded(s.state.Shards, codec.Primary), chain.Quorum(s.state.Shards)
+	network, whole := survey.Assess(s.state, founder, nodes), len(f.nodes) == 0 && !f.activeSet
+	failed := len(network.Forked) > 0
+	if whole {
+		output.Network = &network
+		failed = failed || network.Answering < network.Writes.Needed
+	} else {
+		// Members that were not asked are not thereby down.
+		network.Unreadable = survey.Witnesses(s.state, nodes)
+		failed = failed || slices.ContainsFunc(nodes, func(n survey.Node) bool { return n.Health == nil })
+	}
 	err = a.show(output, func(p *page) {
 		describeHealth(p, output.Nodes, f.detail)
 		if whole {
 			p.line("")
-			p.line("%d of %d shards answer. Reads need %d, and writes %d.", up, s.state.Shards, reads, writes)
+			p.line("%d of %d shards answer. Reads need %d, and writes %d.", network.Answering, s.state.Shards, network.Reads.Needed, network.Writes.Needed)
+			describeMargins(p, network)
 		}
+		describeDangers(p, s.state, network, founder == "")
 	})
-	if whole && up < writes || !whole && silent > 0 {
+	if failed || network.Unreadable != "" {
 		err = errors.Join(err, cli.ErrReported)
 	}
 	return err
+}
+
+// describeDangers ends the report with what threatens blobs, the gravest last.
+func describeDangers(p *page, state *chain.State, network survey.Assessment, onSui bool) {
+	if soon := network.Expiring; soon.Blobs > 0 {
+		p.line("")
+		p.line("%s (%s) will expire within %d epochs, the first %s.",
+			units.Count(soon.Blobs, "blob"), units.FormatSize(soon.Bytes), protocols.ExpiryHorizon, expiry(state, max(soon.FirstEpoch, state.Epoch+1)))
+		p.line("%s.", survey.ExpiryAdvice(onSui))
+	}
+	if network.Unreadable != "" {
+		p.line("")
+		p.line("Blobs are unreadable: %s.", network.Unreadable)
+		p.line("%s.", survey.UnreadableAdvice)
+	}
+	if len(network.Forked) > 0 {
+		p.line("")
+		p.line("The ledger has forked, says %s. Delete nothing, and follow the way out above.", survey.List(network.Forked))
+	}
 }
 
 func describeHealth(p *page, nodes []nodeHealth, detail bool) {
@@ -174,7 +190,7 @@ func describeHealth(p *page, nodes []nodeHealth, detail bool) {
 	for _, node := range nodes {
 		name, shards := cmp.Or(node.Name, "-"), strconv.Itoa(node.shards)
 		if h := node.Info.Ok; h != nil {
-			p.row(name, node.PeerID, fmt.Sprintf("%.12s", h.Status), fmt.Sprint(h.Epoch), shards, fmt.Sprint(h.Blobs),
+			p.row(name, node.PeerID, fmt.Sprintf("%.12s", survey.Status(h)), fmt.Sprint(h.Epoch), shards, fmt.Sprint(h.Blobs),
 				units.FormatSize(h.Disk.StoredBytes), strconv.Itoa(h.MissingBlobs), fmt.Sprintf("%.12s", h.Reachability))
 		} else {
 			p.row(name, node.PeerID, "no answer", "-", shards, "-", "-", "-", "-")
@@ -182,7 +198,7 @@ func describeHealth(p *page, nodes []nodeHealth, detail bool) {
 	}
 	for _, node := range nodes {
 		h := node.Info.Ok
-		if h != nil && !detail && h.MissingBlobs == 0 && h.LeavingShards == 0 && h.Healing.DamagedSlivers == 0 && h.Chain.Error == "" {
+		if h != nil && !detail && h.MissingBlobs == 0 && h.LeavingShards == 0 && h.Healing.DamagedSlivers == 0 && len(survey.Findings(h)) == 0 {
 			continue
 		}
 		p.line("")
@@ -196,8 +212,8 @@ func describeHealth(p *page, nodes []nodeHealth, detail bool) {
 }
 
 func describeNode(p *page, h *protocols.Health, detail bool) {
-	if h.Chain.Error != "" {
-		p.field("Chain", "%.300s", h.Chain.Error)
+	for _, finding := range survey.Findings(h) {
+		p.field(string(finding.Topic), "%s", finding.Describe(units.FormatSize))
 	}
 	if detail || h.MissingBlobs > 0 {
 		p.field("Healing", "%s to go; %d done since the start (%s)", units.Count(h.MissingBlobs, "blob"), h.Healing.HealedBlobs, units.FormatSize(h.Healing.HealedBytes))
@@ -207,6 +223,8 @@ func describeNode(p *page, h *protocols.Health, detail bool) {
 		lost := ""
 		if blob.Lost {
 			lost = "; the members hold too little to recover it"
+		} else if blob.Unreadable {
+			lost = "; too few of its slivers can be reached"
 		}
 		p.field("Missing", "%.43s: %s, after %s%s", blob.BlobID, units.Count(blob.Slivers, "sliver"), units.Count(blob.Attempts, "attempt"), lost)
 	}
@@ -216,7 +234,7 @@ func describeNode(p *page, h *protocols.Health, detail bool) {
 	if detail || h.Healing.DamagedSlivers > 0 {
 		p.field("Scrubbing", "%s checked; %s found damaged", units.FormatSize(h.Healing.ScrubbedBytes), units.Count(h.Healing.DamagedSlivers, "sliver"))
 	}
-	if !detail {
+	if !detail && !survey.Full(h) {
 		return
 	}
 	capacity := "no limit"
@@ -224,6 +242,9 @@ func describeNode(p *page, h *protocols.Health, detail bool) {
 		capacity = "capacity " + units.FormatSize(h.Disk.Capacity)
 	}
 	p.field("Disk", "%s in files, %s free, %s", units.FormatSize(h.Disk.FileBytes), units.FormatSize(h.Disk.FreeBytes), capacity)
+	if !detail {
+		return
+	}
 	p.field("Version", "%.60s, up for %s, at checkpoint %d", h.Version, units.FormatDuration(time.Duration(h.UptimeSecs)*time.Second), h.Chain.Checkpoint)
 	for _, addr := range h.Addrs[:min(len(h.Addrs), shown)] {
 		p.field("Address", "%.300s", addr)

@@ -15,6 +15,7 @@ import (
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/units"
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/survey"
 )
 
 var infoTopics = []string{"all", "epoch", "storage", "size", "price", "bft", "committee"}
@@ -34,9 +35,26 @@ func (a *app) infoCommand() *cobra.Command {
 				return err
 			}
 			defer s.Close()
-			return a.info(s.state, topic)
+			var network survey.Assessment
+			if topic == "all" || topic == "bft" || topic == "" && !a.json {
+				founder := survey.Founder(s.Chain())
+				network = survey.Assess(s.state, founder, s.askBriefly(ctx, func(n survey.Node) bool { return !n.Shards.Empty() || n.PeerID == founder }))
+			}
+			if ctx.Err() != nil {
+				return ctx.Err()
+			}
+			return a.info(s.state, network, topic)
 		}),
 	}
+}
+
+// briefPatience is how long a command waits for the nodes' health when its main job is another.
+const briefPatience = 2 * time.Second
+
+// askBriefly returns the wanted nodes with their answers.
+func (s *session) askBriefly(ctx context.Context, wanted func(survey.Node) bool) []survey.Node {
+	nodes := slices.DeleteFunc(survey.Nodes(s.state), func(n survey.Node) bool { return !wanted(n) })
+	return survey.Ask(ctx, s, nodes, briefPatience)
 }
 
 // infoPart is one topic of info.
@@ -46,13 +64,13 @@ type infoPart struct {
 	describe func(*page, *chain.State)
 }
 
-func (a *app) info(state *chain.State, topic string) error {
+func (a *app) info(state *chain.State, network survey.Assessment, topic string) error {
 	parts := []infoPart{
 		{"epoch", newEpochInfo(state), describeEpoch},
 		{"storage", storageInfo{state.Shards, len(state.Current.Members), state.Network, state.Capacity, state.Used}, describeStorage},
 		{"size", sizeInfo{storageUnit, codec.MaxBlobSize(state.Shards)}, describeSize},
 		{"price", priceInfo{state.StoragePrice, state.WritePrice}, describePrice},
-		{"bft", newBFTInfo(state), describeBFT},
+		{"bft", newBFTInfo(state, network), func(p *page, _ *chain.State) { describeMargins(p, network) }},
 		{"committee", newCommitteeInfo(state), describeCommittee},
 	}
 	if i := slices.IndexFunc(parts, func(part infoPart) bool { return part.topic == topic }); i >= 0 {
@@ -153,27 +171,28 @@ type bftInfo struct {
 	MaxFaulty  int `json:"maxFaultyShards"`
 	MinCorrect int `json:"minCorrectShards"`
 	Quorum     int `json:"quorumThreshold"`
-	// These count nodes, whichever they are.
+	// These count nodes, whichever they are, by what the members hold now.
 	ReadsSurvive  int `json:"readsSurviveNodeFailures"`
 	WritesSurvive int `json:"writesSurviveNodeFailures"`
+	// These give the grounds.
+	Reads  survey.Margin `json:"reads"`
+	Writes survey.Margin `json:"writes"`
 }
 
-func newBFTInfo(state *chain.State) bftInfo {
-	faulty := (state.Shards - 1) / 3
-	reads, writes := state.Current.Tolerates()
-	return bftInfo{faulty, state.Shards - faulty, chain.Quorum(state.Shards), reads, writes}
+func newBFTInfo(state *chain.State, network survey.Assessment) bftInfo {
+	faulty, reads, writes := (state.Shards-1)/3, network.Reads, network.Writes
+	return bftInfo{faulty, state.Shards - faulty, chain.Quorum(state.Shards), reads.Survives, writes.Survives, reads, writes}
 }
 
-func describeBFT(p *page, state *chain.State) {
-	survive := func(nodes, shards int) string {
-		if nodes == 0 {
-			return fmt.Sprintf("need %d shards, so the failure of one node can stop them", shards)
+func describeMargins(p *page, network survey.Assessment) {
+	describe := func(name string, margin survey.Margin) {
+		p.row(name, margin.Text)
+		for _, why := range margin.Why {
+			p.row("", "- "+why)
 		}
-		return fmt.Sprintf("need %d shards, and survive the failure of any %s", shards, units.Count(nodes, "node"))
 	}
-	reads, writes := state.Current.Tolerates()
-	p.row("Reads", survive(reads, codec.SliversNeeded(state.Shards, codec.Primary)))
-	p.row("Writes", survive(writes, chain.Quorum(state.Shards)))
+	describe("Reads", network.Reads)
+	describe("Writes", network.Writes)
 }
 
 type committeeInfo struct {

@@ -158,7 +158,7 @@ func parseNode(node *pb.Node) (chain.Member, error) {
 	key, err := parseKey(node.Profile.BlsKey)
 	return chain.Member{
 		ID: chain.NodeID(node.Id), Name: node.Profile.Name, PeerID: id, Addrs: parseAddrs(node.Profile.Addrs),
-		Key: key, Stake: node.Stake, Retired: node.Retired,
+		Key: key, Stake: node.Stake, Retired: node.Retired, Capacity: node.Profile.Capacity,
 	}, err
 }
 
