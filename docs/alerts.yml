@@ -17,11 +17,45 @@ groups:
         for: 10m
         annotations:
           summary: "{{ $labels.instance }} cannot follow the chain. chain.error in /v1/health says why."
+      - alert: WalrusLedgerForked
+        expr: walrus_chain_forked == 1
+        annotations:
+          summary: "{{ $labels.instance }} reports a forked ledger. Delete nothing; `walrusd doctor` there gives the way out."
+      - alert: WalrusBlobsUnreadable
+        expr: walrus_unreadable_blobs > 0
+        for: 10m
+        annotations:
+          summary: "{{ $labels.instance }} cannot read {{ $value }} certified blobs. Delete no data directory; `walrus health` names them."
+      - alert: WalrusBlobsExpiring
+        expr: max by (job) (walrus_expiring_blobs) > 0
+        for: 1h
+        annotations:
+          summary: "{{ $value }} blobs expire within seven epochs. Run `walrus keep` or `walrus extend` for those that you want."
+      - alert: WalrusBytesSetAside
+        expr: walrus_set_aside_bytes > 0
+        for: 6h
+        annotations:
+          summary: "{{ $labels.instance }} keeps bytes that may be the last copy. Keep its data directory; `walrus health` says why."
+      - alert: WalrusShardsIncomplete
+        expr: walrus_missing_shards > 0
+        for: 6h
+        annotations:
+          summary: "{{ $labels.instance }} lacks slivers in {{ $value }} shards. `walrus info` says how many failures are still survived."
+      - alert: WalrusNodeFull
+        expr: walrus_full == 1
+        for: 5m
+        annotations:
+          summary: "{{ $labels.instance }} is full. Raise its --capacity, or free disk space outside its data directory."
+      - alert: WalrusNodeWarns
+        expr: walrus_warnings > 0
+        for: 5m
+        annotations:
+          summary: "{{ $labels.instance }} needs its operator. `walrus health` shows the warning."
       - alert: WalrusEpochChangeStuck
         expr: walrus_epoch_changing == 1
         for: 6h
         annotations:
-          summary: "No quorum has taken over its shards. `walrus health` shows who is behind."
+          summary: "No quorum has taken over its shards. `walrus health` shows who is down, full or behind."
       - alert: WalrusHealingStuck
         expr: min_over_time(walrus_missing_blobs[1h]) > 0 and increase(walrus_healed_bytes_total[1h]) == 0
         annotations:
@@ -29,7 +63,7 @@ groups:
       - alert: WalrusDamagedData
         expr: increase(walrus_damaged_slivers_total[1d]) > 0
         annotations:
-          summary: "{{ $labels.instance }} found damaged slivers. It heals them, but check its disk."
+          summary: "{{ $labels.instance }} found damaged slivers. It heals them if other nodes hold enough; check its disk."
       - alert: WalrusDiskLow
         expr: walrus_disk_free_bytes < 5 * 2^30
         for: 15m

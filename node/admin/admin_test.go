@@ -7,6 +7,7 @@ import (
 	"net/http/httptest"
 	"os"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -15,6 +16,7 @@ import (
 
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/client/gateway"
+	"github.com/walrusd/walrusd/internal/survey"
 	"github.com/walrusd/walrusd/node"
 	"github.com/walrusd/walrusd/node/devnet"
 	"github.com/walrusd/walrusd/protocols"
@@ -97,13 +99,45 @@ func TestRunningNode(t *testing.T) {
 	}
 
 	_ = network.StopNode(2)
-	var members []member
+	var (
+		members    []member
+		assessment *survey.Assessment
+	)
 	waitFor(t, "the members to be asked", func() bool {
-		members = getJSON[overview](t, url+"/page/overview").Network.Members
-		return members[0].Answer != nil && members[0].Answer.Status == protocols.Active && members[1].Answer.Status == protocols.Active
+		view := getJSON[overview](t, url+"/page/overview").Network
+		members, assessment = view.Members, view.Assessment
+		return members[0].Answer != nil && members[0].Answer.Status == "active" && members[1].Answer.Status == "active"
 	})
 	if c := members[2]; c.Name != "c" || len(c.Shards) != 4 || c.Answer.Error == "" {
 		t.Errorf("the stopped member is shown as %+v, %+v", c, c.Answer)
+	}
+	if reads := assessment.Reads; reads.Shards != 8 || !slices.Equal(reads.Why, []string{"no answer: c (4 shards)"}) || assessment.Unreadable != "" {
+		t.Errorf("the network is assessed as %+v", assessment)
+	}
+}
+
+// troubledHealth has every trouble at once, and markup in each text of a node's own.
+func troubledHealth() protocols.Health {
+	h := protocols.Health{
+		Name: "attic", Status: protocols.Active, Addrs: []string{}, MissingBlobs: 4, MissingShards: 3, UnreadableBlobs: 2, Warnings: []string{"<b>look</b> `<i>here</i>`"},
+		SetAside: protocols.SetAsideHealth{Blobs: 5, Bytes: 6000, UnlistedBlobs: 5, UnlistedBytes: 6000},
+		Expiring: protocols.ExpiringHealth{Blobs: 7, Bytes: 8000, FirstEpoch: 3},
+	}
+	h.Healing.Next = []protocols.MissingBlob{{BlobID: "<b>id</b>", Unreadable: true}}
+	h.Disk.Full, h.Chain.Fork = true, "<img src=x> the way out"
+	return h
+}
+
+func TestTroublesHaveMetrics(t *testing.T) {
+	server := httptest.NewServer(must(New(Config{Health: troubledHealth, Client: func() *client.Client { return nil }, Metrics: prometheus.NewRegistry()})))
+	defer server.Close()
+	metrics := get(t, server.URL+"/metrics", http.StatusOK)
+	for _, line := range []string{
+		"missing_shards 3", "unreadable_blobs 2", "set_aside_blobs 5", "set_aside_bytes 6000", "expiring_blobs 7", "expiring_bytes 8000", "full 1", "chain_forked 1", "warnings 1",
+	} {
+		if !strings.Contains(metrics, "\nwalrus_"+line+"\n") {
+			t.Errorf("the metrics lack %s", line)
+		}
 	}
 }
 

@@ -2,11 +2,13 @@ package admin
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/internal/survey"
 	"github.com/walrusd/walrusd/protocols"
 )
 
@@ -16,8 +18,9 @@ const stateTimeout = 2 * time.Second
 type collector struct {
 	config       Config
 	info, status *prometheus.Desc
-	health       []metric[protocols.Health]
-	state        []metric[*chain.State]
+	// always are known from the start, and health once the node has read the chain.
+	always, health []metric[protocols.Health]
+	state          []metric[*chain.State]
 }
 
 type metric[T any] struct {
@@ -42,25 +45,39 @@ func newCollector(config Config) *collector {
 		health = protocols.Health
 		state  = *chain.State
 	)
-	damaged := gauge("damaged_slivers_total", "Stored slivers that were found damaged and dropped.", func(h health) int64 { return h.Healing.DamagedSlivers })
+	damaged := gauge("damaged_slivers_total", "Stored slivers that were found damaged.", func(h health) int64 { return h.Healing.DamagedSlivers })
 	damaged.kind = prometheus.CounterValue
 	return &collector{
 		config: config,
 		info:   prometheus.NewDesc("walrus_node_info", "Always 1.", []string{"peer_id", "version", "network"}, nil),
 		status: prometheus.NewDesc("walrus_node_status", "1 for the node's status, and 0 for the others.", []string{"status"}, nil),
+		always: []metric[health]{
+			gauge("chain_forked", "1 while the node reports that the ledger has forked.", func(h health) int64 { return oneIf(h.Chain.Fork != "") }),
+		},
 		health: []metric[health]{
+			damaged,
 			gauge("epoch", "The epoch that the node has reached.", func(h health) int64 { return int64(h.Epoch) }),
 			gauge("shards", "Shards that the node owns.", func(h health) int64 { return int64(h.Shards) }),
 			gauge("leaving_shards", "Shards kept for their new owners.", func(h health) int64 { return int64(h.LeavingShards) }),
 			gauge("blobs", "Blobs that the node holds.", func(h health) int64 { return h.Blobs }),
 			gauge("missing_blobs", "Certified blobs of which the node lacks something.", func(h health) int64 { return int64(h.MissingBlobs) }),
+			gauge("missing_shards", "Shards in which the node lacks a sliver of some certified blob.", func(h health) int64 { return int64(h.MissingShards) }),
+			gauge("unreadable_blobs", "Certified blobs that the node's last attempt could not read from the network.", func(h health) int64 {
+				blobs, _ := survey.Unreadable(&h)
+				return blobs
+			}),
+			gauge("set_aside_blobs", "Blobs of which the node has set bytes aside.", func(h health) int64 { return h.SetAside.Blobs }),
+			gauge("set_aside_bytes", "Bytes that the node keeps because they may be the last copy.", func(h health) int64 { return h.SetAside.Bytes }),
+			gauge("expiring_blobs", "Certified blobs that the next seven epoch changes end.", func(h health) int64 { return h.Expiring.Blobs }),
+			gauge("expiring_bytes", "Unencoded size of the blobs that the next seven epoch changes end.", func(h health) int64 { return h.Expiring.Bytes }),
+			gauge("warnings", "Warnings in the node's health.", func(h health) int64 { return int64(len(h.Warnings)) }),
+			gauge("full", "1 while the node has no room for slivers that it should hold.", func(h health) int64 { return oneIf(survey.Full(&h)) }),
 			gauge("stored_bytes", "Live bytes in the store.", func(h health) int64 { return h.Disk.StoredBytes }),
 			gauge("disk_used_bytes", "Size of the store's files.", func(h health) int64 { return h.Disk.FileBytes }),
 			gauge("disk_free_bytes", "Free space on the data directory's file system.", func(h health) int64 { return h.Disk.FreeBytes }),
 			gauge("capacity_bytes", "The node's capacity, or 0 for no limit.", func(h health) int64 { return h.Disk.Capacity }),
 			gauge("chain_checkpoint", "The last checkpoint, or ledger entry, that the node has acted on.", func(h health) int64 { return int64(h.Chain.Checkpoint) }),
 			gauge("chain_stalled", "1 while the node cannot follow the chain.", func(h health) int64 { return oneIf(h.Chain.Error != "") }),
-			damaged,
 		},
 		state: []metric[state]{
 			gauge("epoch_changing", "1 until a quorum has taken over its shards in this epoch.", func(s state) int64 { return oneIf(s.Changing) }),
@@ -72,7 +89,7 @@ func newCollector(config Config) *collector {
 func (c *collector) Describe(out chan<- *prometheus.Desc) {
 	out <- c.info
 	out <- c.status
-	for _, m := range c.health {
+	for _, m := range slices.Concat(c.always, c.health) {
 		out <- m.desc
 	}
 	for _, m := range c.state {
@@ -86,6 +103,7 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 	for _, status := range []protocols.NodeStatus{protocols.Starting, protocols.Candidate, protocols.Syncing, protocols.Active, protocols.Retired} {
 		out <- prometheus.MustNewConstMetric(c.status, prometheus.GaugeValue, float64(oneIf(status == health.Status)), string(status))
 	}
+	collect(out, c.always, health)
 	if health.Status == protocols.Starting {
 		return // its figures are not known, which is not the same as zero
 	}

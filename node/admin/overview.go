@@ -1,18 +1,15 @@
 package admin
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"sync"
 	"time"
 
-	"github.com/libp2p/go-libp2p/core/peer"
-	"golang.org/x/sync/errgroup"
-
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/survey"
 	"github.com/walrusd/walrusd/protocols"
 )
 
@@ -20,13 +17,19 @@ const (
 	// However many pages are open, members are asked at most once in rollInterval.
 	rollInterval = 3 * time.Second
 	rollTimeout  = 3 * time.Second
-	rollAtOnce   = 32
 )
 
 // overview is what the status page shows. It changes with the page.
 type overview struct {
 	Node protocols.Health `json:"node"`
-	Sui  bool             `json:"sui"`
+	// Status and Findings interpret Node.
+	Status   string           `json:"status"`
+	Findings []survey.Finding `json:"findings"`
+	Sui      bool             `json:"sui"`
+	// The page shows each advice when it applies.
+	UnreadableAdvice string `json:"unreadableAdvice"`
+	ExpiryAdvice     string `json:"expiryAdvice"`
+	ExpiryHorizon    int    `json:"expiryHorizon"`
 	// Network is nil until the node has read the chain.
 	Network *network `json:"network"`
 }
@@ -39,10 +42,9 @@ type network struct {
 	EpochSecs      float64     `json:"epochSecs"`
 	MaxEpochsAhead uint32      `json:"maxEpochsAhead"`
 	MaxBlobSize    int64       `json:"maxBlobSize"`
-	// ReadShards and WriteShards must answer for a read and for a write.
-	ReadShards  int      `json:"readShards"`
-	WriteShards int      `json:"writeShards"`
-	Members     []member `json:"members"`
+	// Assessment is nil until the members have been asked.
+	Assessment *survey.Assessment `json:"assessment"`
+	Members    []member           `json:"members"`
 }
 
 type member struct {
@@ -55,95 +57,92 @@ type member struct {
 
 // answer is a member's word on itself, or the Error of asking.
 type answer struct {
-	Error        string               `json:"error,omitempty"`
-	Status       protocols.NodeStatus `json:"status"`
-	Reachability string               `json:"reachability"`
-	StoredBytes  int64                `json:"storedBytes"`
-	MissingBlobs int                  `json:"missingBlobs"`
+	Error         string           `json:"error,omitempty"`
+	Status        string           `json:"status"`
+	Reachability  string           `json:"reachability"`
+	StoredBytes   int64            `json:"storedBytes"`
+	SetAsideBytes int64            `json:"setAsideBytes"`
+	MissingBlobs  int              `json:"missingBlobs"`
+	Findings      []survey.Finding `json:"findings"`
 }
 
 func newOverview(ctx context.Context, config Config, roll *roll) overview {
-	view := overview{Node: config.Health(), Sui: config.Sui}
+	health := config.Health()
+	view := overview{
+		Node: health, Status: survey.Status(&health), Findings: survey.Findings(&health), Sui: config.Sui,
+		UnreadableAdvice: survey.UnreadableAdvice, ExpiryAdvice: survey.ExpiryAdvice(config.Sui), ExpiryHorizon: protocols.ExpiryHorizon,
+	}
 	state := config.state(ctx)
 	if state == nil {
 		return view
 	}
+	last := roll.call(config.Client(), state)
 	view.Network = &network{
 		Shards: state.Shards, Epoch: state.Epoch, Changing: state.Changing,
 		ElapsedSecs: time.Since(state.EpochStart).Seconds(), EpochSecs: state.EpochDuration.Seconds(),
-		MaxEpochsAhead: state.MaxEpochsAhead, MaxBlobSize: codec.MaxBlobSize(state.Shards),
-		ReadShards: codec.SliversNeeded(state.Shards, codec.Primary), WriteShards: chain.Quorum(state.Shards),
+		MaxEpochsAhead: state.MaxEpochsAhead, MaxBlobSize: codec.MaxBlobSize(state.Shards), Assessment: last.assessment,
 	}
-	nodes := slices.Clone(state.Current.Members)
-	for _, other := range state.Others {
-		if _, leaving := state.Previous.Find(other.PeerID); !other.Retired || leaving {
-			other.Shards = codec.ShardSet{}
-			nodes = append(nodes, other)
+	for _, node := range survey.Nodes(state) {
+		if i := slices.IndexFunc(last.nodes, func(n survey.Node) bool { return n.ID == node.ID }); i >= 0 {
+			node.Health, node.Err = last.nodes[i].Health, last.nodes[i].Err
 		}
-	}
-	answers := roll.call(config.Client(), nodes)
-	slices.SortStableFunc(nodes, func(a, b chain.Member) int {
-		return cmp.Or(cmp.Compare(oneIf(a.Shards.Empty()), oneIf(b.Shards.Empty())), cmp.Compare(a.Name, b.Name))
-	})
-	for _, m := range nodes {
-		view.Network.Members = append(view.Network.Members, member{
-			PeerID: m.PeerID.String(), Name: m.Name, Shards: slices.AppendSeq([]codec.ShardIndex{}, m.Shards.All()), Answer: answers[m.PeerID],
-		})
+		if !node.Idle() {
+			view.Network.Members = append(view.Network.Members, member{
+				PeerID: node.PeerID.String(), Name: node.Name, Shards: slices.AppendSeq([]codec.ShardIndex{}, node.Shards.All()), Answer: newAnswer(state, node),
+			})
+		}
 	}
 	return view
 }
 
+func newAnswer(state *chain.State, node survey.Node) *answer {
+	h := node.Health
+	if node.Err != nil {
+		return &answer{Error: node.Err.Error()}
+	} else if h == nil {
+		return nil
+	}
+	a := &answer{Status: survey.Status(h), Reachability: h.Reachability, StoredBytes: h.Disk.StoredBytes, SetAsideBytes: h.SetAside.Bytes, MissingBlobs: h.MissingBlobs}
+	// Anybody can become a candidate, and a stranger's advice has no place on the page.
+	if _, was := state.Previous.Find(node.PeerID); was || node.Stake > 0 || node.Retired || !node.Shards.Empty() {
+		a.Findings = survey.Findings(h)
+	}
+	return a
+}
+
 // roll keeps what the members last answered.
 type roll struct {
-	mu sync.Mutex // guards the fields below
-	// answers is replaced, and never changed.
-	answers map[peer.ID]*answer
+	mu      sync.Mutex // guards the fields below
+	last    answers
 	calling bool
 	called  time.Time
 }
 
+// answers is one round of asking. It is replaced, and never changed.
+type answers struct {
+	nodes      []survey.Node
+	assessment *survey.Assessment
+}
+
 // call returns the last answers at once, and has new ones fetched if they are due.
-func (r *roll) call(c *client.Client, nodes []chain.Member) map[peer.ID]*answer {
+func (r *roll) call(c *client.Client, state *chain.State) answers {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	age := time.Since(r.called)
 	if !r.calling && age > rollInterval {
 		r.calling = true
 		if age > 10*rollInterval {
-			r.answers = nil // nobody has looked for a while
+			r.last = answers{} // nobody has looked for a while
 		}
-		go r.refresh(c, slices.Clone(nodes))
+		go r.refresh(c, state)
 	}
-	return r.answers
+	return r.last
 }
 
-func (r *roll) refresh(c *client.Client, nodes []chain.Member) {
-	list := make([]answer, len(nodes))
-	answers := map[peer.ID]*answer{}
-	var asking errgroup.Group
-	asking.SetLimit(rollAtOnce)
-	for i, m := range nodes {
-		answers[m.PeerID] = &list[i]
-		asking.Go(func() error {
-			list[i] = ask(c, m.PeerID)
-			return nil
-		})
-	}
-	_ = asking.Wait() // failures are answers too
+func (r *roll) refresh(c *client.Client, state *chain.State) {
+	nodes := survey.Ask(context.Background(), c, survey.Nodes(state), rollTimeout)
+	assessment := survey.Assess(state, survey.Founder(c.Chain()), nodes)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.answers, r.calling, r.called = answers, false, time.Now()
-}
-
-func ask(c *client.Client, id peer.ID) answer {
-	if id == "" {
-		return answer{Error: "it has no libp2p address"}
-	}
-	ctx, cancel := context.WithTimeout(context.Background(), rollTimeout)
-	defer cancel()
-	health, err := c.Health(ctx, id)
-	if err != nil {
-		return answer{Error: err.Error()}
-	}
-	return answer{Status: health.Status, Reachability: health.Reachability, StoredBytes: health.Disk.StoredBytes, MissingBlobs: health.MissingBlobs}
+	r.last, r.calling, r.called = answers{nodes, &assessment}, false, time.Now()
 }

@@ -7,11 +7,16 @@ import (
 	"encoding/json"
 	"flag"
 	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
 	"testing"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/walrusd/walrusd/protocols"
 )
 
 var screenshots = flag.String("screenshots", "", "save pictures of the page in this directory")
@@ -68,7 +73,10 @@ func TestPageShowsTheNetworkAndStoresAFile(t *testing.T) {
 	b.call("Input.dispatchMouseEvent", params{"type": "mouseMoved", "x": 0, "y": 0}, nil)
 	b.screenshot("status", 1160, "light")
 
+	b.waitFor(`document.getElementById("reads").textContent.includes("any 3 nodes") && document.getElementById("notices").textContent === ""`)
+
 	_ = network.StopNode(3)
+	b.waitFor(`/any 2 nodes.*would survive 3.*no answer: office/s.test(document.getElementById("reads").textContent)`)
 	b.waitFor(`document.querySelectorAll("#map .down rect").length === 200 && document.getElementById("map-note").textContent.startsWith("800 of 1000")`)
 	b.screenshot("dark", 1160, "dark")
 	b.screenshot("narrow", 400, "light")
@@ -107,4 +115,31 @@ func TestPageRunsNothingOfOthers(t *testing.T) {
 	if got := b.eval(`[document.title, origin]`); got != "inert,null" {
 		t.Errorf("a stored page has the title and origin %s", got)
 	}
+}
+
+func TestPageShowsTroubles(t *testing.T) {
+	network, _ := startSite(t, 12, "", "attic")
+	n := network.Node(0)
+	server := httptest.NewServer(must(New(Config{Client: n.Client, Metrics: prometheus.NewRegistry(), Health: func() protocols.Health {
+		h := troubledHealth()
+		h.PeerID = n.Host().ID().String()
+		return h
+	}})))
+	defer server.Close()
+	b := startBrowser(t)
+	b.call("Page.navigate", params{"url": server.URL}, nil)
+	b.waitFor(`document.getElementById("status").textContent === "forked" && document.getElementById("reads").textContent !== ""`)
+	notices := b.eval(`document.getElementById("notices").textContent`)
+	for _, want := range []string{
+		"<img src=x> the way out", "2 certified blobs from the network, among them <b>id</b>", "This node: full", "5.86 KiB of 5 blobs", "<b>look</b> <i>here</i>",
+		"7 blobs (7.81 KiB) will expire within 7 epochs, the first when epoch 3 begins, about ", "walrus keep",
+	} {
+		if !strings.Contains(notices, want) {
+			t.Errorf("the notices lack %q: %s", want, notices)
+		}
+	}
+	if got := b.eval(`document.querySelectorAll("#notices :is(b, i, img)").length`); got != "0" {
+		t.Errorf("the texts became %s elements", got)
+	}
+	b.screenshot("troubles", 1160, "light")
 }

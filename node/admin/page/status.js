@@ -43,7 +43,7 @@ function card(id, figure, part, note, noteID = `${id}-note`) {
   setText(noteID, note);
 }
 
-const tones = new Map([["active", "good"], ["syncing", "warn"], ["starting", "warn"], ["no answer", "bad"]]);
+const tones = new Map([["active", "good"], ["syncing", "warn"], ["starting", "warn"], ["full", "warn"], ["forked", "bad"], ["no answer", "bad"]]);
 const pillClass = (status) => `pill ${tones.get(status) ?? ""}`;
 
 const palette = ["#0e8fab", "#f0a030", "#7c6fd6", "#4cae6a", "#e2666b", "#4a7fe0", "#c779c0", "#9aa83a"];
@@ -59,33 +59,64 @@ function reachability(node) {
   }[node.reachability] ?? "Reachability not known yet";
 }
 
-function notices(node, sui) {
-  const lost = node.healing.next.filter((blob) => blob.lost).map((blob) => blob.blobId);
+function standing(node, sui) {
+  if (node.chain.fork) return "";
+  if (node.status === "starting") return "The node is starting, and has not read the chain yet.";
+  if (node.status === "candidate") {
+    return sui
+      ? "This node has no shards yet. After `walrusd register` and `walrusd stake`, it gets them with a later committee."
+      : `This node has no shards yet. The founder must run \`walrus admit ${node.peerId}\`; shards move when the epoch changes.`;
+  }
+  if (node.status !== "retired") return "";
+  if (node.leavingShards) return "This node is retired. Keep it running until the new owners have confirmed all its blobs.";
+  return node.setAside?.bytes ? "This node is retired, but has bytes set aside. Keep it running." : "This node is retired, and can be stopped.";
+}
+
+// The founder can bring an epoch forward, so the date is an estimate.
+function expiry({ blobs, bytes, firstEpoch }, { network, expiryHorizon, expiryAdvice }) {
+  let when = `when epoch ${firstEpoch} begins`;
+  if (network) {
+    const secs = (firstEpoch - network.epoch) * network.epochSecs - (network.changing ? 0 : network.elapsedSecs);
+    const date = new Date(Date.now() + 1000 * secs).toLocaleString("en", { dateStyle: "medium", timeStyle: "short" });
+    when += secs > 0 ? `, about ${date}` : ", which is due";
+  }
+  return `${count(blobs, "blob")} (${size(bytes)}) will expire within ${expiryHorizon} epochs, the first ${when}. ${expiryAdvice}.`;
+}
+
+// A notice has a heading, a text and whether it is grave.
+function notices(overview) {
+  const { node, network } = overview;
+  const of = (who, findings) => (findings ?? []).map((f) =>
+    ({ heading: `${who}: ${f.topic.toLowerCase()}`, text: f.bytes ? `${size(f.bytes)} ${f.text}` : f.text, grave: f.grave }));
+  const unreadable = network?.assessment?.unreadable;
   return [
-    node.status === "starting" && "The node is starting, and has not read the chain yet.",
-    node.status === "candidate" && (sui
-      ? "This node has no shards yet. After “walrusd register” and “walrusd stake”, it gets them with a later committee."
-      : `This node has no shards yet. The founder must run “walrus admit ${node.peerId}”, then “walrus advance-epoch”.`),
-    node.status === "retired" && (node.leavingShards ? "This node is retired. Keep it running until it has handed over its shards." : "This node is retired, and can be stopped."),
-    node.chain.error && `The node cannot follow the chain: ${node.chain.error}`,
-    lost.length && `The members hold too little to recover ${lost.join(", ")}.`,
-  ].filter(Boolean).join("\n");
+    { text: standing(node, overview.sui) },
+    { heading: "Blobs are unreadable", text: unreadable && `${unreadable}. ${overview.unreadableAdvice}.`, grave: true },
+    ...of("This node", overview.findings),
+    ...(network?.members ?? []).flatMap((m) => (m.peerId === node.peerId ? [] : of(label(m), m.answer?.findings))),
+    { heading: "Expiring", text: node.expiring?.blobs && expiry(node.expiring, overview) },
+  ].filter((notice) => notice.text).sort((a, b) => Boolean(b.grave) - Boolean(a.grave));
 }
 
-function notify(text) {
-  setText("notice", text);
-  $("notice").hidden = !text;
+function notify(all) {
+  const most = 8;
+  const shown = all.length > most ? [...all.slice(0, most), { text: `\`walrus health\` shows ${all.length - most} more.` }] : all;
+  redraw("notices", shown, () => shown.map(({ heading, text, grave }) =>
+    element("p", grave ? "notice bad" : "notice",
+      heading ? element("strong", "", element("bdi", "", heading)) : "",
+      ...text.split("`").map((part, i) => (i % 2 ? element("code", "", part) : part)))));
 }
 
-function showNode(node, network) {
-  document.title = `${node.name || "walrusd"} · ${node.status}`;
+function showNode(overview) {
+  const { node, network, status } = overview;
+  document.title = `${node.name || "walrusd"} · ${status}`;
   setText("name", node.name || "walrusd");
-  setText("status", node.status);
-  $("status").className = pillClass(node.status);
+  setText("status", status);
+  $("status").className = pillClass(status);
   setText("peer", node.peerId);
   setText("join", `walrusd --join ${node.addrs[0] ?? "…"}`);
   setText("version", `walrusd ${node.version}`);
-  notify(notices(node, onSui));
+  notify(notices(overview));
   if (!network) return;
 
   card("shards", count(node.shards, "shard"), node.shards / network.shards, `${reachability(node)}\nUp for ${duration(node.uptimeSecs)}`, "reach");
@@ -96,7 +127,7 @@ function showNode(node, network) {
 
   const { storedBytes, freeBytes, capacity } = node.disk;
   const room = Math.min(capacity || Infinity, storedBytes + freeBytes);
-  card("disk", size(storedBytes), storedBytes / room, `${count(node.blobs, "blob")}\n${capacity ? `Capacity ${size(capacity)}; ` : ""}${size(freeBytes)} free`);
+  card("disk", size(storedBytes), storedBytes / room, `${count(node.blobs, "blob")}${node.setAside?.bytes ? `; ${size(node.setAside.bytes)} set aside` : ""}\n${capacity ? `Capacity ${size(capacity)}; ` : ""}${size(freeBytes)} free`);
 
   const { healedBlobs, healedBytes, damagedSlivers, scrubbedBytes } = node.healing;
   card("healing", node.missingBlobs ? `${count(node.missingBlobs, "blob")} to go` : "Up to date",
@@ -116,7 +147,7 @@ function svg(tag, attributes, ...children) {
 }
 
 // Shards run down each column, so that a member's range is a block.
-function showMap({ shards, members, readShards, writeShards }) {
+function showMap({ shards, members, assessment }) {
   const rows = Math.max(Math.round(Math.sqrt(shards / 3.9)), 1);
   const isDown = (member) => Boolean(member.answer?.error);
   $("map").setAttribute("viewBox", `0 0 ${Math.ceil(shards / rows)} ${rows}`);
@@ -125,11 +156,14 @@ function showMap({ shards, members, readShards, writeShards }) {
       svg("title", {}, `${label(member)}: ${count(member.shards.length, "shard")}`),
       ...member.shards.map((shard) => svg("rect", { x: Math.floor(shard / rows), y: shard % rows, width: 0.86, height: 0.86, rx: 0.2 })))));
 
-  const holders = members.filter((m) => m.shards.length);
-  const up = holders.reduce((sum, m) => sum + (isDown(m) ? 0 : m.shards.length), 0);
-  const needs = `Reads need ${readShards}, and writes ${writeShards}.`;
-  setText("map-note", holders.every((m) => m.answer) ? `${up} of ${shards} shards answer. ${needs}` : `Asking the members… ${needs}`);
-  $("map-note").className = `note ${up < readShards ? "bad" : up < writeShards ? "warn" : ""}`;
+  setText("map-note", assessment ? `${assessment.answeringShards} of ${shards} shards answer.` : "Asking the members…");
+  showMargin("reads", "Reads", assessment?.reads);
+  showMargin("writes", "Writes", assessment?.writes);
+}
+
+function showMargin(id, name, margin) {
+  setText(id, margin ? [`${name} ${margin.text}.`, ...(margin.why ?? []).map((why) => `– ${why}`)].join("\n") : "");
+  $(id).className = `note ${margin?.shards < margin?.needed ? "bad" : margin?.why ? "warn" : ""}`;
 }
 
 function memberRow(member, i, self) {
@@ -147,11 +181,11 @@ function memberRow(member, i, self) {
     element("td", "", told && answer.reachability !== "unknown" ? answer.reachability : "–"),
     element("td", "number", `${member.shards.length}`),
     element("td", "number", told ? size(answer.storedBytes) : "–"),
+    element("td", "number", told && answer.setAsideBytes ? size(answer.setAsideBytes) : "–"),
     element("td", "number", told ? `${answer.missingBlobs}` : "–"));
 }
 
 let network = null;
-let onSui = false;
 
 function showLifetime() {
   const epochs = $("epochs").valueAsNumber;
@@ -164,14 +198,13 @@ async function refresh() {
     if (document.hidden && network) return;
     const reply = await fetch("page/overview", { signal: AbortSignal.timeout(10000) });
     const overview = await reply.json();
-    onSui = overview.sui;
     if (overview.network && !network) {
       $("epochs").max = overview.network.maxEpochsAhead;
-      $("epochs").value = onSui ? 1 : overview.network.maxEpochsAhead; // on Sui each epoch costs money
+      $("epochs").value = overview.sui ? 1 : overview.network.maxEpochsAhead; // on Sui each epoch costs money
     }
     network = overview.network;
     document.body.classList.remove("stale");
-    showNode(overview.node, network);
+    showNode(overview);
     if (!network) return;
     showMap(network);
     redraw("members", network.members, () => network.members.map((member, i) => memberRow(member, i, overview.node.peerId)));
@@ -181,7 +214,7 @@ async function refresh() {
     document.body.classList.add("stale");
     setText("status", "no answer");
     $("status").className = pillClass("no answer");
-    notify("The node does not answer. This page shows what it last said, and keeps trying.");
+    notify([{ text: "The node does not answer. This page shows what it last said, and keeps trying." }]);
   } finally {
     setTimeout(refresh, pause);
   }
