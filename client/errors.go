@@ -38,7 +38,7 @@ func (e *InvalidError) Error() string {
 func (e *InvalidError) Unwrap() error { return ErrInconsistent }
 
 // ShortageError says that too few shards answered. It is worth trying again
-// once more nodes are up.
+// once more nodes are up, or have room.
 type ShortageError struct {
 	// What was wanted: "confirmations", "metadata", "slivers" or "status".
 	What             string
@@ -48,11 +48,32 @@ type ShortageError struct {
 }
 
 func (e *ShortageError) Error() string {
-	text := fmt.Sprintf("too few shards for the %s: %d answered and %d are needed; see which nodes are down with `walrus health`", e.What, e.Answered, e.Needed)
+	text := fmt.Sprintf("too few shards for the %s: %d answered and %d are needed; %s", e.What, e.Answered, e.Needed, e.advice())
 	if causes := e.causes.String(); causes != "" {
 		text += " (" + causes + ")"
 	}
 	return text
+}
+
+// advice tells full nodes from those that are down, since their remedies differ.
+func (e *ShortageError) advice() string {
+	full := 0
+	for _, cause := range e.Causes() {
+		if errors.Is(cause, protocols.NoSpace) {
+			full++
+		}
+	}
+	text := "1 node is full: raise its --capacity or free space on its disk"
+	switch {
+	case full == 0:
+		return "see which nodes are down with `walrus health`"
+	case full > 1:
+		text = fmt.Sprintf("%d nodes are full: raise their --capacity or free space on their disks", full)
+	}
+	if full < len(e.Causes()) {
+		return text + "; others failed too, and `walrus health` shows them all"
+	}
+	return text + "; `walrus health` shows which"
 }
 
 // Causes returns why some of the nodes did not count. A node's "no" is a

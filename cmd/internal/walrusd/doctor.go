@@ -20,6 +20,7 @@ import (
 	"github.com/walrusd/walrusd/cmd/internal/datadir"
 	"github.com/walrusd/walrusd/cmd/internal/units"
 	"github.com/walrusd/walrusd/internal/spill"
+	"github.com/walrusd/walrusd/internal/survey"
 	"github.com/walrusd/walrusd/node"
 	"github.com/walrusd/walrusd/p2p"
 	"github.com/walrusd/walrusd/protocols"
@@ -116,7 +117,10 @@ func (d *doctor) checkNode(ctx context.Context) {
 		return
 	}
 	d.health = &health
+	defer d.reportFindings(survey.Findings(&health))
 	switch {
+	case health.Chain.Fork != "":
+		d.report("node", warning, "it runs, with %s in epoch %d, but its ledger is in doubt", units.Count(health.Shards, "shard"), health.Epoch)
 	case health.Status == protocols.Starting:
 		d.report("node", problem, "it is still starting after %s; its log says what it waits for", units.FormatDuration(time.Duration(health.UptimeSecs)*time.Second))
 	case health.Chain.Error != "":
@@ -124,11 +128,31 @@ func (d *doctor) checkNode(ctx context.Context) {
 	case health.Status == protocols.Candidate && d.config.Sui != nil:
 		d.report("node", warning, "it has no shards yet; it gets them in an epoch whose committee counts its stake")
 	case health.Status == protocols.Candidate:
-		d.report("node", warning, "it has no shards yet; the founder must run `walrus admit %s`, then `walrus advance-epoch`", health.PeerID)
+		d.report("node", warning, "it has no shards yet; the founder must run `walrus admit %s`, and it gets them when the epoch changes", health.PeerID)
+	case health.Status == protocols.Retired && health.LeavingShards > 0:
+		d.report("node", warning, "it is retired, but still keeps %s for their new owners; keep it running", units.Count(health.LeavingShards, "shard"))
 	case health.MissingBlobs > 0:
-		d.report("node", warning, "it is %s, and has %s to heal; `walrus health --detail` shows the progress", health.Status, units.Count(health.MissingBlobs, "blob"))
+		d.report("node", warning, "it is %s, and has %s to heal; `walrus health --detail` shows the progress", survey.Status(&health), units.Count(health.MissingBlobs, "blob"))
 	default:
 		d.report("node", fine, "it is %s, with %s in epoch %d", health.Status, units.Count(health.Shards, "shard"), health.Epoch)
+	}
+}
+
+func (d *doctor) reportFindings(findings []survey.Finding) {
+	for _, finding := range findings {
+		switch text := finding.Describe(units.FormatSize); finding.Topic {
+		case survey.TopicFork:
+			d.report("ledger", problem, "forked: %s", text)
+		case survey.TopicUnreadable:
+			d.report("blobs", problem, "unreadable: %s. %s", text, survey.UnreadableAdvice)
+		case survey.TopicFull:
+			d.report("disk", problem, "the node is full: %s", text)
+		case survey.TopicSetAside:
+			d.report("blobs", warning, "set aside: %s", text)
+		case survey.TopicWarning:
+			d.report("node", problem, "%s", text)
+		case survey.TopicChain: // checkNode has reported it
+		}
 	}
 }
 
@@ -185,7 +209,7 @@ func (d *doctor) checkDisk() {
 	}
 	took, err := timeSync(existing)
 	if err != nil {
-		d.report("disk", problem, "cannot write to %s (%v); fix its owner or free some space, or choose another --data-dir", existing, err)
+		d.report("disk", problem, "cannot write to %s (%v); check that its disk is mounted, who owns it, and that there is space", existing, err)
 		return
 	}
 	free, err := existing.Free()
@@ -197,9 +221,9 @@ func (d *doctor) checkDisk() {
 	case err != nil:
 		d.report("disk", problem, "cannot tell the free space of %s: %v", existing, err)
 	case inMemory(string(existing)):
-		d.report("disk", warning, "%s is held in memory, and is lost at a reboot; choose another --data-dir", existing)
+		d.report("disk", warning, "%s is held in memory, and is lost at a reboot; stop the node, copy it to a disk, and give that as --data-dir", existing)
 	case free < max(lowDisk, uint64(max(d.config.Reserve, 0))):
-		d.report("disk", warning, "only %s are free, and writes are refused at the --reserve; free some space", units.FormatSize(free))
+		d.report("disk", warning, "only %s are free, and writes are refused at the --reserve; free some space outside the data directory", units.FormatSize(free))
 	case capacity > 0 && stored >= capacity/10*9:
 		d.report("disk", warning, "%s of the %s allowed are used; raise --capacity", units.FormatSize(stored), units.FormatSize(capacity))
 	case capacity-stored > int64(free) && (d.health != nil || !holdsNode(d.dir)):

@@ -3,6 +3,7 @@ package walrusd
 import (
 	"context"
 	"fmt"
+	"maps"
 	"os"
 	"slices"
 	"strings"
@@ -12,6 +13,7 @@ import (
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/datadir"
 	"github.com/walrusd/walrusd/cmd/internal/units"
+	"github.com/walrusd/walrusd/internal/survey"
 	"github.com/walrusd/walrusd/node"
 	"github.com/walrusd/walrusd/protocols"
 )
@@ -82,44 +84,76 @@ func (d *daemon) welcomeNode(n *node.Node, state *chain.State, newKey bool) {
 		text += d.thingsToTry(state) + fmt.Sprintf("\nAdd a node, on this machine or another:\n\n  walrusd --peer-key OTHER.pem --data-dir OTHER --join %s\n", health.Addrs[0])
 	}
 	if n.Founded() && !newKey {
-		text += "\nThis network is new and empty. To get back one that this key was part of, start\nwith an empty --data-dir, and --join one of its members.\n"
+		text += "\nThis network is new and empty. To get back one that this key was part of, start\nwith the --data-dir that it had, or with another, empty one and --join one of its members.\n"
 	}
 	fmt.Print(text, ready)
 }
+
+const advanceCaution = "\nThat ends the blobs that are in their last epoch; waiting for the epoch to end works too.\n"
 
 // advice tells the operator what the node's status means.
 func (d *daemon) advice(n *node.Node, health protocols.Health, state *chain.State) string {
 	admitted := slices.ContainsFunc(state.Others, func(m chain.Member) bool { return m.PeerID.String() == health.PeerID && m.Stake > 0 })
 	switch {
+	case health.Chain.Fork != "":
+		return "" // its standing is that of a ledger in doubt
 	case health.Status == protocols.Active:
 		return fmt.Sprintf("This node is a member, with %s in epoch %d.\n", units.Count(health.Shards, "shard"), health.Epoch)
-	case health.Status == protocols.Retired && health.LeavingShards > 0:
-		return "This node is retired. Keep it running until it has handed over its shards.\n"
 	case health.Status == protocols.Retired:
-		return "This node is retired and holds no shards. It can be stopped.\n"
+		return retirement(health)
 	case health.Status != protocols.Candidate:
 		return ""
 	case d.onSui:
 		return d.candidateOnSui(n.Wallet().Address(), admitted)
 	case admitted:
-		return "This node is admitted. It gets shards in the next epoch, or once the founder runs:\n\n  walrus advance-epoch\n"
+		return "This node is admitted. It gets shards in the next epoch, or once the founder runs:\n\n  walrus advance-epoch\n" + advanceCaution
 	}
-	return fmt.Sprintf("This node is a candidate. To give it shards, the network's founder must run:\n\n  walrus admit %s\n  walrus advance-epoch\n", health.PeerID)
+	return fmt.Sprintf("This node is a candidate. To give it shards, the network's founder must run:\n\n  walrus admit %s\n  walrus advance-epoch\n", health.PeerID) + advanceCaution
 }
 
-// watch tells of the node's joining and leaving the committee until ctx ends.
+// retirement says whether a retired node may go.
+func retirement(health protocols.Health) string {
+	switch {
+	case health.LeavingShards > 0:
+		return "This node is retired. Keep it running until it has handed over its shards: their new owners must confirm every blob.\n"
+	case health.SetAside.Bytes > 0:
+		return fmt.Sprintf("This node is retired, but has %s set aside that may be the last copy. Keep it running, and keep its data directory; `walrusd doctor` says more.\n",
+			units.FormatSize(health.SetAside.Bytes))
+	}
+	return "This node is retired and holds no shards. It can be stopped.\n"
+}
+
+// alarms announces, each time that one arises, the troubles that stop a node from doing its job.
+type alarms map[survey.Topic]bool
+
+func (raised alarms) text(health protocols.Health) (text string) {
+	before := maps.Clone(raised)
+	clear(raised)
+	for _, finding := range survey.Findings(&health) {
+		if topic := finding.Topic; topic == survey.TopicFork || topic == survey.TopicFull {
+			if raised[topic] = true; !before[topic] {
+				text += fmt.Sprintf("This node is %s: %s.\n", strings.ToLower(string(topic)), cli.Printable(strings.TrimSuffix(finding.Text, ".")))
+			}
+		}
+	}
+	return text
+}
+
+// watch tells of the node's joining and leaving the committee, and of its being
+// full or forked, until ctx ends.
 func (d *daemon) watch(ctx context.Context, n *node.Node) error {
 	type standing struct {
-		status  protocols.NodeStatus
-		leaving bool
+		status                    protocols.NodeStatus
+		leaving, setAside, forked bool
 	}
 	standingOf := func(h protocols.Health) standing {
 		if h.Status == protocols.Syncing {
 			h.Status = protocols.Active
 		}
-		return standing{h.Status, h.Status == protocols.Retired && h.LeavingShards > 0}
+		retired := h.Status == protocols.Retired
+		return standing{h.Status, retired && h.LeavingShards > 0, retired && h.LeavingShards == 0 && h.SetAside.Bytes > 0, h.Chain.Fork != ""}
 	}
-	told := standingOf(n.Health())
+	told, raised := standingOf(n.Health()), alarms{}
 	for tick := time.Tick(time.Second); ; {
 		select {
 		case <-ctx.Done():
@@ -127,6 +161,7 @@ func (d *daemon) watch(ctx context.Context, n *node.Node) error {
 		case <-tick:
 		}
 		health := n.Health()
+		fmt.Print(raised.text(health))
 		if now := standingOf(health); now != told && health.Status != protocols.Syncing {
 			if state, err := n.Client().Chain().State(ctx); err == nil {
 				told = now
