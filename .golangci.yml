@@ -1,6 +1,6 @@
 version: "2"
 run:
-  build-tags: [interop, netns, soak]
+  build-tags: [compat, interop, netns, soak]
 linters:
   default: standard
   enable:

@@ -26,6 +26,13 @@ func NewCLI(t testing.TB, machine Machine, flags ...string) *CLI {
 	return &CLI{Home: t.TempDir(), t: t, machine: machine, binary: Binary(t, "walrus"), flags: flags}
 }
 
+// Using returns the same user with another version of the command.
+func (c *CLI) Using(build Build) *CLI {
+	other := *c
+	other.binary = build.Binary(c.t, "walrus")
+	return &other
+}
+
 // Launch starts a command with that standard input, and returns at once.
 func (c *CLI) Launch(stdin []byte, args ...string) *Process {
 	c.t.Helper()

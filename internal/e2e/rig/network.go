@@ -21,7 +21,15 @@ type Network struct {
 // Found starts a network of one node.
 func Found(t testing.TB, machine Machine, flags ...string) *Network {
 	t.Helper()
+	return Current.Found(t, machine, flags...)
+}
+
+// Found starts a network of one node of this version. Nodes that join run the
+// version that the founder then has.
+func (b Build) Found(t testing.TB, machine Machine, flags ...string) *Network {
+	t.Helper()
 	founder := NewNode(t, machine, "founder")
+	founder.Build = b
 	founder.Start(flags...)
 	return &Network{Founder: founder, Admin: founder.CLI(), Nodes: []*Node{founder}, t: t}
 }
@@ -38,6 +46,7 @@ func (w *Network) JoinWith(flags []string, machines ...Machine) (nodes []*Node) 
 	flags = append([]string{"--join", w.Founder.Addr()}, flags...)
 	for _, machine := range machines {
 		n := NewNode(w.t, machine, fmt.Sprint("node", len(w.Nodes)))
+		n.Build = w.Founder.Build
 		n.Launch(flags...)
 		nodes, w.Nodes = append(nodes, n), append(w.Nodes, n)
 	}

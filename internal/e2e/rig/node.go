@@ -22,6 +22,8 @@ type Node struct {
 	Home, Key, Dir string
 	// ID is the peer ID, known from the first Start.
 	ID string
+	// Build is the version that the next Launch runs.
+	Build Build
 
 	t       testing.TB
 	machine Machine
@@ -64,7 +66,7 @@ func (n *Node) Launch(flags ...string) {
 	if n.machine == Loopback {
 		args = append(args, "--http", "127.0.0.1:0", "--listen", "/ip4/127.0.0.1/tcp/0")
 	}
-	p, err := launch(n.machine.Command(Binary(n.t, "walrusd"), append(args, flags...)...), n.Home)
+	p, err := launch(n.machine.Command(n.Build.Binary(n.t, "walrusd"), append(args, flags...)...), n.Home)
 	if err != nil {
 		n.t.Fatal(err)
 	}
@@ -166,7 +168,7 @@ func (n *Node) Addr() string {
 }
 
 // CLI returns the walrus command on the node's machine, with its network and account.
-func (n *Node) CLI() *CLI { return NewCLI(n.t, n.machine, "--data-dir", n.Dir) }
+func (n *Node) CLI() *CLI { return NewCLI(n.t, n.machine, "--data-dir", n.Dir).Using(n.Build) }
 
 // Doctor runs `walrusd doctor` with the node's flags, and returns its report.
 func (n *Node) Doctor() (string, error) {
@@ -174,7 +176,7 @@ func (n *Node) Doctor() (string, error) {
 	if n.machine == Loopback {
 		args = append(args, "--listen", "/ip4/127.0.0.1/tcp/0")
 	}
-	p, err := launch(n.machine.Command(Binary(n.t, "walrusd"), args...), n.Home)
+	p, err := launch(n.machine.Command(n.Build.Binary(n.t, "walrusd"), args...), n.Home)
 	if err != nil {
 		return "", err
 	}

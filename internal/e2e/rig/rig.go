@@ -14,6 +14,7 @@
 package rig
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"io/fs"
@@ -32,6 +33,8 @@ const Patience = 2 * time.Minute
 var (
 	prebuilt = flag.String("binaries", "", "take walrusd and walrus from this `directory` instead of building them")
 	buildDir string
+
+	errNoMain = errors.New("TestMain must call rig.Main")
 )
 
 // Main runs the tests, and removes the binaries afterwards.
@@ -49,13 +52,12 @@ var build = sync.OnceValues(func() (string, error) {
 		return filepath.Abs(*prebuilt)
 	}
 	if buildDir == "" {
-		return "", fmt.Errorf("TestMain must call rig.Main")
+		return "", errNoMain
 	}
-	goMod, err := exec.Command("go", "env", "GOMOD").Output()
+	root, err := ModuleRoot()
 	if err != nil {
-		return "", fmt.Errorf("go env GOMOD: %w", err)
+		return "", err
 	}
-	root := filepath.Dir(strings.TrimSpace(string(goMod)))
 	// `go test` reuses a result until a directory that the test has read changes.
 	if err := filepath.WalkDir(root, func(path string, entry fs.DirEntry, _ error) error {
 		if path != root && entry.IsDir() && (entry.Name() == ".git" || entry.Name() == "node_modules") {
@@ -65,22 +67,67 @@ var build = sync.OnceValues(func() (string, error) {
 	}); err != nil {
 		return "", err
 	}
-	cmd := exec.Command("go", "build", "-ldflags=-s -w", "-o", buildDir, "./cmd/walrusd", "./cmd/walrus")
-	cmd.Dir = root
-	if out, err := cmd.CombinedOutput(); err != nil {
-		return "", fmt.Errorf("go build: %w\n%s", err, out)
-	}
-	return buildDir, nil
+	return buildDir, compile(root, buildDir)
 })
 
+// ModuleRoot returns the top directory of the working tree.
+func ModuleRoot() (string, error) {
+	goMod, err := exec.Command("go", "env", "GOMOD").Output()
+	if err != nil {
+		return "", fmt.Errorf("go env GOMOD: %w", err)
+	}
+	return filepath.Dir(strings.TrimSpace(string(goMod))), nil
+}
+
+// TempDir returns a new directory that lasts until all tests have ended.
+func TempDir() (string, error) {
+	if buildDir == "" {
+		return "", errNoMain
+	}
+	return os.MkdirTemp(buildDir, "")
+}
+
+func compile(source, out string) error {
+	cmd := exec.Command("go", "build", "-ldflags=-s -w", "-o", out, "./cmd/walrusd", "./cmd/walrus")
+	cmd.Dir = source
+	if out, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("go build: %w\n%s", err, out)
+	}
+	return nil
+}
+
+// A Build is one version of the two binaries.
+type Build struct{ dir string }
+
+// Current is the working tree's Build. It is the zero value.
+var Current Build
+
+// Compile builds the binaries of another source tree.
+func Compile(source string) (Build, error) {
+	dir, err := TempDir()
+	if err != nil {
+		return Build{}, err
+	}
+	return Build{dir}, compile(source, dir)
+}
+
 // Binary returns the path of "walrusd" or "walrus".
-func Binary(t testing.TB, name string) string {
+func (b Build) Binary(t testing.TB, name string) string {
 	t.Helper()
+	if b != Current {
+		return filepath.Join(b.dir, name)
+	}
 	dir, err := build()
 	if err != nil {
 		t.Fatal(err)
 	}
 	return filepath.Join(dir, name)
+}
+
+// Binary returns the path of the working tree's "walrusd" or "walrus".
+func Binary(t testing.TB, name string) string {
+	t.Helper()
+	return Current.Binary(t, name)
 }
 
 // Eventually waits until check returns nil, and fails the test with its last
