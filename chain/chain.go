@@ -25,7 +25,7 @@ type Follower interface {
 	// Events waits until the chain has moved past after, and returns a bounded
 	// batch of what follows. The zero Cursor stands before the first event. If
 	// some of it is no longer kept, or the cursor is from another history, the
-	// error is ErrPruned.
+	// error is ErrPruned; in the second case, if that is known, also ErrForked.
 	Events(ctx context.Context, after Cursor) (Batch, error)
 	// Head asks the chain's authority for its position. Events reaches that
 	// cursor without waiting for new transactions, and by then has delivered

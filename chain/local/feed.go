@@ -7,6 +7,7 @@ import (
 	"io"
 	"time"
 
+	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local/internal/ledgerdb"
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
@@ -58,10 +59,9 @@ func (x *exchange) readTip(signed *pb.Signed) (uint64, error) {
 	if signed == nil {
 		return 0, nil
 	}
-	header, err := x.compare(signed)
+	header, err := x.compare(x.from, signed)
 	switch {
-	case errors.Is(err, ledgerdb.ErrFork):
-		x.reportFork(x.from, err)
+	case errors.Is(err, chain.ErrForked): // the first response shows it to the caller too
 	case err != nil:
 		return 0, fmt.Errorf("%w: %w", rules.ErrMalformed, err)
 	case x.recovery != nil:

@@ -11,7 +11,6 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local/internal/ledgerdb"
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
-	"github.com/walrusd/walrusd/chain/local/internal/rules"
 )
 
 const (
@@ -21,11 +20,6 @@ const (
 	dumpTimeout = 10 * time.Minute
 	// minSnapshotRate is in bytes a second.
 	minSnapshotRate = 16 << 10
-
-	// The slivers are in the same directory, so no advice may be to empty it.
-	forkAdvice = "if several members report this, it is the founder that lacks entries: leave them as they are, " + refoundAdvice +
-		", and then restart the members. Otherwise stop the one member that disagrees, move only its " + ledgerdb.FileName + " away and start it with --join and the founder's address" +
-		". Never empty the data directory of more than one node at a time"
 )
 
 // followFounder streams the founder's log for as long as the ledger is open.
@@ -45,8 +39,9 @@ func (l *Ledger) followFounder() {
 		l.direct.Store(false)
 		switch {
 		case l.life.Err() != nil:
-		case errors.Is(err, ledgerdb.ErrFork), errors.Is(err, ledgerdb.ErrDiverged):
-			l.breakDown(err)
+		case errors.Is(err, chain.ErrForked): // it is on record; the founder may yet be restored
+		case errors.Is(err, ledgerdb.ErrDiverged):
+			l.breakDown(fmt.Errorf("%w; %s", err, divergedAdvice))
 		case errors.Is(err, ErrWrongNetwork):
 			if quiet.pass() {
 				log.Errorf("the founder %s now runs another network, which this node refuses; %s", l.Founder(), restoreAdvice)
@@ -62,10 +57,10 @@ func (l *Ledger) followFounder() {
 
 // breakDown stops following, and says so until the ledger is closed.
 func (l *Ledger) breakDown(cause error) {
-	err := fmt.Errorf("%w: %w; %s", chain.ErrUnavailable, cause, forkAdvice)
+	err := fmt.Errorf("%w: %w", chain.ErrUnavailable, cause)
 	l.broken.Store(&err)
 	for ok := true; ok; ok = sleep(l.life, time.Minute) {
-		log.Errorf("this node has stopped following the ledger: %v; %s", cause, forkAdvice)
+		log.Errorf("this node has stopped following the ledger: %v", cause)
 	}
 }
 
@@ -75,7 +70,7 @@ func (l *Ledger) breakDown(cause error) {
 func (l *Ledger) followMembers() {
 	pause := l.link.patience / 4
 	for sleep(l.life, pause) && l.broken.Load() == nil {
-		if l.direct.Load() {
+		if l.direct.Load() || l.db.IsRival(l.Founder()) {
 			continue
 		}
 		for _, id := range distinct(l.link.givenMembers(), storagePeers(l.view(), l.self)) {
@@ -91,18 +86,10 @@ func (l *Ledger) followMembers() {
 				return useful && !l.direct.Load() && time.Since(start) < memory
 			})
 			l.via.Store(nil)
-			l.reportFork(id, err)
 			if l.life.Err() != nil || err == nil && !sleep(l.life, pause-time.Since(start)) {
 				return
 			}
 		}
-	}
-}
-
-// reportFork logs err if it says that a peer holds another history.
-func (l *Ledger) reportFork(id peer.ID, err error) {
-	if errors.Is(err, ledgerdb.ErrFork) && l.forks.pass() {
-		log.Errorf("%v, and peer %s holds the other one; %s", err, id, forkAdvice)
 	}
 }
 
@@ -151,7 +138,7 @@ func (l *Ledger) pullLog(ctx context.Context, from peer.ID, more func(*pb.Respon
 			err = refusal(resp)
 		}
 		if err == nil && resp.Header != nil {
-			_, err = l.compare(resp.Header)
+			_, err = l.compare(from, resp.Header)
 		}
 		if err == nil && len(resp.Entries) > 0 {
 			if err = l.db.Apply(resp.Entries); err == nil {
@@ -159,6 +146,7 @@ func (l *Ledger) pullLog(ctx context.Context, from peer.ID, more func(*pb.Respon
 					err = errors.New("it repeats log entries")
 				}
 			}
+			l.noteFork(from, err)
 		}
 		if err != nil || !more(resp) {
 			return err
@@ -167,18 +155,13 @@ func (l *Ledger) pullLog(ctx context.Context, from peer.ID, more func(*pb.Respon
 	}
 }
 
-// compare checks a header that a peer holds against this replica.
-func (l *Ledger) compare(signed *pb.Signed) (rules.Header, error) {
-	header, err := l.link.net.ParseHeader(signed)
-	if err != nil {
-		return header, err
-	}
-	return header, l.db.CheckFork(header)
-}
-
 func (l *Ledger) pullSnapshot(ctx context.Context, from peer.ID) error {
 	if l.db.Signed() {
 		return ledgerdb.ErrSigned
+	}
+	// A snapshot cannot show that the peer has come back to this history.
+	if fork := l.Fork(); fork != nil && l.db.IsRival(from) {
+		return fork
 	}
 	req, before := l.link.request(), l.db.Tip().Height()
 	req.Call = &pb.Request_GetSnapshot{GetSnapshot: &pb.GetSnapshot{}}
@@ -194,7 +177,7 @@ func (l *Ledger) pullSnapshot(ctx context.Context, from peer.ID) error {
 	if err != nil {
 		return err
 	}
-	header, err := l.compare(resp.Header)
+	header, err := l.compare(from, resp.Header)
 	if err != nil {
 		return err
 	}

@@ -156,51 +156,6 @@ func TestAFounderThatIsShownALaterHeaderStopsSigning(t *testing.T) {
 	founder.register()
 }
 
-func TestAForkIsDetectedAndLogged(t *testing.T) {
-	t.Parallel()
-	logged, nodes := watchLog(t), newNetwork(t, 2, brisk)
-	founder, member := nodes[0], nodes[1]
-	restore := backUp(t, founder)
-	lost := founder.register()
-	member.sees(lost)
-	member.shutDown()
-	restore()
-	founder.boot()
-	for range 3 {
-		founder.register()
-	}
-	member.boot(founder).awaitBreakdown() // other tests write to the same log
-	logged("stopped following", "forked", "several members", "only its ledger.db")
-	logged("forked", member.id.String())
-	_, err := member.Head(t.Context())
-	refused(t, err, ledgerdb.ErrFork)
-	refused(t, errOf(member.Account().Reserve(t.Context(), 1, 1)), chain.ErrUnavailable, "forked")
-	must(member.Blob(t.Context(), lost.ID))
-
-	member.loseLedger()
-	settle(t, founder, member.boot(founder))
-}
-
-func TestAFounderThatForkedIsRestoredFromItsMembers(t *testing.T) {
-	t.Parallel()
-	nodes := newNetwork(t, 2, brisk)
-	founder, member := nodes[0], nodes[1]
-	restore := backUp(t, founder)
-	blob := founder.register()
-	member.sees(blob)
-	member.shutDown()
-	restore()
-	founder.boot().register()
-	member.boot(founder).awaitBreakdown()
-
-	founder.loseLedger()
-	founder.boot(member).sees(blob)
-	member.shutDown()
-	member.boot(founder)
-	settle(t, founder, member)
-	member.sees(founder.register())
-}
-
 func TestAFounderStartedEmptyMakesAnotherNetwork(t *testing.T) {
 	t.Parallel()
 	logged, nodes := watchLog(t), newNetwork(t, 2, brisk)
@@ -244,10 +199,10 @@ func TestAnAbandonedHistoryReplacesNothing(t *testing.T) {
 		t.Fatal("a restart forgot who was given up")
 	}
 
-	gone.boot(founder, member).awaitBreakdown()
+	gone.boot(founder, member).awaitFork(founder)
 	refused(t, founder.pullSnapshot(ctx, gone.id), ledgerdb.ErrSigned)
 	member.host.Peerstore().AddAddrs(gone.id, gone.host.Addrs(), time.Minute)
-	refused(t, member.pullSnapshot(ctx, gone.id), ledgerdb.ErrFork)
+	refused(t, member.pullSnapshot(ctx, gone.id), chain.ErrForked)
 	member.sees(founder.register())
 	must(founder.Blob(ctx, blob.ID))
 	must(member.Blob(ctx, blob.ID))
@@ -274,6 +229,7 @@ func TestACursorOfAnotherHistoryIsPruned(t *testing.T) {
 		for _, n := range nodes {
 			_, err := n.Events(ctx, lost)
 			refused(t, err, chain.ErrPruned)
+			refused(t, err, chain.ErrForked)
 		}
 		member.register()
 	}

@@ -137,15 +137,22 @@ func (n *node) loseDisk() {
 	n.cfg.Dir = n.t.TempDir()
 }
 
-func (n *node) loseLedger() {
+// renameLedger stops the node and keeps its ledger under another name, as the advice says.
+func (n *node) renameLedger(name string) {
 	n.shutDown()
-	ok(n.t, os.Remove(filepath.Join(n.cfg.Dir, "ledger.db")))
+	ok(n.t, os.Rename(filepath.Join(n.cfg.Dir, "ledger.db"), filepath.Join(n.cfg.Dir, name)))
 }
 
-func (n *node) awaitBreakdown() {
+func (n *node) swapLedger(name string) {
+	n.renameLedger(name + ".other")
+	ok(n.t, os.Rename(filepath.Join(n.cfg.Dir, name), filepath.Join(n.cfg.Dir, "ledger.db")))
+}
+
+// awaitFork waits until the node has seen a peer on another history.
+func (n *node) awaitFork(with *node) {
 	n.t.Helper()
 	chaintest.Eventually(n.t, func() error {
-		if n.broken.Load() == nil {
+		if !n.db.IsRival(with.id) {
 			return errors.New("the node has not noticed the fork")
 		}
 		return nil

@@ -152,7 +152,8 @@ func (l *Ledger) tryToReach(ctx context.Context, height uint64, limit time.Durat
 }
 
 // Events implements chain.Follower. A cursor stands after a whole entry. One
-// that is not of the founder's history gives chain.ErrPruned.
+// that is known not to be of the founder's history gives an error that wraps
+// both chain.ErrPruned and chain.ErrForked.
 func (l *Ledger) Events(ctx context.Context, after chain.Cursor) (chain.Batch, error) {
 	if err := l.reachCursor(ctx, after.Checkpoint); err != nil {
 		return chain.Batch{}, err
@@ -174,11 +175,11 @@ func (l *Ledger) Events(ctx context.Context, after chain.Cursor) (chain.Batch, e
 func (l *Ledger) reachCursor(ctx context.Context, height uint64) error {
 	for l.db.Tip().Height() < height {
 		if head, err := l.Head(ctx); err == nil && head.Checkpoint < height {
-			// The caller drops whatever its snapshot lacks, so that must not lag.
+			// The caller goes by a snapshot next, so that must not lag.
 			if _, err := l.reach(ctx, head.Checkpoint); err != nil {
 				return err
 			}
-			return fmt.Errorf("%w: entry %d has been read, and the founder's ledger ends at %d; start from a snapshot", chain.ErrPruned, height, head.Checkpoint)
+			return fmt.Errorf("%w: %w: entry %d has been read, and the founder's ledger ends at %d; start from a snapshot", chain.ErrPruned, chain.ErrForked, height, head.Checkpoint)
 		}
 		l.tryToReach(ctx, height, l.link.patience)
 		if err := cmp.Or(context.Cause(ctx), context.Cause(l.life)); err != nil {
@@ -292,6 +293,9 @@ func (l *Ledger) askFounder(ctx context.Context, req *pb.Request) (answer, error
 	}
 	if broken := l.broken.Load(); broken != nil {
 		return answer{}, *broken
+	}
+	if fork := l.Fork(); fork != nil && l.db.IsRival(l.Founder()) {
+		return answer{}, fmt.Errorf("%w: %w", chain.ErrUnavailable, fork)
 	}
 	if via := l.via.Load(); via != nil {
 		return l.link.askFounder(ctx, req, []peer.ID{*via})

@@ -245,7 +245,9 @@ func TestANewNodeStartsFromAMembersSnapshot(t *testing.T) {
 
 	fresh := newNode(t, newKey(crypto.Ed25519), settings).boot(member)
 	_, err := fresh.Events(ctx, chain.Cursor{})
-	refused(t, err, chain.ErrPruned)
+	if refused(t, err, chain.ErrPruned); errors.Is(err, chain.ErrForked) {
+		t.Fatalf("a log that is only too short passes for a fork: %v", err)
+	}
 	registered := 0
 	cursor := must(fresh.Snapshot(ctx, func(events []chain.Event) error {
 		registered += len(events)

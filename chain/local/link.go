@@ -199,8 +199,6 @@ func (k *link) askFounder(ctx context.Context, req *pb.Request, relays []peer.ID
 	return a, nil
 }
 
-const restoreAdvice = "if it lost its data, start it with its key, an empty data directory and --join with a member's address"
-
 func oneLine(err error) string { return strings.Join(strings.Fields(err.Error()), " ") }
 
 // askDirectly reports silent if the founder took the request and said nothing.

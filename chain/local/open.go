@@ -38,7 +38,7 @@ func Open(ctx context.Context, cfg Config) (*Ledger, error) {
 	settings := ledgerhook.From(ctx)
 	db, err := ledgerdb.Open(cfg.Dir, self, settings)
 	if err != nil {
-		return nil, err
+		return nil, adviseOnDamage(err)
 	}
 	l := &Ledger{db: db, dir: cfg.Dir, self: self, key: key, identity: cfg.Identity, heads: make(chan chan headAnswer)}
 	l.life, l.stop = context.WithCancelCause(context.WithoutCancel(ctx))
@@ -79,6 +79,7 @@ func (l *Ledger) start(settings ledgerhook.Settings) {
 		l.tasks.Go(l.followMembers)
 		l.tasks.Go(l.askHeads)
 	}
+	l.tasks.Go(l.watchRivals)
 	l.server = newServer(l)
 	l.link.host.SetStreamHandler(Protocol, l.server.handle)
 }
@@ -90,7 +91,7 @@ func (l *Ledger) adopt(net *rules.Network, restoring bool) {
 
 func (l *Ledger) found(cfg Config) error {
 	if cfg.Network != (chain.NetworkID{}) {
-		return fmt.Errorf("%s belongs to network %s, but its %s is missing: start with --join and a member's address to get it back, or use an empty --data-dir to found a new network",
+		return fmt.Errorf("%s belongs to network %s, but its %s is missing or empty: put the file back if it was moved, or start with --join and another node's address to fetch it. With neither, `walrusd salvage` gets the blobs out; leave this directory as it is, and found a new network in another --data-dir",
 			cfg.Dir, cfg.Network, ledgerdb.FileName)
 	}
 	g := cfg.Genesis
@@ -122,7 +123,7 @@ func (l *Ledger) resume(ctx context.Context, bound chain.NetworkID) error {
 	net := l.db.Network()
 	l.link.net = net
 	if bound != (chain.NetworkID{}) && bound != net.ID {
-		return fmt.Errorf("%w: %s belongs to network %s, but its %s to %s; remove that file and start with --join",
+		return fmt.Errorf("%w: %s belongs to network %s, but its %s to %s; rename that file (keep it), and put the right one back or start with --join",
 			ErrWrongNetwork, l.dir, bound, ledgerdb.FileName, net.ID)
 	}
 	strangers := slices.DeleteFunc(l.link.givenMembers(), func(id peer.ID) bool { return l.view().Profile(id) != nil })
@@ -142,7 +143,7 @@ func (l *Ledger) resume(ctx context.Context, bound chain.NetworkID) error {
 }
 
 func (l *Ledger) otherNetwork(id peer.ID, theirs, ours chain.NetworkID) error {
-	return fmt.Errorf("%w: --join names peer %s of network %s, but %s belongs to network %s; drop --join, or use an empty --data-dir",
+	return fmt.Errorf("%w: --join names peer %s of network %s, but %s belongs to network %s; drop --join, or use another --data-dir",
 		ErrWrongNetwork, id, theirs, l.dir, ours)
 }
 

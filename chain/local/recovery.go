@@ -23,8 +23,6 @@ const (
 	surveyWidth = 16
 	// maxTracked bounds the peers known to be ahead.
 	maxTracked = 1024
-
-	refoundAdvice = "stop the founder, move its " + ledgerdb.FileName + " away and start it with --join and a member's address"
 )
 
 // recovery keeps the founder from signing a second entry for a height. It holds
@@ -149,8 +147,7 @@ func (r *recovery) survey(peers []peer.ID) {
 				r.observe(id, 0)
 				return nil
 			}
-			header, err := r.compare(resp.Header)
-			if r.reportFork(id, err); err == nil {
+			if header, err := r.compare(id, resp.Header); err == nil {
 				r.observe(id, header.Height)
 			}
 			return nil
@@ -201,13 +198,12 @@ func (r *recovery) fetch() {
 			log.Infof("peer %s holds the ledger up to entry %d, and this founder only to %d; fetching the rest", id, height, r.db.Tip().Height())
 			err = r.catchUp(r.life, id, height)
 		}
-		r.reportFork(id, err)
 		if errors.Is(err, ledgerdb.ErrSigned) && r.stale.pass() {
-			log.Errorf("peer %s is too far ahead for its log to be checked against this founder's. If the founder was started on an old backup, %s. Otherwise give the peer up with `walrus retire %s`", id, refoundAdvice, id)
+			log.Errorf("member %s is too far ahead for its log to be checked against this founder's, which was probably started on an old backup: %s. Only if you are sure that its entries are not wanted, give it up with `walrus retire %s`", id, refoundAdvice, id)
 		}
 		r.mu.Lock()
 		switch {
-		case errors.Is(err, ledgerdb.ErrFork):
+		case errors.Is(err, chain.ErrForked):
 			// Which of two histories to restore is for the operator to say.
 			delete(r.heard, id)
 			delete(r.ahead, id)
@@ -228,7 +224,10 @@ func (r *recovery) hold() error {
 	}
 	restoring := r.db.Restoring()
 	if awaited := r.awaited(); len(awaited) > 0 {
-		return fmt.Errorf("%w: the founder is restoring its ledger, and waits for the entries held by %s; start them, or give each one up with `walrus retire PEER_ID`, which loses any entries that only it holds",
+		if fork := r.Fork(); fork != nil && slices.ContainsFunc(awaited, r.db.IsRival) {
+			return fmt.Errorf("%w: the founder is restoring its ledger, and waits for %s; %w", chain.ErrUnavailable, rules.ListPeers(awaited), fork)
+		}
+		return fmt.Errorf("%w: the founder is restoring its ledger, and waits for the entries held by %s; start them. Give one up with `walrus retire PEER_ID` only if it is gone for good: that loses any entries that only it holds",
 			chain.ErrUnavailable, rules.ListPeers(awaited))
 	}
 	r.mu.Lock()
@@ -252,21 +251,30 @@ func (r *recovery) await(ctx context.Context) error {
 	}
 }
 
-// waive takes the founder's retiring of an awaited peer as word that it is gone.
+// waive takes the founder's retiring of a peer that is awaited, or that holds
+// another history, as word that its entries are given up.
 func (r *recovery) waive(tx *rules.Transaction) error {
 	retire, tip := tx.GetRetire(), r.db.Tip()
-	if retire == nil || !bytes.Equal(tx.Sender, tip.Profile(r.self).Account) || !slices.Contains(r.awaited(), peer.ID(retire.PeerId)) {
+	if retire == nil || !bytes.Equal(tx.Sender, tip.Profile(r.self).Account) {
+		return nil
+	}
+	id := peer.ID(retire.PeerId)
+	awaited := slices.Contains(r.awaited(), id)
+	if !awaited && !r.db.IsRival(id) {
 		return nil
 	}
 	if tx.Anchor != tip.Height() { // or an old transaction could be replayed for this
 		return rules.ErrStale
 	}
-	if err := r.db.SetWaived(peer.ID(retire.PeerId), true); err != nil {
+	if r.dropRival(id); !awaited {
+		return nil
+	}
+	if err := r.db.SetWaived(id, true); err != nil {
 		return fmt.Errorf("%w: the founder cannot write its ledger (%s); check its disk", chain.ErrUnavailable, err.Error())
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	delete(r.ahead, peer.ID(retire.PeerId))
+	delete(r.ahead, id)
 	r.nudge()
 	return nil
 }

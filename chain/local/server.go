@@ -130,7 +130,7 @@ func (x *exchange) checkNetwork(req *pb.Request) error {
 	}
 	if tip := req.GetFollow().GetTip(); tip != nil && x.sequencer != nil {
 		if _, err := net.ParseHeader(tip); errors.Is(err, ErrWrongNetwork) && x.refounded.pass() {
-			log.Errorf("peer %s follows another network that this key founded. To bring that one back, stop this node and start it with the same key, an empty data directory and --join with the address that this peer prints at its start; it calls from %s",
+			log.Errorf("peer %s follows another network that this key founded. To bring that one back, stop this node and start it with the same key, a new --data-dir and --join with the address that this peer prints at its start; it calls from %s",
 				x.from, x.stream.Conn().RemoteMultiaddr())
 		}
 	}

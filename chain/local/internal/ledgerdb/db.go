@@ -3,7 +3,6 @@
 package ledgerdb
 
 import (
-	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -15,11 +14,9 @@ import (
 	"strconv"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"go.etcd.io/bbolt"
-	bolterrors "go.etcd.io/bbolt/errors"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
@@ -47,8 +44,8 @@ var (
 )
 
 var (
-	// ErrFork means that the founder signed two different histories.
-	ErrFork = errors.New("the ledger has forked")
+	// ErrDamaged means that the file cannot be read, or is not what was written.
+	ErrDamaged = errors.New("the ledger file is damaged")
 	// ErrDiverged means that an entry, executed here, did not give the founder's state.
 	ErrDiverged = errors.New("this replica disagrees with the founder")
 	// ErrSigned refuses a snapshot, which cannot show that it continues the founder's own entries.
@@ -87,6 +84,10 @@ type DB struct {
 	signed atomic.Bool
 	waived atomic.Pointer[[][]byte]
 
+	// rivals is stored with every commit. rivalry orders its changes.
+	rivals  atomic.Pointer[[]Rival]
+	rivalry sync.Mutex
+
 	// writing orders commits with the publishing of their tips, and guards
 	// machine, which is nil when it must be loaded again, reserve and sealed.
 	writing sync.Mutex
@@ -110,28 +111,26 @@ func Open(dir string, owner peer.ID, settings ledgerhook.Settings) (*DB, error) 
 		return nil, err
 	}
 	path := filepath.Join(dir, FileName)
-	options := &bbolt.Options{Timeout: 200 * time.Millisecond, FreelistType: bbolt.FreelistMapType}
+	options := &bbolt.Options{Timeout: lockTimeout, FreelistType: bbolt.FreelistMapType}
 	if runtime.GOOS != "windows" && strconv.IntSize == 64 {
 		options.InitialMmapSize = 1 << 30 // a remap would wait for a dump in progress
 	}
 	d := &DB{dir: dir, owner: owner, settings: settings, reserve: reserve{path: filepath.Join(dir, "ledger.reserve")}}
 	err := guard(func() (err error) {
+		if err = checkBeforeOpen(path); err != nil {
+			return err
+		}
 		if d.bolt, err = bbolt.Open(path, 0o600, options); err != nil {
 			return err
 		}
 		d.bolt.AllocSize = 1 << 20
 		return d.bolt.View(d.resume)
 	})
-	if err != nil && d.bolt != nil {
-		_ = d.bolt.Close()
-	}
-	switch {
-	case errors.Is(err, bolterrors.ErrTimeout):
-		return nil, fmt.Errorf("%s is in use by another process: stop that, or use another --data-dir", path)
-	case errors.Is(err, bolterrors.ErrInvalid), errors.Is(err, bolterrors.ErrChecksum), errors.Is(err, errDamaged):
-		return nil, fmt.Errorf("%s: %w; move it away and start with --join to get the ledger back from a member", path, err)
-	case err != nil:
-		return nil, fmt.Errorf("%s: %w", path, err)
+	if err != nil {
+		if d.bolt != nil {
+			_ = d.bolt.Close()
+		}
+		return nil, explain(path, err)
 	}
 	removeDumps(dir)
 	d.reserve.hold()
@@ -149,41 +148,56 @@ func syncDir(dir string) {
 	}
 }
 
-var errDamaged = errors.New("the ledger file is damaged")
-
 // guard turns the panics and faults of a damaged file into an error.
 func guard(f func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if r := recover(); r != nil {
-			err = fmt.Errorf("%w: %v", errDamaged, r)
+			err = fmt.Errorf("%w: %v", ErrDamaged, r)
 		}
 	}()
 	return f()
 }
 
 func (d *DB) resume(tx *bbolt.Tx) error {
-	if b := tx.Bucket(bucketMeta); b != nil {
-		if version := string(b.Get(keyVersion)); version != strconv.Itoa(formatVersion) {
-			return fmt.Errorf("it has format version %q, and this program reads version %d: use a newer release", version, formatVersion)
-		}
+	if meta := readMeta(tx); meta.Genesis != nil && peer.ID(meta.Owner) != d.owner {
+		return fmt.Errorf("it belongs to peer %s, and the key is that of %s: use that peer's --peer-key, or another --data-dir", peer.ID(meta.Owner), d.owner)
+	}
+	return d.load(tx)
+}
+
+func checkFormat(tx *bbolt.Tx) error {
+	b := tx.Bucket(bucketMeta)
+	if b == nil {
+		return nil
+	}
+	switch version, err := strconv.ParseUint(string(b.Get(keyVersion)), 10, 32); {
+	case err != nil || version == 0:
+		return fmt.Errorf("%w: it has no format version", ErrDamaged)
+	case version > formatVersion:
+		return fmt.Errorf("it has format version %d, and this program reads up to version %d: use a newer release", version, formatVersion)
+	}
+	return nil
+}
+
+func (d *DB) load(tx *bbolt.Tx) error {
+	if err := checkFormat(tx); err != nil {
+		return err
 	}
 	meta := readMeta(tx)
 	if meta.Genesis == nil {
 		return nil
 	}
-	if peer.ID(meta.Owner) != d.owner {
-		return fmt.Errorf("it belongs to peer %s, and the key is that of %s: use that peer's --peer-key, or another --data-dir", peer.ID(meta.Owner), d.owner)
-	}
 	var err error
 	if d.net, err = rules.ParseNetwork(meta.Genesis); err != nil {
-		return err
+		return fmt.Errorf("%w: %w", ErrDamaged, err)
 	}
 	header, err := d.storedHeader(meta)
 	if err != nil {
 		return err
 	}
 	d.restoring.Store(meta.Restoring)
+	d.rivals.Store(new(parseRivals(meta.Rivals)))
 	d.mirror(meta)
 	d.machine = rules.Load(d.net, openState(tx, meta))
 	d.publish(d.newTip(header))
@@ -193,11 +207,11 @@ func (d *DB) resume(tx *bbolt.Tx) error {
 func (d *DB) storedHeader(meta *pb.Meta) (rules.Header, error) {
 	var signed pb.Signed
 	if err := proto.Unmarshal(meta.Tip, &signed); err != nil {
-		return rules.Header{}, fmt.Errorf("%w: %w", errDamaged, err)
+		return rules.Header{}, fmt.Errorf("%w: %w", ErrDamaged, err)
 	}
 	header, err := d.net.ParseHeader(&signed)
 	if err != nil {
-		return rules.Header{}, fmt.Errorf("%w: %w", errDamaged, err)
+		return rules.Header{}, fmt.Errorf("%w: %w", ErrDamaged, err)
 	}
 	return header, nil
 }
@@ -313,22 +327,4 @@ func headerAt(tx *bbolt.Tx, height uint64) *pb.Signed {
 		panic(err)
 	}
 	return entry.Header
-}
-
-func checkFork(tx *bbolt.Tx, tip, other rules.Header) error {
-	// Terms tell two histories apart even where no log is left to link them.
-	if other.Height > tip.Height && other.Term < tip.Term || other.Height < tip.Height && other.Term > tip.Term {
-		return forkAt(min(other.Height, tip.Height))
-	}
-	if other.Height > tip.Height {
-		return nil
-	}
-	if ours := hashAt(tx, tip, other.Height); ours != nil && !bytes.Equal(ours, other.Hash[:]) {
-		return forkAt(other.Height)
-	}
-	return nil
-}
-
-func forkAt(height uint64) error {
-	return fmt.Errorf("%w: the founder signed two different entries for height %d", ErrFork, height)
 }

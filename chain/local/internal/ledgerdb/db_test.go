@@ -165,8 +165,8 @@ func TestAReplicaTakesOnlyWhatTheFounderSigned(t *testing.T) {
 		"another signer":   {[][]byte{resign(fixedKey(9), log[0], func(*rules.Entry) {})}, nil},
 		"a gap":            {log[1:], nil},
 		"another network":  {[][]byte{resign(key, log[0], func(e *rules.Entry) { e.Header.Network[0]++ })}, rules.ErrWrongNetwork},
-		"another past":     {[][]byte{resign(key, log[0], func(e *rules.Entry) { e.Header.Previous[0]++ })}, ErrFork},
-		"a second entry":   {[][]byte{log[0], resign(key, log[0], func(e *rules.Entry) { e.Header.Time++ })}, ErrFork},
+		"another past":     {[][]byte{resign(key, log[0], func(e *rules.Entry) { e.Header.Previous[0]++ })}, chain.ErrForked},
+		"a second entry":   {[][]byte{log[0], resign(key, log[0], func(e *rules.Entry) { e.Header.Time++ })}, chain.ErrForked},
 		"another state":    {[][]byte{resign(key, log[0], func(e *rules.Entry) { e.Header.StateDigest[0]++ })}, ErrDiverged},
 		"a replay":         {[][]byte{log[0], resign(key, log[1], func(e *rules.Entry) { e.Transactions = replayed })}, ErrDiverged},
 		"an unsigned call": {[][]byte{resign(key, log[0], func(e *rules.Entry) { e.Transactions[0][50]++ })}, ErrDiverged},
@@ -262,7 +262,7 @@ func TestANewerFormatIsRefusedUntouched(t *testing.T) {
 	dir := t.TempDir()
 	path := filepath.Join(dir, FileName)
 	db := must(bbolt.Open(path, 0o600, nil))
-	ok(t, db.Update(func(tx *bbolt.Tx) error { return must(tx.CreateBucket(bucketMeta)).Put(keyVersion, []byte("2")) }))
+	ok(t, db.Update(func(tx *bbolt.Tx) error { return must(tx.CreateBucket(bucketMeta)).Put(keyVersion, []byte("3")) }))
 	ok(t, db.Close())
 	before := must(os.ReadFile(path))
 	_, err := Open(dir, self, ledgerhook.Settings{})

@@ -67,7 +67,7 @@ func checkCursor(tx *bbolt.Tx, c chain.Cursor, tip *Tip) error {
 		hash = next.Previous
 	}
 	if cursor(c.Checkpoint, hash).Transaction != c.Transaction {
-		return fmt.Errorf("%w: entry %d has been replaced since it was read; start from a snapshot", chain.ErrPruned, c.Checkpoint)
+		return fmt.Errorf("%w: %w, and entry %d has been replaced since it was read; start from a snapshot", chain.ErrPruned, chain.ErrForked, c.Checkpoint)
 	}
 	return nil
 }
@@ -117,13 +117,4 @@ func (d *DB) HeaderAt(height uint64, tip *Tip) (signed *pb.Signed, err error) {
 		return nil
 	})
 	return signed, err
-}
-
-// CheckFork returns ErrFork if the replica holds another history than that header.
-func (d *DB) CheckFork(other rules.Header) error {
-	tip := d.Tip()
-	if tip == nil {
-		return nil
-	}
-	return d.view(func(tx *bbolt.Tx) error { return checkFork(tx, tip.Header, other) })
 }

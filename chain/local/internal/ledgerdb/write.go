@@ -105,6 +105,7 @@ func (d *DB) newWriter(tx *bbolt.Tx) (w *writer, err error) {
 func (w *writer) saveMeta() error {
 	w.meta.Owner, w.meta.Genesis, w.meta.Restoring = []byte(w.owner), w.net.Genesis, w.restoring.Load()
 	w.meta.Tip, w.meta.Lattice, w.meta.StateBytes = rules.Encode(w.last.Signed), w.state.lattice[:], w.state.size
+	w.meta.Rivals = storedRivals(w.Rivals())
 	b := w.tx.Bucket(bucketMeta)
 	return errors.Join(w.state.err, b.Put(keyVersion, []byte(strconv.Itoa(formatVersion))), b.Put(keyMeta, rules.Encode(w.meta)))
 }
@@ -207,7 +208,7 @@ func (w *writer) apply(entry rules.Entry) error {
 	case h.Height != w.last.Height+1:
 		return fmt.Errorf("log entry %d came where %d was due", h.Height, w.last.Height+1)
 	case !bytes.Equal(h.Previous, w.last.Hash[:]):
-		return forkAt(w.last.Height)
+		return &ForkError{h}
 	}
 	step := w.machine.Begin(w.state, h.Height, h.Time)
 	if err := step.Replay(entry.Transactions); err != nil {

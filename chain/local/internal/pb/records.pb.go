@@ -1215,6 +1215,7 @@ type Meta struct {
 	Signed bool `protobuf:"varint,10,opt,name=signed,proto3" json:"signed,omitempty"`
 	// The peer IDs that the founder has given up waiting for.
 	Waived        [][]byte `protobuf:"bytes,11,rep,name=waived,proto3" json:"waived,omitempty"`
+	Rivals        []*Rival `protobuf:"bytes,12,rep,name=rivals,proto3" json:"rivals,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1326,6 +1327,74 @@ func (x *Meta) GetWaived() [][]byte {
 	return nil
 }
 
+func (x *Meta) GetRivals() []*Rival {
+	if x != nil {
+		return x.Rivals
+	}
+	return nil
+}
+
+// Rival is a peer that holds another history, with the highest header it has shown.
+type Rival struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	PeerId        []byte                 `protobuf:"bytes,1,opt,name=peer_id,json=peerId,proto3" json:"peer_id,omitempty"`
+	Height        uint64                 `protobuf:"varint,2,opt,name=height,proto3" json:"height,omitempty"`
+	Time          int64                  `protobuf:"varint,3,opt,name=time,proto3" json:"time,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Rival) Reset() {
+	*x = Rival{}
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Rival) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Rival) ProtoMessage() {}
+
+func (x *Rival) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Rival.ProtoReflect.Descriptor instead.
+func (*Rival) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *Rival) GetPeerId() []byte {
+	if x != nil {
+		return x.PeerId
+	}
+	return nil
+}
+
+func (x *Rival) GetHeight() uint64 {
+	if x != nil {
+		return x.Height
+	}
+	return 0
+}
+
+func (x *Rival) GetTime() int64 {
+	if x != nil {
+		return x.Time
+	}
+	return 0
+}
+
 var File_chain_local_internal_pb_records_proto protoreflect.FileDescriptor
 
 const file_chain_local_internal_pb_records_proto_rawDesc = "" +
@@ -1421,7 +1490,7 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\bSELECTED\x10\x06\x12\x10\n" +
 	"\fCHANGE_START\x10\a\x12\x0f\n" +
 	"\vCHANGE_DONE\x10\b\x12\x13\n" +
-	"\x0fSHARDS_RECEIVED\x10\t\"\xa9\x02\n" +
+	"\x0fSHARDS_RECEIVED\x10\t\"\xda\x02\n" +
 	"\x04Meta\x12\x14\n" +
 	"\x05owner\x18\x01 \x01(\fR\x05owner\x12\x18\n" +
 	"\agenesis\x18\x02 \x01(\fR\agenesis\x12\x10\n" +
@@ -1435,7 +1504,12 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\trestoring\x18\t \x01(\bR\trestoring\x12\x16\n" +
 	"\x06signed\x18\n" +
 	" \x01(\bR\x06signed\x12\x16\n" +
-	"\x06waived\x18\v \x03(\fR\x06waived*\xac\x03\n" +
+	"\x06waived\x18\v \x03(\fR\x06waived\x12/\n" +
+	"\x06rivals\x18\f \x03(\v2\x17.walrus.ledger.v1.RivalR\x06rivals\"L\n" +
+	"\x05Rival\x12\x17\n" +
+	"\apeer_id\x18\x01 \x01(\fR\x06peerId\x12\x16\n" +
+	"\x06height\x18\x02 \x01(\x04R\x06height\x12\x12\n" +
+	"\x04time\x18\x03 \x01(\x03R\x04time*\xac\x03\n" +
 	"\x04Code\x12\x06\n" +
 	"\x02OK\x10\x00\x12\r\n" +
 	"\tMALFORMED\x10\x01\x12\x0f\n" +
@@ -1480,7 +1554,7 @@ func file_chain_local_internal_pb_records_proto_rawDescGZIP() []byte {
 }
 
 var file_chain_local_internal_pb_records_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_chain_local_internal_pb_records_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_chain_local_internal_pb_records_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_chain_local_internal_pb_records_proto_goTypes = []any{
 	(Code)(0),         // 0: walrus.ledger.v1.Code
 	(Event_Kind)(0),   // 1: walrus.ledger.v1.Event.Kind
@@ -1498,6 +1572,7 @@ var file_chain_local_internal_pb_records_proto_goTypes = []any{
 	(*Events)(nil),    // 13: walrus.ledger.v1.Events
 	(*Event)(nil),     // 14: walrus.ledger.v1.Event
 	(*Meta)(nil),      // 15: walrus.ledger.v1.Meta
+	(*Rival)(nil),     // 16: walrus.ledger.v1.Rival
 }
 var file_chain_local_internal_pb_records_proto_depIdxs = []int32{
 	4,  // 0: walrus.ledger.v1.Node.profile:type_name -> walrus.ledger.v1.Profile
@@ -1508,11 +1583,12 @@ var file_chain_local_internal_pb_records_proto_depIdxs = []int32{
 	8,  // 5: walrus.ledger.v1.Result.object:type_name -> walrus.ledger.v1.Object
 	14, // 6: walrus.ledger.v1.Events.events:type_name -> walrus.ledger.v1.Event
 	1,  // 7: walrus.ledger.v1.Event.kind:type_name -> walrus.ledger.v1.Event.Kind
-	8,  // [8:8] is the sub-list for method output_type
-	8,  // [8:8] is the sub-list for method input_type
-	8,  // [8:8] is the sub-list for extension type_name
-	8,  // [8:8] is the sub-list for extension extendee
-	0,  // [0:8] is the sub-list for field type_name
+	16, // 8: walrus.ledger.v1.Meta.rivals:type_name -> walrus.ledger.v1.Rival
+	9,  // [9:9] is the sub-list for method output_type
+	9,  // [9:9] is the sub-list for method input_type
+	9,  // [9:9] is the sub-list for extension type_name
+	9,  // [9:9] is the sub-list for extension extendee
+	0,  // [0:9] is the sub-list for field type_name
 }
 
 func init() { file_chain_local_internal_pb_records_proto_init() }
@@ -1526,7 +1602,7 @@ func file_chain_local_internal_pb_records_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_chain_local_internal_pb_records_proto_rawDesc), len(file_chain_local_internal_pb_records_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   14,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -92,7 +92,7 @@ func (n *Network) view(wire *pb.State, r *roster) *View {
 		Network: n.ID, Shards: n.Shards, EpochDuration: n.EpochDuration, MaxEpochsAhead: n.MaxEpochsAhead,
 		Epoch: chain.Epoch(wire.Epoch), Changing: wire.Changing, EpochStart: time.UnixMilli(wire.EpochStart),
 		Previous: r.previous, Current: r.current, Next: r.next, Others: r.others,
-		Capacity: wire.Capacity, Used: wire.Used,
+		Capacity: wire.Capacity, Used: wire.Used, Rules: 1,
 	}}
 }
 

@@ -1,0 +1,160 @@
+package ledgerdb
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"syscall"
+	"time"
+
+	"go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/walrusd/walrusd/chain/local/internal/pb"
+	"github.com/walrusd/walrusd/chain/local/internal/rules"
+)
+
+const (
+	lockTimeout = 200 * time.Millisecond
+	// hashAtOpen is the largest state that Open hashes. Inspect hashes any.
+	hashAtOpen = 16 << 20
+)
+
+// Inspect checks all of a replica that is not open, and changes nothing. It
+// returns the replica, closed: only Tip, Network and Rivals are of use. Tip is
+// nil if there is no ledger yet.
+func Inspect(dir string) (*DB, error) {
+	path, d := filepath.Join(dir, FileName), &DB{dir: dir}
+	info, err := os.Stat(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return d, nil
+	case err != nil:
+		return nil, err
+	case info.Size() == 0:
+		return nil, explain(path, fmt.Errorf("%w: it is empty", ErrDamaged))
+	}
+	err = readOnly(path, false, func(tx *bbolt.Tx) error { return d.check(tx, info.Size(), true) })
+	if err == nil {
+		err = readOnly(path, true, func(*bbolt.Tx) error { return nil })
+	}
+	return d, explain(path, err)
+}
+
+// checkBeforeOpen looks at a file before bbolt may write to it, or read pages that it lacks.
+func checkBeforeOpen(path string) error {
+	info, err := os.Stat(path)
+	if err != nil || info.Size() == 0 {
+		return nil // bbolt creates it, or says why not
+	}
+	return readOnly(path, false, func(tx *bbolt.Tx) error { return new(DB).check(tx, info.Size(), false) })
+}
+
+func readOnly(path string, loadFreelist bool, f func(*bbolt.Tx) error) error {
+	return guard(func() error {
+		db, err := bbolt.Open(path, 0, &bbolt.Options{ReadOnly: true, Timeout: lockTimeout, PreLoadFreelist: loadFreelist})
+		if err != nil && !errors.Is(err, bolterrors.ErrTimeout) && !errors.As(err, new(syscall.Errno)) {
+			return fmt.Errorf("%w: %w", ErrDamaged, err)
+		} else if err != nil {
+			return err
+		}
+		defer func() { _ = db.Close() }() // nothing was written
+		return db.View(f)
+	})
+}
+
+func explain(path string, err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, bolterrors.ErrTimeout):
+		return fmt.Errorf("%s is in use by another process: stop that, or use another --data-dir", path)
+	}
+	return fmt.Errorf("%s: %w", path, err)
+}
+
+// check loads the replica from a file of that size, and reads every record. If
+// thorough, it also checks the log, which only other nodes depend on.
+func (d *DB) check(tx *bbolt.Tx, size int64, thorough bool) error {
+	if size < tx.Size() {
+		return fmt.Errorf("%w: it is cut short, at %d of %d bytes", ErrDamaged, size, tx.Size())
+	}
+	if err := d.load(tx); err != nil {
+		return err
+	}
+	if d.Tip() == nil {
+		if tx.Bucket(bucketMeta) != nil || tx.Bucket(bucketLog) != nil {
+			return fmt.Errorf("%w: it does not say which network it is of", ErrDamaged)
+		}
+		return nil
+	}
+	meta, tip := readMeta(tx), d.Tip().Header
+	if err := checkState(tx, meta, tip, thorough || tip.StateBytes <= hashAtOpen); err != nil {
+		return err
+	}
+	if !thorough {
+		return errors.Join(walk(tx.Bucket(bucketLog), nil), walk(tx.Bucket(bucketEvents), nil))
+	}
+	return d.checkLog(tx, meta, tip)
+}
+
+// walk passes each record of a bucket to visit, which may be nil.
+func walk(b *bbolt.Bucket, visit func(key, value []byte) error) error {
+	return b.ForEach(func(key, value []byte) error {
+		if b.Get(key) == nil {
+			return fmt.Errorf("%w: a record is out of place", ErrDamaged)
+		}
+		if visit == nil {
+			return nil
+		}
+		return visit(key, value)
+	})
+}
+
+func checkState(tx *bbolt.Tx, meta *pb.Meta, tip rules.Header, hash bool) error {
+	stored, found := openState(tx, meta), &state{}
+	err := walk(stored.bucket, func(key, value []byte) error {
+		if found.size += uint64(len(key) + len(value)); hash {
+			found.lattice.add(key, value, 1)
+		}
+		return nil
+	})
+	if err == nil && (found.size != tip.StateBytes || stored.size != tip.StateBytes ||
+		!bytes.Equal(stored.digest(), tip.StateDigest) || hash && found.lattice != stored.lattice) {
+		err = fmt.Errorf("%w: its records are not those that the founder signed at entry %d", ErrDamaged, tip.Height)
+	}
+	return err
+}
+
+func (d *DB) checkLog(tx *bbolt.Tx, meta *pb.Meta, tip rules.Header) error {
+	next := meta.First
+	err := walk(tx.Bucket(bucketLog), func(key, value []byte) error {
+		entry, err := d.net.ParseEntry(value)
+		if err != nil || entry.Header.Height != next || !bytes.Equal(key, heightKey(next)) {
+			return fmt.Errorf("%w: log entry %d is not as the founder signed it", ErrDamaged, next)
+		}
+		next++
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	if next != tip.Height+1 {
+		return fmt.Errorf("%w: its log ends before entry %d", ErrDamaged, next)
+	}
+	return walk(tx.Bucket(bucketEvents), func(_, value []byte) error {
+		var stored pb.Events
+		err := proto.Unmarshal(value, &stored)
+		if err == nil {
+			_, err = d.net.ParseEvents(nil, stored.Events...)
+		}
+		if err != nil {
+			return fmt.Errorf("%w: the events of an entry: %w", ErrDamaged, err)
+		}
+		return nil
+	})
+}
