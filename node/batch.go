@@ -3,6 +3,8 @@ package node
 import (
 	"context"
 	"errors"
+	"maps"
+	"slices"
 
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/gather"
@@ -47,7 +49,7 @@ func (b *batch) add(tx *store.Tx, task store.Task) (room bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	p := &patient{task: task, blob: blob, owed: b.owes(blob, b.view.owned)}
+	p := &patient{task: task, blob: blob, owed: b.custodian.config.Owes(blob.Blob, b.view.owned)}
 	if p.alone() && len(b.patients) > 0 {
 		return false, nil
 	}
@@ -56,7 +58,7 @@ func (b *batch) add(tx *store.Tx, task store.Task) (room bool, err error) {
 		if err != nil {
 			return false, err
 		}
-		p.lacks = blob.lacks(b.view.owned)
+		p.lacks = blob.Lacks(b.view.owned)
 		if b.bytes += p.lacks.Bytes(layout); b.bytes > batchBytes && len(b.patients) > 0 {
 			return false, nil
 		}
@@ -84,7 +86,7 @@ func (b *batch) findMetadata(ctx context.Context) error {
 		ids      []codec.BlobID
 	)
 	for _, p := range b.patients {
-		if p.owed || p.blob.Disproved && p.blob.certifiedEpoch() != 0 {
+		if p.owed || p.blob.Disproved && p.blob.CertifiedEpoch() != 0 {
 			patients, ids = append(patients, p), append(ids, p.task.ID)
 		}
 	}
@@ -92,18 +94,19 @@ func (b *batch) findMetadata(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	b.rebuildMetadata(ctx, patients, found)
 	for i, p := range patients {
 		if p.err = found[i].Err; p.err != nil {
 			continue
 		}
 		meta := found[i].Meta
 		// Fetch nothing that there is no room for.
-		release, err := b.store.Admit(p.lacks.Bytes(meta.Layout()))
+		release, err := b.room.admit(p.lacks.Bytes(meta.Layout()))
 		if p.err = err; err != nil {
 			continue
 		}
 		release()
-		p.found = gather.Blob{Meta: meta, CertifiedEpoch: p.blob.certifiedEpoch()}
+		p.found = gather.Blob{Meta: meta, CertifiedEpoch: p.blob.CertifiedEpoch()}
 		if p.owed {
 			if err := b.keepMetadata(p); err != nil {
 				return err
@@ -113,6 +116,27 @@ func (b *batch) findMetadata(ctx context.Context) error {
 	return nil
 }
 
+// rebuildMetadata gets from their slivers the metadata that was not found.
+func (b *batch) rebuildMetadata(ctx context.Context, patients []*patient, found []gather.Found) {
+	var (
+		blobs  []gather.Undescribed
+		places []int
+	)
+	for i, p := range patients {
+		var short *gather.Shortage
+		if layout, err := codec.NewLayout(b.shards, p.blob.Size); err == nil && errors.As(found[i].Err, &short) {
+			blobs = append(blobs, gather.Undescribed{ID: p.task.ID, Layout: layout, Silent: slices.Collect(maps.Keys(short.Silent))})
+			places = append(places, i)
+		}
+	}
+	for i, meta := range b.gatherer.RebuildMetadata(ctx, b.view.state, blobs) {
+		if meta != nil {
+			log.Infof("rebuilt the metadata of blob %s from its slivers", meta.ID())
+			found[places[i]] = gather.Found{Blob: gather.Blob{Meta: meta}}
+		}
+	}
+}
+
 // keepMetadata stores the node's part, unless the one it has covers its shards.
 func (b *batch) keepMetadata(p *patient) error {
 	if part, err := b.store.Metadata(p.task.ID); err == nil {
@@ -120,7 +144,7 @@ func (b *batch) keepMetadata(p *patient) error {
 			return nil
 		}
 	}
-	return b.out.add(store.Write{ID: p.task.ID, Metadata: metadataPart(p.found.Meta, b.view.owned, p.blob.held)})
+	return b.out.add(store.Write{ID: p.task.ID, Metadata: metadataPart(p.found.Meta, b.view.owned, p.blob)})
 }
 
 // treatable returns the patients whose metadata is known and that are not in dispute.

@@ -12,9 +12,9 @@ import (
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/buffers"
 	"github.com/walrusd/walrusd/internal/gather"
+	"github.com/walrusd/walrusd/node/internal/custody"
 	"github.com/walrusd/walrusd/node/internal/limit"
 	"github.com/walrusd/walrusd/protocols"
-	"github.com/walrusd/walrusd/store"
 )
 
 const (
@@ -34,15 +34,21 @@ const (
 // not change once it runs.
 type core struct {
 	*Node
-	self    peer.ID
-	shards  int
-	plane   plane
-	blocked map[codec.BlobID]bool
+	self      peer.ID
+	shards    int
+	plane     plane
+	blocked   map[codec.BlobID]bool
+	custodian custodian
+	room      *room
+	// sweepSoon says that there is space to give back to the file system.
+	sweepSoon signal
 
 	follower *follower
 	service  *service
 	healer   *healer
 	handover *handover
+	reviewer *reviewer
+	census   *censusTaker
 	disputes *disputes
 	priority limit.Priority
 
@@ -58,9 +64,14 @@ func newCore(n *Node, plane plane, state *chain.State) (*core, error) {
 	for _, id := range n.config.Blocklist {
 		c.blocked[id] = true
 	}
+	c.custodian = custodian{n.store, custody.Config{
+		Self: c.self, Key: n.identity.BLS.Public(), Shards: c.shards, MaxEpochsAhead: state.MaxEpochsAhead,
+		Blocked: c.blocked, Page: walkPage,
+	}}
+	c.room, c.sweepSoon = &room{store: n.store, least: int64(codec.MaxPartSize(c.shards))}, newSignal()
 	c.follower, c.service, c.healer = newFollower(c), newService(c), newHealer(c)
-	c.handover, c.disputes = newHandover(c), newDisputes(c)
-	if err := c.follower.commit(state, nil); err != nil {
+	c.handover, c.reviewer, c.census, c.disputes = newHandover(c), newReviewer(c), newCensusTaker(c.custodian), newDisputes(c)
+	if err := c.follower.commit(state, func(d decision) error { d.AdoptBlocklist(n.config.Blocklist); return nil }); err != nil {
 		return nil, err
 	}
 
@@ -91,7 +102,7 @@ func (c *core) run(ctx context.Context) {
 	var tasks sync.WaitGroup
 	for _, task := range []func(context.Context){
 		c.follower.follow, c.follower.serveCatchUps, c.healer.run, c.healer.serveCertificates,
-		c.handover.run, c.disputes.run, c.sweep, c.scrub, c.plane.drive,
+		c.handover.run, c.reviewer.run, c.census.run, c.disputes.run, c.sweep, c.scrub, c.plane.drive,
 	} {
 		tasks.Go(func() { task(ctx) })
 	}
@@ -118,6 +129,14 @@ func (c *core) committee(epoch chain.Epoch) *chain.Committee {
 
 // metadataPart returns what to keep of a blob's metadata: the shares of the
 // shards that the node owns, and of those that it still holds for others.
-func metadataPart(meta *codec.Metadata, owned codec.ShardSet, held store.Holding) []byte {
-	return meta.Part(owned.Union(held.Slivers[codec.Primary]).Union(held.Slivers[codec.Secondary]))
+func metadataPart(meta *codec.Metadata, owned codec.ShardSet, b blobState) []byte {
+	return meta.Part(owned.Union(b.Shards()))
+}
+
+// ledgerFork returns why the ledger is known to have a second history, or nil.
+func (c *core) ledgerFork() error {
+	if ledger, ok := c.plane.follower.(interface{ Fork() error }); ok {
+		return ledger.Fork()
+	}
+	return nil
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/node/internal/custody"
 	"github.com/walrusd/walrusd/protocols"
 	"github.com/walrusd/walrusd/store"
 )
@@ -38,7 +39,7 @@ func (n *Node) Owned() codec.ShardSet { return n.core.Load().view().owned }
 
 // Signalled returns the last epoch whose handover the node has recorded as done.
 func (n *Node) Signalled() (chain.Epoch, error) {
-	p, err := n.core.Load().position()
+	p, err := n.core.Load().custodian.position()
 	return p.Signalled, err
 }
 
@@ -75,6 +76,6 @@ func (n *Node) Lose(shards codec.ShardSet, ids ...codec.BlobID) error {
 
 // ParsePosition parses the stored node state and reports its failure.
 func ParsePosition(stored []byte) error {
-	_, err := parsePosition(stored)
+	_, err := custody.ParsePosition(stored)
 	return err
 }

@@ -33,7 +33,8 @@ func (s *service) Fetch(ctx context.Context, from protocols.Caller, q protocols.
 		return protocols.Refuse(protocols.RequestTooLarge,
 			"the targets come to %d bytes for each source, and the limit is %d; ask for fewer at a time", unit, maxSymbolBytes)
 	}
-	held := q.Shards.Intersect(b.held.Slivers[q.Axis])
+	// What failed its last read is tried again: the disk may be back.
+	held := q.Shards.Intersect(b.OnDisk(q.Axis))
 	if held.Empty() {
 		return protocols.Refuse(protocols.NotHeld, "this node has none of those %s slivers of blob %s", q.Axis, q.ID)
 	}
@@ -63,7 +64,7 @@ func (s *service) fetchChunk(ctx context.Context, from protocols.Caller, q proto
 	buf := buffers.Get(q.Shards.Len() * size)
 	defer buffers.Put(buf)
 
-	// The store drops what fails its checksum, and queues the blob for healing.
+	// The store leaves out what fails its checksum, and queues the blob for healing.
 	got, err := s.store.Read(q.ID, q.Axis, q.Shards, buf)
 	if err != nil || got.Empty() {
 		return err

@@ -1,8 +1,8 @@
 package node
 
 import (
+	"cmp"
 	"context"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"slices"
@@ -13,7 +13,7 @@ import (
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
-	"github.com/walrusd/walrusd/store"
+	"github.com/walrusd/walrusd/node/internal/custody"
 )
 
 const (
@@ -22,6 +22,8 @@ const (
 	stateRefresh = time.Minute
 	// cursorSave is how often a cursor that moves without events is stored.
 	cursorSave = 10 * time.Second
+	// healDelay is how long after its certification a missing blob is left alone.
+	healDelay = 2 * time.Second
 )
 
 // view is the chain as far as the node has applied it. It never changes.
@@ -37,20 +39,31 @@ type view struct {
 	replaced chan struct{}
 }
 
+// hasHeldShards reports whether a peer is a member, or was one.
+func (v *view) hasHeldShards(id peer.ID) bool {
+	return v.members[id] || v.isRetired(id)
+}
+
+func (v *view) isRetired(id peer.ID) bool {
+	retired := func(m chain.Member) bool { return m.PeerID == id && m.Retired }
+	return slices.ContainsFunc(v.state.Others, retired) || slices.ContainsFunc(v.state.Current.Members, retired)
+}
+
 // follower applies the chain's events to the store.
 type follower struct {
 	*core
 	catchUps
-	key     chain.PublicKey
 	current atomic.Pointer[view]
 	// failure is why events cannot be read or applied, or nil.
 	failure atomic.Pointer[error]
 	// refreshed and saved are when the state was last read and the cursor stored.
 	refreshed, saved time.Time
+	// loading says that a snapshot was begun and has not ended.
+	loading bool
 }
 
 func newFollower(c *core) *follower {
-	return &follower{core: c, catchUps: newCatchUps(), key: c.identity.BLS.Public(), refreshed: time.Now()}
+	return &follower{core: c, catchUps: newCatchUps(), refreshed: time.Now()}
 }
 
 func (f *follower) follow(ctx context.Context) {
@@ -67,13 +80,16 @@ func (f *follower) follow(ctx context.Context) {
 }
 
 func (f *follower) step(ctx context.Context) error {
+	if f.loading {
+		return f.loadSnapshot(ctx, false)
+	}
 	old := f.view()
 	waiting, cancel := context.WithTimeout(ctx, stateRefresh)
 	defer cancel()
 	batch, err := f.plane.follower.Events(waiting, old.cursor)
 	switch {
 	case errors.Is(err, chain.ErrPruned):
-		return f.resync(ctx)
+		return f.loadSnapshot(ctx, errors.Is(err, chain.ErrForked))
 	case err != nil && waiting.Err() != nil && ctx.Err() == nil:
 		batch = chain.Batch{Cursor: old.cursor}
 	case err != nil:
@@ -90,10 +106,27 @@ func (f *follower) step(ctx context.Context) error {
 		f.publish(state, batch.Cursor, old.epoch)
 		return nil
 	}
-	return f.commit(state, func(tx *store.Tx, p *position) error {
-		p.Cursor = batch.Cursor
-		return f.applyAll(tx, p, batch.Events)
+	if slices.ContainsFunc(batch.Events, changesState) || slices.ContainsFunc(batch.Events, isSignal) || state.Current.ShardsOf(f.self) != old.owned {
+		defer f.reviewer.wake.send()
+	}
+	return f.commit(state, func(d decision) error {
+		d.Cursor = batch.Cursor
+		return f.applyAll(d, batch.Events)
 	})
+}
+
+func (f *follower) applyAll(d decision, events []chain.Event) error {
+	for _, e := range events {
+		if err := d.do(d.Apply(e, cmp.Or(f.config.healDelay, healDelay))); err != nil {
+			return fmt.Errorf("apply %T of transaction %s: %w", e.Body, e.ID.Transaction, err)
+		}
+	}
+	return nil
+}
+
+func isSignal(e chain.Event) bool {
+	_, ok := e.Body.(chain.ShardsReceived)
+	return ok
 }
 
 func changesState(e chain.Event) bool {
@@ -128,41 +161,23 @@ func (f *follower) freshState(ctx context.Context, events []chain.Event) (*chain
 
 // commit stores the shard assignment of state and whatever change does, in one
 // transaction, and then shows the result to the rest of the node.
-func (f *follower) commit(state *chain.State, change func(*store.Tx, *position) error) error {
-	var result position
-	err := f.update(func(tx *store.Tx, p *position) error {
-		if change != nil {
-			if err := change(tx, p); err != nil {
-				return err
-			}
-		} else if digest := blocklistDigest(f.config.Blocklist); digest != p.Blocklist {
-			p.Blocklist, p.Gaining = digest, walk{Active: true}
+func (f *follower) commit(state *chain.State, change func(decision) error) error {
+	var result custody.Position
+	err := f.custodian.update(func(d decision) error {
+		if err := change(d); err != nil {
+			return err
 		}
-		// A copy of the ledger that is being rebuilt passes through old epochs.
-		if state.Epoch >= p.OwnedEpoch {
-			p.adopt(state, f.self, f.key)
-		}
-		result = *p
+		d.Adopt(state)
+		result = d.Position
 		return nil
 	})
 	if err != nil {
 		return err
 	}
-	f.saved = time.Now()
+	f.saved, f.loading = time.Now(), result.Loading
 	f.publish(state, result.Cursor, result.Epoch)
 	f.healer.wake.send()
 	return nil
-}
-
-func blocklistDigest(ids []codec.BlobID) string {
-	if len(ids) == 0 {
-		return ""
-	}
-	digest := sha256.New()
-	for _, id := range ids {
-		digest.Write(id[:])
-	}
-	return fmt.Sprintf("%x", digest.Sum(nil))
 }
 
 func (f *follower) publish(state *chain.State, cursor chain.Cursor, epoch chain.Epoch) {

@@ -8,7 +8,7 @@ import (
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/internal/failpoint"
-	"github.com/walrusd/walrusd/store"
+	"github.com/walrusd/walrusd/node/internal/custody"
 )
 
 // handoverPace is the least time between two looks at the queue.
@@ -22,9 +22,6 @@ const (
 
 // handover takes over gained shards. It queues every blob that lacks them, and
 // the healer copies or recovers each; when none is left, it tells the chain.
-//
-// It looks only at the shards that the node has now, so a node that slept
-// through several epochs replays none of their transfers.
 type handover struct {
 	*core
 	wake signal
@@ -58,72 +55,50 @@ func (h *handover) run(ctx context.Context) {
 }
 
 func (h *handover) step(ctx context.Context, v *view) error {
-	p, err := h.position()
+	p, err := h.custodian.position()
 	for err == nil && p.Gaining.Active && ctx.Err() == nil {
-		err = h.update(func(tx *store.Tx, at *position) error {
-			defer func() { p = *at }()
-			now := time.Now()
-			return at.Gaining.step(tx, func(blob store.Blob) error { return h.enqueue(tx, at, blob.ID, now) })
+		err = h.custodian.update(func(d decision) error {
+			defer func() { p = d.Position }()
+			return d.do(d.Gain())
 		})
 		h.healer.wake.send()
 	}
-	epoch := v.state.Epoch
-	if err != nil || p.Signalled >= epoch && p.Filled {
-		h.reached.Store(uint32(p.Signalled))
+	if err != nil {
 		return err
 	}
 
-	older, some, err := h.outstanding(epoch)
-	if err != nil || older {
+	var (
+		progress custody.Handover
+		done     bool
+	)
+	caughtUp, _ := h.follower.standing()
+	err = h.custodian.view(func(m *custody.Machine) (err error) {
+		progress, done, err = m.Handover(v.state, caughtUp)
+		return err
+	})
+	if err != nil || !done {
 		return err
 	}
-	// A new store is not done until it has the blobs of this epoch too.
-	caughtUp, _ := h.follower.standing()
-	filled := p.Filled || caughtUp && !some
-	if filled {
-		h.reached.Store(uint32(epoch))
+	if progress.Whole {
+		h.reached.Store(uint32(v.state.Epoch))
 	}
-	if p.Signalled >= epoch && !filled {
-		return nil
-	}
-	// A private network is founded settled, but on Sui the first epoch begins with a change too.
-	if p.Signalled < epoch && !v.owned.Empty() && (v.state.Previous != nil || v.state.Changing) {
-		if err := failpoint.Hit(h.config.Dir, failHandoverCopied); err != nil {
-			return err
-		}
-		if err := h.plane.operator.SyncDone(ctx, epoch); errors.Is(err, chain.ErrWrongEpoch) {
+	if progress.Signal {
+		if err := h.signal(ctx, v.state.Epoch); errors.Is(err, chain.ErrWrongEpoch) {
 			return nil // the next view has the new epoch
 		} else if err != nil {
 			return err
 		}
-		if err := failpoint.Hit(h.config.Dir, failHandoverSignalled); err != nil {
-			return err
-		}
 	}
-	return h.update(func(_ *store.Tx, at *position) error {
-		at.Signalled, at.Filled = epoch, filled
-		return nil
-	})
+	_, err = h.custodian.decide(func(m *custody.Machine) ([]custody.Action, error) { m.HandedOver(progress); return nil, nil })
+	return err
 }
 
-// outstanding reports whether the node may lack a blob certified before epoch,
-// and whether it may lack any. A blob that the whole network has lost, or that
-// is about to be marked invalid, does not count: it would hold the change for ever.
-func (h *handover) outstanding(epoch chain.Epoch) (older, some bool, err error) {
-	err = h.store.View(func(tx *store.Tx) error {
-		p, err := readPosition(tx)
-		if older = p.Epoch != epoch || p.OwnedEpoch != epoch || p.Gaining.Active; err != nil || older {
-			return err
-		}
-		var failure error
-		err = tx.Tasks(func(task store.Task) bool {
-			var b blobState
-			if b, failure = readBlob(tx, task.ID, p.Epoch); failure == nil && !task.Lost && !b.Disproved && h.owes(b, p.Owned.ShardSet) {
-				some, older = true, b.certifiedEpoch() < epoch
-			}
-			return failure == nil && !older
-		})
-		return errors.Join(err, failure)
-	})
-	return older, some, err
+func (h *handover) signal(ctx context.Context, epoch chain.Epoch) error {
+	if err := failpoint.Hit(h.config.Dir, failHandoverCopied); err != nil {
+		return err
+	}
+	if err := h.plane.operator.SyncDone(ctx, epoch); err != nil {
+		return err
+	}
+	return failpoint.Hit(h.config.Dir, failHandoverSignalled)
 }

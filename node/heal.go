@@ -10,6 +10,7 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/gather"
+	"github.com/walrusd/walrusd/node/internal/custody"
 	"github.com/walrusd/walrusd/protocols"
 	"github.com/walrusd/walrusd/store"
 )
@@ -48,12 +49,14 @@ type healer struct {
 	claimed           map[codec.BlobID]bool
 	running, retrying int
 	uploads           map[codec.BlobID]int
+	// batchEnded is closed, and replaced, when a batch ends.
+	batchEnded chan struct{}
 }
 
 func newHealer(c *core) *healer {
 	return &healer{
 		core: c, wake: newSignal(), certificates: make(chan codec.BlobID, certificateQueue),
-		claimed: map[codec.BlobID]bool{}, uploads: map[codec.BlobID]int{},
+		claimed: map[codec.BlobID]bool{}, uploads: map[codec.BlobID]int{}, batchEnded: make(chan struct{}),
 	}
 }
 
@@ -148,6 +151,8 @@ func (h *healer) work(ctx context.Context, b *batch) {
 	}
 	h.mu.Lock()
 	h.mark(b, -1)
+	close(h.batchEnded)
+	h.batchEnded = make(chan struct{})
 	h.mu.Unlock()
 	h.wake.send()
 	h.handover.wake.send()
@@ -158,15 +163,15 @@ func (h *healer) work(ctx context.Context, b *batch) {
 // upload or an epoch change may have come between.
 func (h *healer) settle(b *batch) error {
 	healed := int64(0)
-	err := h.update(func(tx *store.Tx, at *position) error {
+	err := h.custodian.update(func(d decision) error {
 		for _, p := range b.patients {
-			blob, err := readBlob(tx, p.task.ID, at.Epoch)
+			blob, err := readBlob(d.tx, p.task.ID, d.Epoch)
 			if err != nil {
 				return err
 			}
-			if disputed := blob.Disproved && blob.certifiedEpoch() != 0; disputed || h.owes(blob, at.Owned.ShardSet) {
-				err = tx.PutTask(p.next())
-			} else if err = tx.DeleteTask(p.task.ID); p.owed {
+			if disputed := blob.Disproved && blob.CertifiedEpoch() != 0; disputed || d.Owes(blob.Blob, d.Owned.ShardSet) {
+				err = d.tx.PutTask(p.next(b.view))
+			} else if err = d.tx.DeleteTask(p.task.ID); p.owed {
 				healed++
 			}
 			if err != nil {
@@ -182,8 +187,8 @@ func (h *healer) settle(b *batch) error {
 }
 
 // next returns the task that follows a failed attempt.
-func (p *patient) next() store.Task {
-	task := store.Task{ID: p.task.ID, Attempts: p.task.Attempts + 1}
+func (p *patient) next(v *view) store.Task {
+	task := custody.Failed(p.task, shortfall(p.err, v), v.state)
 	longest := nearRetry
 	if task.Attempts > nearAttempts {
 		longest = farRetry
@@ -191,17 +196,66 @@ func (p *patient) next() store.Task {
 	wait := min(firstRetry<<min(p.task.Attempts, 16), longest)
 	task.Due = time.Now().Add(wait + rand.N(wait/2))
 
-	var short *gather.Shortage
-	hopeless := errors.As(p.err, &short) && short.What != "symbols" && short.Hopeless() || errors.Is(p.err, protocols.Blocked)
-	// Members that are healing too hold more by the next try, so one such answer
-	// is not enough.
-	task.Lost = hopeless && task.Attempts > readAfter
 	if task.Lost && !p.task.Lost {
-		log.Errorf("blob %s cannot be recovered from this network; store it again, or delete it: %v", task.ID, p.err)
+		log.Errorf("blob %s cannot be read from the nodes that answer: %v. This node keeps what it has of it, and goes on trying. "+
+			"Bring back the nodes or disks that are away, or store the file again with --force", task.ID, p.err)
 	} else if task.Attempts == warnAttempt && !task.Lost && p.err != nil {
 		log.Warnf("cannot heal blob %s yet, and will keep trying: %v", task.ID, p.err)
 	}
 	return task
+}
+
+// shortfall says how far an attempt that failed with err was from reading its blob.
+func shortfall(err error, v *view) custody.Shortfall {
+	s := custody.Shortfall{Blocked: errors.Is(err, protocols.Blocked)}
+	// Symbols take twice as many shards as a read does, so too few of them prove nothing.
+	if short := new(gather.Shortage); errors.As(err, &short) && short.What != "symbols" {
+		s.Reached, s.Needed, s.Silent = short.Answered, short.Needed, short.Unheard
+		for id, shards := range short.Silent {
+			if v.isRetired(id) {
+				s.Retired += shards
+			}
+		}
+	}
+	return s
+}
+
+// retrySoon shortens the pause of a blob that could not be read, now that a node
+// has said that it holds some of it.
+func (h *healer) retrySoon(id codec.BlobID) {
+	task, queued, err := h.task(id)
+	if err == nil && queued && task.Unreadable && time.Until(task.Due) > 2*nearRetry {
+		task.Due = time.Now()
+		err = h.store.Update(func(tx *store.Tx) error { return tx.PutTask(task) })
+		h.wake.send()
+	}
+	if err != nil {
+		log.Debugf("retry %s: %v", id, err)
+	}
+}
+
+func (h *healer) task(id codec.BlobID) (task store.Task, queued bool, err error) {
+	err = h.store.View(func(tx *store.Tx) (err error) {
+		task, queued, err = tx.Task(id)
+		return err
+	})
+	return task, queued, err
+}
+
+// awaitFirstAttempt waits until a blob is healed, or healing it has failed once.
+func (h *healer) awaitFirstAttempt(ctx context.Context, id codec.BlobID) {
+	for ctx.Err() == nil {
+		h.mu.Lock()
+		ended := h.batchEnded
+		h.mu.Unlock()
+		if task, queued, err := h.task(id); err != nil || !queued || task.Attempts > 0 {
+			return
+		}
+		select {
+		case <-ended:
+		case <-ctx.Done():
+		}
+	}
 }
 
 // uploadStarted keeps the healer from fetching what a writer is sending.
@@ -245,18 +299,13 @@ func (h *healer) serveCertificates(ctx context.Context) {
 
 func (h *healer) bringForward(ctx context.Context, id codec.BlobID) error {
 	b, err := h.blob(id)
-	if err == nil && b.certifiedEpoch() == 0 && !b.complete(h.view().owned) {
+	if err == nil && b.CertifiedEpoch() == 0 && !b.Complete(h.view().owned) {
 		err = h.follower.catchUp(ctx, time.Now())
 	}
 	if err != nil {
 		return err
 	}
-	var task store.Task
-	queued := false
-	err = h.store.View(func(tx *store.Tx) (err error) {
-		task, queued, err = tx.Task(id)
-		return err
-	})
+	task, queued, err := h.task(id)
 	// A blob that has failed keeps its pause, or replayed certificates would undo it.
 	if err == nil && queued && task.Attempts == 0 && time.Until(task.Due) > 0 {
 		err = h.store.Update(func(tx *store.Tx) error { return tx.PutTask(store.Task{ID: id, Due: time.Now()}) })

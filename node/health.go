@@ -2,12 +2,13 @@ package node
 
 import (
 	"errors"
-	"slices"
+	"fmt"
 	"time"
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/version"
+	"github.com/walrusd/walrusd/node/internal/custody"
 	"github.com/walrusd/walrusd/protocols"
 	"github.com/walrusd/walrusd/store"
 )
@@ -44,27 +45,91 @@ func (c *core) describe(h *protocols.Health) {
 	caughtUp, problem := c.follower.standing()
 	v := c.view()
 	h.Epoch, h.Shards, h.Chain.Checkpoint, h.Status = v.state.Epoch, v.owned.Len(), v.cursor.Checkpoint, c.status(v, caughtUp)
+	h.Disk.Full = c.room.full()
+	census := c.census.recent()
 	err := c.store.View(func(tx *store.Tx) error {
-		p, failure := readPosition(tx)
-		h.MissingBlobs, h.LeavingShards = tx.TaskCount(), p.Leaving.Union(p.Dropping.ShardSet).Len()
-		err := tx.Tasks(func(task store.Task) bool {
-			b, err := readBlob(tx, task.ID, v.epoch)
-			lacks := b.lacks(v.owned)
-			h.Healing.Next = append(h.Healing.Next, protocols.MissingBlob{
-				BlobID: task.ID.String(), Slivers: lacks[codec.Primary].Len() + lacks[codec.Secondary].Len(), Attempts: task.Attempts, Lost: task.Lost,
-			})
-			return err == nil && len(h.Healing.Next) < missingShown
-		})
-		return errors.Join(failure, err)
+		m, err := c.custodian.machine(tx)
+		if err != nil {
+			return err
+		}
+		h.MissingBlobs, h.LeavingShards = tx.TaskCount(), m.Leaving.Union(census.Leaving).Minus(m.Owned.ShardSet).Len()
+		h.Chain.Fork = forkReport(m.Position, census.SetAside)
+		h.Healing.Next, err = nextMissing(tx, v)
+		return err
 	})
+	describeCensus(h, census)
+	if fork := c.ledgerFork(); fork != nil {
+		h.Chain.Fork = fork.Error()
+	}
+	if h.Status == protocols.Syncing && v.state.Changing && h.UnreadableBlobs > 0 {
+		h.Warnings = append(h.Warnings, heldChangeWarning(v.state, h.UnreadableBlobs))
+	}
 	if problem = errors.Join(problem, err); problem != nil {
 		h.Chain.Error = problem.Error()
 	}
 }
 
+func nextMissing(tx *store.Tx, v *view) ([]protocols.MissingBlob, error) {
+	next := []protocols.MissingBlob{}
+	var failure error
+	err := tx.Tasks(func(task store.Task) bool {
+		var b blobState
+		b, failure = readBlob(tx, task.ID, v.epoch)
+		lacks := b.Lacks(v.owned)
+		next = append(next, protocols.MissingBlob{
+			BlobID: task.ID.String(), Slivers: lacks[codec.Primary].Len() + lacks[codec.Secondary].Len(),
+			Attempts: task.Attempts, Lost: task.Lost, Unreadable: task.Unreadable,
+		})
+		return failure == nil && len(next) < missingShown
+	})
+	return next, errors.Join(err, failure)
+}
+
+// describeCensus adds the figures of a census, which may be older than the rest
+// of the report, and keeps them from contradicting it.
+func describeCensus(h *protocols.Health, c *census) {
+	h.SetAside, h.Expiring = c.SetAside, c.Expiring
+	h.Blobs = max(h.Blobs-c.SetAside.UnlistedBlobs, 0)
+	for _, blob := range h.Healing.Next {
+		if blob.Unreadable || blob.Lost {
+			h.UnreadableBlobs++
+		}
+	}
+	if h.MissingBlobs > len(h.Healing.Next) {
+		h.UnreadableBlobs = max(h.UnreadableBlobs, min(c.unreadable, int64(h.MissingBlobs)))
+	}
+	if h.MissingBlobs > 0 {
+		h.MissingShards = min(c.Missing.Len(), h.Shards)
+	}
+}
+
+// forkReport is for a node that has gone over to another history of the ledger.
+// It is empty unless that has left the node with blobs that are not listed.
+func forkReport(p custody.Position, aside protocols.SetAsideHealth) string {
+	if !p.Forked || aside.UnlistedBlobs == 0 {
+		return ""
+	}
+	return fmt.Sprintf("the ledger has forked: this node now follows a history that does not list %d of its blobs. "+
+		"They are set aside until their lifetime has passed, and can be read again once a ledger lists them. "+
+		"Keep every ledger.db and every data directory, and see Recovery in docs/ledger.md for how to put the other history back. "+
+		"`walrusd salvage` gets the files out without a ledger", aside.UnlistedBlobs)
+}
+
+func heldChangeWarning(state *chain.State, unreadable int64) string {
+	text := fmt.Sprintf("this node cannot finish taking over its shards of epoch %d: %d blobs cannot be read from the nodes that answer. Start the nodes that are away",
+		state.Epoch, unreadable)
+	switch state.Rules {
+	case 0:
+		return text
+	case 1:
+		return text + ". If they are gone for good, run `walrus retire` for each and then `walrus upgrade-network`; the change then ends without those blobs, and nothing is deleted"
+	}
+	return text + ". If they are gone for good, run `walrus retire` for each; the change then ends without those blobs, and nothing is deleted"
+}
+
 func (c *core) status(v *view, caughtUp bool) protocols.NodeStatus {
 	switch {
-	case v.owned.Empty() && slices.ContainsFunc(v.state.Others, func(m chain.Member) bool { return m.PeerID == c.self && m.Retired }):
+	case v.owned.Empty() && v.isRetired(c.self):
 		return protocols.Retired
 	case v.owned.Empty():
 		return protocols.Candidate

@@ -76,7 +76,7 @@ func (o *outbox) commitAndUnlock() error {
 		return nil
 	}
 	o.priority.Yield(o.ctx, yieldFor(size))
-	release, err := o.store.Admit(int64(size))
+	release, err := o.room.admit(int64(size))
 	if err != nil {
 		return err
 	}

@@ -34,7 +34,7 @@ func (s *service) confirmable(ctx context.Context, from protocols.Caller, c chai
 	}
 	b, err := s.find(ctx, from, c.BlobID, func(b blobState) *protocols.Refusal {
 		switch {
-		case len(b.refs) == 0 || b.registered(c.Object):
+		case len(b.Live) == 0 || b.registered(c.Object):
 			return mustBeRegistered(b)
 		case c.Object == chain.ObjectID{}:
 			return protocols.Refuse(protocols.NotRegistered, "blob %s is registered only as deletable; name its object", b.ID)
@@ -51,7 +51,7 @@ func (s *service) Confirm(ctx context.Context, from protocols.Caller, c chain.Co
 	if err != nil {
 		return chain.Signature{}, err
 	}
-	if !b.complete(v.owned) {
+	if !b.Complete(v.owned) {
 		return chain.Signature{}, protocols.Refuse(protocols.NotHeld, "this node lacks some of its slivers of blob %s; put them first", b.ID)
 	}
 	return s.identity.BLS.Sign(c.Bytes()), nil
@@ -63,14 +63,14 @@ func (s *service) Put(ctx context.Context, from protocols.Caller, c chain.Confir
 	if err != nil {
 		return chain.Signature{}, err
 	}
-	if !b.complete(v.owned) {
+	if !b.Complete(v.owned) {
 		meta, err := s.parseMetadata(b, metadata)
 		if err != nil {
 			return chain.Signature{}, err
 		}
 		defer s.healer.uploadStarted(b.ID)()
 		in := &intake{service: s, meta: meta, upload: upload}
-		if err := in.receive(ctx, from, b.lacks(v.owned)); err != nil {
+		if err := in.receive(ctx, from, b.Lacks(v.owned)); err != nil {
 			return chain.Signature{}, refusalFor(err)
 		}
 	}
@@ -96,7 +96,7 @@ type intake struct {
 func (in *intake) receive(ctx context.Context, from protocols.Caller, wanted protocols.Wanted) (err error) {
 	layout := in.meta.Layout()
 	in.remaining = wanted.Bytes(layout) + int64(codec.MaxPartSize(in.shards))
-	if in.release, err = in.store.Admit(in.remaining); err != nil {
+	if in.release, err = in.room.admit(in.remaining); err != nil {
 		return err
 	}
 	defer func() { in.release() }()
@@ -158,14 +158,14 @@ func (in *intake) commit(writes []store.Write) error {
 		if err != nil {
 			return err
 		}
-		writes, in.partKept = append(writes, store.Write{ID: b.ID, Metadata: metadataPart(in.meta, in.view().owned, b.held)}), true
+		writes, in.partKept = append(writes, store.Write{ID: b.ID, Metadata: metadataPart(in.meta, in.view().owned, b)}), true
 	}
 	if err := in.awaitCommit(); err != nil || len(writes) == 0 {
 		return err
 	}
 	// What is on disk counts as stored now, so hold room for the rest only.
 	in.release()
-	release, err := in.store.Admit(in.remaining)
+	release, err := in.room.admit(in.remaining)
 	if err != nil {
 		return err
 	}
@@ -190,7 +190,12 @@ func (in *intake) awaitCommit() error {
 // write commits verified bytes, and gives their buffers back.
 func (c *core) write(writes []store.Write) error {
 	err := c.store.Write(writes)
+	owned := c.view().owned
 	for _, w := range writes {
+		if !w.Shards.Minus(owned).Empty() {
+			c.reviewer.stray.Store(true)
+			c.reviewer.wake.send()
+		}
 		if err == nil {
 			c.stats.storedBytes.Add(int64(len(w.Data)))
 		}

@@ -12,6 +12,7 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/gather"
+	"github.com/walrusd/walrusd/node/internal/custody"
 	"github.com/walrusd/walrusd/protocols"
 	"github.com/walrusd/walrusd/store"
 )
@@ -70,7 +71,7 @@ func (p *recordPager) add(r protocols.Record) {
 
 func (p *recordPager) fill(tx *store.Tx) error {
 	p.tx = tx
-	after, blobs := p.query.After, walk{Active: true}
+	after, blobs := p.query.After, custody.Walk{Active: true}
 	var err error
 	if after.BlobID == (codec.BlobID{}) {
 		err = p.tx.Pools(store.ObjectID(after.Pool), func(pool store.ObjectID, end store.Epoch) bool {
@@ -82,16 +83,19 @@ func (p *recordPager) fill(tx *store.Tx) error {
 		err = p.addRefs(store.Blob{ID: after.BlobID, Size: after.Size}, after.Object)
 	}
 	for err == nil && blobs.Active && !p.full() {
-		err = blobs.step(p.tx, func(blob store.Blob) error {
+		var page []store.Blob
+		page, err = blobs.Next(p.tx, walkPage)
+		for _, blob := range page {
 			if blob.Invalid != nil {
 				p.add(protocols.Record{BlobID: blob.ID, Invalid: true, Event: chainEvent(*blob.Invalid)})
 			}
-			return p.addRefs(blob, chain.ObjectID{})
-		})
+			err = errors.Join(err, p.addRefs(blob, chain.ObjectID{}))
+		}
 	}
 	return err
 }
 
+// addRefs never adds the ref that sets a blob aside, since its object is zero.
 func (p *recordPager) addRefs(blob store.Blob, after chain.ObjectID) error {
 	refs, err := p.tx.Refs(blob.ID)
 	for _, ref := range refs {

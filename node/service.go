@@ -26,6 +26,8 @@ const (
 	stuckPatience = 2 * time.Second
 	// busyWait is how long a request waits for memory or a processor.
 	busyWait = 10 * time.Second
+	// rebuildWait is how long a reader waits while damaged metadata is rebuilt.
+	rebuildWait = 30 * time.Second
 	// yieldPerMiB is how long background work waits for users' requests for each
 	// MiB that it moves. A node that is always in use heals at 50 MiB/s at most.
 	yieldPerMiB = 20 * time.Millisecond
@@ -84,7 +86,7 @@ func refusalFor(err error) error {
 	switch {
 	case errors.Is(err, limit.ErrBusy):
 		return protocols.Refuse(protocols.Busy, "the node has too much to do; try again shortly")
-	case errors.Is(err, store.ErrCapacity), errors.Is(err, store.ErrDiskFull):
+	case isNoRoom(err):
 		return protocols.Refuse(protocols.NoSpace, "%v", err)
 	}
 	return err
@@ -124,14 +126,14 @@ func chainUnavailable(err error) error {
 }
 
 func mustBeRegistered(b blobState) *protocols.Refusal {
-	if len(b.refs) == 0 {
+	if len(b.Live) == 0 {
 		return protocols.Refuse(protocols.NotRegistered, "blob %s is not registered, or has expired or been deleted", b.ID)
 	}
 	return nil
 }
 
 func mustBeCertified(b blobState) *protocols.Refusal {
-	if len(b.refs) > 0 && b.certifiedEpoch() == 0 {
+	if len(b.Live) > 0 && b.CertifiedEpoch() == 0 {
 		return protocols.Refuse(protocols.NotCertified, "blob %s is registered but not certified", b.ID)
 	}
 	return mustBeRegistered(b)
@@ -156,10 +158,17 @@ func (s *service) Metadata(ctx context.Context, from protocols.Caller, id codec.
 		return protocols.MetadataPart{}, err
 	}
 	part, err := s.store.Metadata(id)
+	if errors.Is(err, store.ErrNotHeld) && !from.Background && b.OnDisk(codec.Primary).Len() >= codec.SliversNeeded(s.shards, codec.Primary) {
+		// The node can rebuild the metadata by itself, and may be the only one that can.
+		waiting, cancel := context.WithTimeout(ctx, rebuildWait)
+		defer cancel()
+		s.healer.awaitFirstAttempt(waiting, id)
+		part, err = s.store.Metadata(id)
+	}
 	if errors.Is(err, store.ErrNotHeld) {
 		err = protocols.Refuse(protocols.NotHeld, "this node has no metadata of blob %s", id)
 	}
-	return protocols.MetadataPart{Part: part, CertifiedEpoch: b.certifiedEpoch()}, err
+	return protocols.MetadataPart{Part: part, CertifiedEpoch: b.CertifiedEpoch()}, err
 }
 
 func (s *service) Status(ctx context.Context, from protocols.Caller, id codec.BlobID) (protocols.BlobStatus, error) {
@@ -170,10 +179,11 @@ func (s *service) Status(ctx context.Context, from protocols.Caller, id codec.Bl
 	}
 	// With the chain away, what the node knows is still worth telling; that it
 	// knows nothing is not.
-	if behind != nil && b.Invalid == nil && len(b.refs) == 0 {
+	if behind != nil && b.Invalid == nil && len(b.Live) == 0 {
 		return protocols.BlobStatus{}, chainUnavailable(behind)
 	}
-	return b.status(), nil
+	v := s.view()
+	return b.status(v.epoch + chain.Epoch(v.state.MaxEpochsAhead)), nil
 }
 
 func (s *service) Announce(ctx context.Context, from protocols.Caller, certificate chain.Certificate) error {

@@ -7,13 +7,10 @@ import (
 	"time"
 
 	"github.com/walrusd/walrusd/chain"
-	"github.com/walrusd/walrusd/codec"
-	"github.com/walrusd/walrusd/store"
+	"github.com/walrusd/walrusd/node/internal/custody"
 )
 
 const (
-	// expiryPage is how many registrations one transaction expires.
-	expiryPage = 512
 	// sweepPace is the least time between two sweeps, and sweepRest the most.
 	sweepPace, sweepRest = 500 * time.Millisecond, time.Minute
 
@@ -23,28 +20,22 @@ const (
 	scrubRest, scrubDelay = 6 * time.Hour, 10 * time.Second
 )
 
-// sweep deletes what has expired and the shards that have been handed over, and
-// gives the space back to the file system.
+// sweep frees what has expired, and gives dead space back to the file system.
 func (c *core) sweep(ctx context.Context) {
 	failing := trouble{what: "cannot free disk space"}
-	var expired chain.Epoch
+	var swept sweepMark
 	for {
 		v := c.view()
-		var expiry error
-		if v.epoch > expired {
-			if expiry = c.expire(ctx, v.epoch); expiry == nil {
-				expired = v.epoch
-			}
-		}
-		// Each part runs even if another has failed.
-		dropping := c.dropShards(ctx)
+		// Each part runs even if the other has failed.
+		expiry := c.expire(ctx, &swept)
 		_, reclaiming := c.store.Reclaim(ctx)
 		rest := sweepRest
-		if err := errors.Join(expiry, dropping, reclaiming); err != nil {
+		if err := errors.Join(expiry, reclaiming); err != nil {
 			rest = failing.note(ctx, err)
 		}
 		select {
 		case <-v.replaced:
+		case <-c.sweepSoon:
 		case <-time.After(rest):
 		case <-ctx.Done():
 		}
@@ -54,68 +45,40 @@ func (c *core) sweep(ctx context.Context) {
 	}
 }
 
-func (c *core) expire(ctx context.Context, epoch chain.Epoch) error {
-	for count := expiryPage; count == expiryPage; {
-		err := c.store.Update(func(tx *store.Tx) (err error) {
-			count, err = tx.Expire(store.Epoch(epoch), expiryPage)
-			return err
-		})
-		if err = cmp.Or(err, ctx.Err()); err != nil {
-			return err
-		}
-	}
-	return nil
+// sweepMark is where on the chain nothing was left to expire. A snapshot can
+// take the epoch back, so the epoch alone does not say.
+type sweepMark struct {
+	epoch      chain.Epoch
+	generation uint32
 }
 
-func (c *core) dropShards(ctx context.Context) error {
-	p, err := c.position()
-	for err == nil && p.Drop.Active && ctx.Err() == nil {
-		var thinned []codec.BlobID
-		err = c.update(func(tx *store.Tx, at *position) error {
-			defer func() { p = *at }()
-			err := at.Drop.step(tx, func(blob store.Blob) error {
-				if at.Owned.Empty() && at.Leaving.Empty() {
-					return tx.DropData(blob.ID)
-				}
-				thinned = append(thinned, blob.ID)
-				return tx.DropShards(blob.ID, at.Dropping.ShardSet)
-			})
-			if !at.Drop.Active {
-				at.Dropping = shardSet{}
+func (c *core) expire(ctx context.Context, swept *sweepMark) error {
+	for ctx.Err() == nil {
+		var mark sweepMark
+		forkSeen, safe := c.ledgerFork() != nil, false
+		err := c.custodian.view(func(m *custody.Machine) error {
+			mark = sweepMark{m.Epoch, m.Generation}
+			_, safe = m.Expire(forkSeen)
+			return nil
+		})
+		if err != nil || !safe || mark == *swept {
+			return err
+		}
+		more := true
+		err = c.custodian.update(func(d decision) (err error) {
+			if free, safe := d.Expire(forkSeen); safe {
+				more, err = free.Do(d.tx)
 			}
 			return err
 		})
-		if err == nil {
-			c.thinMetadata(ctx, thinned)
-		}
-	}
-	return err
-}
-
-// thinMetadata replaces whole metadata by shares, now that those are smaller.
-// It only saves space, so a failure is left at that.
-func (c *core) thinMetadata(ctx context.Context, ids []codec.BlobID) {
-	out := &outbox{core: c, ctx: ctx}
-	for _, id := range ids {
-		old, err := c.store.Metadata(id)
 		if err != nil {
-			continue
+			return err
 		}
-		if covered, err := codec.PartShards(old, c.shards); err != nil || covered.Len() < c.shards {
-			continue
-		}
-		builder := codec.NewMetadataBuilder(id, c.shards)
-		b, err := c.blob(id)
-		if _, addErr := builder.Add(old); addErr != nil || err != nil || builder.Metadata() == nil {
-			continue
-		}
-		if part := metadataPart(builder.Metadata(), c.view().owned, b.held); len(part) < len(old)/2 {
-			if out.add(store.Write{ID: id, Metadata: part}) != nil {
-				return
-			}
+		if !more {
+			*swept = mark
 		}
 	}
-	_ = out.flush()
+	return ctx.Err()
 }
 
 // scrub reads all stored bytes, slowly, so that damage is found and healed

@@ -191,7 +191,7 @@ func (c *Client) list(ctx context.Context, to peer.ID, request *pb.Request, item
 		if reply.Item == nil || item < first || item >= items {
 			return fmt.Errorf("%w: a reply is out of order", errProtocol)
 		}
-		if first = item; reply.GetChunk() == nil {
+		if first = item; reply.GetChunk() == nil && reply.GetHeld() == nil {
 			first++
 		}
 		if err := handle(k, item, reply); err != nil {

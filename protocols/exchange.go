@@ -121,6 +121,8 @@ func (x *exchange) answer(request *pb.Request) error {
 		return answerList(x, body.GetMetadata.GetBlobIds(), func(b []byte) (codec.BlobID, error) {
 			return id32[codec.BlobID]("a blob ID", b)
 		}, x.metadata)
+	case *pb.Request_GetHoldings:
+		return x.holdings(body.GetHoldings)
 	case *pb.Request_Announce:
 		return x.announce(body.Announce)
 	case *pb.Request_Disprove:

@@ -137,7 +137,7 @@ func (x *exchange) answerSafely(request *pb.Request) (err error) {
 
 func protocolOf(request *pb.Request) protocol.ID {
 	switch request.GetBody().(type) {
-	case *pb.Request_Put, *pb.Request_Confirm, *pb.Request_GetSlivers, *pb.Request_Announce:
+	case *pb.Request_Put, *pb.Request_Confirm, *pb.Request_GetSlivers, *pb.Request_Announce, *pb.Request_GetHoldings:
 		return SliverProtocol
 	case *pb.Request_GetSymbols, *pb.Request_Disprove:
 		return SymbolProtocol

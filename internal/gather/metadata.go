@@ -73,7 +73,7 @@ func (g *Gatherer) Metadata(ctx context.Context, state *chain.State, ids []codec
 		jobs[i] = &job{offers: slices.Clone(offers), missing: searches[i].builder.Missing, whole: true, unit: shareSize}
 	}
 
-	causes, err := g.collect(ctx, jobs, g.searching(), func(ctx context.Context, run *run, r *request) error {
+	fetch := func(ctx context.Context, run *run, r *request) error {
 		asked := make([]codec.BlobID, len(r.asks))
 		for item := range r.asks {
 			asked[item] = ids[r.asks[item].job]
@@ -98,7 +98,11 @@ func (g *Gatherer) Metadata(ctx context.Context, state *chain.State, ids []codec
 			run.update(func(p *planner) { p.delivered(r, item, r.asks[item].shards) })
 			return nil
 		})
-	})
+	}
+	causes, err := g.collect(ctx, jobs, g.searching(), fetch)
+	if err == nil && g.offerFormerHolders(ctx, state, ids, jobs, offers) {
+		_, err = g.collect(ctx, jobs, g.searching(), fetch)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -113,6 +117,31 @@ func (g *Gatherer) Metadata(ctx context.Context, state *chain.State, ids []codec
 		}
 	}
 	return found, nil
+}
+
+// offerFormerHolders gives the jobs that are still open the nodes outside the two
+// committees that hold slivers of their blobs, and reports whether there are any.
+func (g *Gatherer) offerFormerHolders(ctx context.Context, state *chain.State, ids []codec.BlobID, jobs []*job, asked []offer) (some bool) {
+	var (
+		open    []*job
+		openIDs []codec.BlobID
+	)
+	for i, j := range jobs {
+		if j.open() {
+			open, openIDs = append(open, j), append(openIDs, ids[i])
+		}
+	}
+	if len(open) == 0 {
+		return false
+	}
+	former := slices.DeleteFunc(everyHolder(state), func(m chain.Member) bool {
+		return slices.ContainsFunc(asked, func(o offer) bool { return o.peer == m.PeerID })
+	})
+	for i, where := range g.locate(ctx, state, former, codec.Primary, openIDs) {
+		open[i].offers = mergeByPeer(slices.Concat(where[:]...))
+		some = some || len(open[i].offers) > 0
+	}
+	return some
 }
 
 // mergeByPeer leaves each peer one offer, in the place of its first.

@@ -39,13 +39,23 @@ type job struct {
 	unit int
 
 	got codec.ShardSet
-	// unheard counts the shards whose peer gave no clear answer about them.
-	unheard int
+	// unheard counts, for each peer, the shards about which it gave no clear answer.
+	unheard map[peer.ID]int
 	// abandoned ends the search early.
 	abandoned bool
 }
 
 func (j *job) open() bool { return !j.abandoned && j.missing() > 0 }
+
+func (j *job) noteUnheard(from peer.ID, shards codec.ShardSet) {
+	if shards.Empty() {
+		return
+	}
+	if j.unheard == nil {
+		j.unheard = map[peer.ID]int{}
+	}
+	j.unheard[from] += shards.Len()
+}
 
 // ask is one job's part of a request.
 type ask struct {
@@ -232,7 +242,7 @@ func (p *planner) delivered(r *request, item int, shards codec.ShardSet) {
 func (p *planner) refused(r *request, item int, definite bool) {
 	a := &r.asks[item]
 	if !definite {
-		p.jobs[a.job].unheard += a.due.Len()
+		p.jobs[a.job].noteUnheard(r.peer, a.due)
 	}
 	a.due = codec.ShardSet{}
 }
@@ -323,10 +333,11 @@ func (p *planner) close() {
 			// A peer that answers as a whole may have less than it was asked for,
 			// so its answer does not stand in for another's.
 			if j.whole {
-				j.unheard += o.shards.Len()
+				j.noteUnheard(o.peer, o.shards)
 			} else {
-				j.unheard += o.shards.Minus(j.got).Len()
+				j.noteUnheard(o.peer, o.shards.Minus(j.got))
 			}
 		}
+		j.offers = nil
 	}
 }

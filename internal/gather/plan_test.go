@@ -106,8 +106,12 @@ func TestAJobIsDoneExactlyWhenThePeersCanDoIt(t *testing.T) {
 			t.Fatalf("%d shards could answer; got %v on up to %d streams a peer", able, s.job.got, s.streams)
 		}
 		// A blob may be called lost only on the word of those who lack it.
-		if s.job.missing() > 0 && s.job.got.Len()+s.job.unheard < len(peers)*each-counts[empty] {
-			t.Fatalf("got %v with %d unheard, though only %d said no", s.job.got, s.job.unheard, counts[empty])
+		unheard := 0
+		for _, shards := range s.job.unheard {
+			unheard += shards
+		}
+		if s.job.missing() > 0 && s.job.got.Len()+unheard < len(peers)*each-counts[empty] {
+			t.Fatalf("got %v with %d unheard, though only %d said no", s.job.got, unheard, counts[empty])
 		}
 	})
 }

@@ -50,6 +50,8 @@ type Shortage struct {
 	// Unheard counts the shards whose holders neither delivered nor said that
 	// they hold nothing.
 	Unheard int
+	// Silent divides Unheard among those holders.
+	Silent map[peer.ID]int
 	Causes  Causes
 }
 
@@ -61,13 +63,14 @@ func (s *Shortage) Error() string {
 	return text
 }
 
-// Hopeless reports whether it would be too little even if everyone answered.
-func (s *Shortage) Hopeless() bool { return s.Answered+s.Unheard < s.Needed }
-
 // shortage describes a job that needed that many shards, or is nil if it has them.
 func (j *job) shortage(what string, needed int, causes Causes) error {
 	if j.missing() == 0 {
 		return nil
 	}
-	return &Shortage{What: what, Answered: needed - j.missing(), Needed: needed, Unheard: j.unheard, Causes: causes}
+	short := &Shortage{What: what, Answered: needed - j.missing(), Needed: needed, Silent: j.unheard, Causes: causes}
+	for _, shards := range j.unheard {
+		short.Unheard += shards
+	}
+	return short
 }

@@ -3,6 +3,7 @@ package gather
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -97,6 +98,14 @@ func (g *Gatherer) decoder(ctx context.Context, state *chain.State, blob Blob, a
 		},
 	}
 	causes, err := g.fetch(ctx, []*queryJob{j}, g.searching())
+	if err == nil && j.open() {
+		// A node that has answered may hold more than its shards in the two committees.
+		nodes := slices.DeleteFunc(everyHolder(state), func(m chain.Member) bool { return j.unheard[m.PeerID] > 0 })
+		if where := g.locate(ctx, state, nodes, axis, []codec.BlobID{meta.ID()})[0]; where.shards(axis).Minus(j.got).Len() >= j.missing() {
+			j.offers = where[axis]
+			_, err = g.fetch(ctx, []*queryJob{j}, g.searching())
+		}
+	}
 	if err == nil {
 		err = j.shortage("slivers", needed, causes)
 	}

@@ -171,7 +171,7 @@ func (x Refusal_Reason) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Refusal_Reason.Descriptor instead.
 func (Refusal_Reason) EnumDescriptor() ([]byte, []int) {
-	return file_walrus_proto_rawDescGZIP(), []int{22, 0}
+	return file_walrus_proto_rawDescGZIP(), []int{24, 0}
 }
 
 // Request is the first frame of a stream, and the caller's only one.
@@ -187,6 +187,7 @@ type Request struct {
 	//	*Request_Confirm
 	//	*Request_GetSlivers
 	//	*Request_Announce
+	//	*Request_GetHoldings
 	//	*Request_GetSymbols
 	//	*Request_Disprove
 	//	*Request_GetMetadata
@@ -285,6 +286,15 @@ func (x *Request) GetAnnounce() *Certificate {
 	return nil
 }
 
+func (x *Request) GetGetHoldings() *GetHoldings {
+	if x != nil {
+		if x, ok := x.Body.(*Request_GetHoldings); ok {
+			return x.GetHoldings
+		}
+	}
+	return nil
+}
+
 func (x *Request) GetGetSymbols() *GetSymbols {
 	if x != nil {
 		if x, ok := x.Body.(*Request_GetSymbols); ok {
@@ -360,6 +370,10 @@ type Request_Announce struct {
 	Announce *Certificate `protobuf:"bytes,6,opt,name=announce,proto3,oneof"`
 }
 
+type Request_GetHoldings struct {
+	GetHoldings *GetHoldings `protobuf:"bytes,13,opt,name=get_holdings,json=getHoldings,proto3,oneof"`
+}
+
 type Request_GetSymbols struct {
 	// On /walrus/symbol/1.
 	GetSymbols *GetSymbols `protobuf:"bytes,7,opt,name=get_symbols,json=getSymbols,proto3,oneof"`
@@ -394,6 +408,8 @@ func (*Request_GetSlivers) isRequest_Body() {}
 
 func (*Request_Announce) isRequest_Body() {}
 
+func (*Request_GetHoldings) isRequest_Body() {}
+
 func (*Request_GetSymbols) isRequest_Body() {}
 
 func (*Request_Disprove) isRequest_Body() {}
@@ -424,6 +440,7 @@ type Reply struct {
 	//	*Reply_Status
 	//	*Reply_Health
 	//	*Reply_Records
+	//	*Reply_Held
 	Body          isReply_Body `protobuf_oneof:"body"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -563,6 +580,15 @@ func (x *Reply) GetRecords() *Records {
 	return nil
 }
 
+func (x *Reply) GetHeld() *Held {
+	if x != nil {
+		if x, ok := x.Body.(*Reply_Held); ok {
+			return x.Held
+		}
+	}
+	return nil
+}
+
 type isReply_Body interface {
 	isReply_Body()
 }
@@ -607,6 +633,10 @@ type Reply_Records struct {
 	Records *Records `protobuf:"bytes,11,opt,name=records,proto3,oneof"`
 }
 
+type Reply_Held struct {
+	Held *Held `protobuf:"bytes,12,opt,name=held,proto3,oneof"`
+}
+
 func (*Reply_Refusal) isReply_Body() {}
 
 func (*Reply_Working) isReply_Body() {}
@@ -626,6 +656,8 @@ func (*Reply_Status) isReply_Body() {}
 func (*Reply_Health) isReply_Body() {}
 
 func (*Reply_Records) isReply_Body() {}
+
+func (*Reply_Held) isReply_Body() {}
 
 // Confirm asks for a confirmation of slivers that the node already holds.
 type Confirm struct {
@@ -898,6 +930,116 @@ func (x *GetSlivers) GetItems() []*GetSlivers_Item {
 	return nil
 }
 
+// GetHoldings asks which of some shards the node holds of certified blobs. The
+// first release does not know it, and refuses it as MALFORMED.
+type GetHoldings struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Items []*GetHoldings_Item    `protobuf:"bytes,1,rep,name=items,proto3" json:"items,omitempty"`
+	// The node names only shards that it owns, and whose two slivers it has just
+	// read back from its disk. A previous owner frees its copy on that word.
+	Confirm       bool `protobuf:"varint,2,opt,name=confirm,proto3" json:"confirm,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetHoldings) Reset() {
+	*x = GetHoldings{}
+	mi := &file_walrus_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetHoldings) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetHoldings) ProtoMessage() {}
+
+func (x *GetHoldings) ProtoReflect() protoreflect.Message {
+	mi := &file_walrus_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetHoldings.ProtoReflect.Descriptor instead.
+func (*GetHoldings) Descriptor() ([]byte, []int) {
+	return file_walrus_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *GetHoldings) GetItems() []*GetHoldings_Item {
+	if x != nil {
+		return x.Items
+	}
+	return nil
+}
+
+func (x *GetHoldings) GetConfirm() bool {
+	if x != nil {
+		return x.Confirm
+	}
+	return false
+}
+
+// Held names slivers by their shards. An item gets any number of these, each
+// with at least one sliver that no earlier one named.
+type Held struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Primary       []byte                 `protobuf:"bytes,1,opt,name=primary,proto3" json:"primary,omitempty"`
+	Secondary     []byte                 `protobuf:"bytes,2,opt,name=secondary,proto3" json:"secondary,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Held) Reset() {
+	*x = Held{}
+	mi := &file_walrus_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Held) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Held) ProtoMessage() {}
+
+func (x *Held) ProtoReflect() protoreflect.Message {
+	mi := &file_walrus_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Held.ProtoReflect.Descriptor instead.
+func (*Held) Descriptor() ([]byte, []int) {
+	return file_walrus_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *Held) GetPrimary() []byte {
+	if x != nil {
+		return x.Primary
+	}
+	return nil
+}
+
+func (x *Held) GetSecondary() []byte {
+	if x != nil {
+		return x.Secondary
+	}
+	return nil
+}
+
 // GetSymbols reads the symbols where the slivers of the source shards cross
 // the other-axis slivers of the target shards.
 type GetSymbols struct {
@@ -910,7 +1052,7 @@ type GetSymbols struct {
 
 func (x *GetSymbols) Reset() {
 	*x = GetSymbols{}
-	mi := &file_walrus_proto_msgTypes[7]
+	mi := &file_walrus_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -922,7 +1064,7 @@ func (x *GetSymbols) String() string {
 func (*GetSymbols) ProtoMessage() {}
 
 func (x *GetSymbols) ProtoReflect() protoreflect.Message {
-	mi := &file_walrus_proto_msgTypes[7]
+	mi := &file_walrus_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -935,7 +1077,7 @@ func (x *GetSymbols) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetSymbols.ProtoReflect.Descriptor instead.
 func (*GetSymbols) Descriptor() ([]byte, []int) {
-	return file_walrus_proto_rawDescGZIP(), []int{7}
+	return file_walrus_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *GetSymbols) GetItems() []*GetSymbols_Item {
@@ -964,7 +1106,7 @@ type Chunk struct {
 
 func (x *Chunk) Reset() {
 	*x = Chunk{}
-	mi := &file_walrus_proto_msgTypes[8]
+	mi := &file_walrus_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -976,7 +1118,7 @@ func (x *Chunk) String() string {
 func (*Chunk) ProtoMessage() {}
 
 func (x *Chunk) ProtoReflect() protoreflect.Message {
-	mi := &file_walrus_proto_msgTypes[8]
+	mi := &file_walrus_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -989,7 +1131,7 @@ func (x *Chunk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Chunk.ProtoReflect.Descriptor instead.
 func (*Chunk) Descriptor() ([]byte, []int) {
-	return file_walrus_proto_rawDescGZIP(), []int{8}
+	return file_walrus_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Chunk) GetShards() []byte {
@@ -1015,7 +1157,7 @@ type Disprove struct {
 
 func (x *Disprove) Reset() {
 	*x = Disprove{}
-	mi := &file_walrus_proto_msgTypes[9]
+	mi := &file_walrus_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1027,7 +1169,7 @@ func (x *Disprove) String() string {
 func (*Disprove) ProtoMessage() {}
 
 func (x *Disprove) ProtoReflect() protoreflect.Message {
-	mi := &file_walrus_proto_msgTypes[9]
+	mi := &file_walrus_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1040,7 +1182,7 @@ func (x *Disprove) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Disprove.ProtoReflect.Descriptor instead.
 func (*Disprove) Descriptor() ([]byte, []int) {
-	return file_walrus_proto_rawDescGZIP(), []int{9}
+	return file_walrus_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Disprove) GetBlobId() []byte {
@@ -1087,7 +1229,7 @@ type GetMetadata struct {
 
 func (x *GetMetadata) Reset() {
 	*x = GetMetadata{}
-	mi := &file_walrus_proto_msgTypes[10]
+	mi := &file_walrus_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1099,7 +1241,7 @@ func (x *GetMetadata) String() string {
 func (*GetMetadata) ProtoMessage() {}
 
 func (x *GetMetadata) ProtoReflect() protoreflect.Message {
-	mi := &file_walrus_proto_msgTypes[10]
+	mi := &file_walrus_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1112,7 +1254,7 @@ func (x *GetMetadata) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetMetadata.ProtoReflect.Descriptor instead.
 func (*GetMetadata) Descriptor() ([]byte, []int) {
-	return file_walrus_proto_rawDescGZIP(), []int{10}
+	return file_walrus_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *GetMetadata) GetBlobIds() [][]byte {
@@ -1134,7 +1276,7 @@ type MetadataPart struct {
 
 func (x *MetadataPart) Reset() {
 	*x = MetadataPart{}
-	mi := &file_walrus_proto_msgTypes[11]
+	mi := &file_walrus_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1146,7 +1288,7 @@ func (x *MetadataPart) String() string {
 func (*MetadataPart) ProtoMessage() {}
 
 func (x *MetadataPart) ProtoReflect() protoreflect.Message {
-	mi := &file_walrus_proto_msgTypes[11]
+	mi := &file_walrus_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1159,7 +1301,7 @@ func (x *MetadataPart) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MetadataPart.ProtoReflect.Descriptor instead.
 func (*MetadataPart) Descriptor() ([]byte, []int) {
-	return file_walrus_proto_rawDescGZIP(), []int{11}
+	return file_walrus_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *MetadataPart) GetPart() []byte {
@@ -1185,7 +1327,7 @@ type GetStatus struct {
 
 func (x *GetStatus) Reset() {
 	*x = GetStatus{}
-	mi := &file_walrus_proto_msgTypes[12]
+	mi := &file_walrus_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1197,7 +1339,7 @@ func (x *GetStatus) String() string {
 func (*GetStatus) ProtoMessage() {}
 
 func (x *GetStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_walrus_proto_msgTypes[12]
+	mi := &file_walrus_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1210,7 +1352,7 @@ func (x *GetStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetStatus.ProtoReflect.Descriptor instead.
 func (*GetStatus) Descriptor() ([]byte, []int) {
-	return file_walrus_proto_rawDescGZIP(), []int{12}
+	return file_walrus_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *GetStatus) GetBlobId() []byte {
@@ -1230,7 +1372,7 @@ type EventID struct {
 
 func (x *EventID) Reset() {
 	*x = EventID{}
-	mi := &file_walrus_proto_msgTypes[13]
+	mi := &file_walrus_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1242,7 +1384,7 @@ func (x *EventID) String() string {
 func (*EventID) ProtoMessage() {}
 
 func (x *EventID) ProtoReflect() protoreflect.Message {
-	mi := &file_walrus_proto_msgTypes[13]
+	mi := &file_walrus_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1255,7 +1397,7 @@ func (x *EventID) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EventID.ProtoReflect.Descriptor instead.
 func (*EventID) Descriptor() ([]byte, []int) {
-	return file_walrus_proto_rawDescGZIP(), []int{13}
+	return file_walrus_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *EventID) GetTransaction() []byte {
@@ -1292,7 +1434,7 @@ type BlobStatus struct {
 
 func (x *BlobStatus) Reset() {
 	*x = BlobStatus{}
-	mi := &file_walrus_proto_msgTypes[14]
+	mi := &file_walrus_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1304,7 +1446,7 @@ func (x *BlobStatus) String() string {
 func (*BlobStatus) ProtoMessage() {}
 
 func (x *BlobStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_walrus_proto_msgTypes[14]
+	mi := &file_walrus_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1317,7 +1459,7 @@ func (x *BlobStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BlobStatus.ProtoReflect.Descriptor instead.
 func (*BlobStatus) Descriptor() ([]byte, []int) {
-	return file_walrus_proto_rawDescGZIP(), []int{14}
+	return file_walrus_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *BlobStatus) GetInvalid() *EventID {
@@ -1389,7 +1531,7 @@ type GetRecords struct {
 
 func (x *GetRecords) Reset() {
 	*x = GetRecords{}
-	mi := &file_walrus_proto_msgTypes[15]
+	mi := &file_walrus_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1401,7 +1543,7 @@ func (x *GetRecords) String() string {
 func (*GetRecords) ProtoMessage() {}
 
 func (x *GetRecords) ProtoReflect() protoreflect.Message {
-	mi := &file_walrus_proto_msgTypes[15]
+	mi := &file_walrus_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1414,7 +1556,7 @@ func (x *GetRecords) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetRecords.ProtoReflect.Descriptor instead.
 func (*GetRecords) Descriptor() ([]byte, []int) {
-	return file_walrus_proto_rawDescGZIP(), []int{15}
+	return file_walrus_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *GetRecords) GetAfter() *Record {
@@ -1478,7 +1620,7 @@ type Record struct {
 
 func (x *Record) Reset() {
 	*x = Record{}
-	mi := &file_walrus_proto_msgTypes[16]
+	mi := &file_walrus_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1490,7 +1632,7 @@ func (x *Record) String() string {
 func (*Record) ProtoMessage() {}
 
 func (x *Record) ProtoReflect() protoreflect.Message {
-	mi := &file_walrus_proto_msgTypes[16]
+	mi := &file_walrus_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1503,7 +1645,7 @@ func (x *Record) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Record.ProtoReflect.Descriptor instead.
 func (*Record) Descriptor() ([]byte, []int) {
-	return file_walrus_proto_rawDescGZIP(), []int{16}
+	return file_walrus_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Record) GetBlobId() []byte {
@@ -1582,7 +1724,7 @@ type Records struct {
 
 func (x *Records) Reset() {
 	*x = Records{}
-	mi := &file_walrus_proto_msgTypes[17]
+	mi := &file_walrus_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1594,7 +1736,7 @@ func (x *Records) String() string {
 func (*Records) ProtoMessage() {}
 
 func (x *Records) ProtoReflect() protoreflect.Message {
-	mi := &file_walrus_proto_msgTypes[17]
+	mi := &file_walrus_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1607,7 +1749,7 @@ func (x *Records) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Records.ProtoReflect.Descriptor instead.
 func (*Records) Descriptor() ([]byte, []int) {
-	return file_walrus_proto_rawDescGZIP(), []int{17}
+	return file_walrus_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Records) GetRecords() []*Record {
@@ -1632,7 +1774,7 @@ type GetHealth struct {
 
 func (x *GetHealth) Reset() {
 	*x = GetHealth{}
-	mi := &file_walrus_proto_msgTypes[18]
+	mi := &file_walrus_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1644,7 +1786,7 @@ func (x *GetHealth) String() string {
 func (*GetHealth) ProtoMessage() {}
 
 func (x *GetHealth) ProtoReflect() protoreflect.Message {
-	mi := &file_walrus_proto_msgTypes[18]
+	mi := &file_walrus_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1657,7 +1799,7 @@ func (x *GetHealth) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetHealth.ProtoReflect.Descriptor instead.
 func (*GetHealth) Descriptor() ([]byte, []int) {
-	return file_walrus_proto_rawDescGZIP(), []int{18}
+	return file_walrus_proto_rawDescGZIP(), []int{20}
 }
 
 type Health struct {
@@ -1670,7 +1812,7 @@ type Health struct {
 
 func (x *Health) Reset() {
 	*x = Health{}
-	mi := &file_walrus_proto_msgTypes[19]
+	mi := &file_walrus_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1682,7 +1824,7 @@ func (x *Health) String() string {
 func (*Health) ProtoMessage() {}
 
 func (x *Health) ProtoReflect() protoreflect.Message {
-	mi := &file_walrus_proto_msgTypes[19]
+	mi := &file_walrus_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1695,7 +1837,7 @@ func (x *Health) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Health.ProtoReflect.Descriptor instead.
 func (*Health) Descriptor() ([]byte, []int) {
-	return file_walrus_proto_rawDescGZIP(), []int{19}
+	return file_walrus_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Health) GetJson() []byte {
@@ -1714,7 +1856,7 @@ type Working struct {
 
 func (x *Working) Reset() {
 	*x = Working{}
-	mi := &file_walrus_proto_msgTypes[20]
+	mi := &file_walrus_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1726,7 +1868,7 @@ func (x *Working) String() string {
 func (*Working) ProtoMessage() {}
 
 func (x *Working) ProtoReflect() protoreflect.Message {
-	mi := &file_walrus_proto_msgTypes[20]
+	mi := &file_walrus_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1739,7 +1881,7 @@ func (x *Working) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Working.ProtoReflect.Descriptor instead.
 func (*Working) Descriptor() ([]byte, []int) {
-	return file_walrus_proto_rawDescGZIP(), []int{20}
+	return file_walrus_proto_rawDescGZIP(), []int{22}
 }
 
 // Done ends the replies to a list, and accepts an announcement.
@@ -1751,7 +1893,7 @@ type Done struct {
 
 func (x *Done) Reset() {
 	*x = Done{}
-	mi := &file_walrus_proto_msgTypes[21]
+	mi := &file_walrus_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1763,7 +1905,7 @@ func (x *Done) String() string {
 func (*Done) ProtoMessage() {}
 
 func (x *Done) ProtoReflect() protoreflect.Message {
-	mi := &file_walrus_proto_msgTypes[21]
+	mi := &file_walrus_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1776,7 +1918,7 @@ func (x *Done) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Done.ProtoReflect.Descriptor instead.
 func (*Done) Descriptor() ([]byte, []int) {
-	return file_walrus_proto_rawDescGZIP(), []int{21}
+	return file_walrus_proto_rawDescGZIP(), []int{23}
 }
 
 type Refusal struct {
@@ -1792,7 +1934,7 @@ type Refusal struct {
 
 func (x *Refusal) Reset() {
 	*x = Refusal{}
-	mi := &file_walrus_proto_msgTypes[22]
+	mi := &file_walrus_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1804,7 +1946,7 @@ func (x *Refusal) String() string {
 func (*Refusal) ProtoMessage() {}
 
 func (x *Refusal) ProtoReflect() protoreflect.Message {
-	mi := &file_walrus_proto_msgTypes[22]
+	mi := &file_walrus_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1817,7 +1959,7 @@ func (x *Refusal) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Refusal.ProtoReflect.Descriptor instead.
 func (*Refusal) Descriptor() ([]byte, []int) {
-	return file_walrus_proto_rawDescGZIP(), []int{22}
+	return file_walrus_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Refusal) GetReason() Refusal_Reason {
@@ -1854,7 +1996,7 @@ type Certificate struct {
 
 func (x *Certificate) Reset() {
 	*x = Certificate{}
-	mi := &file_walrus_proto_msgTypes[23]
+	mi := &file_walrus_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1866,7 +2008,7 @@ func (x *Certificate) String() string {
 func (*Certificate) ProtoMessage() {}
 
 func (x *Certificate) ProtoReflect() protoreflect.Message {
-	mi := &file_walrus_proto_msgTypes[23]
+	mi := &file_walrus_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1879,7 +2021,7 @@ func (x *Certificate) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Certificate.ProtoReflect.Descriptor instead.
 func (*Certificate) Descriptor() ([]byte, []int) {
-	return file_walrus_proto_rawDescGZIP(), []int{23}
+	return file_walrus_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Certificate) GetMessage() []byte {
@@ -1915,7 +2057,7 @@ type Attestation struct {
 
 func (x *Attestation) Reset() {
 	*x = Attestation{}
-	mi := &file_walrus_proto_msgTypes[24]
+	mi := &file_walrus_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1927,7 +2069,7 @@ func (x *Attestation) String() string {
 func (*Attestation) ProtoMessage() {}
 
 func (x *Attestation) ProtoReflect() protoreflect.Message {
-	mi := &file_walrus_proto_msgTypes[24]
+	mi := &file_walrus_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1940,7 +2082,7 @@ func (x *Attestation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attestation.ProtoReflect.Descriptor instead.
 func (*Attestation) Descriptor() ([]byte, []int) {
-	return file_walrus_proto_rawDescGZIP(), []int{24}
+	return file_walrus_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Attestation) GetSigned() *Signed {
@@ -1968,7 +2110,7 @@ type GetSlivers_Item struct {
 
 func (x *GetSlivers_Item) Reset() {
 	*x = GetSlivers_Item{}
-	mi := &file_walrus_proto_msgTypes[25]
+	mi := &file_walrus_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1980,7 +2122,7 @@ func (x *GetSlivers_Item) String() string {
 func (*GetSlivers_Item) ProtoMessage() {}
 
 func (x *GetSlivers_Item) ProtoReflect() protoreflect.Message {
-	mi := &file_walrus_proto_msgTypes[25]
+	mi := &file_walrus_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2017,6 +2159,58 @@ func (x *GetSlivers_Item) GetShards() []byte {
 	return nil
 }
 
+type GetHoldings_Item struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	BlobId        []byte                 `protobuf:"bytes,1,opt,name=blob_id,json=blobId,proto3" json:"blob_id,omitempty"`
+	Shards        []byte                 `protobuf:"bytes,2,opt,name=shards,proto3" json:"shards,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetHoldings_Item) Reset() {
+	*x = GetHoldings_Item{}
+	mi := &file_walrus_proto_msgTypes[28]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetHoldings_Item) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetHoldings_Item) ProtoMessage() {}
+
+func (x *GetHoldings_Item) ProtoReflect() protoreflect.Message {
+	mi := &file_walrus_proto_msgTypes[28]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetHoldings_Item.ProtoReflect.Descriptor instead.
+func (*GetHoldings_Item) Descriptor() ([]byte, []int) {
+	return file_walrus_proto_rawDescGZIP(), []int{7, 0}
+}
+
+func (x *GetHoldings_Item) GetBlobId() []byte {
+	if x != nil {
+		return x.BlobId
+	}
+	return nil
+}
+
+func (x *GetHoldings_Item) GetShards() []byte {
+	if x != nil {
+		return x.Shards
+	}
+	return nil
+}
+
 type GetSymbols_Item struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	BlobId []byte                 `protobuf:"bytes,1,opt,name=blob_id,json=blobId,proto3" json:"blob_id,omitempty"`
@@ -2030,7 +2224,7 @@ type GetSymbols_Item struct {
 
 func (x *GetSymbols_Item) Reset() {
 	*x = GetSymbols_Item{}
-	mi := &file_walrus_proto_msgTypes[26]
+	mi := &file_walrus_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2042,7 +2236,7 @@ func (x *GetSymbols_Item) String() string {
 func (*GetSymbols_Item) ProtoMessage() {}
 
 func (x *GetSymbols_Item) ProtoReflect() protoreflect.Message {
-	mi := &file_walrus_proto_msgTypes[26]
+	mi := &file_walrus_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2055,7 +2249,7 @@ func (x *GetSymbols_Item) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetSymbols_Item.ProtoReflect.Descriptor instead.
 func (*GetSymbols_Item) Descriptor() ([]byte, []int) {
-	return file_walrus_proto_rawDescGZIP(), []int{7, 0}
+	return file_walrus_proto_rawDescGZIP(), []int{9, 0}
 }
 
 func (x *GetSymbols_Item) GetBlobId() []byte {
@@ -2097,7 +2291,7 @@ type BlobStatus_Permanent struct {
 
 func (x *BlobStatus_Permanent) Reset() {
 	*x = BlobStatus_Permanent{}
-	mi := &file_walrus_proto_msgTypes[27]
+	mi := &file_walrus_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2109,7 +2303,7 @@ func (x *BlobStatus_Permanent) String() string {
 func (*BlobStatus_Permanent) ProtoMessage() {}
 
 func (x *BlobStatus_Permanent) ProtoReflect() protoreflect.Message {
-	mi := &file_walrus_proto_msgTypes[27]
+	mi := &file_walrus_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2122,7 +2316,7 @@ func (x *BlobStatus_Permanent) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BlobStatus_Permanent.ProtoReflect.Descriptor instead.
 func (*BlobStatus_Permanent) Descriptor() ([]byte, []int) {
-	return file_walrus_proto_rawDescGZIP(), []int{14, 0}
+	return file_walrus_proto_rawDescGZIP(), []int{16, 0}
 }
 
 func (x *BlobStatus_Permanent) GetEndEpoch() uint32 {
@@ -2150,7 +2344,7 @@ var File_walrus_proto protoreflect.FileDescriptor
 
 const file_walrus_proto_rawDesc = "" +
 	"\n" +
-	"\fwalrus.proto\x12\twalrus.v1\"\xe1\x04\n" +
+	"\fwalrus.proto\x12\twalrus.v1\"\x9e\x05\n" +
 	"\aRequest\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\fR\anetwork\x12\x1e\n" +
 	"\n" +
@@ -2160,7 +2354,8 @@ const file_walrus_proto_rawDesc = "" +
 	"\aconfirm\x18\x04 \x01(\v2\x12.walrus.v1.ConfirmH\x00R\aconfirm\x128\n" +
 	"\vget_slivers\x18\x05 \x01(\v2\x15.walrus.v1.GetSliversH\x00R\n" +
 	"getSlivers\x124\n" +
-	"\bannounce\x18\x06 \x01(\v2\x16.walrus.v1.CertificateH\x00R\bannounce\x128\n" +
+	"\bannounce\x18\x06 \x01(\v2\x16.walrus.v1.CertificateH\x00R\bannounce\x12;\n" +
+	"\fget_holdings\x18\r \x01(\v2\x16.walrus.v1.GetHoldingsH\x00R\vgetHoldings\x128\n" +
 	"\vget_symbols\x18\a \x01(\v2\x15.walrus.v1.GetSymbolsH\x00R\n" +
 	"getSymbols\x121\n" +
 	"\bdisprove\x18\b \x01(\v2\x13.walrus.v1.DisproveH\x00R\bdisprove\x12;\n" +
@@ -2172,7 +2367,7 @@ const file_walrus_proto_rawDesc = "" +
 	"get_health\x18\v \x01(\v2\x14.walrus.v1.GetHealthH\x00R\tgetHealth\x128\n" +
 	"\vget_records\x18\f \x01(\v2\x15.walrus.v1.GetRecordsH\x00R\n" +
 	"getRecordsB\x06\n" +
-	"\x04body\"\x84\x04\n" +
+	"\x04body\"\xab\x04\n" +
 	"\x05Reply\x12\x17\n" +
 	"\x04item\x18\x01 \x01(\rH\x01R\x04item\x88\x01\x01\x12.\n" +
 	"\arefusal\x18\x02 \x01(\v2\x12.walrus.v1.RefusalH\x00R\arefusal\x12.\n" +
@@ -2185,7 +2380,8 @@ const file_walrus_proto_rawDesc = "" +
 	"\x06status\x18\t \x01(\v2\x15.walrus.v1.BlobStatusH\x00R\x06status\x12+\n" +
 	"\x06health\x18\n" +
 	" \x01(\v2\x11.walrus.v1.HealthH\x00R\x06health\x12.\n" +
-	"\arecords\x18\v \x01(\v2\x12.walrus.v1.RecordsH\x00R\arecordsB\x06\n" +
+	"\arecords\x18\v \x01(\v2\x12.walrus.v1.RecordsH\x00R\arecords\x12%\n" +
+	"\x04held\x18\f \x01(\v2\x0f.walrus.v1.HeldH\x00R\x04heldB\x06\n" +
 	"\x04bodyB\a\n" +
 	"\x05_item\"U\n" +
 	"\aConfirm\x12\x17\n" +
@@ -2207,7 +2403,16 @@ const file_walrus_proto_rawDesc = "" +
 	"\x04Item\x12\x17\n" +
 	"\ablob_id\x18\x01 \x01(\fR\x06blobId\x12#\n" +
 	"\x04axis\x18\x02 \x01(\x0e2\x0f.walrus.v1.AxisR\x04axis\x12\x16\n" +
-	"\x06shards\x18\x03 \x01(\fR\x06shards\"\xd4\x01\n" +
+	"\x06shards\x18\x03 \x01(\fR\x06shards\"\x93\x01\n" +
+	"\vGetHoldings\x121\n" +
+	"\x05items\x18\x01 \x03(\v2\x1b.walrus.v1.GetHoldings.ItemR\x05items\x12\x18\n" +
+	"\aconfirm\x18\x02 \x01(\bR\aconfirm\x1a7\n" +
+	"\x04Item\x12\x17\n" +
+	"\ablob_id\x18\x01 \x01(\fR\x06blobId\x12\x16\n" +
+	"\x06shards\x18\x02 \x01(\fR\x06shards\">\n" +
+	"\x04Held\x12\x18\n" +
+	"\aprimary\x18\x01 \x01(\fR\aprimary\x12\x1c\n" +
+	"\tsecondary\x18\x02 \x01(\fR\tsecondary\"\xd4\x01\n" +
 	"\n" +
 	"GetSymbols\x120\n" +
 	"\x05items\x18\x01 \x03(\v2\x1a.walrus.v1.GetSymbols.ItemR\x05items\x12\x1a\n" +
@@ -2327,7 +2532,7 @@ func file_walrus_proto_rawDescGZIP() []byte {
 }
 
 var file_walrus_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_walrus_proto_msgTypes = make([]protoimpl.MessageInfo, 28)
+var file_walrus_proto_msgTypes = make([]protoimpl.MessageInfo, 31)
 var file_walrus_proto_goTypes = []any{
 	(Axis)(0),                    // 0: walrus.v1.Axis
 	(Refusal_Reason)(0),          // 1: walrus.v1.Refusal.Reason
@@ -2338,69 +2543,75 @@ var file_walrus_proto_goTypes = []any{
 	(*Proceed)(nil),              // 6: walrus.v1.Proceed
 	(*Signed)(nil),               // 7: walrus.v1.Signed
 	(*GetSlivers)(nil),           // 8: walrus.v1.GetSlivers
-	(*GetSymbols)(nil),           // 9: walrus.v1.GetSymbols
-	(*Chunk)(nil),                // 10: walrus.v1.Chunk
-	(*Disprove)(nil),             // 11: walrus.v1.Disprove
-	(*GetMetadata)(nil),          // 12: walrus.v1.GetMetadata
-	(*MetadataPart)(nil),         // 13: walrus.v1.MetadataPart
-	(*GetStatus)(nil),            // 14: walrus.v1.GetStatus
-	(*EventID)(nil),              // 15: walrus.v1.EventID
-	(*BlobStatus)(nil),           // 16: walrus.v1.BlobStatus
-	(*GetRecords)(nil),           // 17: walrus.v1.GetRecords
-	(*Record)(nil),               // 18: walrus.v1.Record
-	(*Records)(nil),              // 19: walrus.v1.Records
-	(*GetHealth)(nil),            // 20: walrus.v1.GetHealth
-	(*Health)(nil),               // 21: walrus.v1.Health
-	(*Working)(nil),              // 22: walrus.v1.Working
-	(*Done)(nil),                 // 23: walrus.v1.Done
-	(*Refusal)(nil),              // 24: walrus.v1.Refusal
-	(*Certificate)(nil),          // 25: walrus.v1.Certificate
-	(*Attestation)(nil),          // 26: walrus.v1.Attestation
-	(*GetSlivers_Item)(nil),      // 27: walrus.v1.GetSlivers.Item
-	(*GetSymbols_Item)(nil),      // 28: walrus.v1.GetSymbols.Item
-	(*BlobStatus_Permanent)(nil), // 29: walrus.v1.BlobStatus.Permanent
+	(*GetHoldings)(nil),          // 9: walrus.v1.GetHoldings
+	(*Held)(nil),                 // 10: walrus.v1.Held
+	(*GetSymbols)(nil),           // 11: walrus.v1.GetSymbols
+	(*Chunk)(nil),                // 12: walrus.v1.Chunk
+	(*Disprove)(nil),             // 13: walrus.v1.Disprove
+	(*GetMetadata)(nil),          // 14: walrus.v1.GetMetadata
+	(*MetadataPart)(nil),         // 15: walrus.v1.MetadataPart
+	(*GetStatus)(nil),            // 16: walrus.v1.GetStatus
+	(*EventID)(nil),              // 17: walrus.v1.EventID
+	(*BlobStatus)(nil),           // 18: walrus.v1.BlobStatus
+	(*GetRecords)(nil),           // 19: walrus.v1.GetRecords
+	(*Record)(nil),               // 20: walrus.v1.Record
+	(*Records)(nil),              // 21: walrus.v1.Records
+	(*GetHealth)(nil),            // 22: walrus.v1.GetHealth
+	(*Health)(nil),               // 23: walrus.v1.Health
+	(*Working)(nil),              // 24: walrus.v1.Working
+	(*Done)(nil),                 // 25: walrus.v1.Done
+	(*Refusal)(nil),              // 26: walrus.v1.Refusal
+	(*Certificate)(nil),          // 27: walrus.v1.Certificate
+	(*Attestation)(nil),          // 28: walrus.v1.Attestation
+	(*GetSlivers_Item)(nil),      // 29: walrus.v1.GetSlivers.Item
+	(*GetHoldings_Item)(nil),     // 30: walrus.v1.GetHoldings.Item
+	(*GetSymbols_Item)(nil),      // 31: walrus.v1.GetSymbols.Item
+	(*BlobStatus_Permanent)(nil), // 32: walrus.v1.BlobStatus.Permanent
 }
 var file_walrus_proto_depIdxs = []int32{
 	5,  // 0: walrus.v1.Request.put:type_name -> walrus.v1.Put
 	4,  // 1: walrus.v1.Request.confirm:type_name -> walrus.v1.Confirm
 	8,  // 2: walrus.v1.Request.get_slivers:type_name -> walrus.v1.GetSlivers
-	25, // 3: walrus.v1.Request.announce:type_name -> walrus.v1.Certificate
-	9,  // 4: walrus.v1.Request.get_symbols:type_name -> walrus.v1.GetSymbols
-	11, // 5: walrus.v1.Request.disprove:type_name -> walrus.v1.Disprove
-	12, // 6: walrus.v1.Request.get_metadata:type_name -> walrus.v1.GetMetadata
-	14, // 7: walrus.v1.Request.get_status:type_name -> walrus.v1.GetStatus
-	20, // 8: walrus.v1.Request.get_health:type_name -> walrus.v1.GetHealth
-	17, // 9: walrus.v1.Request.get_records:type_name -> walrus.v1.GetRecords
-	24, // 10: walrus.v1.Reply.refusal:type_name -> walrus.v1.Refusal
-	22, // 11: walrus.v1.Reply.working:type_name -> walrus.v1.Working
-	23, // 12: walrus.v1.Reply.done:type_name -> walrus.v1.Done
-	6,  // 13: walrus.v1.Reply.proceed:type_name -> walrus.v1.Proceed
-	7,  // 14: walrus.v1.Reply.signed:type_name -> walrus.v1.Signed
-	10, // 15: walrus.v1.Reply.chunk:type_name -> walrus.v1.Chunk
-	13, // 16: walrus.v1.Reply.metadata:type_name -> walrus.v1.MetadataPart
-	16, // 17: walrus.v1.Reply.status:type_name -> walrus.v1.BlobStatus
-	21, // 18: walrus.v1.Reply.health:type_name -> walrus.v1.Health
-	19, // 19: walrus.v1.Reply.records:type_name -> walrus.v1.Records
-	4,  // 20: walrus.v1.Put.confirm:type_name -> walrus.v1.Confirm
-	27, // 21: walrus.v1.GetSlivers.items:type_name -> walrus.v1.GetSlivers.Item
-	28, // 22: walrus.v1.GetSymbols.items:type_name -> walrus.v1.GetSymbols.Item
-	0,  // 23: walrus.v1.Disprove.axis:type_name -> walrus.v1.Axis
-	15, // 24: walrus.v1.BlobStatus.invalid:type_name -> walrus.v1.EventID
-	29, // 25: walrus.v1.BlobStatus.permanent:type_name -> walrus.v1.BlobStatus.Permanent
-	18, // 26: walrus.v1.GetRecords.after:type_name -> walrus.v1.Record
-	15, // 27: walrus.v1.Record.event:type_name -> walrus.v1.EventID
-	18, // 28: walrus.v1.Records.records:type_name -> walrus.v1.Record
-	1,  // 29: walrus.v1.Refusal.reason:type_name -> walrus.v1.Refusal.Reason
-	15, // 30: walrus.v1.Refusal.event:type_name -> walrus.v1.EventID
-	7,  // 31: walrus.v1.Attestation.signed:type_name -> walrus.v1.Signed
-	0,  // 32: walrus.v1.GetSlivers.Item.axis:type_name -> walrus.v1.Axis
-	0,  // 33: walrus.v1.GetSymbols.Item.axis:type_name -> walrus.v1.Axis
-	15, // 34: walrus.v1.BlobStatus.Permanent.event:type_name -> walrus.v1.EventID
-	35, // [35:35] is the sub-list for method output_type
-	35, // [35:35] is the sub-list for method input_type
-	35, // [35:35] is the sub-list for extension type_name
-	35, // [35:35] is the sub-list for extension extendee
-	0,  // [0:35] is the sub-list for field type_name
+	27, // 3: walrus.v1.Request.announce:type_name -> walrus.v1.Certificate
+	9,  // 4: walrus.v1.Request.get_holdings:type_name -> walrus.v1.GetHoldings
+	11, // 5: walrus.v1.Request.get_symbols:type_name -> walrus.v1.GetSymbols
+	13, // 6: walrus.v1.Request.disprove:type_name -> walrus.v1.Disprove
+	14, // 7: walrus.v1.Request.get_metadata:type_name -> walrus.v1.GetMetadata
+	16, // 8: walrus.v1.Request.get_status:type_name -> walrus.v1.GetStatus
+	22, // 9: walrus.v1.Request.get_health:type_name -> walrus.v1.GetHealth
+	19, // 10: walrus.v1.Request.get_records:type_name -> walrus.v1.GetRecords
+	26, // 11: walrus.v1.Reply.refusal:type_name -> walrus.v1.Refusal
+	24, // 12: walrus.v1.Reply.working:type_name -> walrus.v1.Working
+	25, // 13: walrus.v1.Reply.done:type_name -> walrus.v1.Done
+	6,  // 14: walrus.v1.Reply.proceed:type_name -> walrus.v1.Proceed
+	7,  // 15: walrus.v1.Reply.signed:type_name -> walrus.v1.Signed
+	12, // 16: walrus.v1.Reply.chunk:type_name -> walrus.v1.Chunk
+	15, // 17: walrus.v1.Reply.metadata:type_name -> walrus.v1.MetadataPart
+	18, // 18: walrus.v1.Reply.status:type_name -> walrus.v1.BlobStatus
+	23, // 19: walrus.v1.Reply.health:type_name -> walrus.v1.Health
+	21, // 20: walrus.v1.Reply.records:type_name -> walrus.v1.Records
+	10, // 21: walrus.v1.Reply.held:type_name -> walrus.v1.Held
+	4,  // 22: walrus.v1.Put.confirm:type_name -> walrus.v1.Confirm
+	29, // 23: walrus.v1.GetSlivers.items:type_name -> walrus.v1.GetSlivers.Item
+	30, // 24: walrus.v1.GetHoldings.items:type_name -> walrus.v1.GetHoldings.Item
+	31, // 25: walrus.v1.GetSymbols.items:type_name -> walrus.v1.GetSymbols.Item
+	0,  // 26: walrus.v1.Disprove.axis:type_name -> walrus.v1.Axis
+	17, // 27: walrus.v1.BlobStatus.invalid:type_name -> walrus.v1.EventID
+	32, // 28: walrus.v1.BlobStatus.permanent:type_name -> walrus.v1.BlobStatus.Permanent
+	20, // 29: walrus.v1.GetRecords.after:type_name -> walrus.v1.Record
+	17, // 30: walrus.v1.Record.event:type_name -> walrus.v1.EventID
+	20, // 31: walrus.v1.Records.records:type_name -> walrus.v1.Record
+	1,  // 32: walrus.v1.Refusal.reason:type_name -> walrus.v1.Refusal.Reason
+	17, // 33: walrus.v1.Refusal.event:type_name -> walrus.v1.EventID
+	7,  // 34: walrus.v1.Attestation.signed:type_name -> walrus.v1.Signed
+	0,  // 35: walrus.v1.GetSlivers.Item.axis:type_name -> walrus.v1.Axis
+	0,  // 36: walrus.v1.GetSymbols.Item.axis:type_name -> walrus.v1.Axis
+	17, // 37: walrus.v1.BlobStatus.Permanent.event:type_name -> walrus.v1.EventID
+	38, // [38:38] is the sub-list for method output_type
+	38, // [38:38] is the sub-list for method input_type
+	38, // [38:38] is the sub-list for extension type_name
+	38, // [38:38] is the sub-list for extension extendee
+	0,  // [0:38] is the sub-list for field type_name
 }
 
 func init() { file_walrus_proto_init() }
@@ -2413,6 +2624,7 @@ func file_walrus_proto_init() {
 		(*Request_Confirm)(nil),
 		(*Request_GetSlivers)(nil),
 		(*Request_Announce)(nil),
+		(*Request_GetHoldings)(nil),
 		(*Request_GetSymbols)(nil),
 		(*Request_Disprove)(nil),
 		(*Request_GetMetadata)(nil),
@@ -2431,6 +2643,7 @@ func file_walrus_proto_init() {
 		(*Reply_Status)(nil),
 		(*Reply_Health)(nil),
 		(*Reply_Records)(nil),
+		(*Reply_Held)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -2438,7 +2651,7 @@ func file_walrus_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_walrus_proto_rawDesc), len(file_walrus_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   28,
+			NumMessages:   31,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -1,0 +1,46 @@
+package custody
+
+import (
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/store"
+)
+
+const (
+	// lostAfter is the attempt from which a blob can count as lost. Members that are
+	// healing too hold more by the next attempt, so one short answer is not enough.
+	lostAfter = 4
+	// goneAfter is the attempt from which a retired node that does not answer counts
+	// as gone. With the healer's pauses that is about half a minute.
+	goneAfter = 7
+	// confirmingRules is the first version of the ledger's rules under which no node
+	// frees a shard on the strength of a signal alone.
+	confirmingRules = 2
+)
+
+// Shortfall says how a failed attempt fell short of reading a blob. It counts
+// shards. The zero value is an attempt that failed for another reason.
+type Shortfall struct {
+	Reached, Needed int
+	// Silent counts the shards whose holders gave no clear answer, and Retired
+	// those of them whose holders the founder has retired.
+	Silent, Retired int
+	// Blocked says that the blob's holders refuse to serve it.
+	Blocked bool
+}
+
+// Failed returns a blob's task after a failed attempt, but for its due time.
+//
+// A lost blob stops holding up the node's signal. The node goes on trying to
+// fetch it, and whoever holds some of it keeps that.
+func Failed(task store.Task, s Shortfall, state *chain.State) store.Task {
+	task.Attempts++
+	// A retired node of the first release would delete its shards on the signal
+	// when it comes back, so it is waited for as long as there may be one.
+	if task.Attempts >= goneAfter && state.Rules >= confirmingRules {
+		s.Silent -= s.Retired
+	}
+	hopeless := s.Blocked || s.Reached+s.Silent < s.Needed
+	task.Lost = hopeless && task.Attempts >= lostAfter
+	task.Unreadable = s.Blocked || s.Reached < s.Needed
+	return task
+}

@@ -1,0 +1,92 @@
+package custody
+
+import (
+	"time"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/store"
+)
+
+// Apply takes the chain's next event, or the next of a snapshot. A blob that
+// has just been certified is fetched only after uploadTime, because its writer
+// is usually still sending to the slower nodes.
+func (m *Machine) Apply(e chain.Event, uploadTime time.Duration) ([]Action, error) {
+	event := store.EventID{Transaction: e.ID.Transaction, Sequence: e.ID.Sequence}
+	switch body := e.Body.(type) {
+	case chain.BlobRegistered:
+		return m.register(body.BlobID, body.Size, store.Ref{
+			Object: store.ObjectID(body.Object), End: store.Epoch(body.End), Deletable: body.Deletable, Event: event,
+		})
+	case chain.PooledBlobRegistered:
+		return m.register(body.BlobID, body.Size, store.Ref{
+			Object: store.ObjectID(body.Object), Pool: store.ObjectID(body.Pool), Deletable: body.Deletable, Event: event,
+		})
+	case chain.PoolEnds:
+		return []Action{endPool{store.ObjectID(body.Pool), store.Epoch(body.End)}}, nil
+	case chain.BlobCertified:
+		return m.certify(body, e.Epoch, event, uploadTime)
+	case chain.PooledBlobCertified:
+		return m.certify(chain.BlobCertified{BlobID: body.BlobID, Object: body.Object}, e.Epoch, event, uploadTime)
+	case chain.BlobDeleted:
+		if store.ObjectID(body.Object) != asideObject {
+			return []Action{freeDeleted{body.BlobID, store.ObjectID(body.Object)}}, nil
+		}
+	case chain.BlobInvalid:
+		return []Action{freeInvalid{body.BlobID, event}}, nil
+	case chain.EpochChangeStart:
+		if m.Loading {
+			m.LoadingEpoch = max(m.LoadingEpoch, e.Epoch)
+		} else {
+			m.Epoch = max(m.Epoch, e.Epoch)
+		}
+	}
+	return nil, nil
+}
+
+func (m *Machine) register(id codec.BlobID, size int64, ref store.Ref) (actions []Action, err error) {
+	if ref.Object == asideObject {
+		return nil, nil // no chain has such an object
+	}
+	if m.Loading {
+		if actions, err = m.keepLifetime(id, ref); err != nil {
+			return nil, err
+		}
+	}
+	ref.Generation = m.Generation
+	return append(actions, register{id, size, ref}), nil
+}
+
+func (m *Machine) certify(c chain.BlobCertified, epoch chain.Epoch, event store.EventID, uploadTime time.Duration) ([]Action, error) {
+	b, err := m.blob(c.BlobID)
+	ref, known := b.registration(c.Object)
+	if err != nil || !known {
+		return nil, err // an invalid blob has no registrations
+	}
+	ref.CertifiedEpoch, ref.Event = store.Epoch(epoch), event
+	switch {
+	case c.Kept:
+		ref.End = KeptEnd
+	case ref.Pool == store.ObjectID{}:
+		ref.End = store.Epoch(c.End)
+	}
+	actions := []Action{register{b.ID, b.Size, ref}}
+	// After a snapshot, a walk queues what is missing.
+	if m.Loading || chain.Epoch(ref.End) <= m.Epoch {
+		return actions, nil
+	}
+	if b.Live = append(b.Live, ref); m.Owes(b, m.Owned.ShardSet) {
+		if epoch < m.OwnedEpoch {
+			uploadTime = 0
+		}
+		actions = append(actions, fetch{b.ID, uploadTime})
+	}
+	return actions, nil
+}
+
+// Expire returns the freeing of what has expired, if that is safe now. It is not
+// in the middle of a snapshot, nor while the node knows of a second history of
+// the chain, in which the blobs may have been extended.
+func (m *Machine) Expire(forkSeen bool) (FreeExpired, bool) {
+	return FreeExpired{store.Epoch(m.Epoch), m.Page}, !m.Loading && !forkSeen
+}
