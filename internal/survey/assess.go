@@ -124,7 +124,7 @@ func readWeight(state *chain.State, node Node) weight {
 	switch h, owned := node.Health, node.Shards.Len(); {
 	case h.Chain.Fork != "":
 		return weight{0, "forked"}
-	case h.Epoch != state.Epoch, h.Status != protocols.Active && (h.Status != protocols.Syncing || h.MissingBlobs == 0):
+	case h.Epoch != state.Epoch || !knowsWhatItLacks(h):
 		return weight{0, "still finding out what is missing"}
 	case h.MissingBlobs == 0 && h.MissingShards == 0:
 		return weight{shards: owned}
@@ -138,6 +138,12 @@ func readWeight(state *chain.State, node Node) weight {
 		}
 		return weight{held, "slivers missing"}
 	}
+}
+
+// knowsWhatItLacks tells a node that is fetching its shards from one that is
+// still catching up with the chain. Both call themselves syncing.
+func knowsWhatItLacks(h *protocols.Health) bool {
+	return h.Status == protocols.Active || h.Status == protocols.Syncing && h.MissingBlobs > 0 && h.Chain.Error == ""
 }
 
 func writeWeight(state *chain.State, node Node) weight {

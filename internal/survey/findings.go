@@ -13,10 +13,10 @@ const (
 		"Delete no data directory: `walrusd salvage DIR... --out OUT` gets blobs out of those of nodes that cannot run. " +
 		"If you have the original, store it again with --force"
 	// SetAsideAdvice says what to do about bytes that are set aside.
-	SetAsideAdvice = "They may be the last copy, so keep the data directory. The node uses or frees them by itself once that is safe"
+	SetAsideAdvice = "They may be the last copy, so keep the data directory"
 
 	fullAdvice = "it has no room for slivers that it should hold, and refuses writes; it still serves reads. " +
-		"Raise its --capacity, free disk space outside its data directory, or give it a smaller stake"
+		"Raise its --capacity, free disk space beyond its --reserve (delete nothing in its data directory), or give it a smaller stake"
 )
 
 // ExpiryAdvice says how to stop blobs from expiring.
@@ -120,7 +120,7 @@ func SetAside(aside protocols.SetAsideHealth) (found []Finding) {
 			found = append(found, Finding{Topic: TopicSetAside, Bytes: bytes, Text: text})
 		}
 	}
-	add(aside.UnlistedBytes, fmt.Sprintf("of %s that the chain stopped listing without saying why; they are served again if the right ledger comes back", count(aside.UnlistedBlobs, "blob")))
+	add(aside.UnlistedBytes, fmt.Sprintf("of %s that the chain stopped listing without saying why; they are served again if the right ledger comes back, and freed when their last known lifetime ends", count(aside.UnlistedBlobs, "blob")))
 	add(aside.LeavingBytes, "of shards whose new owners have not confirmed them; keep the node running, and see that those owners are up and have room")
 	add(aside.UnreadableBytes, "that failed their last read; check the disk and its mount, and the node reads them again by itself")
 	add(aside.Bytes-aside.UnlistedBytes-aside.LeavingBytes-aside.UnreadableBytes, "for a reason that this release does not know")

@@ -46,12 +46,15 @@ func TestWhatAMemberCountsFor(t *testing.T) {
 		reads, writes int
 		why           string
 	}{
-		"well":             {func(*health) {}, 250, 250, ""},
-		"lacks some":       {func(h *health) { h.MissingBlobs, h.MissingShards = 1, 10 }, 240, 250, "slivers missing: d (10 shards)"},
-		"claims too many":  {func(h *health) { h.MissingBlobs, h.MissingShards, h.Shards = 1, 900, 1000 }, 0, 250, "(250 shards)"},
-		"first release":    {func(h *health) { h.MissingBlobs = 1 }, 0, 250, "slivers missing"},
-		"taking over":      {func(h *health) { h.Status, h.MissingBlobs, h.MissingShards = protocols.Syncing, 2, 50 }, 200, 250, "(50 shards)"},
-		"catching up":      {func(h *health) { h.Status = protocols.Syncing }, 0, 250, "finding out"},
+		"well":            {func(*health) {}, 250, 250, ""},
+		"lacks some":      {func(h *health) { h.MissingBlobs, h.MissingShards = 1, 10 }, 240, 250, "slivers missing: d (10 shards)"},
+		"claims too many": {func(h *health) { h.MissingBlobs, h.MissingShards, h.Shards = 1, 900, 1000 }, 0, 250, "(250 shards)"},
+		"first release":   {func(h *health) { h.MissingBlobs = 1 }, 0, 250, "slivers missing"},
+		"taking over":     {func(h *health) { h.Status, h.MissingBlobs, h.MissingShards = protocols.Syncing, 2, 50 }, 200, 250, "(50 shards)"},
+		"catching up":     {func(h *health) { h.Status = protocols.Syncing }, 0, 250, "finding out"},
+		"cut off": {func(h *health) {
+			h.Status, h.MissingBlobs, h.MissingShards, h.Chain.Error = protocols.Syncing, 2, 50, "behind"
+		}, 0, 250, "finding out"},
 		"an epoch behind":  {func(h *health) { h.Epoch-- }, 0, 250, "finding out"},
 		"starting":         {func(h *health) { h.Status = protocols.Starting }, 0, 0, "starting: d"},
 		"full":             {func(h *health) { h.Disk.Full = true }, 250, 0, "full: d (250 shards)"},

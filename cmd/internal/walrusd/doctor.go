@@ -65,7 +65,9 @@ type doctor struct {
 	config  node.Config
 	running bool
 	// health is nil unless the node runs and answers.
-	health   *protocols.Health
+	health *protocols.Health
+	// forked is set once this node's own fork has been reported.
+	forked   bool
 	problems int
 }
 
@@ -142,6 +144,7 @@ func (d *doctor) reportFindings(findings []survey.Finding) {
 	for _, finding := range findings {
 		switch text := finding.Describe(units.FormatSize); finding.Topic {
 		case survey.TopicFork:
+			d.forked = true
 			d.report("ledger", problem, "forked: %s", text)
 		case survey.TopicUnreadable:
 			d.report("blobs", problem, "unreadable: %s. %s", text, survey.UnreadableAdvice)

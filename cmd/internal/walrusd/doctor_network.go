@@ -11,12 +11,19 @@ import (
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local"
+	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/cmd/internal/units"
+	"github.com/walrusd/walrusd/internal/survey"
 	"github.com/walrusd/walrusd/p2p"
+	"github.com/walrusd/walrusd/protocols"
 )
 
-// clockSlack is the difference between clocks that goes unremarked.
-const clockSlack = time.Minute
+const (
+	// clockSlack is the difference between clocks that goes unremarked.
+	clockSlack = time.Minute
+	// forkPatience is how long another node has to say whether it has seen a fork.
+	forkPatience = 2 * time.Second
+)
 
 // checkNetwork uses a host with a key of its own. In a stopped node's place, that
 // host listens where the node would.
@@ -79,7 +86,10 @@ func (d *doctor) checkChain(ctx context.Context, host *p2p.Host) *chain.State {
 	if err == nil {
 		state, err = ledger.State(ctx)
 	}
-	if err != nil {
+	if err != nil && d.forked {
+		d.report("chain", skipped, "it cannot be read during the fork")
+		return nil
+	} else if err != nil {
 		d.report("chain", problem, "%v; check that walrusd runs at that address and that a firewall lets it be reached, or give another with --join", err)
 		return nil
 	}
@@ -92,7 +102,22 @@ func (d *doctor) checkChain(ctx context.Context, host *p2p.Host) *chain.State {
 	default:
 		d.report("chain", fine, "the network is in epoch %d, with %s", state.Epoch, units.Count(len(state.Current.Members), "member"))
 	}
+	if !d.forked {
+		d.checkOthersForFork(ctx, client.New(protocols.Over(host), ledger, nil, client.Options{}), state)
+	}
 	return state
+}
+
+// checkOthersForFork asks the other nodes, because the node that has caused a
+// fork, usually the founder, may not know of it.
+func (d *doctor) checkOthersForFork(ctx context.Context, asker survey.Asker, state *chain.State) {
+	others := slices.DeleteFunc(survey.Nodes(state), func(n survey.Node) bool { return n.PeerID.String() == d.contact.PeerID })
+	for _, other := range survey.Ask(ctx, asker, others, forkPatience) {
+		if other.Health != nil && other.Health.Chain.Fork != "" {
+			d.report("ledger", problem, "forked, says node %s: %s", other.Label(), other.Health.Chain.Fork)
+			return
+		}
+	}
 }
 
 func (d *doctor) checkClock(state *chain.State, now time.Time) {
