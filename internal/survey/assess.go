@@ -151,7 +151,7 @@ func writeWeight(state *chain.State, node Node) weight {
 		return weight{0, why}
 	}
 	switch h := node.Health; {
-	case h.Chain.Fork != "":
+	case h.Chain.Fork != "" && h.Chain.Error != "": // on the founder's side of a fork, writes go on
 		return weight{0, "forked"}
 	case Full(h):
 		return weight{0, "full"}

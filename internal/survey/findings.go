@@ -2,7 +2,9 @@ package survey
 
 import (
 	"fmt"
+	"strings"
 
+	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/protocols"
 )
 
@@ -89,7 +91,7 @@ func (f Finding) Describe(size func(int64) string) string {
 // Findings lists what needs attention in a node's report.
 func Findings(h *protocols.Health) (found []Finding) {
 	if h.Chain.Fork != "" {
-		found = append(found, Finding{Topic: TopicFork, Grave: true, Text: h.Chain.Fork})
+		found = append(found, Fork(h.Chain.Fork))
 	}
 	if blobs, ids := Unreadable(h); blobs > 0 {
 		text := fmt.Sprintf("at its last attempt it could not read %s from the network", count(blobs, "certified blob"))
@@ -111,6 +113,11 @@ func Findings(h *protocols.Health) (found []Finding) {
 		found = append(found, Finding{Topic: TopicWarning, Text: warning})
 	}
 	return found
+}
+
+// Fork is the finding for a node's report of a fork.
+func Fork(report string) Finding {
+	return Finding{Topic: TopicFork, Grave: true, Text: strings.TrimPrefix(report, chain.ErrForked.Error()+": ")}
 }
 
 // SetAside has a finding for each kind of bytes that a node has set aside.

@@ -55,13 +55,14 @@ func TestWhatAMemberCountsFor(t *testing.T) {
 		"cut off": {func(h *health) {
 			h.Status, h.MissingBlobs, h.MissingShards, h.Chain.Error = protocols.Syncing, 2, 50, "behind"
 		}, 0, 250, "finding out"},
-		"an epoch behind":  {func(h *health) { h.Epoch-- }, 0, 250, "finding out"},
-		"starting":         {func(h *health) { h.Status = protocols.Starting }, 0, 0, "starting: d"},
-		"full":             {func(h *health) { h.Disk.Full = true }, 250, 0, "full: d (250 shards)"},
-		"over capacity":    {func(h *health) { h.Disk.Capacity, h.Disk.StoredBytes = 5, 6 }, 250, 0, "full: d"},
-		"full and lacking": {func(h *health) { h.Disk.Full, h.MissingBlobs, h.MissingShards = true, 1, 250 }, 0, 0, "full, with slivers missing"},
-		"forked":           {func(h *health) { h.Chain.Fork = "way out" }, 0, 0, "forked: d"},
-		"refounded":        {func(h *health) { h.Network = "other" }, 0, 0, "another network"},
+		"an epoch behind":    {func(h *health) { h.Epoch-- }, 0, 250, "finding out"},
+		"starting":           {func(h *health) { h.Status = protocols.Starting }, 0, 0, "starting: d"},
+		"full":               {func(h *health) { h.Disk.Full = true }, 250, 0, "full: d (250 shards)"},
+		"over capacity":      {func(h *health) { h.Disk.Capacity, h.Disk.StoredBytes = 5, 6 }, 250, 0, "full: d"},
+		"full and lacking":   {func(h *health) { h.Disk.Full, h.MissingBlobs, h.MissingShards = true, 1, 250 }, 0, 0, "full, with slivers missing"},
+		"forked":             {func(h *health) { h.Chain.Fork = "way out" }, 0, 250, "forked: d"},
+		"forked and stalled": {func(h *health) { h.Chain.Fork, h.Chain.Error = "way out", "stalled" }, 0, 0, "forked: d"},
+		"refounded":          {func(h *health) { h.Network = "other" }, 0, 0, "another network"},
 	} {
 		state, nodes := network(250, 250, 250, 250)
 		c.change(nodes[3].Health)

@@ -181,7 +181,7 @@ func describeDangers(p *page, state *chain.State, network survey.Assessment, onS
 	}
 	if len(network.Forked) > 0 {
 		p.line("")
-		p.line("The ledger has forked, says %s. Delete nothing, and follow the way out above.", survey.List(network.Forked))
+		p.line("The ledger has forked, as reported by %s. Delete nothing, and follow the way out above.", survey.List(network.Forked))
 	}
 }
 

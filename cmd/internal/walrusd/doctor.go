@@ -101,6 +101,7 @@ func runDoctor(ctx context.Context, flags *nodeFlags) (err error) {
 	d.checkNode(ctx)
 	d.checkKey()
 	d.checkDisk()
+	d.checkFiles()
 	d.checkNetwork(ctx)
 	if d.problems > 0 {
 		return fmt.Errorf("found %s", units.Count(d.problems, "problem"))

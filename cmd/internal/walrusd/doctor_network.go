@@ -90,7 +90,7 @@ func (d *doctor) checkChain(ctx context.Context, host *p2p.Host) *chain.State {
 		d.report("chain", skipped, "it cannot be read during the fork")
 		return nil
 	} else if err != nil {
-		d.report("chain", problem, "%v; check that walrusd runs at that address and that a firewall lets it be reached, or give another with --join", err)
+		d.report("chain", problem, "%v; a firewall may be in the way, and --join gives another member's address", err)
 		return nil
 	}
 	founder := ledger.Founder()
@@ -114,7 +114,7 @@ func (d *doctor) checkOthersForFork(ctx context.Context, asker survey.Asker, sta
 	others := slices.DeleteFunc(survey.Nodes(state), func(n survey.Node) bool { return n.PeerID.String() == d.contact.PeerID })
 	for _, other := range survey.Ask(ctx, asker, others, forkPatience) {
 		if other.Health != nil && other.Health.Chain.Fork != "" {
-			d.report("ledger", problem, "forked, says node %s: %s", other.Label(), other.Health.Chain.Fork)
+			d.report("ledger", problem, "forked, says node %s: %s", other.Label(), survey.Fork(other.Health.Chain.Fork).Text)
 			return
 		}
 	}
