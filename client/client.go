@@ -199,14 +199,6 @@ func epochMoved(err error) bool {
 	return errors.Is(err, chain.ErrWrongEpoch) || errors.As(err, &short) && errors.Is(errors.Join(short.Causes()...), protocols.WrongEpoch)
 }
 
-// Health asks one node, member or candidate, for its report on itself.
-func (c *Client) Health(ctx context.Context, node peer.ID) (protocols.Health, error) {
-	if _, err := c.state(ctx); err != nil {
-		return protocols.Health{}, err
-	}
-	return c.nodes.Health(ctx, node)
-}
-
 // Phase is a step of a store or a read.
 type Phase string
 

@@ -150,7 +150,7 @@ func (d *doctor) reportFindings(findings []survey.Finding) {
 		case survey.TopicUnreadable:
 			d.report("blobs", problem, "unreadable: %s. %s", text, survey.UnreadableAdvice)
 		case survey.TopicFull:
-			d.report("disk", problem, "the node is full: %s", text)
+			d.report("node", problem, "full: %s", text)
 		case survey.TopicSetAside:
 			d.report("blobs", warning, "set aside: %s", text)
 		case survey.TopicWarning:
