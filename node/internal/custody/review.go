@@ -89,10 +89,12 @@ func (m *Machine) Ask(r *Review) (page Page, err error) {
 			item.Object = chain.ObjectID(ref.Object)
 		}
 		for i, member := range members {
+			// A full node asks for a quorum. It asks itself too, so that its own
+			// slivers are read back like any others.
 			if item.Shards = member.Shards; !r.full {
 				item.Shards = item.Shards.Intersect(surplus)
 			}
-			if !item.Shards.Empty() && !m.isSelf(member) {
+			if !item.Shards.Empty() && !m.isRenamed(member) {
 				items[i] = append(items[i], item)
 			}
 		}
@@ -106,10 +108,10 @@ func (m *Machine) Ask(r *Review) (page Page, err error) {
 	return page, err
 }
 
-// isSelf goes by the BLS key too. On Sui a member's peer ID can be changed or
-// unreadable, and then nobody has taken the shards over.
-func (m *Machine) isSelf(member chain.Member) bool {
-	return member.PeerID == m.Self || member.Key == m.Key
+// isRenamed reports whether a member is this node under another peer ID. On Sui
+// that can be changed or unreadable, and then nobody has taken the shards over.
+func (m *Machine) isRenamed(member chain.Member) bool {
+	return member.Key == m.Key && member.PeerID != m.Self
 }
 
 // Settle takes the answers that came to a page's questions. Calling it again
@@ -128,7 +130,7 @@ func (m *Machine) Settle(r *Review, page Page, answers []Answer) (actions []Acti
 			return nil, err
 		}
 		surplus := b.Shards().Minus(m.Owned.ShardSet)
-		free := m.freeable(r, b, surplus, confirmed[id])
+		free := m.freeable(r, surplus, confirmed[id])
 		if !free.Empty() {
 			actions = append(actions, m.freeShards(b, free))
 		}
@@ -144,18 +146,14 @@ func (m *Machine) Settle(r *Review, page Page, answers []Answer) (actions []Acti
 }
 
 // freeable returns those of the surplus shards that the confirmations allow the node to free.
-func (m *Machine) freeable(r *Review, b Blob, surplus, confirmed codec.ShardSet) codec.ShardSet {
-	if r.full {
-		lacks := b.Lacks(m.Owned.ShardSet)
-		own := m.Owned.Minus(lacks[codec.Primary]).Minus(lacks[codec.Secondary])
-		if confirmed.Union(own).Len() >= chain.Quorum(m.Shards) {
-			for _, member := range r.state.Current.Members {
-				if m.isSelf(member) {
-					surplus = surplus.Minus(member.Shards)
-				}
-			}
-			return surplus
+func (m *Machine) freeable(r *Review, surplus, confirmed codec.ShardSet) codec.ShardSet {
+	for _, member := range r.state.Current.Members {
+		if m.isRenamed(member) {
+			surplus = surplus.Minus(member.Shards)
 		}
+	}
+	if r.full && confirmed.Len() >= chain.Quorum(m.Shards) {
+		return surplus
 	}
 	// Until a change is done, readers go to the previous owners first.
 	if r.state.Changing {
