@@ -22,4 +22,7 @@ type Blob struct {
 	CertifiedEpoch Epoch
 	Storage        Storage
 	Deletable      bool
+	// Kept says that every epoch change renews the object; see Keeper. Its end is
+	// then always State.MaxEpochsAhead after the current epoch.
+	Kept bool
 }

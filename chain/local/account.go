@@ -2,6 +2,7 @@ package local
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -17,6 +18,7 @@ const maxListed = 1 << 24
 
 // backend is how an Account reaches the ledger: a Ledger or a Remote.
 type backend interface {
+	Founder() peer.ID
 	// anchor returns a recent height.
 	anchor() uint64
 	submit(ctx context.Context, transaction []byte) (answer, error)
@@ -31,7 +33,10 @@ type Account struct {
 	wallet  *chain.Wallet
 }
 
-var _ chain.Account = (*Account)(nil)
+var (
+	_ chain.Account = (*Account)(nil)
+	_ chain.Keeper  = (*Account)(nil)
+)
 
 // Address implements chain.Account.
 func (a *Account) Address() chain.Address { return a.wallet.Address() }
@@ -144,6 +149,28 @@ func (a *Account) Certify(ctx context.Context, object chain.ObjectID, c chain.Ce
 	return executeFor(ctx, a, &pb.Transaction{Call: call}, rules.ParseBlob)
 }
 
+// CertifyKept implements chain.Keeper. Rules that cannot keep blobs certify the
+// object all the same, and the error is then chain.ErrCannotKeep.
+func (a *Account) CertifyKept(ctx context.Context, object chain.ObjectID, c chain.Certificate) (chain.Blob, chain.Receipt, error) {
+	call := &pb.Transaction_Certify{Certify: &pb.Certify{Object: object[:], Certificate: wireCertificate(c), Keep: true}}
+	blob, receipt, err := executeFor(ctx, a, &pb.Transaction{Call: call}, rules.ParseBlob)
+	if err == nil && !blob.Kept {
+		err = fmt.Errorf("the blob is stored only until epoch %d: %w", blob.Storage.End, errFirstRules)
+	}
+	return blob, receipt, err
+}
+
+var errFirstRules = (&chain.State{Rules: rules.First}).CanKeep()
+
+// SetKept implements chain.Keeper. An owner may end the renewals even if it may not write.
+func (a *Account) SetKept(ctx context.Context, object chain.ObjectID, kept bool) (chain.Blob, chain.Receipt, error) {
+	blob, receipt, err := executeFor(ctx, a, &pb.Transaction{Keep: rules.Encode(&pb.Keep{Object: object[:], Off: !kept})}, rules.ParseBlob)
+	if errors.Is(err, rules.ErrMalformed) { // the first release has no such call
+		err = errFirstRules
+	}
+	return blob, receipt, err
+}
+
 // Extend implements chain.Account.
 func (a *Account) Extend(ctx context.Context, object chain.ObjectID, epochs uint32) (chain.Blob, chain.Receipt, error) {
 	call := &pb.Transaction_Extend{Extend: &pb.Extend{Object: object[:], Epochs: epochs}}
@@ -183,7 +210,8 @@ func (a *Account) Allow(ctx context.Context, account chain.Address) error {
 }
 
 // Revoke withdraws an account's right to write until the next Allow, and releases
-// its unused reservations and uncertified registrations. Certified blobs stay.
+// its unused reservations and uncertified registrations. Certified blobs stay,
+// and kept ones stay kept.
 // It may take several transactions, so repeat it if it fails. Only the founder
 // may call it.
 func (a *Account) Revoke(ctx context.Context, account chain.Address) error {

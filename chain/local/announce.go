@@ -38,13 +38,15 @@ func (l *Ledger) keepAnnounced() {
 // announce sends the node's profile if the ledger has another.
 func (l *Ledger) announce(ctx context.Context) error {
 	profile := l.identity.profile(l.self)
-	if sameProfile(profile, l.view().Profile(l.self)) {
+	if view := l.view(); sameProfile(profile, view.Profile(l.self)) && !view.LacksRules(l.self, l.link.rules) {
 		return nil
 	}
 	call := &pb.Transaction_Announce{}
 	tx := &pb.Transaction{Call: call}
 	_, _, err := l.account.executeWith(ctx, tx, func() (err error) {
-		call.Announce, err = rules.NewAnnounce(l.key, l.possession(), profile, tx)
+		if call.Announce, err = rules.NewAnnounce(l.key, l.possession(), profile, tx); err == nil {
+			call.Announce.Rules = l.link.rules
+		}
 		return err
 	})
 	return err

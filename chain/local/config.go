@@ -67,6 +67,9 @@ type Genesis struct {
 	Members []Founding
 	// FounderStake is 1000 if zero.
 	FounderStake uint64
+	// Rules is the version of the rules to start on, and the newest if zero.
+	// Only with 1 can nodes of the first release join.
+	Rules uint32
 }
 
 // Founding is a node's signed consent to be in a first committee.
@@ -87,7 +90,11 @@ func NewFounding(key crypto.PrivKey, id Identity) (Founding, error) {
 		return Founding{}, err
 	}
 	announce, err := rules.NewAnnounce(key, id.possession(), id.profile(self), nil)
-	return Founding{announce: announce}, err
+	if err != nil {
+		return Founding{}, err
+	}
+	announce.Rules = rules.Newest
+	return Founding{announce: announce}, nil
 }
 
 // Config says which network a node belongs to, and as whom.

@@ -34,6 +34,9 @@ func (x *exchange) serveLog(ctx context.Context, follow *pb.Follow) error {
 	defer cancel()
 	go x.watch(cancel)
 	for {
+		if refusal := x.tooOld(tip.Header); refusal != nil {
+			return x.conn.Send(refusal)
+		}
 		resp.Height, resp.Live = tip.Height(), x.sequencer != nil || x.direct.Load()
 		if err := x.conn.Send(resp); err != nil {
 			return err
@@ -90,6 +93,9 @@ func (x *exchange) serveSnapshot() error {
 		return x.refuse(err)
 	}
 	defer dump.Release()
+	if refusal := x.tooOld(dump.Header); refusal != nil {
+		return x.conn.Send(refusal)
+	}
 	if err := x.conn.Send(&pb.Response{Header: dump.Header.Signed, Height: dump.Header.Height}); err != nil {
 		return err
 	}

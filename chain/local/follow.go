@@ -11,6 +11,8 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local/internal/ledgerdb"
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
+	"github.com/walrusd/walrusd/chain/local/internal/rules"
+	"github.com/walrusd/walrusd/internal/frame"
 )
 
 const (
@@ -40,6 +42,8 @@ func (l *Ledger) followFounder() {
 		switch {
 		case l.life.Err() != nil:
 		case errors.Is(err, chain.ErrForked): // it is on record; the founder may yet be restored
+		case errors.Is(err, rules.ErrNewerRules):
+			l.breakDown(err)
 		case errors.Is(err, ledgerdb.ErrDiverged):
 			l.breakDown(fmt.Errorf("%w; %s", err, divergedAdvice))
 		case errors.Is(err, ErrWrongNetwork):
@@ -57,8 +61,7 @@ func (l *Ledger) followFounder() {
 
 // breakDown stops following, and says so until the ledger is closed.
 func (l *Ledger) breakDown(cause error) {
-	err := fmt.Errorf("%w: %w", chain.ErrUnavailable, cause)
-	l.broken.Store(&err)
+	l.stopFollowing(fmt.Errorf("%w: %w", chain.ErrUnavailable, cause))
 	for ok := true; ok; ok = sleep(l.life, time.Minute) {
 		log.Errorf("this node has stopped following the ledger: %v", cause)
 	}
@@ -69,7 +72,7 @@ func (l *Ledger) breakDown(cause error) {
 // ever, since that one may lie.
 func (l *Ledger) followMembers() {
 	pause := l.link.patience / 4
-	for sleep(l.life, pause) && l.broken.Load() == nil {
+	for sleep(l.following, pause) {
 		if l.direct.Load() || l.db.IsRival(l.Founder()) {
 			continue
 		}
@@ -126,7 +129,7 @@ func (l *Ledger) pullLog(ctx context.Context, from peer.ID, more func(*pb.Respon
 	if tip := l.db.Tip(); tip != nil {
 		follow.Tip = tip.Header.Signed
 	}
-	req.Call = &pb.Request_Follow{Follow: follow}
+	req.Call, req.Rules = &pb.Request_Follow{Follow: follow}, l.link.rules
 	conn, err := l.link.open(ctx, from, req)
 	if err != nil {
 		return err
@@ -135,7 +138,7 @@ func (l *Ledger) pullLog(ctx context.Context, from peer.ID, more func(*pb.Respon
 	for reached := l.db.Tip().Height(); ; {
 		resp, err := receive(conn, callTimeout)
 		if err == nil {
-			err = refusal(resp)
+			err = l.link.replicaRefusal(resp)
 		}
 		if err == nil && resp.Header != nil {
 			_, err = l.compare(from, resp.Header)
@@ -163,35 +166,58 @@ func (l *Ledger) pullSnapshot(ctx context.Context, from peer.ID) error {
 	if fork := l.Fork(); fork != nil && l.db.IsRival(from) {
 		return fork
 	}
-	req, before := l.link.request(), l.db.Tip().Height()
-	req.Call = &pb.Request_GetSnapshot{GetSnapshot: &pb.GetSnapshot{}}
-	conn, err := l.link.open(ctx, from, req)
+	before := l.db.Tip().Height()
+	snapshot, err := l.link.openSnapshot(ctx, from)
 	if err != nil {
 		return err
 	}
-	defer conn.Reset()
-	resp, err := receive(conn, dumpTimeout)
-	if err == nil {
-		err = refusal(resp)
-	}
-	if err != nil {
+	defer snapshot.conn.Reset()
+	if _, err := l.compare(from, snapshot.header.Signed); err != nil {
 		return err
 	}
-	header, err := l.compare(from, resp.Header)
-	if err != nil {
-		return err
-	}
-	if header.Height <= before {
+	if snapshot.header.Height <= before {
 		return errors.New("its snapshot is no newer than this replica")
 	}
-	conn.SetIdle(3 * l.link.patience)
-	// Only one snapshot is received at a time, so none may be dribbled for ever.
-	deadline := time.Now().Add(callTimeout + time.Duration(header.StateBytes/minSnapshotRate)*time.Second)
-	return l.db.Install(header, func() ([]*pb.Record, error) {
-		resp, err := receive(conn, time.Until(deadline))
-		if err != nil {
-			return nil, err
-		}
-		return resp.Records, refusal(resp)
-	})
+	return l.db.Install(snapshot.header, snapshot.next)
+}
+
+// incomingSnapshot is a peer's snapshot, read as far as its header.
+type incomingSnapshot struct {
+	conn   *frame.Conn
+	header rules.Header
+	// deadline ends a snapshot that is dribbled: a replica receives only one at a time.
+	deadline time.Time
+}
+
+func (k *link) openSnapshot(ctx context.Context, from peer.ID) (*incomingSnapshot, error) {
+	req := k.request()
+	req.Call, req.Rules = &pb.Request_GetSnapshot{GetSnapshot: &pb.GetSnapshot{}}, k.rules
+	conn, err := k.open(ctx, from, req)
+	if err != nil {
+		return nil, err
+	}
+	s := &incomingSnapshot{conn: conn}
+	resp, err := receive(conn, dumpTimeout)
+	if err == nil {
+		err = k.replicaRefusal(resp)
+	}
+	if err == nil {
+		s.header, err = k.net.ParseHeader(resp.Header)
+	}
+	if err != nil {
+		conn.Reset()
+		return nil, err
+	}
+	conn.SetIdle(3 * k.patience)
+	s.deadline = time.Now().Add(callTimeout + time.Duration(s.header.StateBytes/minSnapshotRate)*time.Second)
+	return s, nil
+}
+
+// next returns the next page of records.
+func (s *incomingSnapshot) next() ([]*pb.Record, error) {
+	resp, err := receive(s.conn, time.Until(s.deadline))
+	if err != nil {
+		return nil, err
+	}
+	return resp.Records, refusal(resp)
 }

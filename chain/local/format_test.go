@@ -19,14 +19,9 @@ import (
 	"github.com/walrusd/walrusd/chain/local/internal/ledgerdb"
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
-	"github.com/walrusd/walrusd/internal/chaintest"
 )
 
 var record = flag.Bool("record", false, "write the ledger fixture, if its directory does not exist")
-
-// fixture holds a founder's ledger.db and, in exchanges.txt, requests (>) with
-// their responses (<) in hex. A new format gets a new directory beside it.
-const fixture = "testdata/v1"
 
 // startFixtureNode starts the fixture's founder. It announces no address, so
 // it logs nothing of its own accord.
@@ -38,15 +33,26 @@ func startFixtureNode(t *testing.T, ledger []byte) *node {
 	}
 	n.host = newHost(t, key)
 	n.cfg.Host, n.cfg.Genesis.EpochDuration = n.host, 100*365*24*time.Hour
+	n.cfg.Genesis.Rules = rules.First
 	n.cfg.Identity = Identity{Name: "fixture", BLS: chain.NewSecretKey([32]byte{2}), Wallet: chain.NewWallet([32]byte{3})}
 	n.Ledger = must(Open(t.Context(), n.cfg))
 	return n
 }
 
-func TestVersionOneIsStillOpenedAndAnswered(t *testing.T) {
-	if *record {
-		recordFixture(t)
+// A fixture holds a founder's ledger.db and, in exchanges.txt, requests (>) with
+// their responses (<) in hex. A new format gets a new directory beside the others.
+func TestEveryVersionIsStillOpenedAndAnswered(t *testing.T) {
+	for version := uint32(rules.First); version <= rules.Newest; version++ {
+		fixture := fmt.Sprintf("testdata/v%d", version)
+		if _, err := os.Stat(fixture); err != nil && *record {
+			recordFixture(t, fixture)
+		}
+		t.Run(fixture, func(t *testing.T) { checkFixture(t, fixture, version) })
 	}
+}
+
+func checkFixture(t *testing.T, fixture string, version uint32) {
+	ok(t, Inspect(fixture))
 	founder := startFixtureNode(t, must(os.ReadFile(filepath.Join(fixture, ledgerdb.FileName))))
 	k := dial(t, "", founder).link
 	exchanges := strings.Split(string(must(os.ReadFile(filepath.Join(fixture, "exchanges.txt")))), ">")[1:]
@@ -66,8 +72,8 @@ func TestVersionOneIsStillOpenedAndAnswered(t *testing.T) {
 		}
 	}
 	blobs := must(founder.Account().Blobs(t.Context()))
-	if len(exchanges) == 0 || len(blobs) != 2 {
-		t.Fatalf("%d exchanges and %d blobs", len(exchanges), len(blobs))
+	if len(exchanges) == 0 || len(blobs) != 2 || founder.state().Rules != version {
+		t.Fatalf("%d exchanges and %d blobs under rules %d", len(exchanges), len(blobs), founder.state().Rules)
 	}
 	member := plainNode(t).boot(founder) // executes the old log again
 	member.sees(blobs[0])
@@ -83,17 +89,21 @@ func converse(t *testing.T, k *link, req *pb.Request, count int) (responses []*p
 	return responses
 }
 
-func recordFixture(t *testing.T) {
+// recordFixture makes a history that begins under the first rules and ends under the newest.
+func recordFixture(t *testing.T, fixture string) {
 	ok(t, os.Mkdir(fixture, 0o750))
 	ctx, founder := t.Context(), startFixtureNode(t, nil)
 	k, account := dial(t, "", founder).link, founder.Account()
 	blob := founder.register()
-	confirmation := chaintest.Confirmation(1, blob)
-	certificate := must(founder.state().Current.Aggregate(confirmation, map[int]chain.Signature{0: founder.identity.BLS.Sign(confirmation)}))
-	ok(t, errOf(account.Certify(ctx, blob.ID, certificate)))
+	ok(t, errOf(account.Certify(ctx, blob.ID, certificate(blob, founder))))
 	ok(t, errOf(account.Extend(ctx, blob.ID, 1)))
 	ok(t, errOf(account.Delete(ctx, founder.register().ID)))
-	founder.register()
+	must(account.Upgrade(ctx))
+	settle(t, founder)
+	ok(t, errOf(account.SetKept(ctx, blob.ID, true)))
+	released := founder.register()
+	ok(t, errOf(account.CertifyKept(ctx, released.ID, certificate(released, founder))))
+	ok(t, errOf(account.SetKept(ctx, released.ID, false)))
 	ok(t, account.Allow(ctx, chain.Address{4}))
 	ok(t, account.Revoke(ctx, chain.Address{5}))
 	changeEpoch(t, founder)
@@ -112,8 +122,9 @@ func recordFixture(t *testing.T) {
 		{Network: id, Call: &pb.Request_List{List: &pb.List{Owner: owner[:]}}},
 		{Network: id, Call: &pb.Request_Forward{Forward: &pb.Forward{Request: rules.Encode(k.headRequest())}}},
 		{Network: id, Call: &pb.Request_GetTip{GetTip: &pb.GetTip{}}},
-		{Network: id, Call: &pb.Request_Follow{Follow: &pb.Follow{}}},
-		{Network: id, Call: &pb.Request_GetSnapshot{GetSnapshot: &pb.GetSnapshot{}}},
+		{Network: id, Call: &pb.Request_List{List: &pb.List{BlobId: blob.BlobID[:], Kept: true}}},
+		{Network: id, Rules: rules.Newest, Call: &pb.Request_Follow{Follow: &pb.Follow{}}},
+		{Network: id, Rules: rules.Newest, Call: &pb.Request_GetSnapshot{GetSnapshot: &pb.GetSnapshot{}}},
 	} {
 		count := 1
 		if req.GetFollow() != nil || req.GetGetSnapshot() != nil {

@@ -170,6 +170,20 @@ func (n *node) register() chain.Blob {
 	return blob
 }
 
+// certificate has the nodes confirm a blob object in the current epoch.
+func certificate(blob chain.Blob, signers ...*node) chain.Certificate {
+	state, signatures := signers[0].state(), map[int]chain.Signature{}
+	confirmation := chaintest.Confirmation(state.Epoch, blob)
+	for i, member := range state.Current.Members {
+		for _, n := range signers {
+			if n.id == member.PeerID {
+				signatures[i] = n.identity.BLS.Sign(confirmation)
+			}
+		}
+	}
+	return must(state.Current.Aggregate(confirmation, signatures))
+}
+
 // sees waits until the node's replica has a blob object.
 func (n *node) sees(blob chain.Blob) {
 	n.t.Helper()
@@ -185,7 +199,7 @@ func settle(t testing.TB, nodes ...*node) {
 	chaintest.Eventually(t, func() error {
 		tip := nodes[0].db.Tip()
 		for _, n := range nodes {
-			if !sameProfile(n.identity.profile(n.id), tip.Profile(n.id)) || n.db.Tip().Header.Hash != tip.Header.Hash {
+			if !sameProfile(n.identity.profile(n.id), tip.Profile(n.id)) || tip.LacksRules(n.id, n.link.rules) || n.db.Tip().Header.Hash != tip.Header.Hash {
 				return fmt.Errorf("%s is at %d of %d, or not announced", n.id, n.height(), tip.Height())
 			}
 		}

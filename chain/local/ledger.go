@@ -44,10 +44,12 @@ type Ledger struct {
 	direct atomic.Bool
 	// via is the member that passes the log on from the founder, if one does.
 	via atomic.Pointer[peer.ID]
-	// broken is why this replica cannot follow any further.
-	broken atomic.Pointer[error]
-	heads  chan chan headAnswer
-	forks  throttle
+	// following ends with life, or with why this replica cannot follow any further.
+	following     context.Context
+	stopFollowing context.CancelCauseFunc
+
+	heads chan chan headAnswer
+	forks throttle
 
 	life  context.Context
 	stop  context.CancelCauseFunc
@@ -138,8 +140,8 @@ func (l *Ledger) reach(ctx context.Context, height uint64) (*ledgerdb.Tip, error
 		case <-tip.Superseded:
 		case <-ctx.Done():
 			return nil, context.Cause(ctx)
-		case <-l.life.Done():
-			return nil, errClosed
+		case <-l.following.Done():
+			return nil, context.Cause(l.following)
 		}
 	}
 }
@@ -182,7 +184,7 @@ func (l *Ledger) reachCursor(ctx context.Context, height uint64) error {
 			return fmt.Errorf("%w: %w: entry %d has been read, and the founder's ledger ends at %d; start from a snapshot", chain.ErrPruned, chain.ErrForked, height, head.Checkpoint)
 		}
 		l.tryToReach(ctx, height, l.link.patience)
-		if err := cmp.Or(context.Cause(ctx), context.Cause(l.life)); err != nil {
+		if err := cmp.Or(context.Cause(ctx), context.Cause(l.following)); err != nil {
 			return err
 		}
 	}
@@ -288,11 +290,8 @@ func drain[T any](queue <-chan T, first T, limit int) []T {
 }
 
 func (l *Ledger) askFounder(ctx context.Context, req *pb.Request) (answer, error) {
-	if l.life.Err() != nil {
-		return answer{}, errClosed
-	}
-	if broken := l.broken.Load(); broken != nil {
-		return answer{}, *broken
+	if err := context.Cause(l.following); err != nil {
+		return answer{}, err
 	}
 	if fork := l.Fork(); fork != nil && l.db.IsRival(l.Founder()) {
 		return answer{}, fmt.Errorf("%w: %w", chain.ErrUnavailable, fork)

@@ -38,6 +38,8 @@ const (
 type link struct {
 	host     Host
 	patience time.Duration
+	// rules is the newest version that this process says it can execute.
+	rules uint32
 	// given are the peers that the user named.
 	given []peer.AddrInfo
 	// view returns the newest state known, or nil.

@@ -42,6 +42,7 @@ func Open(ctx context.Context, cfg Config) (*Ledger, error) {
 	}
 	l := &Ledger{db: db, dir: cfg.Dir, self: self, key: key, identity: cfg.Identity, heads: make(chan chan headAnswer)}
 	l.life, l.stop = context.WithCancelCause(context.WithoutCancel(ctx))
+	l.following, l.stopFollowing = context.WithCancelCause(l.life)
 	l.link = newLink(l.life, cfg.Host, cfg.Join, l.view)
 	l.possession = sync.OnceValue(cfg.Identity.possession)
 	joins := db.Tip() == nil && len(cfg.Join) > 0
@@ -94,7 +95,10 @@ func (l *Ledger) found(cfg Config) error {
 		return fmt.Errorf("%s belongs to network %s, but its %s is missing or empty: put the file back if it was moved, or start with --join and another node's address to fetch it. With neither, `walrusd salvage` gets the blobs out; leave this directory as it is, and found a new network in another --data-dir",
 			cfg.Dir, cfg.Network, ledgerdb.FileName)
 	}
-	g := cfg.Genesis
+	g, version := cfg.Genesis, cmp.Or(cfg.Genesis.Rules, rules.Newest)
+	if version > rules.Newest {
+		return fmt.Errorf("a network cannot start on version %d of the rules: use %d to %d", version, rules.First, rules.Newest)
+	}
 	var salt [32]byte
 	_, _ = rand.Read(salt[:]) // never fails
 	net, err := rules.NewNetwork(l.key.GetPublic(), salt, g.Shards, cmp.Or(g.EpochDuration, 24*time.Hour), cmp.Or(g.MaxEpochsAhead, 53))
@@ -111,7 +115,11 @@ func (l *Ledger) found(cfg Config) error {
 		if f.announce == nil {
 			return errors.New("a founding member must be made by NewFounding")
 		}
-		foundings = append(foundings, rules.Encode(&pb.Founding{Announce: f.announce, Stake: f.Stake}))
+		founding := &pb.Founding{Announce: f.announce, Stake: f.Stake}
+		if len(foundings) == 0 && version > rules.First {
+			founding.Rules = version
+		}
+		foundings = append(foundings, rules.Encode(founding))
 	}
 	l.adopt(net, false)
 	l.founded = true
@@ -178,6 +186,9 @@ func (l *Ledger) join(ctx context.Context, bound chain.NetworkID) error {
 				if err = l.copyLedger(ctx, id, net, height); l.db.Tip() != nil {
 					return nil
 				}
+			}
+			if errors.Is(err, rules.ErrNewerRules) {
+				return err
 			}
 			if err != nil && (last == nil || ctx.Err() == nil) {
 				last = fmt.Errorf("peer %s: %s", id, oneLine(err))

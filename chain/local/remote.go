@@ -1,6 +1,7 @@
 package local
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -14,6 +15,7 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
+	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/ledgerhook"
 )
 
@@ -62,7 +64,7 @@ func newLink(life context.Context, h Host, given []peer.AddrInfo, view func() *r
 	h.Expedite(Protocol) // or a capped node that is busy would pass for one that is away
 	return &link{
 		host: h, given: slices.Clone(given), view: view, life: life,
-		patience: ledgerhook.From(life).Patience, calls: make(chan struct{}, maxCalls),
+		patience: ledgerhook.From(life).Patience, rules: cmp.Or(ledgerhook.From(life).ClaimedRules, rules.Newest), calls: make(chan struct{}, maxCalls),
 	}
 }
 
@@ -217,6 +219,15 @@ func (r *Remote) Blob(ctx context.Context, id chain.ObjectID) (chain.Blob, error
 		return chain.Blob{}, err
 	}
 	return onlyBlob(resp, id)
+}
+
+// Kept reports whether any account keeps a blob.
+func (r *Remote) Kept(ctx context.Context, id codec.BlobID) (bool, error) {
+	if r.known().State.Rules < chain.KeepingRules {
+		return false, nil
+	}
+	resp, err := r.list(ctx, &pb.List{BlobId: id[:], Kept: true})
+	return len(resp.GetObjects()) > 0, err
 }
 
 func onlyBlob(resp *pb.Response, id chain.ObjectID) (chain.Blob, error) {

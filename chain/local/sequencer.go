@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"golang.org/x/time/rate"
 
@@ -23,8 +24,10 @@ const (
 )
 
 type submission struct {
-	tx   *rules.Transaction
-	done chan rules.Outcome
+	tx *rules.Transaction
+	// known is nil unless tx is an upgrade that the founder has asked the nodes about.
+	known knownRules
+	done  chan rules.Outcome
 }
 
 // sequencer orders transactions on the founder. All that are waiting when one
@@ -60,7 +63,7 @@ func (s *sequencer) submit(ctx context.Context, raw []byte) (*pb.Response, error
 	if err != nil {
 		return s.response(rules.Outcome{Err: err}), nil
 	}
-	sub := submission{tx: tx, done: make(chan rules.Outcome, 1)}
+	sub := submission{tx: tx, known: s.askRules(ctx, tx), done: make(chan rules.Outcome, 1)}
 	for queue := s.queue; ; {
 		select {
 		case queue <- sub:
@@ -117,8 +120,9 @@ func (s *sequencer) commit(batch []submission) ([]rules.Outcome, error) {
 	}
 	outcomes := make([]rules.Outcome, len(batch))
 	err := s.db.Sequence(s.key, time.Now(), func(step *rules.Step) (logged [][]byte) {
+		step.Running = s.running
 		for i, sub := range batch {
-			if outcomes[i] = s.execute(step, sub.tx); outcomes[i].Logged {
+			if outcomes[i] = s.execute(step, sub); outcomes[i].Logged {
 				logged = append(logged, sub.tx.Raw)
 			}
 		}
@@ -133,7 +137,17 @@ func (s *sequencer) commit(batch []submission) ([]rules.Outcome, error) {
 	return outcomes, nil
 }
 
-func (s *sequencer) execute(step *rules.Step, tx *rules.Transaction) rules.Outcome {
+func (s *sequencer) running(id peer.ID) bool {
+	return id == s.self || s.link.host.Network().Connectedness(id) != network.NotConnected
+}
+
+func (s *sequencer) execute(step *rules.Step, sub submission) rules.Outcome {
+	tx := sub.tx
+	if sub.known != nil {
+		if err := sub.known.check(step.Admitted(), tx.Upgrade.Rules); err != nil {
+			return rules.Outcome{Err: err}
+		}
+	}
 	var announced peer.ID
 	if tx.Node != nil {
 		announced = peer.ID(tx.Node.PeerId)

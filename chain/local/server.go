@@ -66,6 +66,8 @@ type exchange struct {
 	from   peer.ID
 	// member says that the founder has admitted the caller.
 	member bool
+	// rules is the newest version that the caller can execute.
+	rules uint32
 }
 
 func (s *server) handle(stream network.Stream) {
@@ -109,6 +111,7 @@ func (x *exchange) serve(ctx context.Context) error {
 	if err := x.checkNetwork(req); err != nil {
 		return x.refuse(err)
 	}
+	x.rules = rules.Version(req.Rules)
 	switch call := req.Call.(type) {
 	case *pb.Request_Follow:
 		return x.serveLog(ctx, call.Follow)
@@ -178,7 +181,7 @@ func (s *server) dispatch(ctx context.Context, req *pb.Request) (*pb.Response, e
 	switch call := req.Call.(type) {
 	case *pb.Request_GetState:
 		w := tip.Wire
-		state := &pb.State{Epoch: w.Epoch, Changing: w.Changing, EpochStart: w.EpochStart, Capacity: w.Capacity, Used: w.Used, RosterDigest: w.RosterDigest}
+		state := &pb.State{Epoch: w.Epoch, Changing: w.Changing, EpochStart: w.EpochStart, Capacity: w.Capacity, Used: w.Used, RosterDigest: w.RosterDigest, Rules: w.Rules}
 		if !bytes.Equal(call.GetState.RosterDigest, w.RosterDigest) {
 			state.Roster = w.Roster
 		}
@@ -188,6 +191,8 @@ func (s *server) dispatch(ctx context.Context, req *pb.Request) (*pb.Response, e
 		return &pb.Response{State: state, Height: tip.Height()}, nil
 	case *pb.Request_GetTip:
 		return &pb.Response{Header: tip.Header.Signed, Height: tip.Height()}, nil
+	case *pb.Request_GetVersion:
+		return &pb.Response{Rules: s.link.rules}, nil
 	case *pb.Request_GetObject:
 		return s.object(call.GetObject)
 	case *pb.Request_List:

@@ -84,7 +84,7 @@ func TestBadRequestsAreRefusedByName(t *testing.T) {
 	refused(t, ask(member, &pb.Request{Network: id, Call: &pb.Request_Forward{Forward: looped}}), chain.ErrUnavailable, "not the founder")
 	founder.register() // the forged tip has not held it up
 
-	follow := &pb.Request{Network: id, Call: &pb.Request_Follow{Follow: &pb.Follow{}}}
+	follow := &pb.Request{Network: id, Rules: rules.Newest, Call: &pb.Request_Follow{Follow: &pb.Follow{}}}
 	var held []*frame.Conn
 	for range member.server.followers.perPeer {
 		held = append(held, must(k.open(ctx, member.id, follow)))

@@ -27,6 +27,8 @@ type Settings struct {
 	Patience time.Duration
 	// Announcements is how many announcements by strangers the founder takes in a burst.
 	Announcements int
+	// ClaimedRules is the newest version of the rules that a node says it knows.
+	ClaimedRules uint32
 }
 
 type key struct{}

@@ -28,7 +28,9 @@ import (
 const FileName = "ledger.db"
 
 const (
-	formatVersion = 1
+	// formatVersion is the newest format. A file has format 1 for as long as its
+	// network is on the first rules, so that the first release can still open it.
+	formatVersion = 2
 	maxWaived     = 256
 )
 
@@ -194,6 +196,9 @@ func (d *DB) load(tx *bbolt.Tx) error {
 	}
 	header, err := d.storedHeader(meta)
 	if err != nil {
+		return err
+	}
+	if err := header.CheckRules(); err != nil {
 		return err
 	}
 	d.restoring.Store(meta.Restoring)

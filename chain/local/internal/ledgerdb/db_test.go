@@ -106,7 +106,7 @@ func reserveTx(size uint64) *pb.Transaction {
 func logOf(d *DB, after uint64) [][]byte { return must(d.Entries(after, d.Tip())) }
 
 // If this fails, replicas of different releases would disagree: keep the old
-// behaviour, or raise rules.Version.
+// behaviour, or add a version of the rules.
 func TestTheRulesHaveNotChanged(t *testing.T) {
 	d := founded(t, 100)
 	id := codec.NewBlobID(1000, [32]byte{5})

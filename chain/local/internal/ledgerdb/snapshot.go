@@ -144,6 +144,9 @@ func removeDumps(dir string) {
 // pages from next until they add up to it. Until then the replica is as it
 // was, and it stays so if it has meanwhile reached that height.
 func (d *DB) Install(header rules.Header, next func() ([]*pb.Record, error)) error {
+	if err := header.CheckRules(); err != nil {
+		return err
+	}
 	d.installing.Lock()
 	defer d.installing.Unlock()
 	staged, err := d.stage(header.StateBytes, next)

@@ -106,8 +106,11 @@ func (w *writer) saveMeta() error {
 	w.meta.Owner, w.meta.Genesis, w.meta.Restoring = []byte(w.owner), w.net.Genesis, w.restoring.Load()
 	w.meta.Tip, w.meta.Lattice, w.meta.StateBytes = rules.Encode(w.last.Signed), w.state.lattice[:], w.state.size
 	w.meta.Rivals = storedRivals(w.Rivals())
-	b := w.tx.Bucket(bucketMeta)
-	return errors.Join(w.state.err, b.Put(keyVersion, []byte(strconv.Itoa(formatVersion))), b.Put(keyMeta, rules.Encode(w.meta)))
+	b, format := w.tx.Bucket(bucketMeta), formatVersion
+	if rules.Version(w.last.Rules) == rules.First {
+		format = 1
+	}
+	return errors.Join(w.state.err, b.Put(keyVersion, []byte(strconv.Itoa(format))), b.Put(keyMeta, rules.Encode(w.meta)))
 }
 
 // append logs an entry that has been executed, and prunes the oldest.
@@ -143,7 +146,7 @@ func (w *writer) seal(key crypto.PrivKey, step *rules.Step, now time.Time, trans
 	}
 	header, err := rules.SignHeader(key, &pb.Header{
 		Network: w.net.ID[:], Height: w.last.Height + 1, Previous: previous[:], Time: now.UnixMilli(), Term: term,
-		TransactionsHash: rules.TransactionsHash(transactions), StateDigest: w.state.digest(), StateBytes: w.state.size,
+		TransactionsHash: rules.TransactionsHash(transactions), StateDigest: w.state.digest(), StateBytes: w.state.size, Rules: step.HeaderRules(),
 	})
 	if err != nil {
 		return err
@@ -210,12 +213,15 @@ func (w *writer) apply(entry rules.Entry) error {
 	case !bytes.Equal(h.Previous, w.last.Hash[:]):
 		return &ForkError{h}
 	}
+	if err := h.CheckRules(); err != nil {
+		return err
+	}
 	step := w.machine.Begin(w.state, h.Height, h.Time)
 	if err := step.Replay(entry.Transactions); err != nil {
 		return fmt.Errorf("%w: log entry %d: %s", ErrDiverged, h.Height, err.Error())
 	}
 	events := step.Finish()
-	if !bytes.Equal(h.StateDigest, w.state.digest()) || h.StateBytes != w.state.size {
+	if !bytes.Equal(h.StateDigest, w.state.digest()) || h.StateBytes != w.state.size || h.Rules != step.HeaderRules() {
 		return fmt.Errorf("%w: log entry %d leads to another state here", ErrDiverged, h.Height)
 	}
 	return w.append(entry, events)

@@ -78,8 +78,9 @@ func (x *Signed) GetSignature() []byte {
 
 // Genesis defines a network. The network ID is its hash.
 type Genesis struct {
-	state   protoimpl.MessageState `protogen:"open.v1"`
-	Version uint32                 `protobuf:"varint,1,opt,name=version,proto3" json:"version,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Always 1. The version of the rules is in the state.
+	Version uint32 `protobuf:"varint,1,opt,name=version,proto3" json:"version,omitempty"`
 	// The founder's public key, in libp2p's protobuf form.
 	FounderKey     []byte `protobuf:"bytes,2,opt,name=founder_key,json=founderKey,proto3" json:"founder_key,omitempty"`
 	Nonce          []byte `protobuf:"bytes,3,opt,name=nonce,proto3" json:"nonce,omitempty"`
@@ -176,7 +177,10 @@ type Header struct {
 	StateBytes  uint64 `protobuf:"varint,7,opt,name=state_bytes,json=stateBytes,proto3" json:"state_bytes,omitempty"`
 	// Rises with the first entry after each start of the founder, and never
 	// falls along one history.
-	Term          uint64 `protobuf:"varint,8,opt,name=term,proto3" json:"term,omitempty"`
+	Term uint64 `protobuf:"varint,8,opt,name=term,proto3" json:"term,omitempty"`
+	// The version of the rules in force after this entry. Here and in every other
+	// field of this name, zero means 1.
+	Rules         uint32 `protobuf:"varint,9,opt,name=rules,proto3" json:"rules,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -267,6 +271,13 @@ func (x *Header) GetTerm() uint64 {
 	return 0
 }
 
+func (x *Header) GetRules() uint32 {
+	if x != nil {
+		return x.Rules
+	}
+	return 0
+}
+
 type Entry struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// A Header, signed by the founder.
@@ -322,9 +333,11 @@ func (x *Entry) GetTransactions() [][]byte {
 }
 
 type Founding struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Announce      *Announce              `protobuf:"bytes,1,opt,name=announce,proto3" json:"announce,omitempty"`
-	Stake         uint64                 `protobuf:"varint,2,opt,name=stake,proto3" json:"stake,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Announce *Announce              `protobuf:"bytes,1,opt,name=announce,proto3" json:"announce,omitempty"`
+	Stake    uint64                 `protobuf:"varint,2,opt,name=stake,proto3" json:"stake,omitempty"`
+	// In the first Founding: the rules that the network starts on.
+	Rules         uint32 `protobuf:"varint,3,opt,name=rules,proto3" json:"rules,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -373,6 +386,13 @@ func (x *Founding) GetStake() uint64 {
 	return 0
 }
 
+func (x *Founding) GetRules() uint32 {
+	if x != nil {
+		return x.Rules
+	}
+	return 0
+}
+
 type Transaction struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Network []byte                 `protobuf:"bytes,1,opt,name=network,proto3" json:"network,omitempty"`
@@ -397,7 +417,13 @@ type Transaction struct {
 	//	*Transaction_Allow
 	//	*Transaction_AdvanceEpoch
 	//	*Transaction_Revoke
-	Call          isTransaction_Call `protobuf_oneof:"call"`
+	Call isTransaction_Call `protobuf_oneof:"call"`
+	// Calls that the first release does not know. They count only if call is not
+	// set, and are bytes so that they cannot change how any other call is read.
+	// A Keep.
+	Keep []byte `protobuf:"bytes,24,opt,name=keep,proto3" json:"keep,omitempty"`
+	// An Upgrade.
+	Upgrade       []byte `protobuf:"bytes,25,opt,name=upgrade,proto3" json:"upgrade,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -593,6 +619,20 @@ func (x *Transaction) GetRevoke() *Revoke {
 	return nil
 }
 
+func (x *Transaction) GetKeep() []byte {
+	if x != nil {
+		return x.Keep
+	}
+	return nil
+}
+
+func (x *Transaction) GetUpgrade() []byte {
+	if x != nil {
+		return x.Upgrade
+	}
+	return nil
+}
+
 type isTransaction_Call interface {
 	isTransaction_Call()
 }
@@ -681,6 +721,102 @@ func (*Transaction_AdvanceEpoch) isTransaction_Call() {}
 
 func (*Transaction_Revoke) isTransaction_Call() {}
 
+type Keep struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Object        []byte                 `protobuf:"bytes,1,opt,name=object,proto3" json:"object,omitempty"`
+	Off           bool                   `protobuf:"varint,2,opt,name=off,proto3" json:"off,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Keep) Reset() {
+	*x = Keep{}
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Keep) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Keep) ProtoMessage() {}
+
+func (x *Keep) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Keep.ProtoReflect.Descriptor instead.
+func (*Keep) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Keep) GetObject() []byte {
+	if x != nil {
+		return x.Object
+	}
+	return nil
+}
+
+func (x *Keep) GetOff() bool {
+	if x != nil {
+		return x.Off
+	}
+	return false
+}
+
+type Upgrade struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Rules         uint32                 `protobuf:"varint,1,opt,name=rules,proto3" json:"rules,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Upgrade) Reset() {
+	*x = Upgrade{}
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Upgrade) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Upgrade) ProtoMessage() {}
+
+func (x *Upgrade) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Upgrade.ProtoReflect.Descriptor instead.
+func (*Upgrade) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *Upgrade) GetRules() uint32 {
+	if x != nil {
+		return x.Rules
+	}
+	return 0
+}
+
 type Reserve struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Size          uint64                 `protobuf:"varint,1,opt,name=size,proto3" json:"size,omitempty"`
@@ -691,7 +827,7 @@ type Reserve struct {
 
 func (x *Reserve) Reset() {
 	*x = Reserve{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[6]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -703,7 +839,7 @@ func (x *Reserve) String() string {
 func (*Reserve) ProtoMessage() {}
 
 func (x *Reserve) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[6]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -716,7 +852,7 @@ func (x *Reserve) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reserve.ProtoReflect.Descriptor instead.
 func (*Reserve) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{6}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Reserve) GetSize() uint64 {
@@ -748,7 +884,7 @@ type Register struct {
 
 func (x *Register) Reset() {
 	*x = Register{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[7]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -760,7 +896,7 @@ func (x *Register) String() string {
 func (*Register) ProtoMessage() {}
 
 func (x *Register) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[7]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -773,7 +909,7 @@ func (x *Register) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Register.ProtoReflect.Descriptor instead.
 func (*Register) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{7}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Register) GetBlobId() []byte {
@@ -829,7 +965,7 @@ type Certificate struct {
 
 func (x *Certificate) Reset() {
 	*x = Certificate{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[8]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -841,7 +977,7 @@ func (x *Certificate) String() string {
 func (*Certificate) ProtoMessage() {}
 
 func (x *Certificate) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[8]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -854,7 +990,7 @@ func (x *Certificate) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Certificate.ProtoReflect.Descriptor instead.
 func (*Certificate) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{8}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Certificate) GetMessage() []byte {
@@ -879,16 +1015,18 @@ func (x *Certificate) GetSigners() []byte {
 }
 
 type Certify struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Object        []byte                 `protobuf:"bytes,1,opt,name=object,proto3" json:"object,omitempty"`
-	Certificate   *Certificate           `protobuf:"bytes,2,opt,name=certificate,proto3" json:"certificate,omitempty"`
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	Object      []byte                 `protobuf:"bytes,1,opt,name=object,proto3" json:"object,omitempty"`
+	Certificate *Certificate           `protobuf:"bytes,2,opt,name=certificate,proto3" json:"certificate,omitempty"`
+	// Also keep the object. Rules 1 ignore it.
+	Keep          bool `protobuf:"varint,3,opt,name=keep,proto3" json:"keep,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Certify) Reset() {
 	*x = Certify{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[9]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -900,7 +1038,7 @@ func (x *Certify) String() string {
 func (*Certify) ProtoMessage() {}
 
 func (x *Certify) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[9]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -913,7 +1051,7 @@ func (x *Certify) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Certify.ProtoReflect.Descriptor instead.
 func (*Certify) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{9}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Certify) GetObject() []byte {
@@ -930,6 +1068,13 @@ func (x *Certify) GetCertificate() *Certificate {
 	return nil
 }
 
+func (x *Certify) GetKeep() bool {
+	if x != nil {
+		return x.Keep
+	}
+	return false
+}
+
 type Extend struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Object        []byte                 `protobuf:"bytes,1,opt,name=object,proto3" json:"object,omitempty"`
@@ -940,7 +1085,7 @@ type Extend struct {
 
 func (x *Extend) Reset() {
 	*x = Extend{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[10]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -952,7 +1097,7 @@ func (x *Extend) String() string {
 func (*Extend) ProtoMessage() {}
 
 func (x *Extend) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[10]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -965,7 +1110,7 @@ func (x *Extend) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Extend.ProtoReflect.Descriptor instead.
 func (*Extend) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{10}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Extend) GetObject() []byte {
@@ -991,7 +1136,7 @@ type Delete struct {
 
 func (x *Delete) Reset() {
 	*x = Delete{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[11]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1003,7 +1148,7 @@ func (x *Delete) String() string {
 func (*Delete) ProtoMessage() {}
 
 func (x *Delete) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[11]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1016,7 +1161,7 @@ func (x *Delete) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Delete.ProtoReflect.Descriptor instead.
 func (*Delete) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{11}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Delete) GetObject() []byte {
@@ -1036,7 +1181,7 @@ type Transfer struct {
 
 func (x *Transfer) Reset() {
 	*x = Transfer{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[12]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1048,7 +1193,7 @@ func (x *Transfer) String() string {
 func (*Transfer) ProtoMessage() {}
 
 func (x *Transfer) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[12]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1061,7 +1206,7 @@ func (x *Transfer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Transfer.ProtoReflect.Descriptor instead.
 func (*Transfer) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{12}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Transfer) GetObject() []byte {
@@ -1085,14 +1230,16 @@ type Announce struct {
 	// In libp2p's protobuf form.
 	PeerKey []byte `protobuf:"bytes,2,opt,name=peer_key,json=peerKey,proto3" json:"peer_key,omitempty"`
 	// The BLS proof of possession for the profile's account, in epoch 0.
-	Possession    []byte `protobuf:"bytes,3,opt,name=possession,proto3" json:"possession,omitempty"`
+	Possession []byte `protobuf:"bytes,3,opt,name=possession,proto3" json:"possession,omitempty"`
+	// The newest rules that the node can execute. Rules 1 ignore it.
+	Rules         uint32 `protobuf:"varint,4,opt,name=rules,proto3" json:"rules,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Announce) Reset() {
 	*x = Announce{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[13]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1104,7 +1251,7 @@ func (x *Announce) String() string {
 func (*Announce) ProtoMessage() {}
 
 func (x *Announce) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[13]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1117,7 +1264,7 @@ func (x *Announce) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Announce.ProtoReflect.Descriptor instead.
 func (*Announce) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{13}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Announce) GetProfile() *Signed {
@@ -1141,6 +1288,13 @@ func (x *Announce) GetPossession() []byte {
 	return nil
 }
 
+func (x *Announce) GetRules() uint32 {
+	if x != nil {
+		return x.Rules
+	}
+	return 0
+}
+
 type SyncDone struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	PeerId        []byte                 `protobuf:"bytes,1,opt,name=peer_id,json=peerId,proto3" json:"peer_id,omitempty"`
@@ -1151,7 +1305,7 @@ type SyncDone struct {
 
 func (x *SyncDone) Reset() {
 	*x = SyncDone{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[14]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1163,7 +1317,7 @@ func (x *SyncDone) String() string {
 func (*SyncDone) ProtoMessage() {}
 
 func (x *SyncDone) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[14]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1176,7 +1330,7 @@ func (x *SyncDone) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SyncDone.ProtoReflect.Descriptor instead.
 func (*SyncDone) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{14}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *SyncDone) GetPeerId() []byte {
@@ -1204,7 +1358,7 @@ type Admit struct {
 
 func (x *Admit) Reset() {
 	*x = Admit{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[15]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1216,7 +1370,7 @@ func (x *Admit) String() string {
 func (*Admit) ProtoMessage() {}
 
 func (x *Admit) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[15]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1229,7 +1383,7 @@ func (x *Admit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Admit.ProtoReflect.Descriptor instead.
 func (*Admit) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{15}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Admit) GetPeerId() []byte {
@@ -1255,7 +1409,7 @@ type Retire struct {
 
 func (x *Retire) Reset() {
 	*x = Retire{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[16]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1267,7 +1421,7 @@ func (x *Retire) String() string {
 func (*Retire) ProtoMessage() {}
 
 func (x *Retire) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[16]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1280,7 +1434,7 @@ func (x *Retire) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Retire.ProtoReflect.Descriptor instead.
 func (*Retire) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{16}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Retire) GetPeerId() []byte {
@@ -1299,7 +1453,7 @@ type Allow struct {
 
 func (x *Allow) Reset() {
 	*x = Allow{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[17]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1311,7 +1465,7 @@ func (x *Allow) String() string {
 func (*Allow) ProtoMessage() {}
 
 func (x *Allow) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[17]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1324,7 +1478,7 @@ func (x *Allow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Allow.ProtoReflect.Descriptor instead.
 func (*Allow) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{17}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Allow) GetAccount() []byte {
@@ -1343,7 +1497,7 @@ type Revoke struct {
 
 func (x *Revoke) Reset() {
 	*x = Revoke{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[18]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1355,7 +1509,7 @@ func (x *Revoke) String() string {
 func (*Revoke) ProtoMessage() {}
 
 func (x *Revoke) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[18]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1368,7 +1522,7 @@ func (x *Revoke) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Revoke.ProtoReflect.Descriptor instead.
 func (*Revoke) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{18}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Revoke) GetAccount() []byte {
@@ -1386,7 +1540,7 @@ type AdvanceEpoch struct {
 
 func (x *AdvanceEpoch) Reset() {
 	*x = AdvanceEpoch{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[19]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1398,7 +1552,7 @@ func (x *AdvanceEpoch) String() string {
 func (*AdvanceEpoch) ProtoMessage() {}
 
 func (x *AdvanceEpoch) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[19]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1411,7 +1565,7 @@ func (x *AdvanceEpoch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdvanceEpoch.ProtoReflect.Descriptor instead.
 func (*AdvanceEpoch) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{19}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{21}
 }
 
 type Request struct {
@@ -1420,6 +1574,8 @@ type Request struct {
 	Network []byte `protobuf:"bytes,1,opt,name=network,proto3" json:"network,omitempty"`
 	// Before a read, a replica waits briefly to reach this height.
 	MinHeight uint64 `protobuf:"varint,2,opt,name=min_height,json=minHeight,proto3" json:"min_height,omitempty"`
+	// With follow and get_snapshot: the newest rules that the caller can execute.
+	Rules uint32 `protobuf:"varint,3,opt,name=rules,proto3" json:"rules,omitempty"`
 	// Types that are valid to be assigned to Call:
 	//
 	//	*Request_GetState
@@ -1431,6 +1587,7 @@ type Request struct {
 	//	*Request_Follow
 	//	*Request_GetSnapshot
 	//	*Request_GetTip
+	//	*Request_GetVersion
 	Call          isRequest_Call `protobuf_oneof:"call"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1438,7 +1595,7 @@ type Request struct {
 
 func (x *Request) Reset() {
 	*x = Request{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[20]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1450,7 +1607,7 @@ func (x *Request) String() string {
 func (*Request) ProtoMessage() {}
 
 func (x *Request) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[20]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1463,7 +1620,7 @@ func (x *Request) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Request.ProtoReflect.Descriptor instead.
 func (*Request) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{20}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Request) GetNetwork() []byte {
@@ -1476,6 +1633,13 @@ func (x *Request) GetNetwork() []byte {
 func (x *Request) GetMinHeight() uint64 {
 	if x != nil {
 		return x.MinHeight
+	}
+	return 0
+}
+
+func (x *Request) GetRules() uint32 {
+	if x != nil {
+		return x.Rules
 	}
 	return 0
 }
@@ -1568,6 +1732,15 @@ func (x *Request) GetGetTip() *GetTip {
 	return nil
 }
 
+func (x *Request) GetGetVersion() *GetVersion {
+	if x != nil {
+		if x, ok := x.Call.(*Request_GetVersion); ok {
+			return x.GetVersion
+		}
+	}
+	return nil
+}
+
 type isRequest_Call interface {
 	isRequest_Call()
 }
@@ -1611,6 +1784,10 @@ type Request_GetTip struct {
 	GetTip *GetTip `protobuf:"bytes,18,opt,name=get_tip,json=getTip,proto3,oneof"`
 }
 
+type Request_GetVersion struct {
+	GetVersion *GetVersion `protobuf:"bytes,19,opt,name=get_version,json=getVersion,proto3,oneof"`
+}
+
 func (*Request_GetState) isRequest_Call() {}
 
 func (*Request_GetObject) isRequest_Call() {}
@@ -1629,6 +1806,8 @@ func (*Request_GetSnapshot) isRequest_Call() {}
 
 func (*Request_GetTip) isRequest_Call() {}
 
+func (*Request_GetVersion) isRequest_Call() {}
+
 type GetState struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The digest of a roster that the caller has, and need not be sent again.
@@ -1639,7 +1818,7 @@ type GetState struct {
 
 func (x *GetState) Reset() {
 	*x = GetState{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[21]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1651,7 +1830,7 @@ func (x *GetState) String() string {
 func (*GetState) ProtoMessage() {}
 
 func (x *GetState) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[21]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1664,7 +1843,7 @@ func (x *GetState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetState.ProtoReflect.Descriptor instead.
 func (*GetState) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{21}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *GetState) GetRosterDigest() []byte {
@@ -1682,14 +1861,16 @@ type List struct {
 	// If set, only the objects of this blob.
 	BlobId []byte `protobuf:"bytes,3,opt,name=blob_id,json=blobId,proto3" json:"blob_id,omitempty"`
 	// Response.more of the page before.
-	After         []byte `protobuf:"bytes,4,opt,name=after,proto3" json:"after,omitempty"`
+	After []byte `protobuf:"bytes,4,opt,name=after,proto3" json:"after,omitempty"`
+	// The kept objects of blob_id, whoever owns them; owner is left empty. From rules 2.
+	Kept          bool `protobuf:"varint,5,opt,name=kept,proto3" json:"kept,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *List) Reset() {
 	*x = List{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[22]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1701,7 +1882,7 @@ func (x *List) String() string {
 func (*List) ProtoMessage() {}
 
 func (x *List) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[22]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1714,7 +1895,7 @@ func (x *List) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use List.ProtoReflect.Descriptor instead.
 func (*List) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{22}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *List) GetOwner() []byte {
@@ -1745,6 +1926,13 @@ func (x *List) GetAfter() []byte {
 	return nil
 }
 
+func (x *List) GetKept() bool {
+	if x != nil {
+		return x.Kept
+	}
+	return false
+}
+
 // Forward asks a member to pass a submit or head Request on to the founder.
 type Forward struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -1757,7 +1945,7 @@ type Forward struct {
 
 func (x *Forward) Reset() {
 	*x = Forward{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[23]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1769,7 +1957,7 @@ func (x *Forward) String() string {
 func (*Forward) ProtoMessage() {}
 
 func (x *Forward) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[23]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1782,7 +1970,7 @@ func (x *Forward) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Forward.ProtoReflect.Descriptor instead.
 func (*Forward) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{23}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Forward) GetRequest() []byte {
@@ -1809,7 +1997,7 @@ type Follow struct {
 
 func (x *Follow) Reset() {
 	*x = Follow{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[24]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1821,7 +2009,7 @@ func (x *Follow) String() string {
 func (*Follow) ProtoMessage() {}
 
 func (x *Follow) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[24]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1834,7 +2022,7 @@ func (x *Follow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Follow.ProtoReflect.Descriptor instead.
 func (*Follow) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{24}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Follow) GetTip() *Signed {
@@ -1852,7 +2040,7 @@ type GetSnapshot struct {
 
 func (x *GetSnapshot) Reset() {
 	*x = GetSnapshot{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[25]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1864,7 +2052,7 @@ func (x *GetSnapshot) String() string {
 func (*GetSnapshot) ProtoMessage() {}
 
 func (x *GetSnapshot) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[25]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1877,7 +2065,7 @@ func (x *GetSnapshot) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetSnapshot.ProtoReflect.Descriptor instead.
 func (*GetSnapshot) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{25}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{27}
 }
 
 type GetTip struct {
@@ -1888,7 +2076,7 @@ type GetTip struct {
 
 func (x *GetTip) Reset() {
 	*x = GetTip{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[26]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1900,7 +2088,7 @@ func (x *GetTip) String() string {
 func (*GetTip) ProtoMessage() {}
 
 func (x *GetTip) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[26]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1913,7 +2101,43 @@ func (x *GetTip) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetTip.ProtoReflect.Descriptor instead.
 func (*GetTip) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{26}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{28}
+}
+
+type GetVersion struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetVersion) Reset() {
+	*x = GetVersion{}
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[29]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetVersion) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetVersion) ProtoMessage() {}
+
+func (x *GetVersion) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[29]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetVersion.ProtoReflect.Descriptor instead.
+func (*GetVersion) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{29}
 }
 
 type Response struct {
@@ -1935,15 +2159,17 @@ type Response struct {
 	// Each is an Entry.
 	Entries [][]byte `protobuf:"bytes,16,rep,name=entries,proto3" json:"entries,omitempty"`
 	// The responder is the founder, or hears from it directly.
-	Live          bool      `protobuf:"varint,17,opt,name=live,proto3" json:"live,omitempty"`
-	Records       []*Record `protobuf:"bytes,18,rep,name=records,proto3" json:"records,omitempty"`
+	Live    bool      `protobuf:"varint,17,opt,name=live,proto3" json:"live,omitempty"`
+	Records []*Record `protobuf:"bytes,18,rep,name=records,proto3" json:"records,omitempty"`
+	// Answers GetVersion: the newest rules that the responder can execute.
+	Rules         uint32 `protobuf:"varint,19,opt,name=rules,proto3" json:"rules,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Response) Reset() {
 	*x = Response{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[27]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1955,7 +2181,7 @@ func (x *Response) String() string {
 func (*Response) ProtoMessage() {}
 
 func (x *Response) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[27]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1968,7 +2194,7 @@ func (x *Response) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Response.ProtoReflect.Descriptor instead.
 func (*Response) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{27}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Response) GetPending() bool {
@@ -2062,6 +2288,13 @@ func (x *Response) GetRecords() []*Record {
 	return nil
 }
 
+func (x *Response) GetRules() uint32 {
+	if x != nil {
+		return x.Rules
+	}
+	return 0
+}
+
 type State struct {
 	state        protoimpl.MessageState `protogen:"open.v1"`
 	Genesis      []byte                 `protobuf:"bytes,1,opt,name=genesis,proto3" json:"genesis,omitempty"`
@@ -2073,13 +2306,14 @@ type State struct {
 	RosterDigest []byte                 `protobuf:"bytes,7,opt,name=roster_digest,json=rosterDigest,proto3" json:"roster_digest,omitempty"`
 	// A Roster; left out if the caller has it.
 	Roster        []byte `protobuf:"bytes,8,opt,name=roster,proto3" json:"roster,omitempty"`
+	Rules         uint32 `protobuf:"varint,9,opt,name=rules,proto3" json:"rules,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *State) Reset() {
 	*x = State{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[28]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2091,7 +2325,7 @@ func (x *State) String() string {
 func (*State) ProtoMessage() {}
 
 func (x *State) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[28]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2104,7 +2338,7 @@ func (x *State) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use State.ProtoReflect.Descriptor instead.
 func (*State) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{28}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *State) GetGenesis() []byte {
@@ -2163,6 +2397,13 @@ func (x *State) GetRoster() []byte {
 	return nil
 }
 
+func (x *State) GetRules() uint32 {
+	if x != nil {
+		return x.Rules
+	}
+	return 0
+}
+
 type Roster struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Nodes         []*Node                `protobuf:"bytes,1,rep,name=nodes,proto3" json:"nodes,omitempty"`
@@ -2175,7 +2416,7 @@ type Roster struct {
 
 func (x *Roster) Reset() {
 	*x = Roster{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[29]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2187,7 +2428,7 @@ func (x *Roster) String() string {
 func (*Roster) ProtoMessage() {}
 
 func (x *Roster) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[29]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2200,7 +2441,7 @@ func (x *Roster) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Roster.ProtoReflect.Descriptor instead.
 func (*Roster) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{29}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Roster) GetNodes() []*Node {
@@ -2241,7 +2482,7 @@ type Record struct {
 
 func (x *Record) Reset() {
 	*x = Record{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[30]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2253,7 +2494,7 @@ func (x *Record) String() string {
 func (*Record) ProtoMessage() {}
 
 func (x *Record) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[30]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2266,7 +2507,7 @@ func (x *Record) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Record.ProtoReflect.Descriptor instead.
 func (*Record) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{30}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Record) GetKey() []byte {
@@ -2298,7 +2539,7 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\x05nonce\x18\x03 \x01(\fR\x05nonce\x12\x16\n" +
 	"\x06shards\x18\x04 \x01(\rR\x06shards\x12!\n" +
 	"\fepoch_millis\x18\x05 \x01(\x04R\vepochMillis\x12(\n" +
-	"\x10max_epochs_ahead\x18\x06 \x01(\rR\x0emaxEpochsAhead\"\xef\x01\n" +
+	"\x10max_epochs_ahead\x18\x06 \x01(\rR\x0emaxEpochsAhead\"\x85\x02\n" +
 	"\x06Header\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\fR\anetwork\x12\x16\n" +
 	"\x06height\x18\x02 \x01(\x04R\x06height\x12\x1a\n" +
@@ -2308,13 +2549,15 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\fstate_digest\x18\x06 \x01(\fR\vstateDigest\x12\x1f\n" +
 	"\vstate_bytes\x18\a \x01(\x04R\n" +
 	"stateBytes\x12\x12\n" +
-	"\x04term\x18\b \x01(\x04R\x04term\"]\n" +
+	"\x04term\x18\b \x01(\x04R\x04term\x12\x14\n" +
+	"\x05rules\x18\t \x01(\rR\x05rules\"]\n" +
 	"\x05Entry\x120\n" +
 	"\x06header\x18\x01 \x01(\v2\x18.walrus.ledger.v1.SignedR\x06header\x12\"\n" +
-	"\ftransactions\x18\x02 \x03(\fR\ftransactions\"X\n" +
+	"\ftransactions\x18\x02 \x03(\fR\ftransactions\"n\n" +
 	"\bFounding\x126\n" +
 	"\bannounce\x18\x01 \x01(\v2\x1a.walrus.ledger.v1.AnnounceR\bannounce\x12\x14\n" +
-	"\x05stake\x18\x02 \x01(\x04R\x05stake\"\x86\a\n" +
+	"\x05stake\x18\x02 \x01(\x04R\x05stake\x12\x14\n" +
+	"\x05rules\x18\x03 \x01(\rR\x05rules\"\xb4\a\n" +
 	"\vTransaction\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\fR\anetwork\x12\x16\n" +
 	"\x06sender\x18\x02 \x01(\fR\x06sender\x12\x16\n" +
@@ -2336,8 +2579,15 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\x06retire\x18\x14 \x01(\v2\x18.walrus.ledger.v1.RetireH\x00R\x06retire\x12/\n" +
 	"\x05allow\x18\x15 \x01(\v2\x17.walrus.ledger.v1.AllowH\x00R\x05allow\x12E\n" +
 	"\radvance_epoch\x18\x16 \x01(\v2\x1e.walrus.ledger.v1.AdvanceEpochH\x00R\fadvanceEpoch\x122\n" +
-	"\x06revoke\x18\x17 \x01(\v2\x18.walrus.ledger.v1.RevokeH\x00R\x06revokeB\x06\n" +
-	"\x04call\"5\n" +
+	"\x06revoke\x18\x17 \x01(\v2\x18.walrus.ledger.v1.RevokeH\x00R\x06revoke\x12\x12\n" +
+	"\x04keep\x18\x18 \x01(\fR\x04keep\x12\x18\n" +
+	"\aupgrade\x18\x19 \x01(\fR\aupgradeB\x06\n" +
+	"\x04call\"0\n" +
+	"\x04Keep\x12\x16\n" +
+	"\x06object\x18\x01 \x01(\fR\x06object\x12\x10\n" +
+	"\x03off\x18\x02 \x01(\bR\x03off\"\x1f\n" +
+	"\aUpgrade\x12\x14\n" +
+	"\x05rules\x18\x01 \x01(\rR\x05rules\"5\n" +
 	"\aReserve\x12\x12\n" +
 	"\x04size\x18\x01 \x01(\x04R\x04size\x12\x16\n" +
 	"\x06epochs\x18\x02 \x01(\rR\x06epochs\"\x9b\x01\n" +
@@ -2351,10 +2601,11 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\vCertificate\x12\x18\n" +
 	"\amessage\x18\x01 \x01(\fR\amessage\x12\x1c\n" +
 	"\tsignature\x18\x02 \x01(\fR\tsignature\x12\x18\n" +
-	"\asigners\x18\x03 \x01(\fR\asigners\"b\n" +
+	"\asigners\x18\x03 \x01(\fR\asigners\"v\n" +
 	"\aCertify\x12\x16\n" +
 	"\x06object\x18\x01 \x01(\fR\x06object\x12?\n" +
-	"\vcertificate\x18\x02 \x01(\v2\x1d.walrus.ledger.v1.CertificateR\vcertificate\"8\n" +
+	"\vcertificate\x18\x02 \x01(\v2\x1d.walrus.ledger.v1.CertificateR\vcertificate\x12\x12\n" +
+	"\x04keep\x18\x03 \x01(\bR\x04keep\"8\n" +
 	"\x06Extend\x12\x16\n" +
 	"\x06object\x18\x01 \x01(\fR\x06object\x12\x16\n" +
 	"\x06epochs\x18\x02 \x01(\rR\x06epochs\" \n" +
@@ -2362,13 +2613,14 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\x06object\x18\x01 \x01(\fR\x06object\"2\n" +
 	"\bTransfer\x12\x16\n" +
 	"\x06object\x18\x01 \x01(\fR\x06object\x12\x0e\n" +
-	"\x02to\x18\x02 \x01(\fR\x02to\"y\n" +
+	"\x02to\x18\x02 \x01(\fR\x02to\"\x8f\x01\n" +
 	"\bAnnounce\x122\n" +
 	"\aprofile\x18\x01 \x01(\v2\x18.walrus.ledger.v1.SignedR\aprofile\x12\x19\n" +
 	"\bpeer_key\x18\x02 \x01(\fR\apeerKey\x12\x1e\n" +
 	"\n" +
 	"possession\x18\x03 \x01(\fR\n" +
-	"possession\"9\n" +
+	"possession\x12\x14\n" +
+	"\x05rules\x18\x04 \x01(\rR\x05rules\"9\n" +
 	"\bSyncDone\x12\x17\n" +
 	"\apeer_id\x18\x01 \x01(\fR\x06peerId\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\rR\x05epoch\"6\n" +
@@ -2381,11 +2633,12 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\aaccount\x18\x01 \x01(\fR\aaccount\"\"\n" +
 	"\x06Revoke\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\fR\aaccount\"\x0e\n" +
-	"\fAdvanceEpoch\"\xe8\x03\n" +
+	"\fAdvanceEpoch\"\xbf\x04\n" +
 	"\aRequest\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\fR\anetwork\x12\x1d\n" +
 	"\n" +
-	"min_height\x18\x02 \x01(\x04R\tminHeight\x129\n" +
+	"min_height\x18\x02 \x01(\x04R\tminHeight\x12\x14\n" +
+	"\x05rules\x18\x03 \x01(\rR\x05rules\x129\n" +
 	"\tget_state\x18\n" +
 	" \x01(\v2\x1a.walrus.ledger.v1.GetStateH\x00R\bgetState\x12\x1f\n" +
 	"\n" +
@@ -2396,22 +2649,27 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\aforward\x18\x0f \x01(\v2\x19.walrus.ledger.v1.ForwardH\x00R\aforward\x122\n" +
 	"\x06follow\x18\x10 \x01(\v2\x18.walrus.ledger.v1.FollowH\x00R\x06follow\x12B\n" +
 	"\fget_snapshot\x18\x11 \x01(\v2\x1d.walrus.ledger.v1.GetSnapshotH\x00R\vgetSnapshot\x123\n" +
-	"\aget_tip\x18\x12 \x01(\v2\x18.walrus.ledger.v1.GetTipH\x00R\x06getTipB\x06\n" +
+	"\aget_tip\x18\x12 \x01(\v2\x18.walrus.ledger.v1.GetTipH\x00R\x06getTip\x12?\n" +
+	"\vget_version\x18\x13 \x01(\v2\x1c.walrus.ledger.v1.GetVersionH\x00R\n" +
+	"getVersionB\x06\n" +
 	"\x04call\"/\n" +
 	"\bGetState\x12#\n" +
-	"\rroster_digest\x18\x01 \x01(\fR\frosterDigest\"o\n" +
+	"\rroster_digest\x18\x01 \x01(\fR\frosterDigest\"\x83\x01\n" +
 	"\x04List\x12\x14\n" +
 	"\x05owner\x18\x01 \x01(\fR\x05owner\x12\"\n" +
 	"\freservations\x18\x02 \x01(\bR\freservations\x12\x17\n" +
 	"\ablob_id\x18\x03 \x01(\fR\x06blobId\x12\x14\n" +
-	"\x05after\x18\x04 \x01(\fR\x05after\"=\n" +
+	"\x05after\x18\x04 \x01(\fR\x05after\x12\x12\n" +
+	"\x04kept\x18\x05 \x01(\bR\x04kept\"=\n" +
 	"\aForward\x12\x18\n" +
 	"\arequest\x18\x01 \x01(\fR\arequest\x12\x18\n" +
 	"\arelayed\x18\x02 \x01(\bR\arelayed\"4\n" +
 	"\x06Follow\x12*\n" +
 	"\x03tip\x18\x01 \x01(\v2\x18.walrus.ledger.v1.SignedR\x03tip\"\r\n" +
 	"\vGetSnapshot\"\b\n" +
-	"\x06GetTip\"\xf7\x03\n" +
+	"\x06GetTip\"\f\n" +
+	"\n" +
+	"GetVersion\"\x8d\x04\n" +
 	"\bResponse\x12\x18\n" +
 	"\apending\x18\x01 \x01(\bR\apending\x12*\n" +
 	"\x04code\x18\x02 \x01(\x0e2\x16.walrus.ledger.v1.CodeR\x04code\x12\x18\n" +
@@ -2426,7 +2684,8 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\x06header\x18\x0f \x01(\v2\x18.walrus.ledger.v1.SignedR\x06header\x12\x18\n" +
 	"\aentries\x18\x10 \x03(\fR\aentries\x12\x12\n" +
 	"\x04live\x18\x11 \x01(\bR\x04live\x122\n" +
-	"\arecords\x18\x12 \x03(\v2\x18.walrus.ledger.v1.RecordR\arecords\"\xe1\x01\n" +
+	"\arecords\x18\x12 \x03(\v2\x18.walrus.ledger.v1.RecordR\arecords\x12\x14\n" +
+	"\x05rules\x18\x13 \x01(\rR\x05rules\"\xf7\x01\n" +
 	"\x05State\x12\x18\n" +
 	"\agenesis\x18\x01 \x01(\fR\agenesis\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\rR\x05epoch\x12\x1a\n" +
@@ -2436,7 +2695,8 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\bcapacity\x18\x05 \x01(\x04R\bcapacity\x12\x12\n" +
 	"\x04used\x18\x06 \x01(\x04R\x04used\x12#\n" +
 	"\rroster_digest\x18\a \x01(\fR\frosterDigest\x12\x16\n" +
-	"\x06roster\x18\b \x01(\fR\x06roster\"\xd7\x01\n" +
+	"\x06roster\x18\b \x01(\fR\x06roster\x12\x14\n" +
+	"\x05rules\x18\t \x01(\rR\x05rules\"\xd7\x01\n" +
 	"\x06Roster\x12,\n" +
 	"\x05nodes\x18\x01 \x03(\v2\x16.walrus.ledger.v1.NodeR\x05nodes\x127\n" +
 	"\bprevious\x18\x02 \x01(\v2\x1b.walrus.ledger.v1.CommitteeR\bprevious\x125\n" +
@@ -2458,7 +2718,7 @@ func file_chain_local_internal_pb_ledger_proto_rawDescGZIP() []byte {
 	return file_chain_local_internal_pb_ledger_proto_rawDescData
 }
 
-var file_chain_local_internal_pb_ledger_proto_msgTypes = make([]protoimpl.MessageInfo, 31)
+var file_chain_local_internal_pb_ledger_proto_msgTypes = make([]protoimpl.MessageInfo, 34)
 var file_chain_local_internal_pb_ledger_proto_goTypes = []any{
 	(*Signed)(nil),       // 0: walrus.ledger.v1.Signed
 	(*Genesis)(nil),      // 1: walrus.ledger.v1.Genesis
@@ -2466,79 +2726,83 @@ var file_chain_local_internal_pb_ledger_proto_goTypes = []any{
 	(*Entry)(nil),        // 3: walrus.ledger.v1.Entry
 	(*Founding)(nil),     // 4: walrus.ledger.v1.Founding
 	(*Transaction)(nil),  // 5: walrus.ledger.v1.Transaction
-	(*Reserve)(nil),      // 6: walrus.ledger.v1.Reserve
-	(*Register)(nil),     // 7: walrus.ledger.v1.Register
-	(*Certificate)(nil),  // 8: walrus.ledger.v1.Certificate
-	(*Certify)(nil),      // 9: walrus.ledger.v1.Certify
-	(*Extend)(nil),       // 10: walrus.ledger.v1.Extend
-	(*Delete)(nil),       // 11: walrus.ledger.v1.Delete
-	(*Transfer)(nil),     // 12: walrus.ledger.v1.Transfer
-	(*Announce)(nil),     // 13: walrus.ledger.v1.Announce
-	(*SyncDone)(nil),     // 14: walrus.ledger.v1.SyncDone
-	(*Admit)(nil),        // 15: walrus.ledger.v1.Admit
-	(*Retire)(nil),       // 16: walrus.ledger.v1.Retire
-	(*Allow)(nil),        // 17: walrus.ledger.v1.Allow
-	(*Revoke)(nil),       // 18: walrus.ledger.v1.Revoke
-	(*AdvanceEpoch)(nil), // 19: walrus.ledger.v1.AdvanceEpoch
-	(*Request)(nil),      // 20: walrus.ledger.v1.Request
-	(*GetState)(nil),     // 21: walrus.ledger.v1.GetState
-	(*List)(nil),         // 22: walrus.ledger.v1.List
-	(*Forward)(nil),      // 23: walrus.ledger.v1.Forward
-	(*Follow)(nil),       // 24: walrus.ledger.v1.Follow
-	(*GetSnapshot)(nil),  // 25: walrus.ledger.v1.GetSnapshot
-	(*GetTip)(nil),       // 26: walrus.ledger.v1.GetTip
-	(*Response)(nil),     // 27: walrus.ledger.v1.Response
-	(*State)(nil),        // 28: walrus.ledger.v1.State
-	(*Roster)(nil),       // 29: walrus.ledger.v1.Roster
-	(*Record)(nil),       // 30: walrus.ledger.v1.Record
-	(Code)(0),            // 31: walrus.ledger.v1.Code
-	(*Object)(nil),       // 32: walrus.ledger.v1.Object
-	(*Result)(nil),       // 33: walrus.ledger.v1.Result
-	(*Node)(nil),         // 34: walrus.ledger.v1.Node
-	(*Committee)(nil),    // 35: walrus.ledger.v1.Committee
+	(*Keep)(nil),         // 6: walrus.ledger.v1.Keep
+	(*Upgrade)(nil),      // 7: walrus.ledger.v1.Upgrade
+	(*Reserve)(nil),      // 8: walrus.ledger.v1.Reserve
+	(*Register)(nil),     // 9: walrus.ledger.v1.Register
+	(*Certificate)(nil),  // 10: walrus.ledger.v1.Certificate
+	(*Certify)(nil),      // 11: walrus.ledger.v1.Certify
+	(*Extend)(nil),       // 12: walrus.ledger.v1.Extend
+	(*Delete)(nil),       // 13: walrus.ledger.v1.Delete
+	(*Transfer)(nil),     // 14: walrus.ledger.v1.Transfer
+	(*Announce)(nil),     // 15: walrus.ledger.v1.Announce
+	(*SyncDone)(nil),     // 16: walrus.ledger.v1.SyncDone
+	(*Admit)(nil),        // 17: walrus.ledger.v1.Admit
+	(*Retire)(nil),       // 18: walrus.ledger.v1.Retire
+	(*Allow)(nil),        // 19: walrus.ledger.v1.Allow
+	(*Revoke)(nil),       // 20: walrus.ledger.v1.Revoke
+	(*AdvanceEpoch)(nil), // 21: walrus.ledger.v1.AdvanceEpoch
+	(*Request)(nil),      // 22: walrus.ledger.v1.Request
+	(*GetState)(nil),     // 23: walrus.ledger.v1.GetState
+	(*List)(nil),         // 24: walrus.ledger.v1.List
+	(*Forward)(nil),      // 25: walrus.ledger.v1.Forward
+	(*Follow)(nil),       // 26: walrus.ledger.v1.Follow
+	(*GetSnapshot)(nil),  // 27: walrus.ledger.v1.GetSnapshot
+	(*GetTip)(nil),       // 28: walrus.ledger.v1.GetTip
+	(*GetVersion)(nil),   // 29: walrus.ledger.v1.GetVersion
+	(*Response)(nil),     // 30: walrus.ledger.v1.Response
+	(*State)(nil),        // 31: walrus.ledger.v1.State
+	(*Roster)(nil),       // 32: walrus.ledger.v1.Roster
+	(*Record)(nil),       // 33: walrus.ledger.v1.Record
+	(Code)(0),            // 34: walrus.ledger.v1.Code
+	(*Object)(nil),       // 35: walrus.ledger.v1.Object
+	(*Result)(nil),       // 36: walrus.ledger.v1.Result
+	(*Node)(nil),         // 37: walrus.ledger.v1.Node
+	(*Committee)(nil),    // 38: walrus.ledger.v1.Committee
 }
 var file_chain_local_internal_pb_ledger_proto_depIdxs = []int32{
 	0,  // 0: walrus.ledger.v1.Entry.header:type_name -> walrus.ledger.v1.Signed
-	13, // 1: walrus.ledger.v1.Founding.announce:type_name -> walrus.ledger.v1.Announce
-	6,  // 2: walrus.ledger.v1.Transaction.reserve:type_name -> walrus.ledger.v1.Reserve
-	7,  // 3: walrus.ledger.v1.Transaction.register:type_name -> walrus.ledger.v1.Register
-	9,  // 4: walrus.ledger.v1.Transaction.certify:type_name -> walrus.ledger.v1.Certify
-	10, // 5: walrus.ledger.v1.Transaction.extend:type_name -> walrus.ledger.v1.Extend
-	11, // 6: walrus.ledger.v1.Transaction.delete:type_name -> walrus.ledger.v1.Delete
-	12, // 7: walrus.ledger.v1.Transaction.transfer:type_name -> walrus.ledger.v1.Transfer
-	13, // 8: walrus.ledger.v1.Transaction.announce:type_name -> walrus.ledger.v1.Announce
-	14, // 9: walrus.ledger.v1.Transaction.sync_done:type_name -> walrus.ledger.v1.SyncDone
-	8,  // 10: walrus.ledger.v1.Transaction.invalidate:type_name -> walrus.ledger.v1.Certificate
-	15, // 11: walrus.ledger.v1.Transaction.admit:type_name -> walrus.ledger.v1.Admit
-	16, // 12: walrus.ledger.v1.Transaction.retire:type_name -> walrus.ledger.v1.Retire
-	17, // 13: walrus.ledger.v1.Transaction.allow:type_name -> walrus.ledger.v1.Allow
-	19, // 14: walrus.ledger.v1.Transaction.advance_epoch:type_name -> walrus.ledger.v1.AdvanceEpoch
-	18, // 15: walrus.ledger.v1.Transaction.revoke:type_name -> walrus.ledger.v1.Revoke
-	8,  // 16: walrus.ledger.v1.Certify.certificate:type_name -> walrus.ledger.v1.Certificate
+	15, // 1: walrus.ledger.v1.Founding.announce:type_name -> walrus.ledger.v1.Announce
+	8,  // 2: walrus.ledger.v1.Transaction.reserve:type_name -> walrus.ledger.v1.Reserve
+	9,  // 3: walrus.ledger.v1.Transaction.register:type_name -> walrus.ledger.v1.Register
+	11, // 4: walrus.ledger.v1.Transaction.certify:type_name -> walrus.ledger.v1.Certify
+	12, // 5: walrus.ledger.v1.Transaction.extend:type_name -> walrus.ledger.v1.Extend
+	13, // 6: walrus.ledger.v1.Transaction.delete:type_name -> walrus.ledger.v1.Delete
+	14, // 7: walrus.ledger.v1.Transaction.transfer:type_name -> walrus.ledger.v1.Transfer
+	15, // 8: walrus.ledger.v1.Transaction.announce:type_name -> walrus.ledger.v1.Announce
+	16, // 9: walrus.ledger.v1.Transaction.sync_done:type_name -> walrus.ledger.v1.SyncDone
+	10, // 10: walrus.ledger.v1.Transaction.invalidate:type_name -> walrus.ledger.v1.Certificate
+	17, // 11: walrus.ledger.v1.Transaction.admit:type_name -> walrus.ledger.v1.Admit
+	18, // 12: walrus.ledger.v1.Transaction.retire:type_name -> walrus.ledger.v1.Retire
+	19, // 13: walrus.ledger.v1.Transaction.allow:type_name -> walrus.ledger.v1.Allow
+	21, // 14: walrus.ledger.v1.Transaction.advance_epoch:type_name -> walrus.ledger.v1.AdvanceEpoch
+	20, // 15: walrus.ledger.v1.Transaction.revoke:type_name -> walrus.ledger.v1.Revoke
+	10, // 16: walrus.ledger.v1.Certify.certificate:type_name -> walrus.ledger.v1.Certificate
 	0,  // 17: walrus.ledger.v1.Announce.profile:type_name -> walrus.ledger.v1.Signed
-	21, // 18: walrus.ledger.v1.Request.get_state:type_name -> walrus.ledger.v1.GetState
-	22, // 19: walrus.ledger.v1.Request.list:type_name -> walrus.ledger.v1.List
-	23, // 20: walrus.ledger.v1.Request.forward:type_name -> walrus.ledger.v1.Forward
-	24, // 21: walrus.ledger.v1.Request.follow:type_name -> walrus.ledger.v1.Follow
-	25, // 22: walrus.ledger.v1.Request.get_snapshot:type_name -> walrus.ledger.v1.GetSnapshot
-	26, // 23: walrus.ledger.v1.Request.get_tip:type_name -> walrus.ledger.v1.GetTip
-	0,  // 24: walrus.ledger.v1.Follow.tip:type_name -> walrus.ledger.v1.Signed
-	31, // 25: walrus.ledger.v1.Response.code:type_name -> walrus.ledger.v1.Code
-	28, // 26: walrus.ledger.v1.Response.state:type_name -> walrus.ledger.v1.State
-	32, // 27: walrus.ledger.v1.Response.objects:type_name -> walrus.ledger.v1.Object
-	33, // 28: walrus.ledger.v1.Response.result:type_name -> walrus.ledger.v1.Result
-	0,  // 29: walrus.ledger.v1.Response.forwarded:type_name -> walrus.ledger.v1.Signed
-	0,  // 30: walrus.ledger.v1.Response.header:type_name -> walrus.ledger.v1.Signed
-	30, // 31: walrus.ledger.v1.Response.records:type_name -> walrus.ledger.v1.Record
-	34, // 32: walrus.ledger.v1.Roster.nodes:type_name -> walrus.ledger.v1.Node
-	35, // 33: walrus.ledger.v1.Roster.previous:type_name -> walrus.ledger.v1.Committee
-	35, // 34: walrus.ledger.v1.Roster.current:type_name -> walrus.ledger.v1.Committee
-	35, // 35: walrus.ledger.v1.Roster.next:type_name -> walrus.ledger.v1.Committee
-	36, // [36:36] is the sub-list for method output_type
-	36, // [36:36] is the sub-list for method input_type
-	36, // [36:36] is the sub-list for extension type_name
-	36, // [36:36] is the sub-list for extension extendee
-	0,  // [0:36] is the sub-list for field type_name
+	23, // 18: walrus.ledger.v1.Request.get_state:type_name -> walrus.ledger.v1.GetState
+	24, // 19: walrus.ledger.v1.Request.list:type_name -> walrus.ledger.v1.List
+	25, // 20: walrus.ledger.v1.Request.forward:type_name -> walrus.ledger.v1.Forward
+	26, // 21: walrus.ledger.v1.Request.follow:type_name -> walrus.ledger.v1.Follow
+	27, // 22: walrus.ledger.v1.Request.get_snapshot:type_name -> walrus.ledger.v1.GetSnapshot
+	28, // 23: walrus.ledger.v1.Request.get_tip:type_name -> walrus.ledger.v1.GetTip
+	29, // 24: walrus.ledger.v1.Request.get_version:type_name -> walrus.ledger.v1.GetVersion
+	0,  // 25: walrus.ledger.v1.Follow.tip:type_name -> walrus.ledger.v1.Signed
+	34, // 26: walrus.ledger.v1.Response.code:type_name -> walrus.ledger.v1.Code
+	31, // 27: walrus.ledger.v1.Response.state:type_name -> walrus.ledger.v1.State
+	35, // 28: walrus.ledger.v1.Response.objects:type_name -> walrus.ledger.v1.Object
+	36, // 29: walrus.ledger.v1.Response.result:type_name -> walrus.ledger.v1.Result
+	0,  // 30: walrus.ledger.v1.Response.forwarded:type_name -> walrus.ledger.v1.Signed
+	0,  // 31: walrus.ledger.v1.Response.header:type_name -> walrus.ledger.v1.Signed
+	33, // 32: walrus.ledger.v1.Response.records:type_name -> walrus.ledger.v1.Record
+	37, // 33: walrus.ledger.v1.Roster.nodes:type_name -> walrus.ledger.v1.Node
+	38, // 34: walrus.ledger.v1.Roster.previous:type_name -> walrus.ledger.v1.Committee
+	38, // 35: walrus.ledger.v1.Roster.current:type_name -> walrus.ledger.v1.Committee
+	38, // 36: walrus.ledger.v1.Roster.next:type_name -> walrus.ledger.v1.Committee
+	37, // [37:37] is the sub-list for method output_type
+	37, // [37:37] is the sub-list for method input_type
+	37, // [37:37] is the sub-list for extension type_name
+	37, // [37:37] is the sub-list for extension extendee
+	0,  // [0:37] is the sub-list for field type_name
 }
 
 func init() { file_chain_local_internal_pb_ledger_proto_init() }
@@ -2563,7 +2827,7 @@ func file_chain_local_internal_pb_ledger_proto_init() {
 		(*Transaction_AdvanceEpoch)(nil),
 		(*Transaction_Revoke)(nil),
 	}
-	file_chain_local_internal_pb_ledger_proto_msgTypes[20].OneofWrappers = []any{
+	file_chain_local_internal_pb_ledger_proto_msgTypes[22].OneofWrappers = []any{
 		(*Request_GetState)(nil),
 		(*Request_GetObject)(nil),
 		(*Request_List)(nil),
@@ -2573,6 +2837,7 @@ func file_chain_local_internal_pb_ledger_proto_init() {
 		(*Request_Follow)(nil),
 		(*Request_GetSnapshot)(nil),
 		(*Request_GetTip)(nil),
+		(*Request_GetVersion)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -2580,7 +2845,7 @@ func file_chain_local_internal_pb_ledger_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_chain_local_internal_pb_ledger_proto_rawDesc), len(file_chain_local_internal_pb_ledger_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   31,
+			NumMessages:   34,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

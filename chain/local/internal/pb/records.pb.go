@@ -53,6 +53,7 @@ const (
 	Code_NOT_MEMBER        Code = 22
 	Code_CHANGE_UNDER_WAY  Code = 23
 	Code_BAD_STAKE         Code = 24
+	Code_CANNOT_KEEP       Code = 25
 )
 
 // Enum value maps for Code.
@@ -83,6 +84,7 @@ var (
 		22: "NOT_MEMBER",
 		23: "CHANGE_UNDER_WAY",
 		24: "BAD_STAKE",
+		25: "CANNOT_KEEP",
 	}
 	Code_value = map[string]int32{
 		"OK":                0,
@@ -110,6 +112,7 @@ var (
 		"NOT_MEMBER":        22,
 		"CHANGE_UNDER_WAY":  23,
 		"BAD_STAKE":         24,
+		"CANNOT_KEEP":       25,
 	}
 )
 
@@ -226,7 +229,10 @@ type System struct {
 	// that clock from which the epoch is counted instead.
 	SetBack int64 `protobuf:"varint,7,opt,name=set_back,json=setBack,proto3" json:"set_back,omitempty"`
 	// The earliest epoch_start that the change under way can end with.
-	ChangeStart   int64 `protobuf:"varint,8,opt,name=change_start,json=changeStart,proto3" json:"change_start,omitempty"`
+	ChangeStart int64 `protobuf:"varint,8,opt,name=change_start,json=changeStart,proto3" json:"change_start,omitempty"`
+	// The version of the rules, and the height that set it. Both are zero under rules 1.
+	Rules         uint32 `protobuf:"varint,9,opt,name=rules,proto3" json:"rules,omitempty"`
+	RulesSince    uint64 `protobuf:"varint,10,opt,name=rules_since,json=rulesSince,proto3" json:"rules_since,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -317,10 +323,26 @@ func (x *System) GetChangeStart() int64 {
 	return 0
 }
 
+func (x *System) GetRules() uint32 {
+	if x != nil {
+		return x.Rules
+	}
+	return 0
+}
+
+func (x *System) GetRulesSince() uint64 {
+	if x != nil {
+		return x.RulesSince
+	}
+	return 0
+}
+
 type Usage struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Bytes charged in the current epoch and each one after it.
-	Bytes         []uint64 `protobuf:"varint,1,rep,packed,name=bytes,proto3" json:"bytes,omitempty"`
+	Bytes []uint64 `protobuf:"varint,1,rep,packed,name=bytes,proto3" json:"bytes,omitempty"`
+	// Bytes charged in every epoch besides, for kept objects.
+	Kept          uint64 `protobuf:"varint,2,opt,name=kept,proto3" json:"kept,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -360,6 +382,13 @@ func (x *Usage) GetBytes() []uint64 {
 		return x.Bytes
 	}
 	return nil
+}
+
+func (x *Usage) GetKept() uint64 {
+	if x != nil {
+		return x.Kept
+	}
+	return 0
 }
 
 // Profile is what a node says about itself.
@@ -450,8 +479,10 @@ type Node struct {
 	Stake   uint64                 `protobuf:"varint,4,opt,name=stake,proto3" json:"stake,omitempty"`
 	Retired bool                   `protobuf:"varint,5,opt,name=retired,proto3" json:"retired,omitempty"`
 	// The height at which it was last admitted, and last changed.
-	Admitted      uint64 `protobuf:"varint,6,opt,name=admitted,proto3" json:"admitted,omitempty"`
-	Changed       uint64 `protobuf:"varint,7,opt,name=changed,proto3" json:"changed,omitempty"`
+	Admitted uint64 `protobuf:"varint,6,opt,name=admitted,proto3" json:"admitted,omitempty"`
+	Changed  uint64 `protobuf:"varint,7,opt,name=changed,proto3" json:"changed,omitempty"`
+	// The newest rules that it has announced since rules 2 came into force.
+	Rules         uint32 `protobuf:"varint,8,opt,name=rules,proto3" json:"rules,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -531,6 +562,13 @@ func (x *Node) GetAdmitted() uint64 {
 func (x *Node) GetChanged() uint64 {
 	if x != nil {
 		return x.Changed
+	}
+	return 0
+}
+
+func (x *Node) GetRules() uint32 {
+	if x != nil {
+		return x.Rules
 	}
 	return 0
 }
@@ -808,7 +846,10 @@ type Blob struct {
 	RegisteredBy []byte `protobuf:"bytes,6,opt,name=registered_by,json=registeredBy,proto3" json:"registered_by,omitempty"`
 	CertifiedBy  []byte `protobuf:"bytes,7,opt,name=certified_by,json=certifiedBy,proto3" json:"certified_by,omitempty"`
 	// Who registered it, if it has changed hands and is not certified yet.
-	Registrant    []byte `protobuf:"bytes,8,opt,name=registrant,proto3" json:"registrant,omitempty"`
+	Registrant []byte `protobuf:"bytes,8,opt,name=registrant,proto3" json:"registrant,omitempty"`
+	// If not zero the object is kept: it ends this many epochs after the current
+	// one. Answers show that end; the record in the state has an older one.
+	KeptAhead     uint32 `protobuf:"varint,9,opt,name=kept_ahead,json=keptAhead,proto3" json:"kept_ahead,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -897,6 +938,13 @@ func (x *Blob) GetRegistrant() []byte {
 		return x.Registrant
 	}
 	return nil
+}
+
+func (x *Blob) GetKeptAhead() uint32 {
+	if x != nil {
+		return x.KeptAhead
+	}
+	return 0
 }
 
 type Invalid struct {
@@ -1089,6 +1137,7 @@ type Event struct {
 	End           uint32                 `protobuf:"varint,8,opt,name=end,proto3" json:"end,omitempty"`
 	Deletable     bool                   `protobuf:"varint,9,opt,name=deletable,proto3" json:"deletable,omitempty"`
 	Shards        []byte                 `protobuf:"bytes,10,opt,name=shards,proto3" json:"shards,omitempty"`
+	Kept          bool                   `protobuf:"varint,11,opt,name=kept,proto3" json:"kept,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1191,6 +1240,13 @@ func (x *Event) GetShards() []byte {
 		return x.Shards
 	}
 	return nil
+}
+
+func (x *Event) GetKept() bool {
+	if x != nil {
+		return x.Kept
+	}
+	return false
 }
 
 // Meta is a replica's own bookkeeping, outside the state.
@@ -1399,7 +1455,7 @@ var File_chain_local_internal_pb_records_proto protoreflect.FileDescriptor
 
 const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\n" +
-	"%chain/local/internal/pb/records.proto\x12\x10walrus.ledger.v1\"\xe8\x01\n" +
+	"%chain/local/internal/pb/records.proto\x12\x10walrus.ledger.v1\"\x9f\x02\n" +
 	"\x06System\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\rR\x05epoch\x12\x1a\n" +
 	"\bchanging\x18\x02 \x01(\bR\bchanging\x12\x1f\n" +
@@ -1410,15 +1466,20 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\x06active\x18\x05 \x03(\fR\x06active\x12\x16\n" +
 	"\x06synced\x18\x06 \x03(\fR\x06synced\x12\x19\n" +
 	"\bset_back\x18\a \x01(\x03R\asetBack\x12!\n" +
-	"\fchange_start\x18\b \x01(\x03R\vchangeStart\"\x1d\n" +
+	"\fchange_start\x18\b \x01(\x03R\vchangeStart\x12\x14\n" +
+	"\x05rules\x18\t \x01(\rR\x05rules\x12\x1f\n" +
+	"\vrules_since\x18\n" +
+	" \x01(\x04R\n" +
+	"rulesSince\"1\n" +
 	"\x05Usage\x12\x14\n" +
-	"\x05bytes\x18\x01 \x03(\x04R\x05bytes\"\x82\x01\n" +
+	"\x05bytes\x18\x01 \x03(\x04R\x05bytes\x12\x12\n" +
+	"\x04kept\x18\x02 \x01(\x04R\x04kept\"\x82\x01\n" +
 	"\aProfile\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x17\n" +
 	"\abls_key\x18\x02 \x01(\fR\x06blsKey\x12\x18\n" +
 	"\aaccount\x18\x03 \x01(\fR\aaccount\x12\x14\n" +
 	"\x05addrs\x18\x04 \x03(\fR\x05addrs\x12\x1a\n" +
-	"\bcapacity\x18\x05 \x01(\x04R\bcapacity\"\xca\x01\n" +
+	"\bcapacity\x18\x05 \x01(\x04R\bcapacity\"\xe0\x01\n" +
 	"\x04Node\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x17\n" +
 	"\apeer_id\x18\x02 \x01(\fR\x06peerId\x123\n" +
@@ -1426,7 +1487,8 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\x05stake\x18\x04 \x01(\x04R\x05stake\x12\x18\n" +
 	"\aretired\x18\x05 \x01(\bR\aretired\x12\x1a\n" +
 	"\badmitted\x18\x06 \x01(\x04R\badmitted\x12\x18\n" +
-	"\achanged\x18\a \x01(\x04R\achanged\"K\n" +
+	"\achanged\x18\a \x01(\x04R\achanged\x12\x14\n" +
+	"\x05rules\x18\b \x01(\rR\x05rules\"K\n" +
 	"\x04Seat\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\fR\x04node\x12\x17\n" +
 	"\abls_key\x18\x02 \x01(\fR\x06blsKey\x12\x16\n" +
@@ -1444,7 +1506,7 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\x05start\x18\x02 \x01(\rR\x05start\x12\x10\n" +
 	"\x03end\x18\x03 \x01(\rR\x03end\x12\x12\n" +
 	"\x04size\x18\x04 \x01(\x04R\x04size\x12\x16\n" +
-	"\x06charge\x18\x05 \x01(\x04R\x06charge\"\x8d\x02\n" +
+	"\x06charge\x18\x05 \x01(\x04R\x06charge\"\xac\x02\n" +
 	"\x04Blob\x12\x17\n" +
 	"\ablob_id\x18\x01 \x01(\fR\x06blobId\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\x04R\x04size\x12\x1c\n" +
@@ -1455,7 +1517,9 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\fcertified_by\x18\a \x01(\fR\vcertifiedBy\x12\x1e\n" +
 	"\n" +
 	"registrant\x18\b \x01(\fR\n" +
-	"registrant\"A\n" +
+	"registrant\x12\x1d\n" +
+	"\n" +
+	"kept_ahead\x18\t \x01(\rR\tkeptAhead\"A\n" +
 	"\aInvalid\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\rR\x05epoch\x12 \n" +
 	"\vtransaction\x18\x02 \x01(\fR\vtransaction\"\xa8\x01\n" +
@@ -1466,7 +1530,7 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\x05epoch\x18\x04 \x01(\rR\x05epoch\x12\x12\n" +
 	"\x04more\x18\x05 \x01(\bR\x04more\"9\n" +
 	"\x06Events\x12/\n" +
-	"\x06events\x18\x01 \x03(\v2\x17.walrus.ledger.v1.EventR\x06events\"\xc3\x03\n" +
+	"\x06events\x18\x01 \x03(\v2\x17.walrus.ledger.v1.EventR\x06events\"\xd7\x03\n" +
 	"\x05Event\x120\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x1c.walrus.ledger.v1.Event.KindR\x04kind\x12 \n" +
 	"\vtransaction\x18\x02 \x01(\fR\vtransaction\x12\x1a\n" +
@@ -1478,7 +1542,8 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\x03end\x18\b \x01(\rR\x03end\x12\x1c\n" +
 	"\tdeletable\x18\t \x01(\bR\tdeletable\x12\x16\n" +
 	"\x06shards\x18\n" +
-	" \x01(\fR\x06shards\"\xa6\x01\n" +
+	" \x01(\fR\x06shards\x12\x12\n" +
+	"\x04kept\x18\v \x01(\bR\x04kept\"\xa6\x01\n" +
 	"\x04Kind\x12\x11\n" +
 	"\rSTATE_CHANGED\x10\x00\x12\x0e\n" +
 	"\n" +
@@ -1509,7 +1574,7 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\x05Rival\x12\x17\n" +
 	"\apeer_id\x18\x01 \x01(\fR\x06peerId\x12\x16\n" +
 	"\x06height\x18\x02 \x01(\x04R\x06height\x12\x12\n" +
-	"\x04time\x18\x03 \x01(\x03R\x04time*\xac\x03\n" +
+	"\x04time\x18\x03 \x01(\x03R\x04time*\xbd\x03\n" +
 	"\x04Code\x12\x06\n" +
 	"\x02OK\x10\x00\x12\r\n" +
 	"\tMALFORMED\x10\x01\x12\x0f\n" +
@@ -1539,7 +1604,8 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\n" +
 	"NOT_MEMBER\x10\x16\x12\x14\n" +
 	"\x10CHANGE_UNDER_WAY\x10\x17\x12\r\n" +
-	"\tBAD_STAKE\x10\x18B:Z8github.com/walrusd/walrusd/chain/local/internal/pbb\x06proto3"
+	"\tBAD_STAKE\x10\x18\x12\x0f\n" +
+	"\vCANNOT_KEEP\x10\x19B:Z8github.com/walrusd/walrusd/chain/local/internal/pbb\x06proto3"
 
 var (
 	file_chain_local_internal_pb_records_proto_rawDescOnce sync.Once

@@ -172,6 +172,9 @@ func (s *Step) certify(sender []byte, c *pb.Certify) (*pb.Object, error) {
 	}
 	o.Blob.CertifiedEpoch, o.Blob.CertifiedBy, o.Blob.Registrant = s.system.Epoch, s.cause, nil
 	s.store.Put(tableObject.key(o.Id), Encode(o))
+	if c.Keep && s.rules() >= keeping {
+		s.startKeeping(o)
+	}
 	s.emit(blobEvent(pb.Event_CERTIFIED, o))
 	return o, nil
 }
@@ -184,6 +187,9 @@ func (s *Step) extend(sender []byte, e *pb.Extend) (*pb.Object, error) {
 	if o.Blob.CertifiedEpoch == 0 {
 		return nil, fmt.Errorf("%w: store the blob again to finish it, then extend it", chain.ErrNotCertified)
 	}
+	if isKept(o) && e.Epochs > 0 {
+		return o, nil // it outlasts any extension
+	}
 	if room := s.system.Epoch + s.net.MaxEpochsAhead - o.Storage.End; e.Epochs == 0 || e.Epochs > room {
 		return nil, fmt.Errorf("%w: an extension by %d was asked for; storage can end at most %d epochs from now, which leaves room for %d more",
 			chain.ErrBadEpochs, e.Epochs, s.net.MaxEpochsAhead, room)
@@ -191,8 +197,11 @@ func (s *Step) extend(sender []byte, e *pb.Extend) (*pb.Object, error) {
 	if err := s.checkValid(o.Blob.BlobId); err != nil {
 		return nil, err
 	}
-	if err := s.charge(o.Storage.Charge, o.Storage.End, o.Storage.End+e.Epochs); err != nil {
-		return nil, err
+	if s.rules() >= keeping {
+		// The bytes are stored already, and no later epoch gets fuller than this one.
+		s.count(o.Storage.Charge, o.Storage.End, o.Storage.End+e.Epochs)
+	} else if err := s.charge(o.Storage.Charge, o.Storage.End, o.Storage.End+e.Epochs); err != nil {
+		return nil, fmt.Errorf("%w. Once the founder has run `walrus upgrade-network`, extending a stored blob needs no free capacity", err)
 	}
 	dropObject(s.store, o)
 	o.Storage.End += e.Epochs
@@ -208,8 +217,13 @@ func (s *Step) delete(sender []byte, d *pb.Delete) (*pb.Object, error) {
 	if err != nil {
 		return nil, err
 	}
-	if !o.Blob.Deletable {
+	switch {
+	case !o.Blob.Deletable && isKept(o):
+		return nil, fmt.Errorf("%w: it cannot be deleted; after `walrus keep --off` it expires in %d epochs", chain.ErrNotDeletable, s.net.MaxEpochsAhead)
+	case !o.Blob.Deletable:
 		return nil, fmt.Errorf("%w: it cannot be deleted, and stays until epoch %d begins", chain.ErrNotDeletable, o.Storage.End)
+	case isKept(o):
+		s.stopKeeping(o)
 	}
 	dropObject(s.store, o)
 	s.emit(blobEvent(pb.Event_DELETED, o))

@@ -52,9 +52,9 @@ func (m *Machine) footprint(encoded uint64) uint64 {
 
 func (m *Machine) used(epoch uint32) uint64 {
 	if ahead := int(epoch - m.system.Epoch); ahead < len(m.usage.Bytes) {
-		return m.usage.Bytes[ahead]
+		return m.usage.Kept + m.usage.Bytes[ahead]
 	}
-	return 0
+	return m.usage.Kept
 }
 
 // charge counts size bytes against the epochs [from, end), or changes nothing.
@@ -65,6 +65,12 @@ func (s *Step) charge(size uint64, from, end uint32) error {
 		return fmt.Errorf("%w: this needs %d bytes in epoch %d, and %d of %d are free; delete blobs, raise the nodes' --capacity, or admit more nodes",
 			chain.ErrNetworkFull, size, from, free, capacity)
 	}
+	s.count(size, from, end)
+	return nil
+}
+
+// count is charge for bytes that need no free capacity.
+func (s *Step) count(size uint64, from, end uint32) {
 	for len(s.usage.Bytes) < int(end-s.system.Epoch) {
 		s.usage.Bytes = append(s.usage.Bytes, 0)
 	}
@@ -72,7 +78,6 @@ func (s *Step) charge(size uint64, from, end uint32) error {
 		s.usage.Bytes[epoch-s.system.Epoch] += size
 	}
 	s.saveUsage()
-	return nil
 }
 
 // release lowers a reservation's charge to keep, in the epochs that it has left.
@@ -85,7 +90,7 @@ func (s *Step) release(storage *pb.Storage, keep uint64) {
 }
 
 func (s *Step) saveUsage() {
-	if len(s.usage.Bytes) == 0 {
+	if len(s.usage.Bytes) == 0 && s.usage.Kept == 0 {
 		s.store.Delete(tableUsage.key())
 		return
 	}

@@ -111,11 +111,40 @@ func (s *Step) advanceEpoch() error {
 		peers = append(peers, peer.ID(s.nodes[string(seat.Node)].PeerId))
 	}
 	if reachable >= chain.Quorum(s.net.Shards) {
-		return fmt.Errorf("%w: in epoch %d members with %d of %d shards have taken over, and %d are needed; it waits for %s. Start those nodes, or if they are gone for good, retire them and advance again",
-			chain.ErrChangeUnderWay, s.system.Epoch, weight, s.net.Shards, chain.Quorum(s.net.Shards), ListPeers(peers))
+		return fmt.Errorf("%w: in epoch %d members with %d of %d shards have taken over, and %d are needed.%s",
+			chain.ErrChangeUnderWay, s.system.Epoch, weight, s.net.Shards, chain.Quorum(s.net.Shards), s.explainWait(peers))
 	}
 	s.supersede(gone)
 	return nil
+}
+
+// explainWait says, in sentences, why those members have not signalled and what helps.
+func (s *Step) explainWait(peers []peer.ID) (text string) {
+	var running, away []peer.ID
+	for _, id := range peers {
+		if s.Running != nil && s.Running(id) {
+			running = append(running, id)
+		} else {
+			away = append(away, id)
+		}
+	}
+	if len(away) > 0 {
+		text += " It waits for nodes that the founder does not hear from: " + ListPeers(away) +
+			". Start them; only if one is gone for good, `walrus retire` it and advance again."
+	}
+	if len(running) == 0 {
+		return text
+	}
+	text += " It waits for nodes that are running, but lack blobs for their shards: " + ListPeers(running) +
+		". They are still fetching, are full, or cannot recover blobs whose holders are away; `walrus health` shows which. Do not retire them."
+	switch {
+	case !slices.ContainsFunc(s.previous.GetSeats(), s.retired):
+	case s.rules() < keeping:
+		text += " Some of those holders are retired: start them if you can. If they are gone for good, run `walrus upgrade-network`, after which nodes stop waiting for blobs that only retired nodes could give."
+	default:
+		text += " Some of those holders are retired: start them if you can. After about half a minute, nodes stop waiting for blobs that only retired nodes could give."
+	}
+	return text
 }
 
 // supersede replaces a change that cannot end without the seats that are gone.

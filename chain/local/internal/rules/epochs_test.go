@@ -1,6 +1,7 @@
 package rules
 
 import (
+	"errors"
 	"strings"
 	"testing"
 
@@ -39,7 +40,7 @@ func TestAChangeThatWaitsForRetiredNodesIsSuperseded(t *testing.T) {
 	l.join(4)
 	l.want(nil, retire(2))
 	err := l.run(l.sign(founder, advance())).Err // the rest could still make a quorum
-	if err == nil || !strings.Contains(err.Error(), "retire them and advance again") || strings.Contains(err.Error(), peer.ID(peerID(2)).String()) {
+	if err == nil || !strings.Contains(err.Error(), "`walrus retire` it and advance again") || strings.Contains(err.Error(), peer.ID(peerID(2)).String()) {
 		t.Fatalf("with one node retired: %v", err)
 	}
 	l.want(nil, retire(3))
@@ -71,6 +72,36 @@ func TestAChangeWithNoSurvivorGoesToTheAdmittedNodes(t *testing.T) {
 	}
 	if l.signal(); l.system.Changing || l.View().State.Current.ShardsOf(peer.ID(peerID(0))).Len() != 10 {
 		t.Fatal("the founder did not get its shards back")
+	}
+}
+
+// Three of four nodes are gone for good, and the founder cannot recover their blobs.
+func TestAChangeLeftToTheFounderSaysWhatItWaitsFor(t *testing.T) {
+	for _, stuckFirst := range []bool{false, true} {
+		l := newLedger(t, 12, 0, 0, 0, 0)
+		self := peer.ID(peerID(0))
+		l.running = func(id peer.ID) bool { return id == self }
+		waits := func(want, not string) {
+			t.Helper()
+			if err := l.run(l.sign(founder, advance())).Err; !errors.Is(err, chain.ErrChangeUnderWay) || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), not) {
+				t.Fatalf("got %v, want %q and not %q", err, want, not)
+			}
+		}
+		if stuckFirst {
+			l.tick(1000)
+			l.want(nil, &pb.Transaction{Call: &pb.Transaction_SyncDone{SyncDone: &pb.SyncDone{PeerId: peerID(0), Epoch: 2}}})
+			waits("does not hear from", self.String())
+		}
+		for _, tx := range []*pb.Transaction{retire(1), retire(2), retire(3), advance()} {
+			l.want(nil, tx)
+		}
+		waits("running, but lack blobs for their shards: "+self.String(), "does not hear from")
+		waits("`walrus upgrade-network`", "half a minute")
+		l.want(nil, upgrade(keeping))
+		waits("half a minute", "upgrade-network")
+		if l.signal(); l.system.Changing || l.View().State.Current.ShardsOf(self).Len() != 12 || len(l.previous.Seats) != 4 {
+			t.Fatalf("the founder's signal left state %+v", l.View().State)
+		}
 	}
 }
 

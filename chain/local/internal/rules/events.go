@@ -11,7 +11,7 @@ import (
 )
 
 func blobEvent(kind pb.Event_Kind, o *pb.Object) *pb.Event {
-	e := &pb.Event{Kind: kind, BlobId: o.Blob.BlobId, Object: o.Id, Size: o.Blob.Size, End: o.Storage.End, Deletable: o.Blob.Deletable}
+	e := &pb.Event{Kind: kind, BlobId: o.Blob.BlobId, Object: o.Id, Size: o.Blob.Size, End: o.Storage.End, Deletable: o.Blob.Deletable, Kept: isKept(o)}
 	switch kind {
 	case pb.Event_REGISTERED:
 		e.Epoch, e.Transaction = o.Blob.RegisteredEpoch, o.Blob.RegisteredBy
@@ -49,7 +49,7 @@ func (n *Network) eventBody(e *pb.Event) (chain.EventBody, error) {
 	case pb.Event_REGISTERED:
 		return chain.BlobRegistered{BlobID: blob, Object: object, Size: int64(e.Size), End: end, Deletable: e.Deletable}, nil
 	case pb.Event_CERTIFIED, pb.Event_EXTENDED:
-		return chain.BlobCertified{BlobID: blob, Object: object, End: end, Deletable: e.Deletable, Extension: e.Kind == pb.Event_EXTENDED}, nil
+		return chain.BlobCertified{BlobID: blob, Object: object, End: end, Deletable: e.Deletable, Extension: e.Kind == pb.Event_EXTENDED, Kept: e.Kept}, nil
 	case pb.Event_DELETED:
 		return chain.BlobDeleted{BlobID: blob, Object: object}, nil
 	case pb.Event_INVALID:
@@ -74,6 +74,16 @@ func EpochEvent(r Reader) *pb.Event {
 	return &pb.Event{Kind: pb.Event_CHANGE_START, Epoch: system.Epoch, Transaction: system.StartedBy}
 }
 
+// RecordBlob reads a record that a peer sent, if it is a well-formed blob object.
+func RecordBlob(record *pb.Record) (chain.Blob, bool) {
+	var o pb.Object
+	if len(record.Key) == 0 || table(record.Key[0]) != tableObject || proto.Unmarshal(record.Value, &o) != nil {
+		return chain.Blob{}, false
+	}
+	blob, err := ParseBlob(&o)
+	return blob, err == nil
+}
+
 // RecordEvents returns the events that stand for a record in a snapshot of that epoch.
 func RecordEvents(record *pb.Record, epoch uint32) (events []*pb.Event, err error) {
 	switch table(record.Key[0]) {
@@ -83,8 +93,11 @@ func RecordEvents(record *pb.Record, epoch uint32) (events []*pb.Event, err erro
 		events = append(events, &pb.Event{Kind: pb.Event_INVALID, Epoch: invalid.Epoch, Transaction: invalid.Transaction, BlobId: record.Key[1:]})
 	case tableObject:
 		var o pb.Object
-		if err := proto.Unmarshal(record.Value, &o); err != nil || o.Blob == nil || o.Storage.GetEnd() <= epoch {
+		if err := proto.Unmarshal(record.Value, &o); err != nil || o.Blob == nil {
 			return nil, err
+		}
+		if renew(&o, epoch); o.Storage.GetEnd() <= epoch {
+			return nil, nil
 		}
 		events = append(events, blobEvent(pb.Event_REGISTERED, &o))
 		if o.Blob.CertifiedEpoch != 0 {

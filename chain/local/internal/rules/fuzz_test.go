@@ -16,12 +16,16 @@ func FuzzTransaction(f *testing.F) {
 	announce := &pb.Transaction{Call: &pb.Transaction_Announce{Announce: announcement(1, founder, 5, nil)}}
 	for _, tx := range []*pb.Transaction{
 		reserve(1, 1), register(1, 1, nil), l.certifyTx(blob), extend(blob, 1), remove(blob), admit(0, 1), retire(0), allow(stranger), advance(), announce,
+		keep(blob, true), keep(blob, false), upgrade(Newest),
 	} {
 		f.Add(Encode(tx))
 	}
 	f.Fuzz(func(t *testing.T, body []byte) {
 		l := newLedger(t, 10, 0)
 		l.want(nil, register(1, 1, nil))
+		if len(body)%2 == 0 {
+			l.want(nil, upgrade(Newest))
+		}
 		l.wantOf(ErrMalformed, append([]byte{0}, body...))
 		_, _ = l.net.ParseTransaction(body)
 		tx := &pb.Transaction{}
@@ -93,6 +97,11 @@ func FuzzResponse(f *testing.F) {
 		}
 		for _, o := range append(resp.Objects, resp.Result.GetObject()) {
 			if blob, err := ParseBlob(o); err == nil && blob.Size < 0 {
+				t.Fatalf("accepted %+v", blob)
+			}
+		}
+		for _, record := range resp.Records {
+			if blob, ok := RecordBlob(record); ok && blob.Size < 0 {
 				t.Fatalf("accepted %+v", blob)
 			}
 		}

@@ -97,11 +97,16 @@ type ledger struct {
 	height uint64
 	now    int64
 	nonces uint64
+	// claimed is the rules that announcements name.
+	claimed uint32
+	running func(peer.ID) bool
+	// events are those of the last transaction.
+	events []*pb.Event
 }
 
-// newLedger founds a network with a node of each capacity, and epochs of one second.
+// newLedger founds a network on the first rules, with a node of each capacity, and epochs of one second.
 func newLedger(t failer, shards int, capacities ...uint64) *ledger {
-	l := &ledger{t: t, store: memory{}, height: 1}
+	l := &ledger{t: t, store: memory{}, height: 1, claimed: Newest}
 	l.Machine = Load(must(NewNetwork(peerKey(0).GetPublic(), [32]byte{}, shards, time.Second, 5)), l.store)
 	var foundings [][]byte
 	for i, capacity := range capacities {
@@ -133,7 +138,8 @@ func (l *ledger) run(raw []byte) Outcome {
 	}
 	l.height++
 	step := l.Begin(l.store, l.height, l.now)
-	defer step.Finish()
+	step.Running = l.running
+	defer func() { l.events = step.Finish().Events }()
 	return step.Execute(tx)
 }
 
@@ -160,6 +166,7 @@ func (l *ledger) wantOf(want error, raw []byte) *pb.Result {
 func (l *ledger) announceTx(i int, w *chain.Wallet, capacity uint64) []byte {
 	tx := l.envelope(w, &pb.Transaction{})
 	tx.Call = &pb.Transaction_Announce{Announce: announcement(i, w, capacity, tx)}
+	tx.GetAnnounce().Rules = l.claimed
 	raw, _ := SignTransaction(w, tx)
 	return raw
 }
@@ -217,6 +224,14 @@ func extend(o *pb.Object, epochs uint32) *pb.Transaction {
 
 func remove(o *pb.Object) *pb.Transaction {
 	return &pb.Transaction{Call: &pb.Transaction_Delete{Delete: &pb.Delete{Object: o.Id}}}
+}
+
+func keep(o *pb.Object, kept bool) *pb.Transaction {
+	return &pb.Transaction{Keep: Encode(&pb.Keep{Object: o.Id, Off: !kept})}
+}
+
+func upgrade(version uint32) *pb.Transaction {
+	return &pb.Transaction{Upgrade: Encode(&pb.Upgrade{Rules: version})}
 }
 
 func admit(i int, stake uint64) *pb.Transaction {

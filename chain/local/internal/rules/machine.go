@@ -8,6 +8,8 @@ import (
 	"math"
 	"slices"
 
+	"github.com/libp2p/go-libp2p/core/peer"
+
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 )
@@ -66,6 +68,9 @@ func Load(net *Network, r Reader) *Machine {
 // Step is the execution of one entry.
 type Step struct {
 	*Machine
+	// Running, if set, says which nodes the founder can see. It changes only the wording of refusals.
+	Running func(peer.ID) bool
+
 	store  Store
 	height uint64
 	time   int64
@@ -121,8 +126,14 @@ func (s *Step) Execute(tx *Transaction) Outcome {
 		return Outcome{Result: result, Err: ErrorOf(result.Code, "")}
 	}
 	since, err := s.authorize(tx)
-	if err != nil {
+	if err != nil && !s.endsOwnKeeping(tx) {
 		return Outcome{Err: err}
+	}
+	if outcome, screened := s.screen(tx); screened {
+		return outcome
+	}
+	if tx.Keep != nil {
+		since = max(since, s.system.RulesSince)
 	}
 	// An anchor before since would revive what was refused, unlogged, back then.
 	if tx.Anchor < since || tx.Anchor >= s.height || s.height-tx.Anchor > AnchorWindow {
@@ -141,6 +152,14 @@ func (s *Step) Execute(tx *Transaction) Outcome {
 
 // dispatch relies on every call making all its checks before its first change.
 func (s *Step) dispatch(tx *Transaction) (*pb.Object, error) {
+	switch {
+	case tx.Keep != nil:
+		return s.keep(tx.Sender, tx.Keep)
+	case tx.Upgrade != nil:
+		s.setRules(tx.Upgrade.Rules)
+		s.emit(&pb.Event{Kind: pb.Event_STATE_CHANGED})
+		return nil, nil
+	}
 	switch call := tx.Call.(type) {
 	case *pb.Transaction_Reserve:
 		return s.reserve(tx.Sender, call.Reserve)
@@ -179,6 +198,7 @@ func (s *Step) dispatch(tx *Transaction) (*pb.Object, error) {
 // authorize returns the height from which the sender has had the right to make the call.
 func (s *Step) authorize(tx *Transaction) (since uint64, err error) {
 	founder := s.node([]byte(s.net.Founder)).Profile.Account
+	foundersOnly := tx.Upgrade != nil
 	switch call := tx.Call.(type) {
 	case *pb.Transaction_Announce:
 		return 0, nil
@@ -189,12 +209,13 @@ func (s *Step) authorize(tx *Transaction) (since uint64, err error) {
 		}
 		return node.Admitted, nil
 	case *pb.Transaction_Admit, *pb.Transaction_Retire, *pb.Transaction_Allow, *pb.Transaction_Revoke, *pb.Transaction_AdvanceEpoch:
-		if !bytes.Equal(founder, tx.Sender) {
-			return 0, fmt.Errorf("%w: only the founder's account 0x%x may do this, and the sender is %s; run the command on the founder's machine", chain.ErrNotAllowed, founder, tx.From)
-		}
+		foundersOnly = true
 	}
 	if bytes.Equal(founder, tx.Sender) {
 		return 0, nil
+	}
+	if foundersOnly {
+		return 0, fmt.Errorf("%w: only the founder's account 0x%x may do this, and the sender is %s; run the command on the founder's machine", chain.ErrNotAllowed, founder, tx.From)
 	}
 	if height := s.store.Get(tableAllowed.key(tx.Sender)); height != nil {
 		return binary.BigEndian.Uint64(height), nil

@@ -291,6 +291,15 @@ func TestRandomHistoriesKeepTheBooks(t *testing.T) {
 			"reuse":    func(*rapid.T) { do(register(1, 0, object().Id)) },
 			"extend":   func(t *rapid.T) { do(extend(object(), epochs.Draw(t, "epochs"))) },
 			"delete":   func(*rapid.T) { do(remove(object())) },
+			"keep":     func(t *rapid.T) { do(keep(object(), rapid.Bool().Draw(t, "kept"))) },
+			"upgrade":  func(*rapid.T) { do(upgrade(keeping)) },
+			"certify": func(t *rapid.T) {
+				if o := object(); o.Blob != nil && len(l.current.Seats) == 1 {
+					tx := l.certifyTx(o)
+					tx.GetCertify().Keep = rapid.Bool().Draw(t, "kept")
+					do(tx)
+				}
+			},
 			"announce": func(t *rapid.T) {
 				run(l.announceTx(node.Draw(t, "node"), founder, rapid.Uint64Max(50_000).Draw(t, "capacity")))
 			},
@@ -311,7 +320,7 @@ func checkBooks(t *rapid.T, l *ledger) {
 	for key, value := range l.store {
 		if o := new(pb.Object); table(key[0]) == tableObject {
 			decode(value, o)
-			for epoch := l.system.Epoch; epoch < o.Storage.End; epoch++ {
+			for epoch := l.system.Epoch; epoch < o.Storage.End && !isKept(o) || isKept(o) && int(epoch-l.system.Epoch) < len(used); epoch++ {
 				used[epoch-l.system.Epoch] += o.Storage.Charge
 			}
 		}
@@ -321,7 +330,7 @@ func checkBooks(t *rapid.T, l *ledger) {
 			t.Fatalf("%d epochs ahead %d bytes are booked, and the objects have %d", ahead, got, want)
 		}
 	}
-	if n := l.store.count(tableObject); n != l.store.count(tableExpiry) || n != l.store.count(tableOwnedBlob)+l.store.count(tableOwnedFree) {
+	if n := l.store.count(tableObject); n != l.store.count(tableExpiry)+l.store.count(tableKept) || n != l.store.count(tableOwnedBlob)+l.store.count(tableOwnedFree) {
 		t.Fatalf("the indexes do not match %d objects", n)
 	}
 }

@@ -20,9 +20,8 @@ import (
 	"github.com/walrusd/walrusd/codec"
 )
 
-// Version numbers the rules. Replicas must execute alike, so any change to what
-// a transaction does to the state needs a new one.
-const Version = 1
+// genesisVersion stays as it is when the rules change: clients refuse any other.
+const genesisVersion = 1
 
 const (
 	maxShards      = 10_000
@@ -74,7 +73,7 @@ func NewNetwork(founder crypto.PubKey, nonce [32]byte, shards int, epoch time.Du
 		return nil, err
 	}
 	return ParseNetwork(Encode(&pb.Genesis{
-		Version: Version, FounderKey: key, Nonce: nonce[:],
+		Version: genesisVersion, FounderKey: key, Nonce: nonce[:],
 		Shards: uint32(shards), EpochMillis: uint64(epoch.Milliseconds()), MaxEpochsAhead: epochsAhead,
 	}))
 }
@@ -97,8 +96,8 @@ func ParseNetwork(genesis []byte) (*Network, error) {
 	if err := proto.Unmarshal(genesis, &g); err != nil {
 		return nil, fmt.Errorf("unreadable genesis: %w", err)
 	}
-	if g.Version != Version {
-		return nil, fmt.Errorf("the network follows version %d of the ledger's rules, and this program knows version %d: use the founder's release", g.Version, Version)
+	if g.Version != genesisVersion {
+		return nil, fmt.Errorf("the network's genesis has version %d, and this program knows version %d: use the founder's release", g.Version, genesisVersion)
 	}
 	n := &Network{
 		ID: Hash("genesis", genesis), Genesis: genesis, Shards: int(g.Shards), MaxEpochsAhead: g.MaxEpochsAhead,

@@ -35,8 +35,9 @@ const (
 	tableAllowed   table = 'a' // account: the height from which it may write
 	tableOwnedBlob table = 'b' // owner, blob ID, object ID: present
 	tableCommittee table = 'c' // epoch: Committee
-	tableExpiry    table = 'e' // end epoch, object ID: present
+	tableExpiry    table = 'e' // end epoch, ID of an object that is not kept: present
 	tableInvalid   table = 'i' // blob ID: Invalid
+	tableKept      table = 'k' // blob ID, ID of a kept object: present
 	tableNode      table = 'n' // node ID: Node
 	tableObject    table = 'o' // object ID: Object
 	tablePending   table = 'p' // owner or registrant, ID of an uncertified blob object: present
@@ -83,6 +84,9 @@ func keysBelow(r Reader, t table, bound []byte, limit int) (keys [][]byte) {
 // indexKeys returns the keys of an object's index records.
 func indexKeys(o *pb.Object) [][]byte {
 	keys := [][]byte{tableExpiry.key(be32(o.Storage.End), o.Id)}
+	if isKept(o) {
+		keys[0] = tableKept.key(o.Blob.BlobId, o.Id)
+	}
 	if o.Blob == nil {
 		return append(keys, tableOwnedFree.key(o.Owner, o.Id))
 	}
@@ -115,6 +119,11 @@ func GetObject(r Reader, id []byte) (*pb.Object, error) {
 	if !areIDs(id) || !load(r, tableObject.key(id), &o) {
 		return nil, fmt.Errorf("%w: 0x%.32x was never made, or was deleted, or expired over %d epochs ago", chain.ErrNoObject, id, keepExpired)
 	}
+	if isKept(&o) {
+		var system pb.System
+		load(r, tableSystem.key(), &system)
+		renew(&o, system.Epoch)
+	}
 	return &o, nil
 }
 
@@ -127,14 +136,16 @@ func indexed(r Reader, key []byte) *pb.Object {
 	return o
 }
 
-// List returns up to limit of an account's objects, and where the next page
+// List returns up to limit of the objects asked for, and where the next page
 // starts if there is one.
 func List(r Reader, q *pb.List, limit int) (objects []*pb.Object, more []byte, err error) {
-	if !areIDs(q.Owner) || len(q.BlobId) != 0 && !areIDs(q.BlobId) {
+	if !q.Kept && !areIDs(q.Owner) || (q.Kept || len(q.BlobId) != 0) && !areIDs(q.BlobId) {
 		return nil, nil, fmt.Errorf("%w: an owner and a blob ID have 32 bytes", ErrMalformed)
 	}
 	prefix := tableOwnedBlob.key(q.Owner, q.BlobId)
-	if q.Reservations {
+	if q.Kept {
+		prefix = tableKept.key(q.BlobId)
+	} else if q.Reservations {
 		prefix = tableOwnedFree.key(q.Owner)
 	}
 	for key := range r.From(slices.Concat(prefix, q.After)) {

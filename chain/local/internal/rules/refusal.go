@@ -45,6 +45,7 @@ var sentinels = [...]error{
 	pb.Code_NOT_MEMBER:        chain.ErrNotMember,
 	pb.Code_CHANGE_UNDER_WAY:  chain.ErrChangeUnderWay,
 	pb.Code_BAD_STAKE:         ErrBadStake,
+	pb.Code_CANNOT_KEEP:       chain.ErrCannotKeep,
 }
 
 // CodeOf returns the wire code of err. A failure that is no refusal, such as an

@@ -42,6 +42,14 @@ func (m *Machine) Trusts(peerID []byte) bool {
 	return node != nil && m.needed(node)
 }
 
+// Admitted returns the nodes that have stake.
+func (m *Machine) Admitted() (peers []peer.ID) {
+	for _, id := range m.system.Active {
+		peers = append(peers, peer.ID(m.nodes[string(id)].PeerId))
+	}
+	return peers
+}
+
 func indexOf(ids [][]byte, id []byte) int {
 	return slices.IndexFunc(ids, func(other []byte) bool { return bytes.Equal(other, id) })
 }
@@ -58,14 +66,20 @@ func (s *Step) found(foundings [][]byte) error {
 	if len(foundings) > maxActive {
 		return fmt.Errorf("a network can have %d members, not %d", maxActive, len(foundings))
 	}
-	for _, raw := range foundings {
+	for i, raw := range foundings {
 		var f pb.Founding
 		if err := proto.Unmarshal(raw, &f); err != nil {
 			return fmt.Errorf("unreadable founding member: %w", err)
 		}
+		if i == 0 && f.Rules > First {
+			s.setRules(f.Rules)
+		}
 		node, err := parseAnnounce(f.Announce, nil)
 		if err != nil {
 			return err
+		}
+		if s.rules() < keeping {
+			node.Rules = 0
 		}
 		if s.node(node.PeerId) != nil {
 			return fmt.Errorf("peer %s is a founding member twice", peer.ID(node.PeerId))
@@ -90,7 +104,9 @@ func (s *Step) announce(announced *pb.Node) {
 		s.makeRoom(false)
 		node = &pb.Node{Id: announced.Id, PeerId: announced.PeerId}
 	}
-	node.Profile = announced.Profile
+	if node.Profile = announced.Profile; s.rules() >= keeping {
+		node.Rules = announced.Rules
+	}
 	s.saveNode(node)
 	s.emit(&pb.Event{Kind: pb.Event_STATE_CHANGED})
 }
@@ -116,6 +132,9 @@ func (s *Step) admit(a *pb.Admit) error {
 	if node == nil {
 		return fmt.Errorf("%w: peer %s has not announced itself; on its machine run `walrusd --peer-key KEY --join %s` (if that is running, give it ten seconds), then admit it again",
 			chain.ErrNotMember, peer.ID(a.PeerId), s.joinAddress())
+	}
+	if err := s.checkFollows(node); err != nil {
+		return err
 	}
 	if err := s.setStake(node, cmp.Or(a.Stake, s.equalShare(node))); err != nil {
 		return err

@@ -33,8 +33,11 @@ type Transaction struct {
 	Raw    []byte
 	Digest chain.Digest
 	From   chain.Address
-	// Node is the peer ID and profile that an announcement proves.
+	// Node is the peer ID, profile and rules that an announcement proves.
 	Node *pb.Node
+	// Keep and Upgrade are those calls, decoded. At most one is set, and only if Call is not.
+	Keep    *pb.Keep
+	Upgrade *pb.Upgrade
 }
 
 // SignTransaction returns the bytes to submit, and their digest.
@@ -62,7 +65,7 @@ func (n *Network) ParseTransaction(raw []byte) (*Transaction, error) {
 	if tx.From, ok = chain.Signer(tx.Digest, signed.Signature); !ok || !bytes.Equal(tx.From[:], tx.Sender) {
 		return nil, fmt.Errorf("%w: the transaction does not bear its sender's signature", ErrMalformed)
 	}
-	if len(tx.Nonce) != NonceSize || !wellFormed(tx.Transaction) {
+	if len(tx.Nonce) != NonceSize || !wellFormed(tx.Transaction) && !tx.parseLaterCall() {
 		return nil, fmt.Errorf("%w: the transaction has a field of the wrong length, or a call that this release does not know", ErrMalformed)
 	}
 	if announce := tx.GetAnnounce(); announce != nil {
@@ -116,6 +119,20 @@ func wellFormed(tx *pb.Transaction) bool {
 	return false
 }
 
+// parseLaterCall reads a call that the first release does not know.
+func (tx *Transaction) parseLaterCall() bool {
+	switch keep, upgrade := tx.GetKeep(), tx.GetUpgrade(); {
+	case tx.Call != nil || (len(keep) == 0) == (len(upgrade) == 0):
+		return false
+	case len(keep) > 0:
+		tx.Keep = &pb.Keep{}
+		return proto.Unmarshal(keep, tx.Keep) == nil && areIDs(tx.Keep.Object)
+	default:
+		tx.Upgrade = &pb.Upgrade{}
+		return proto.Unmarshal(upgrade, tx.Upgrade) == nil
+	}
+}
+
 // profileHash ties a profile to the one transaction that may carry it. That is
 // nil for a founding member.
 func profileHash(profile []byte, tx *pb.Transaction) [32]byte {
@@ -165,7 +182,7 @@ func parseAnnounce(a *pb.Announce, tx *pb.Transaction) (*pb.Node, error) {
 	if !possesses(profile, a.Possession) {
 		return nil, fmt.Errorf("%w: the announcement does not prove possession of its BLS key", ErrMalformed)
 	}
-	return &pb.Node{Id: nodeID(id), PeerId: []byte(id), Profile: profile}, nil
+	return &pb.Node{Id: nodeID(id), PeerId: []byte(id), Profile: profile, Rules: a.Rules}, nil
 }
 
 func nodeID(id peer.ID) []byte {

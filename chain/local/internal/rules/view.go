@@ -37,7 +37,7 @@ type roster struct {
 	previous, current, next *chain.Committee
 	others                  []chain.Member
 	members                 map[peer.ID]chain.Member
-	profiles                map[peer.ID]*pb.Profile
+	nodes                   map[peer.ID]*pb.Node
 	capacity                uint64 // known only to a Machine
 }
 
@@ -60,7 +60,7 @@ func (m *Machine) View() *View {
 	r := m.derived()
 	wire := &pb.State{
 		Epoch: m.system.Epoch, Changing: m.system.Changing, EpochStart: m.epochStart(),
-		Used: m.used(m.system.Epoch), RosterDigest: r.digest, Roster: r.raw,
+		Used: m.used(m.system.Epoch), RosterDigest: r.digest, Roster: r.raw, Rules: m.system.Rules,
 	}
 	if r.capacity != unlimited {
 		wire.Capacity = r.capacity
@@ -92,7 +92,7 @@ func (n *Network) view(wire *pb.State, r *roster) *View {
 		Network: n.ID, Shards: n.Shards, EpochDuration: n.EpochDuration, MaxEpochsAhead: n.MaxEpochsAhead,
 		Epoch: chain.Epoch(wire.Epoch), Changing: wire.Changing, EpochStart: time.UnixMilli(wire.EpochStart),
 		Previous: r.previous, Current: r.current, Next: r.next, Others: r.others,
-		Capacity: wire.Capacity, Used: wire.Used, Rules: 1,
+		Capacity: wire.Capacity, Used: wire.Used, Rules: Version(wire.Rules),
 	}}
 }
 
@@ -108,7 +108,13 @@ func (v *View) Members() []chain.Member {
 }
 
 // Profile returns what a node last announced, or nil.
-func (v *View) Profile(id peer.ID) *pb.Profile { return v.roster.profiles[id] }
+func (v *View) Profile(id peer.ID) *pb.Profile { return v.roster.nodes[id].GetProfile() }
+
+// LacksRules reports whether a node should announce that it knows that version:
+// the rules in force record it, and have another.
+func (v *View) LacksRules(id peer.ID, version uint32) bool {
+	return v.State.Rules >= keeping && v.roster.nodes[id].GetRules() != version
+}
 
 func parseRoster(shards int, raw []byte) (*roster, error) {
 	var wire pb.Roster
@@ -119,7 +125,7 @@ func parseRoster(shards int, raw []byte) (*roster, error) {
 		return nil, errors.New("no committee, or too many nodes")
 	}
 	digest := Hash("roster", raw)
-	r := &roster{raw: raw, digest: digest[:], members: map[peer.ID]chain.Member{}, profiles: map[peer.ID]*pb.Profile{}}
+	r := &roster{raw: raw, digest: digest[:], members: map[peer.ID]chain.Member{}, nodes: map[peer.ID]*pb.Node{}}
 	nodes := map[string]chain.Member{}
 	for _, node := range wire.Nodes {
 		member, err := parseNode(node)
@@ -127,7 +133,7 @@ func parseRoster(shards int, raw []byte) (*roster, error) {
 			return nil, err
 		}
 		nodes[string(node.Id)] = member
-		r.members[member.PeerID], r.profiles[member.PeerID] = member, node.Profile
+		r.members[member.PeerID], r.nodes[member.PeerID] = member, node
 	}
 	var errs [3]error
 	r.previous, errs[0] = parseCommittee(shards, wire.Previous, nodes)
@@ -228,6 +234,6 @@ func ParseBlob(o *pb.Object) (chain.Blob, error) {
 	}
 	return chain.Blob{
 		ID: chain.ObjectID(o.Id), BlobID: codec.BlobID(b.BlobId), Size: int64(b.Size), Storage: storage, Deletable: b.Deletable,
-		RegisteredEpoch: chain.Epoch(b.RegisteredEpoch), CertifiedEpoch: chain.Epoch(b.CertifiedEpoch),
+		RegisteredEpoch: chain.Epoch(b.RegisteredEpoch), CertifiedEpoch: chain.Epoch(b.CertifiedEpoch), Kept: isKept(o),
 	}, nil
 }

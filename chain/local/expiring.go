@@ -1,0 +1,94 @@
+package local
+
+import (
+	"context"
+	"errors"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/local/internal/rules"
+	"github.com/walrusd/walrusd/codec"
+)
+
+// maxExpiring bounds the blob IDs that Expiring holds in memory.
+const maxExpiring = 1 << 18
+
+// Expiry counts the blobs that end together.
+type Expiry struct {
+	Blobs int
+	// Bytes is the sum of their sizes.
+	Bytes int64
+}
+
+// Expiring counts the certified blobs, of all accounts, that the start of epoch
+// end would expire: those whose last object ends then. Beyond 262,144 blobs it
+// may count too many. It reads the founder's whole state, twice if any object
+// ends then, which a founder of any release serves.
+func (r *Remote) Expiring(ctx context.Context, end chain.Epoch) (Expiry, error) {
+	var total Expiry
+	ending := map[codec.BlobID]int64{}
+	err := r.eachCertified(ctx, func(b chain.Blob) {
+		if _, counted := ending[b.BlobID]; b.Kept || b.Storage.End != end || counted {
+			return
+		}
+		if total.Blobs, total.Bytes = total.Blobs+1, total.Bytes+b.Size; len(ending) < maxExpiring {
+			ending[b.BlobID] = b.Size
+		}
+	})
+	if err != nil || total.Blobs == 0 {
+		return Expiry{}, err
+	}
+	err = r.eachCertified(ctx, func(b chain.Blob) {
+		if size, counted := ending[b.BlobID]; counted && (b.Kept || b.Storage.End > end) {
+			total.Blobs, total.Bytes = total.Blobs-1, total.Bytes-size
+			delete(ending, b.BlobID)
+		}
+	})
+	if err != nil {
+		return Expiry{}, err
+	}
+	return total, nil
+}
+
+// eachCertified visits the certified objects in a snapshot. The End of a kept one is out of date.
+func (r *Remote) eachCertified(ctx context.Context, visit func(chain.Blob)) error {
+	snapshot, err := r.snapshot(ctx)
+	if err != nil {
+		return err
+	}
+	defer snapshot.conn.Reset()
+	for size := uint64(0); size < snapshot.header.StateBytes; {
+		page, err := snapshot.next()
+		if err != nil {
+			return err
+		}
+		before := size
+		for _, record := range page {
+			size += uint64(len(record.Key) + len(record.Value))
+			if blob, ok := rules.RecordBlob(record); ok && blob.CertifiedEpoch != 0 {
+				visit(blob)
+			}
+		}
+		if size == before {
+			return errors.New("the snapshot has an empty page")
+		}
+	}
+	return nil
+}
+
+// snapshot opens the founder's snapshot, or else that of a member that the user named.
+func (r *Remote) snapshot(ctx context.Context) (s *incomingSnapshot, err error) {
+	for _, from := range append([]peer.ID{r.Founder()}, r.link.givenMembers()...) {
+		// A node serves a peer one snapshot at a time, and may still count the last.
+		for wait := (backoff{limit: r.link.patience / 4}); ; {
+			if s, err = r.link.openSnapshot(ctx, from); err == nil {
+				return s, nil
+			}
+			if !errors.Is(err, chain.ErrUnavailable) || wait.last == wait.limit || !wait.sleep(ctx) {
+				break
+			}
+		}
+	}
+	return nil, err
+}

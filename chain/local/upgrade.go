@@ -1,0 +1,110 @@
+package local
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/local/internal/pb"
+	"github.com/walrusd/walrusd/chain/local/internal/rules"
+)
+
+// Upgrade moves the network to the newest rules that this program knows, for
+// good, and returns their version. It fails with chain.ErrNotAllowed, and names
+// them, while admitted nodes do not tell the founder that they know those rules.
+// A network that has them already is left as it is. Only the founder may call it.
+func (a *Account) Upgrade(ctx context.Context) (uint32, error) {
+	_, _, err := a.execute(ctx, &pb.Transaction{Upgrade: rules.Encode(&pb.Upgrade{Rules: rules.Newest})})
+	if errors.Is(err, rules.ErrMalformed) { // the first release has no such call
+		err = fmt.Errorf("%w: the founder %s runs an older walrusd; upgrade it and every other admitted node, and try again", chain.ErrNotAllowed, a.ledger.Founder())
+	}
+	if err != nil {
+		return 0, err
+	}
+	return rules.Newest, nil
+}
+
+// knownRules has the newest rules of each node that answered.
+type knownRules map[peer.ID]uint32
+
+// askRules asks the admitted nodes, if tx is the founder's upgrade. The state
+// cannot say: the first rules have no place for it, and a node may be downgraded.
+func (s *sequencer) askRules(ctx context.Context, tx *rules.Transaction) knownRules {
+	view := s.view()
+	if version := tx.Upgrade.GetRules(); version <= view.State.Rules || version > rules.Newest || !bytes.Equal(tx.Sender, view.Profile(s.self).Account) {
+		return nil
+	}
+	req := s.link.request()
+	req.Call = &pb.Request_GetVersion{GetVersion: &pb.GetVersion{}}
+	peers := s.recovery.admitted()
+	versions := make([]uint32, len(peers))
+	var group errgroup.Group
+	group.SetLimit(surveyWidth)
+	for i, id := range peers {
+		group.Go(func() error {
+			// The first release refuses the call as malformed.
+			if resp, err := s.link.call(ctx, id, req); err == nil && (resp.Code == pb.Code_OK || resp.Code == pb.Code_MALFORMED) {
+				versions[i] = rules.Version(resp.Rules)
+			}
+			return nil
+		})
+	}
+	_ = group.Wait()
+	known := knownRules{s.self: s.link.rules}
+	for i, id := range peers {
+		known[id] = versions[i]
+	}
+	return known
+}
+
+// check refuses an upgrade that one of the admitted nodes might not follow.
+func (k knownRules) check(admitted []peer.ID, version uint32) error {
+	var old, silent []peer.ID
+	for _, id := range admitted {
+		if k[id] == 0 {
+			silent = append(silent, id)
+		} else if k[id] < version {
+			old = append(old, id)
+		}
+	}
+	var reasons []string
+	if len(old) > 0 {
+		reasons = append(reasons, "An older walrusd runs on "+rules.ListPeers(old)+": upgrade it there")
+	}
+	if len(silent) > 0 {
+		reasons = append(reasons, "There is no answer from "+rules.ListPeers(silent)+": start each with this release, or `walrus retire` one that is gone for good")
+	}
+	if len(reasons) == 0 {
+		return nil
+	}
+	return fmt.Errorf("%w: every admitted node must be able to follow version %d of the rules, so nothing was changed. %s", chain.ErrNotAllowed, version, strings.Join(reasons, ". "))
+}
+
+// tooOld returns a refusal if the caller cannot execute the rules at that
+// header. It must get neither log nor snapshot: the first release would take a
+// snapshot, misread it, and delete kept blobs as expired.
+func (x *exchange) tooOld(header rules.Header) *pb.Response {
+	if header.Rules <= x.rules {
+		return nil
+	}
+	resp := rules.Refusal(fmt.Errorf("%w: this network follows version %d of the ledger's rules, and your node knows only version %d; upgrade walrusd, and leave its data as it is",
+		chain.ErrNotAllowed, header.Rules, x.rules))
+	resp.Header = header.Signed
+	return resp
+}
+
+// replicaRefusal is refusal for the answers that a replica is fed with.
+func (k *link) replicaRefusal(resp *pb.Response) error {
+	if resp.Code == pb.Code_NOT_ALLOWED {
+		if header, err := k.net.ParseHeader(resp.Header); err == nil && header.CheckRules() != nil {
+			return header.CheckRules()
+		}
+	}
+	return refusal(resp)
+}
