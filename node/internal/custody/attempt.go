@@ -6,8 +6,7 @@ import (
 )
 
 const (
-	// lostAfter is the attempt from which a blob can count as lost. Members that are
-	// healing too hold more by the next attempt, so one short answer is not enough.
+	// lostAfter is the attempt from which a blob can count as lost.
 	lostAfter = 4
 	// goneAfter is the attempt from which a retired node that does not answer counts
 	// as gone. With the healer's pauses that is about half a minute.
@@ -40,7 +39,8 @@ func Failed(task store.Task, s Shortfall, state *chain.State) store.Task {
 		s.Silent -= s.Retired
 	}
 	hopeless := s.Blocked || s.Reached+s.Silent < s.Needed
-	task.Lost = hopeless && task.Attempts >= lostAfter
+	// Members that are healing too hold more by the next attempt, so one short answer is not enough.
+	task.Lost = hopeless && task.Unreadable && task.Attempts >= lostAfter
 	task.Unreadable = s.Blocked || s.Reached < s.Needed
 	return task
 }

@@ -15,7 +15,7 @@ import (
 // replays none of their transfers.
 func (m *Machine) Adopt(state *chain.State) {
 	// A copy of the ledger that is being rebuilt passes through old epochs.
-	if state.Epoch < m.OwnedEpoch {
+	if state.Epoch < m.Epoch {
 		return
 	}
 	owned := state.Current.ShardsOf(m.Self)
@@ -30,13 +30,18 @@ func (m *Machine) Adopt(state *chain.State) {
 	m.Assignment++
 }
 
-// AdoptBlocklist takes the block list with which the node starts. After any
-// change to it, all blobs are looked at again.
-func (m *Machine) AdoptBlocklist(ids []codec.BlobID) {
+// Start takes the state and the block list with which the node starts. After any
+// change to that list, all blobs are looked at again.
+func (m *Machine) Start(state *chain.State, blocklist []codec.BlobID) {
+	// The ledger may have been put back to before the node's signal, and a repeat does no harm.
+	if state.Changing && state.Rules != 0 {
+		m.Signalled = min(m.Signalled, state.Epoch-1)
+	}
+	m.Adopt(state)
 	digest := ""
-	if len(ids) > 0 {
+	if len(blocklist) > 0 {
 		hash := sha256.New()
-		for _, id := range ids {
+		for _, id := range blocklist {
 			hash.Write(id[:])
 		}
 		digest = fmt.Sprintf("%x", hash.Sum(nil))

@@ -35,10 +35,10 @@ func (m *Machine) keepLifetime(id codec.BlobID, listed store.Ref) ([]Action, err
 // keepUntil sets a blob's bytes aside for a lifetime, and at least for the rest
 // of the snapshot's epoch, so that the break itself frees nothing.
 func (m *Machine) keepUntil(b Blob, end store.Epoch) []Action {
-	if end == KeptEnd {
+	if end == KeptEnd || b.unreviewed() {
 		end = m.longestLifetime(max(m.Epoch, m.LoadingEpoch))
 	}
-	if end = max(end, store.Epoch(m.LoadingEpoch)+1); !b.hasBytes() || b.asideUntil >= end {
+	if end = max(end, store.Epoch(m.LoadingEpoch)+1); b.asideUntil >= end && !b.unreviewed() {
 		return nil
 	}
 	return []Action{setAside{b.ID, end}}
@@ -65,8 +65,8 @@ func (m *Machine) SetAsideUnlisted(w *Walk) ([]Action, error) {
 				m.Forked = m.Forked || early
 			}
 		}
-		if len(removals) == 0 {
-			return nil
+		if len(removals) == 0 || !b.hasBytes() {
+			return removals
 		}
 		return append(m.keepUntil(b, end), removals...)
 	})
@@ -78,7 +78,8 @@ func (m *Machine) EndSnapshot(cursor chain.Cursor, state *chain.State) {
 	m.Forked = m.Forked || m.LoadingEpoch < m.Epoch
 	m.Cursor, m.Epoch = cursor, m.LoadingEpoch
 	m.Loading, m.LoadingEpoch = false, 0
-	// In another history the node's epoch may be a later one, and its signal never sent.
-	m.OwnedEpoch, m.Signalled, m.Gaining = 0, 0, Walk{Active: true}
+	// In another history the node's signal was never sent.
+	m.Signalled, m.Gaining = 0, Walk{Active: true}
+	m.Assignment++
 	m.Adopt(state)
 }
