@@ -25,24 +25,22 @@ func (w *write) findExisting(ctx context.Context, state *chain.State) error {
 		return b.Storage.End <= state.Epoch || b.Deletable == w.options.Permanent
 	})
 	if len(objects) > 0 {
-		best := slices.MaxFunc(objects, func(a, b chain.Blob) int {
-			return cmp.Or(cmp.Compare(min(a.CertifiedEpoch, 1), min(b.CertifiedEpoch, 1)), cmp.Compare(a.Storage.End, b.Storage.End))
-		})
+		best := slices.MaxFunc(objects, byWorth)
 		w.result.Object = best
-		switch certified, lasts := best.CertifiedEpoch != 0, best.Storage.End >= w.end; {
+		switch certified, lasts := best.CertifiedEpoch != 0, w.lasts(best); {
 		case certified && lasts:
 			w.result.Outcome, w.result.End = AlreadyCertified, best.Storage.End
 		case certified:
 			w.result.Outcome = Extended
-		case lasts:
+		case lasts, w.options.Keep:
 			w.result.Outcome = Resumed
 		default:
 			w.result.Outcome = ResumedAndExtended
 		}
 		return nil
 	}
-	if !w.options.Permanent {
-		return nil // only an object of its own lets the account delete the blob
+	if !w.options.Permanent || w.options.Keep {
+		return nil // only an object of its own lets the account delete or keep the blob
 	}
 	ctx, cancel := context.WithTimeout(ctx, statusTimeout)
 	defer cancel()

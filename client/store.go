@@ -24,6 +24,11 @@ const lagPatience = 15 * time.Second
 type StoreOptions struct {
 	// Epochs is the lifetime, the current epoch included. Zero means one.
 	Epochs uint32
+	// Keep has the network renew the blob for as long as it lives, as
+	// Client.Keep does; Epochs then does not count. The blob is certified and kept
+	// in one transaction. Where that cannot be, the store fails before it begins,
+	// with chain.ErrCannotKeep.
+	Keep bool
 	// Permanent blobs cannot be deleted before they expire, even by their owner.
 	Permanent bool
 	// Force makes a new blob object even if the blob is stored for long enough.
@@ -49,7 +54,7 @@ const (
 	ReusedStorage
 	// Resumed: the object of an interrupted store was certified.
 	Resumed
-	// Extended: the account's certified object was given more epochs.
+	// Extended: the account's certified object was given more epochs, or is now kept.
 	Extended
 	// ResumedAndExtended: both of the last two.
 	ResumedAndExtended
@@ -59,7 +64,7 @@ const (
 type StoreResult struct {
 	ID      codec.BlobID
 	Outcome Outcome
-	// End is the epoch in which the blob expires.
+	// End is the epoch in which the blob expires, unless Object is kept.
 	End chain.Epoch
 	// Object is the account's blob object. It is zero if the outcome rests on
 	// another owner's permanent object; Event then points at its certification.
@@ -95,7 +100,9 @@ func (c *Client) writable(ctx context.Context, options StoreOptions) (*chain.Sta
 	}
 	go codec.Warm()
 	state, err := c.state(ctx)
-	if err == nil && options.Epochs > state.MaxEpochsAhead {
+	if err == nil && options.Keep {
+		_, err = c.keeperOn(state)
+	} else if err == nil && options.Epochs > state.MaxEpochsAhead {
 		err = fmt.Errorf("%w: %d were asked for, and this network stores for at most %d at a time; extend the blob later",
 			chain.ErrBadEpochs, options.Epochs, state.MaxEpochsAhead)
 	}
@@ -129,7 +136,9 @@ func (c *Client) Store(ctx context.Context, src io.ReaderAt, size int64, options
 			return nil, err
 		}
 	}
-	options.Epochs = max(options.Epochs, 1)
+	if options.Epochs = max(options.Epochs, 1); options.Keep {
+		options.Epochs = state.MaxEpochsAhead
+	}
 
 	// A short lifetime can end while the slivers are on their way.
 	const attempts = 3
@@ -155,10 +164,17 @@ type write struct {
 	encoded *codec.Encoded
 	options StoreOptions
 	end     chain.Epoch
-	result  StoreResult
+	// keeper is nil unless the blob is to be kept.
+	keeper chain.Keeper
+	result StoreResult
 }
 
-func (w *write) run(ctx context.Context, state *chain.State) error {
+func (w *write) run(ctx context.Context, state *chain.State) (err error) {
+	if w.options.Keep {
+		if w.keeper, err = w.keeperOn(state); err != nil {
+			return err
+		}
+	}
 	if !w.options.Force {
 		if err := w.findExisting(ctx, state); err != nil || w.result.End >= w.end {
 			return err
@@ -174,16 +190,36 @@ func (w *write) run(ctx context.Context, state *chain.State) error {
 			return err
 		}
 	}
-	if object := w.result.Object; object.Storage.End < w.end {
-		epochs := uint32(w.end - object.Storage.End)
-		extended, receipt, err := w.account.Extend(ctx, object.ID, epochs)
-		if err != nil {
-			return fmt.Errorf("extend the blob: %w", err)
-		}
-		w.result.Object, w.result.EpochsBought = extended, epochs
-		w.result.Cost += receipt.Cost
+	if err := w.prolong(ctx); err != nil {
+		return err
 	}
 	w.result.End = w.result.Object.Storage.End
+	return nil
+}
+
+// lasts reports whether a certified object lasts as long as was asked.
+func (w *write) lasts(object chain.Blob) bool {
+	return object.Kept || !w.options.Keep && object.Storage.End >= w.end
+}
+
+// prolong makes the certified object last.
+func (w *write) prolong(ctx context.Context) (err error) {
+	object := w.result.Object
+	var receipt chain.Receipt
+	switch {
+	case w.lasts(object):
+		return nil
+	case w.options.Keep:
+		if w.result.Object, receipt, err = w.keeper.SetKept(ctx, object.ID, true); err != nil {
+			return fmt.Errorf("the blob is stored until epoch %d, but is not kept: %w", object.Storage.End, err)
+		}
+	default:
+		if w.result.Object, receipt, err = w.account.Extend(ctx, object.ID, uint32(w.end-object.Storage.End)); err != nil {
+			return fmt.Errorf("extend the blob: %w", err)
+		}
+	}
+	w.result.EpochsBought = uint32(w.result.Object.Storage.End - object.Storage.End)
+	w.result.Cost += receipt.Cost
 	return nil
 }
 

@@ -67,7 +67,11 @@ func (w *write) certify(ctx context.Context, state *chain.State) error {
 	if err != nil {
 		return err
 	}
-	object, _, err := w.account.Certify(ctx, w.result.Object.ID, certificate)
+	certify := w.account.Certify
+	if w.keeper != nil {
+		certify = w.keeper.CertifyKept
+	}
+	object, _, err := certify(ctx, w.result.Object.ID, certificate)
 	if errors.Is(err, chain.ErrAlreadyCertified) {
 		object, err = w.reader.Blob(ctx, w.result.Object.ID)
 	}

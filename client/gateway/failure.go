@@ -64,6 +64,7 @@ var knownErrors = []struct {
 	{chain.ErrNotAllowed, http.StatusForbidden, "ACCOUNT_NOT_ALLOWED"},
 	{sui.ErrFunds, http.StatusServiceUnavailable, "INSUFFICIENT_FUNDS"},
 	{chain.ErrBadEpochs, http.StatusBadRequest, "MALFORMED_REQUEST"},
+	{chain.ErrCannotKeep, http.StatusBadRequest, "CANNOT_KEEP"},
 	{chain.ErrInvalidBlob, http.StatusInternalServerError, "INVALID_BLOB"},
 	{chain.ErrNetworkFull, http.StatusInsufficientStorage, "NETWORK_FULL"},
 	{chain.ErrUnavailable, http.StatusServiceUnavailable, "CHAIN_UNAVAILABLE"},

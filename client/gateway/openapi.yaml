@@ -14,6 +14,7 @@ paths:
       security: [{}, {token: []}]
       parameters:
         - {name: epochs, in: query, description: "The lifetime, the current epoch included.", schema: {type: integer, minimum: 1, default: 1}}
+        - {name: keep, in: query, description: "Renew the blob at every epoch change, whatever epochs says. Only a private network on rules 2 or later can.", schema: {type: boolean, default: false}}
         - {name: permanent, in: query, description: Nobody can delete the blob before it expires., schema: {type: boolean, default: false}}
         - {name: deletable, in: query, description: Changes nothing. It cannot go with permanent., schema: {type: boolean}}
         - {name: force, in: query, description: Make a new object even if the blob is stored for long enough., schema: {type: boolean, default: false}}
@@ -153,6 +154,7 @@ components:
           properties:
             blobId: {$ref: "#/components/schemas/BlobID"}
             endEpoch: {type: integer}
+            kept: {type: boolean, description: Present if the object is kept.}
             object: {$ref: "#/components/schemas/Hex"}
             event:
               type: object
@@ -171,13 +173,14 @@ components:
         encodingType: {type: string, enum: [RS2]}
         certifiedEpoch: {type: integer, nullable: true}
         deletable: {type: boolean}
+        kept: {type: boolean, description: Present if every epoch change renews the object.}
         storage:
           type: object
           required: [id, startEpoch, endEpoch, storageSize]
           properties:
             id: {$ref: "#/components/schemas/Hex"}
             startEpoch: {type: integer}
-            endEpoch: {type: integer, description: The blob expires when this epoch begins.}
+            endEpoch: {type: integer, description: "The blob expires when this epoch begins, unless it is kept."}
             storageSize: {type: integer, format: int64}
     Error:
       type: object

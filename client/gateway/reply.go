@@ -34,6 +34,8 @@ type AlreadyCertified struct {
 	Event    Event          `json:"event,omitzero"`
 	Object   chain.ObjectID `json:"object,omitzero"`
 	EndEpoch chain.Epoch    `json:"endEpoch"`
+	// Kept says that Object is renewed at every epoch change.
+	Kept bool `json:"kept,omitempty"`
 }
 
 // Event is the JSON of a chain.EventID, and converts from it.
@@ -52,6 +54,7 @@ type BlobObject struct {
 	CertifiedEpoch  *chain.Epoch   `json:"certifiedEpoch"`
 	Storage         Storage        `json:"storage"`
 	Deletable       bool           `json:"deletable"`
+	Kept            bool           `json:"kept,omitempty"`
 }
 
 // Storage is the JSON of a chain.Storage, and converts from it.
@@ -69,7 +72,7 @@ const EncodingType = "RS2"
 func NewBlobObject(b chain.Blob) BlobObject {
 	object := BlobObject{
 		ID: b.ID, RegisteredEpoch: b.RegisteredEpoch, BlobID: b.BlobID, Size: b.Size,
-		EncodingType: EncodingType, Storage: Storage(b.Storage), Deletable: b.Deletable,
+		EncodingType: EncodingType, Storage: Storage(b.Storage), Deletable: b.Deletable, Kept: b.Kept,
 	}
 	if b.CertifiedEpoch != 0 {
 		object.CertifiedEpoch = &b.CertifiedEpoch
@@ -83,7 +86,7 @@ func NewStoreReply(result *client.StoreResult) StoreReply {
 	switch result.Outcome {
 	case client.AlreadyCertified:
 		return StoreReply{AlreadyCertified: &AlreadyCertified{
-			BlobID: result.ID, Event: Event(result.Event), Object: result.Object.ID, EndEpoch: result.End,
+			BlobID: result.ID, Event: Event(result.Event), Object: result.Object.ID, EndEpoch: result.End, Kept: result.Object.Kept,
 		}}
 	case client.Registered:
 		operation, use.EpochsAhead = "registerFromScratch", result.EpochsBought

@@ -17,7 +17,7 @@ import (
 
 type storeRequest struct {
 	client.StoreOptions
-	// recipient is nil if the gateway's account keeps the object.
+	// recipient is nil if the gateway's account is to own the object.
 	recipient *chain.Address
 }
 
@@ -25,7 +25,7 @@ func parseStore(r *http.Request) (storeRequest, error) {
 	q := newQuery(r)
 	epochs, epochsGiven := q.number("epochs", 32)
 	request := storeRequest{StoreOptions: client.StoreOptions{
-		Epochs: uint32(epochs), Permanent: q.flag("permanent"), Force: q.flag("force"), ReuseStorage: q.flag("reuse_resources"),
+		Epochs: uint32(epochs), Keep: q.flag("keep"), Permanent: q.flag("permanent"), Force: q.flag("force"), ReuseStorage: q.flag("reuse_resources"),
 	}}
 	deletable, share := q.flag("deletable"), q.flag("share")
 	if text, given := q.text("send_object_to"); given {
@@ -68,7 +68,10 @@ func (g *gateway) store(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	if request.Epochs > state.MaxEpochsAhead {
+	if err := state.CanKeep(); request.Keep && err != nil {
+		return err
+	}
+	if !request.Keep && request.Epochs > state.MaxEpochsAhead {
 		return fmt.Errorf("%w: this network stores for at most %d at a time", chain.ErrBadEpochs, state.MaxEpochsAhead)
 	}
 	if g.load.stores.full() {

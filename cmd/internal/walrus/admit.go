@@ -51,7 +51,7 @@ warns if a node then has no room for its share of what is stored.`,
 					if len(output.Warnings) > 0 {
 						p.line("Shards follow stake when the epoch changes. Settle the warning before then.")
 					} else {
-						p.line("Shards follow stake when the epoch changes; `walrus advance-epoch` does that now.")
+						p.line("Shards follow stake when the epoch changes. %s", advanceHint)
 					}
 				})
 			})

@@ -61,14 +61,17 @@ func (a *app) retireCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return a.asFounder(ctx, func(_ *session, founder *local.Account) error {
+			return a.asFounder(ctx, func(s *session, founder *local.Account) error {
 				if err := founder.Retire(ctx, id); err != nil {
 					return err
 				}
 				return a.show(memberOutput{PeerID: id}, func(p *page) {
 					p.line("Retired %s.", id)
-					p.line("Its shards move when the epoch changes; `walrus advance-epoch` does that now.")
-					p.line("Keep it running until it says that it holds no shards.")
+					p.line("Its shards move when the epoch changes. %s", advanceHint)
+					if s.state.Changing {
+						p.line("If the change under way cannot end without retired nodes, only that command ends the wait.")
+					}
+					p.line("If it can still run, keep it running until it says that it holds no shards.")
 				})
 			})
 		}),
@@ -94,7 +97,8 @@ func (a *app) revokeCommand() *cobra.Command {
 		Use:   "revoke ADDRESS",
 		Short: "Stop an account storing blobs",
 		Long: `Stop an account storing blobs, until it is allowed again. Its unused storage and
-unfinished stores are released. Its certified blobs stay until they expire.`,
+unfinished stores are released. Its certified blobs stay until they expire, and
+its kept blobs until it runs "walrus keep --off".`,
 		Args: cli.Args(1, 1, "the account's address"), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: a.changeRight((*local.Account).Revoke, "may no longer store blobs"),
 	}
@@ -114,27 +118,6 @@ func (a *app) changeRight(change func(*local.Account, context.Context, chain.Add
 			return a.show(addressOutput{address}, func(p *page) { p.line("%s %s.", address, outcome) })
 		})
 	})
-}
-
-func (a *app) advanceCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:   "advance-epoch",
-		Short: "Start the next epoch now",
-		Long: `Start the next epoch now, and return while the nodes move shards. Lifetimes are
-counted in epochs, so blobs that end with this one expire at once.`,
-		Args: cli.Args(0, 0, ""), ValidArgsFunction: cobra.NoFileCompletions,
-		RunE: run(func(ctx context.Context, _ []string) error {
-			return a.asFounder(ctx, func(_ *session, founder *local.Account) error {
-				epoch, err := founder.AdvanceEpoch(ctx)
-				if err != nil {
-					return err
-				}
-				return a.show(map[string]chain.Epoch{"epoch": epoch}, func(p *page) {
-					p.line("Epoch %d has begun. `walrus health` shows the nodes taking over their shards.", epoch)
-				})
-			})
-		}),
-	}
 }
 
 func (a *app) addressCommand() *cobra.Command {

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"os"
 	"slices"
 	"strings"
@@ -40,6 +41,14 @@ func parseIdentity(text string) (identity, error) {
 		return identity{}, cli.Usagef("%v", err)
 	}
 	return identity{Object: &object}, nil
+}
+
+// String returns the ID that was given.
+func (i *identity) String() string {
+	if i.Object != nil {
+		return i.Object.String()
+	}
+	return fmt.Sprint(i.BlobID)
 }
 
 // objects finds what an identity names, and completes its blob ID.
@@ -102,9 +111,14 @@ type extendOutput struct {
 	Epochs uint32       `json:"epochsExtended"`
 	BlobID codec.BlobID `json:"blobId"`
 	End    chain.Epoch  `json:"endEpoch"`
+	Kept   bool         `json:"kept,omitempty"`
 }
 
 func (o extendOutput) describe(p *page, state *chain.State) {
+	if o.Kept {
+		p.line("%s is kept, so it needs no extending.", o.BlobID)
+		return
+	}
 	if o.Epochs == 0 {
 		p.line("%s lasts as long as this network allows: it expires %s.", o.BlobID, expiry(state, o.End))
 		return
@@ -129,9 +143,30 @@ func (a *app) extend(ctx context.Context, target identity, epochs epochCount) er
 	return a.show(output, func(p *page) { output.describe(p, s.state) })
 }
 
-// byWorth puts last the object that keeps a blob longest.
+// byWorth puts last the object that makes a blob last longest.
 func byWorth(a, b chain.Blob) int {
-	return cmp.Or(cmp.Compare(min(a.CertifiedEpoch, 1), min(b.CertifiedEpoch, 1)), cmp.Compare(a.Storage.End, b.Storage.End))
+	return cmp.Or(cmp.Compare(min(a.CertifiedEpoch, 1), min(b.CertifiedEpoch, 1)), byEnd(a, b))
+}
+
+// byEnd puts kept objects after all that expire.
+func byEnd(a, b chain.Blob) int {
+	end := func(b chain.Blob) chain.Epoch {
+		if b.Kept {
+			return math.MaxUint32
+		}
+		return b.Storage.End
+	}
+	return cmp.Compare(end(a), end(b))
+}
+
+// storedBlobs returns the best object of each blob that the account has stored, the first to expire first.
+func (s *session) storedBlobs(ctx context.Context) ([]chain.Blob, error) {
+	objects, err := s.account.Blobs(ctx)
+	objects = slices.DeleteFunc(objects, func(b chain.Blob) bool { return b.CertifiedEpoch == 0 || b.Storage.End <= s.state.Epoch })
+	slices.SortFunc(objects, func(a, b chain.Blob) int { return cmp.Or(slices.Compare(a.BlobID[:], b.BlobID[:]), byWorth(b, a)) })
+	objects = slices.CompactFunc(objects, func(a, b chain.Blob) bool { return a.BlobID == b.BlobID })
+	slices.SortStableFunc(objects, byWorth)
+	return objects, err
 }
 
 // extendObject, if clip is set, adds fewer epochs where the network allows no more.
@@ -143,12 +178,14 @@ func extendObject(ctx context.Context, s *session, object chain.Blob, count epoc
 	}
 	switch {
 	case err != nil:
+	case object.Kept:
+		epochs = 0
 	case epochs > room:
 		err = fmt.Errorf("this network stores at most %d epochs ahead, so the blob can be extended by %d now, not by %d", s.state.MaxEpochsAhead, room, epochs)
 	case epochs > 0:
 		object, _, err = s.account.Extend(ctx, object.ID, epochs)
 	}
-	return extendOutput{Epochs: epochs, BlobID: object.BlobID, End: object.Storage.End}, err
+	return extendOutput{Epochs: epochs, BlobID: object.BlobID, End: object.Storage.End, Kept: object.Kept}, err
 }
 
 func (a *app) extendAll(ctx context.Context, epochs epochCount) error {
@@ -160,14 +197,10 @@ func (a *app) extendAll(ctx context.Context, epochs epochCount) error {
 	if _, err := epochs.resolve(s, 0, "epochs-extended"); err != nil {
 		return err
 	}
-	objects, err := s.account.Blobs(ctx)
+	objects, err := s.storedBlobs(ctx)
 	if err != nil {
 		return err
 	}
-	objects = slices.DeleteFunc(objects, func(b chain.Blob) bool { return b.CertifiedEpoch == 0 || b.Storage.End <= s.state.Epoch })
-	slices.SortFunc(objects, func(a, b chain.Blob) int { return cmp.Or(slices.Compare(a.BlobID[:], b.BlobID[:]), byWorth(b, a)) })
-	objects = slices.CompactFunc(objects, func(a, b chain.Blob) bool { return a.BlobID == b.BlobID })
-	slices.SortStableFunc(objects, byWorth) // the most urgent first
 	outputs := []extendOutput{}
 	for _, object := range objects {
 		output, err := extendObject(ctx, s, object, epochs, true)
@@ -291,17 +324,18 @@ func (f deleteFlags) deleteOne(ctx context.Context, s *session, output *deleteOu
 	}
 	id, longest := *output.Identity.BlobID, slices.MaxFunc(objects, byWorth)
 	if objects = slices.DeleteFunc(objects, func(b chain.Blob) bool { return !b.Deletable }); len(objects) == 0 {
+		if longest.Kept {
+			return fmt.Errorf("%s is permanent, so it cannot be deleted; after `walrus keep --off` it expires %s", id, expiry(s.state, longest.Storage.End))
+		}
 		return fmt.Errorf("%s is permanent, so it cannot be deleted; it expires %s", id, expiry(s.state, longest.Storage.End))
 	}
 	if !f.yes {
-		fmt.Fprintf(os.Stderr, "Delete %s (%s, %s)? This cannot be undone. [y/N] ", id, units.FormatSize(longest.Size), units.Count(len(objects), "object"))
-		answer, err := cli.Await(ctx, func() (string, error) { return answers.ReadString('\n') })
-		if answer = strings.ToLower(strings.TrimSpace(answer)); answer != "y" && answer != "yes" {
-			if output.Aborted = true; err != nil {
-				fmt.Fprintln(os.Stderr)
-				return fmt.Errorf("there was no answer, so %s was kept; --yes deletes without asking", id)
+		question := fmt.Sprintf("Delete %s (%s, %s)? This cannot be undone.", id, units.FormatSize(longest.Size), units.Count(len(objects), "object"))
+		if agreed, answered := confirm(ctx, answers, question); !agreed {
+			if output.Aborted = true; !answered {
+				return fmt.Errorf("there was no answer, so %s was not deleted; --yes deletes without asking", id)
 			}
-			return fmt.Errorf("%s was kept", id)
+			return fmt.Errorf("%s was not deleted", id)
 		}
 	}
 	for _, object := range objects {
@@ -327,6 +361,6 @@ func (o deleteOutput) describe(p *page) {
 		p.line("Deleted %s (%s).", o.Identity.BlobID, units.Count(len(o.Deleted), "object"))
 	}
 	if o.Status != nil && o.Status.End != 0 {
-		p.line("It can still be read, because other objects keep it until epoch %d.", o.Status.End)
+		p.line("It can still be read, because other objects hold it at least until epoch %d.", o.Status.End)
 	}
 }

@@ -74,9 +74,9 @@ the walrusd that runs on this machine.`,
 			root.AddCommand(command)
 		}
 	}
-	group("Blobs:", a.storeCommand(), a.readCommand(), a.blobIDCommand(), a.statusCommand(), a.listCommand(), a.extendCommand(), a.deleteCommand())
+	group("Blobs:", a.storeCommand(), a.readCommand(), a.blobIDCommand(), a.statusCommand(), a.listCommand(), a.keepCommand(), a.extendCommand(), a.deleteCommand())
 	group("The network:", a.infoCommand(), a.healthCommand(), a.addressCommand(), a.daemonCommand(), a.aggregatorCommand())
-	group("For the founder of a private network:", a.admitCommand(), a.retireCommand(), a.allowCommand(), a.revokeCommand(), a.advanceCommand())
+	group("For the founder of a private network:", a.admitCommand(), a.retireCommand(), a.allowCommand(), a.revokeCommand(), a.advanceCommand(), a.upgradeCommand())
 	return root
 }
 

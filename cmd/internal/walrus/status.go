@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/local"
 	"github.com/walrusd/walrusd/client/gateway"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/units"
@@ -95,19 +96,26 @@ func (a *app) status(ctx context.Context, id codec.BlobID, file string, timeout 
 	if err != nil {
 		return err
 	}
+	var kept bool
+	if ledger, ok := s.Chain().(*local.Remote); ok && status.End != 0 {
+		if kept, err = ledger.Kept(ctx, id); err != nil {
+			return err
+		}
+	}
 	output := struct {
 		BlobID codec.BlobID `json:"blobId"`
 		File   string       `json:"file,omitempty"`
 		Status blobStatus   `json:"status"`
+		Kept   bool         `json:"kept,omitempty"`
 		Expiry time.Time    `json:"estimatedExpiryTimestamp,omitzero"`
-	}{BlobID: id, File: file, Status: blobStatus(status)}
-	if end := cmp.Or(status.End, status.PermanentEnd); end != 0 {
+	}{BlobID: id, File: file, Status: blobStatus(status), Kept: kept}
+	if end := cmp.Or(status.End, status.PermanentEnd); end != 0 && !kept {
 		output.Expiry = epochStart(s.state, end).UTC()
 	}
-	return a.show(output, func(p *page) { describeStatus(p, s.state, id, status) })
+	return a.show(output, func(p *page) { describeStatus(p, s.state, id, status, kept) })
 }
 
-func describeStatus(p *page, state *chain.State, id codec.BlobID, status protocols.BlobStatus) {
+func describeStatus(p *page, state *chain.State, id codec.BlobID, status protocols.BlobStatus, kept bool) {
 	switch {
 	case status.Invalid:
 		p.line("%s is invalid: its writer encoded it wrongly, and transaction %s recorded that.", id, status.Event.Transaction)
@@ -122,8 +130,10 @@ func describeStatus(p *page, state *chain.State, id codec.BlobID, status protoco
 	p.line("%s is stored.", id)
 	p.field("Size", "%s", units.FormatSize(status.Size))
 	p.field("Certified", "in epoch %d", status.CertifiedEpoch)
-	p.field("Expires", "%s", expiry(state, status.End))
-	if status.PermanentCertified {
+	p.field("Expires", "%s", expiryUnless(kept, state, status.End))
+	if status.PermanentCertified && kept {
+		p.field("Permanent", "at least until epoch %d", min(status.PermanentEnd, state.Epoch+chain.Epoch(state.MaxEpochsAhead)))
+	} else if status.PermanentCertified {
 		p.field("Permanent", "until epoch %d", status.PermanentEnd)
 	}
 	if status.DeletableCertified > 0 {
@@ -148,7 +158,7 @@ func (a *app) listCommand() *cobra.Command {
 				return err
 			}
 			objects = slices.DeleteFunc(objects, func(b chain.Blob) bool { return !withExpired && b.Storage.End <= s.state.Epoch })
-			slices.SortStableFunc(objects, func(a, b chain.Blob) int { return cmp.Compare(a.Storage.End, b.Storage.End) })
+			slices.SortStableFunc(objects, byEnd)
 			return a.show(blobObjects(objects), func(p *page) { describeObjects(p, s, objects) })
 		}),
 	}
@@ -175,9 +185,12 @@ func describeObjects(p *page, s *session, objects []chain.Blob) {
 		if object.CertifiedEpoch == 0 {
 			kind = "uncertified"
 		}
-		if object.Storage.End <= s.state.Epoch {
+		end := strconv.Itoa(int(object.Storage.End))
+		if object.Kept {
+			end, expires = "-", "never (kept)"
+		} else if object.Storage.End <= s.state.Epoch {
 			expires = "expired"
 		}
-		p.row(object.BlobID.String(), units.FormatSize(object.Size), kind, strconv.Itoa(int(object.Storage.End)), expires, object.ID.String())
+		p.row(object.BlobID.String(), units.FormatSize(object.Size), kind, end, expires, object.ID.String())
 	}
 }

@@ -55,10 +55,10 @@ func (e epochCount) resolve(s *session, most uint32, flag string) (uint32, error
 }
 
 type storeFlags struct {
-	epochs                              epochCount
-	endEpoch                            uint32
-	earliestExpiry                      string
-	permanent, deletable, force, dryRun bool
+	epochs                                    epochCount
+	endEpoch                                  uint32
+	earliestExpiry                            string
+	keep, permanent, deletable, force, dryRun bool
 }
 
 func (a *app) storeCommand() *cobra.Command {
@@ -70,15 +70,18 @@ func (a *app) storeCommand() *cobra.Command {
 		Long: `Store each file as a blob; - is standard input. Storing a file again does nothing
 but make it last long enough, and an interrupted store goes on where it stopped.
 
-A blob is dropped when it expires, unless it is extended. Anyone who can reach a
-node and knows a blob's ID can read it, so encrypt what is private.`,
+With no lifetime given, a private network keeps the blob: it never expires. With
+one, and always on Sui, it is dropped when it expires, unless it is extended.
+Anyone who can reach a node and knows a blob's ID can read it, so encrypt what is
+private.`,
 		Args: cli.Args(1, -1, "the files to store, or - for standard input"),
 		RunE: run(func(ctx context.Context, paths []string) error { return a.store(ctx, f, paths) }),
 	}
 	flags := command.Flags()
-	flags.Var(&f.epochs, "epochs", "keep the blobs for this many epochs, the current one included (required on Sui; default on a private network: max)")
-	flags.Uint32Var(&f.endEpoch, "end-epoch", 0, "keep the blobs until `EPOCH` begins")
-	flags.StringVar(&f.earliestExpiry, "earliest-expiry-time", "", "keep the blobs at least until `TIME`, as in 2030-01-31 or 2030-01-31T12:00:00Z")
+	flags.Var(&f.epochs, "epochs", "store the blobs for this many epochs, the current one included (required on Sui)")
+	flags.BoolVar(&f.keep, "keep", false, "keep the blobs, as is the default, but fail if the network cannot")
+	flags.Uint32Var(&f.endEpoch, "end-epoch", 0, "store the blobs until `EPOCH` begins")
+	flags.StringVar(&f.earliestExpiry, "earliest-expiry-time", "", "store the blobs at least until `TIME`, as in 2030-01-31 or 2030-01-31T12:00:00Z")
 	flags.BoolVar(&f.permanent, "permanent", false, "let nobody delete the blobs before they expire")
 	flags.BoolVar(&f.deletable, "deletable", false, "let this account delete the blobs (the default)")
 	flags.BoolVar(&f.force, "force", false, "make a new blob object even if the blob is stored already")
@@ -86,13 +89,19 @@ node and knows a blob's ID can read it, so encrypt what is private.`,
 	return command
 }
 
+// lifetimes counts the flags that give a lifetime.
+func (f storeFlags) lifetimes() int {
+	return len(slices.DeleteFunc([]bool{f.epochs != epochCount{}, f.endEpoch != 0, f.earliestExpiry != ""}, func(given bool) bool { return !given }))
+}
+
 func (f storeFlags) check(paths []string) error {
-	lifetimes := slices.DeleteFunc([]bool{f.epochs != epochCount{}, f.endEpoch != 0, f.earliestExpiry != ""}, func(given bool) bool { return !given })
 	first := slices.Index(paths, stdinName)
 	switch {
 	case f.permanent && f.deletable:
 		return cli.Usagef("a blob cannot be both --permanent and --deletable")
-	case len(lifetimes) > 1:
+	case f.keep && f.lifetimes() > 0:
+		return cli.Usagef("a kept blob has no end, so give --keep or a lifetime, not both")
+	case f.lifetimes() > 1:
 		return cli.Usagef("give only one of --epochs, --end-epoch and --earliest-expiry-time")
 	case first >= 0 && slices.Contains(paths[first+1:], stdinName):
 		return cli.Usagef("standard input can be stored only once")
@@ -167,15 +176,20 @@ func (a *app) store(ctx context.Context, f storeFlags, paths []string) error {
 		return err
 	}
 	defer s.Close()
+	cannotKeep := s.state.CanKeep()
+	if f.keep && cannotKeep != nil {
+		return cannotKeep
+	}
+	keep := f.lifetimes() == 0 && cannotKeep == nil
 	epochs, err := f.lifetime(s)
 	if err != nil {
 		return err
 	}
 	if f.dryRun {
-		return a.dryRun(ctx, s.state, epochs, paths)
+		return a.dryRun(ctx, s.state, epochs, keep, paths)
 	}
 
-	options := client.StoreOptions{Epochs: epochs, Permanent: f.permanent, Force: f.force, ReuseStorage: true}
+	options := client.StoreOptions{Epochs: epochs, Keep: keep, Permanent: f.permanent, Force: f.force, ReuseStorage: true}
 	outputs, failed := []storeOutput{}, 0
 	for _, path := range paths {
 		var id *codec.BlobID
@@ -196,6 +210,10 @@ func (a *app) store(ctx context.Context, f storeFlags, paths []string) error {
 				return err
 			}
 		}
+	}
+	// A script that names a lifetime knows of its end; a person or a default may not.
+	if cannotKeep != nil && failed < len(outputs) && (f.lifetimes() == 0 || !a.json) {
+		cli.Warnf("what was stored will expire, at the earliest %s: %v", expiry(s.state, s.state.Epoch+chain.Epoch(epochs)), cannotKeep)
 	}
 	return errors.Join(a.show(outputs, func(*page) {}), someFailed(failed, len(paths), "file"))
 }
@@ -222,10 +240,12 @@ func describeStore(p *page, state *chain.State, path string, size int64, result 
 	if path == stdinName {
 		path = "standard input"
 	}
-	switch result.Outcome {
-	case client.AlreadyCertified:
+	switch {
+	case result.Outcome == client.AlreadyCertified:
 		p.line("Already stored: %s (%s)", path, units.FormatSize(size))
-	case client.Extended:
+	case result.Outcome == client.Extended && result.Object.Kept:
+		p.line("Already stored, and now kept: %s (%s)", path, units.FormatSize(size))
+	case result.Outcome == client.Extended:
 		p.line("Already stored, and now extended: %s (%s)", path, units.FormatSize(size))
 	default:
 		p.line("Stored %s (%s)", path, units.FormatSize(size))
@@ -234,7 +254,7 @@ func describeStore(p *page, state *chain.State, path string, size int64, result 
 	if result.Object.ID != (chain.ObjectID{}) {
 		p.field("Object ID", "%s (%s)", result.Object.ID, persistence(result.Object))
 	}
-	p.field("Expires", "%s", expiry(state, result.End))
+	p.field("Expires", "%s", expiryUnless(result.Object.Kept, state, result.End))
 	if result.Cost > 0 {
 		p.field("Cost", "%s", cost(result.Cost))
 	}
@@ -263,7 +283,7 @@ type dryRunOutput struct {
 	EncodingType  string       `json:"encodingType"`
 }
 
-func (a *app) dryRun(ctx context.Context, state *chain.State, epochs uint32, paths []string) error {
+func (a *app) dryRun(ctx context.Context, state *chain.State, epochs uint32, keep bool, paths []string) error {
 	outputs := []dryRunOutput{}
 	for _, path := range paths {
 		meta, err := describe(ctx, path, state.Shards)
@@ -283,7 +303,7 @@ func (a *app) dryRun(ctx context.Context, state *chain.State, epochs uint32, pat
 		for _, o := range outputs {
 			p.line("Would store %s (%s, and %s encoded)", o.Path, units.FormatSize(o.UnencodedSize), units.FormatSize(o.EncodedSize))
 			p.field("Blob ID", "%s", o.BlobID)
-			p.field("Expires", "%s", expiry(state, state.Epoch+chain.Epoch(epochs)))
+			p.field("Expires", "%s", expiryUnless(keep, state, state.Epoch+chain.Epoch(epochs)))
 			p.field("Cost", "%s", cost(o.StorageCost))
 		}
 	}), someFailed(len(paths)-len(outputs), len(paths), "file"))
