@@ -42,6 +42,9 @@ func (h *Host) assemble() error {
 	if h.cfg.Announce, err = h.cfg.checkAnnounce(id); err != nil {
 		return err
 	}
+	if h.twins, err = newTwins(h.cfg.Key); err != nil {
+		return err
+	}
 	if h.cfg.Dir != "" {
 		if err := h.loadPeers(); err != nil {
 			return err
@@ -145,6 +148,9 @@ func (h *Host) startServices(up transport.Upgrader) error {
 	}
 	if h.cfg.Dir != "" {
 		h.spawn(h.keepPeersSaved)
+	}
+	if len(h.cfg.Listen) > 0 {
+		h.spawn(h.watchForTwins)
 	}
 	if h.portMapper != nil {
 		h.spawn(h.keepPortsMapped)

@@ -20,6 +20,9 @@ func (h *Host) connected(_ network.Network, conn network.Conn) {
 	if isRelayed(conn.RemoteMultiaddr()) {
 		h.punch(conn)
 	}
+	if h.limits.IsMember(conn.RemotePeer()) {
+		signal(h.twins.wake)
+	}
 	h.news.notify()
 }
 

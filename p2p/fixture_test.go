@@ -66,7 +66,10 @@ func (s *tappedStream) Read(b []byte) (int, error) {
 }
 
 func (s *tappedStream) Write(b []byte) (int, error) {
-	s.out <- transcript{hex.EncodeToString(s.request), hex.EncodeToString(b)}
+	// A host asks for a peer's run whenever it happens to have two connections to it.
+	if req := new(netpb.Request); protodelim.UnmarshalFrom(bytes.NewReader(s.request), req) != nil || req.GetRun() == nil {
+		s.out <- transcript{hex.EncodeToString(s.request), hex.EncodeToString(b)}
+	}
 	return s.Stream.Write(b)
 }
 

@@ -103,6 +103,7 @@ type Host struct {
 	reach       reach
 	observation observation
 	puncher     puncher
+	twins       *twins
 	lastUsed    sync.Map // network.Conn to time.Time
 
 	ctx     context.Context // ends at Close
@@ -114,6 +115,7 @@ type Host struct {
 	topics  topicFilter
 
 	news           broadcast // of connections, records, members and reachability
+	memberNews     broadcast // of members alone
 	membersChanged chan struct{}
 	unsaved        chan struct{}
 

@@ -52,16 +52,17 @@ func (h *Host) loadPeers() error {
 	} else if err != nil {
 		return fmt.Errorf("reading known peers: %w", err)
 	}
-	peers, err := h.book.Unmarshal(text.Decode(data))
+	saved, err := h.book.Unmarshal(text.Decode(data))
 	if errors.Is(err, book.ErrNewer) {
 		return fmt.Errorf("%s was %w; upgrade, or delete the file", path, err)
 	} else if err != nil {
 		log.Warnw("the list of known peers is damaged and will be rebuilt", "file", path, "err", err)
 	}
 	h.remembered = map[peer.ID][]ma.Multiaddr{}
-	for _, p := range peers {
+	for _, p := range saved.Peers {
 		h.remembered[p.ID] = p.Addrs
 	}
+	h.twins.setListed(saved.Own, time.Now())
 	return nil
 }
 
@@ -76,9 +77,9 @@ func (h *Host) keepPeersSaved() {
 			sleep(h.ctx, pause)
 		}
 		last = h.ctx.Err() != nil
-		peers := h.KnownPeers()
-		data, err := h.book.Marshal(peers)
-		if err == nil && len(peers) > 0 && !bytes.Equal(data, saved) {
+		known := book.Saved{Peers: h.KnownPeers(), Own: h.twins.listedAddrs()}
+		data, err := h.book.Marshal(known)
+		if err == nil && len(known.Peers)+len(known.Own) > 0 && !bytes.Equal(data, saved) {
 			if err = publishFile(path, data, func(temp string) error { return os.Rename(temp, path) }); err == nil {
 				saved = data
 			}

@@ -4,6 +4,7 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
@@ -23,6 +24,9 @@ func (h *Host) SetMembers(members []peer.AddrInfo) {
 	for _, m := range members {
 		next[m.ID] = append(next[m.ID], ma.FilterAddrs(m.Addrs, hasTransport)...)
 	}
+	if own, listed := next[h.ID()]; listed && h.twins.setListed(own, time.Now()) {
+		signal(h.unsaved)
+	}
 	delete(next, h.ID())
 	if h.replaceMembers(next) {
 		h.discovery.forgetCursors() // records of strangers may have been dropped
@@ -30,8 +34,14 @@ func (h *Host) SetMembers(members []peer.AddrInfo) {
 		h.reach.stale = true
 		h.reach.mu.Unlock()
 		h.news.notify()
+		h.memberNews.notify()
+		signal(h.twins.wake)
 	}
 }
+
+// MembersChanged returns a channel that is closed when SetMembers next changes
+// the other members or their addresses.
+func (h *Host) MembersChanged() <-chan struct{} { return h.memberNews.next() }
 
 func (h *Host) replaceMembers(next map[peer.ID][]ma.Multiaddr) (changed bool) {
 	h.mu.Lock()

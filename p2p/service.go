@@ -20,6 +20,8 @@ const (
 	maxResponse = 256 << 10
 )
 
+var errRefused = errors.New("the peer refused")
+
 // serveNet answers one request of netProtocol.
 func (h *Host) serveNet(s network.Stream) {
 	ctx, cancel := context.WithTimeout(h.ctx, netTimeout)
@@ -50,6 +52,8 @@ func (h *Host) serveNet(s network.Stream) {
 			return
 		}
 		err = errors.New("this connection is direct already")
+	case *netpb.Request_Run_:
+		resp.Statement = h.answerRun(kind.Run.GetHeard())
 	default:
 		err = errors.New("unknown request")
 	}
@@ -79,7 +83,7 @@ func exchange(c *frame.Conn, req *netpb.Request) (*netpb.Response, error) {
 		return nil, err
 	}
 	if resp.Refusal != "" {
-		return nil, fmt.Errorf("the peer refused: %.200q", resp.Refusal)
+		return nil, fmt.Errorf("%w: %.200q", errRefused, resp.Refusal)
 	}
 	return &resp, nil
 }

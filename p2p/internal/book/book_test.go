@@ -117,12 +117,12 @@ func FuzzBook(f *testing.F) {
 	s, b := newSigner(), New()
 	must(b.Add(s.sign(1), public))
 	f.Add(s.sign(1))
-	f.Add(must(b.Marshal([]peer.AddrInfo{{ID: s.id, Addrs: []ma.Multiaddr{public}}})))
+	f.Add(must(b.Marshal(Saved{Peers: []peer.AddrInfo{{ID: s.id, Addrs: []ma.Multiaddr{public}}}, Own: []ma.Multiaddr{private}})))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		b := New()
 		_, _ = b.Add(data, public)
 		if peers, err := b.Unmarshal(data); err == nil {
-			if again, err := New().Unmarshal(must(b.Marshal(peers))); err != nil || len(again) != len(peers) {
+			if again, err := New().Unmarshal(must(b.Marshal(peers))); err != nil || len(again.Peers) != len(peers.Peers) || len(again.Own) != len(peers.Own) {
 				t.Fatalf("does not survive a round trip: %v", err)
 			}
 		}

@@ -19,6 +19,7 @@ var ErrNewer = errors.New("written by a newer walrusd")
 type file struct {
 	Version int        `json:"version"`
 	Peers   []filePeer `json:"peers"`
+	Own     []string   `json:"own,omitempty"`
 }
 
 type filePeer struct {
@@ -27,16 +28,38 @@ type filePeer struct {
 	Record []byte   `json:"record,omitempty"`
 }
 
-// Marshal returns the stored form of peers and of their records.
-func (b *Book) Marshal(peers []peer.AddrInfo) ([]byte, error) {
+// Saved is what a host remembers between runs, besides the peers' records.
+type Saved struct {
+	Peers []peer.AddrInfo
+	// Own has the addresses that the network listed for the host itself.
+	Own []ma.Multiaddr
+}
+
+func formatAddrs(addrs []ma.Multiaddr) (texts []string) {
+	for _, addr := range addrs {
+		texts = append(texts, addr.String())
+	}
+	return texts
+}
+
+func parseAddrs(texts []string) (addrs []ma.Multiaddr, err error) {
+	for _, text := range texts {
+		addr, err := ma.NewMultiaddr(text)
+		if err != nil {
+			return nil, err
+		}
+		addrs = append(addrs, addr)
+	}
+	return addrs, nil
+}
+
+// Marshal returns the stored form of saved and of its peers' records.
+func (b *Book) Marshal(saved Saved) ([]byte, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	f := file{Version: fileVersion}
-	for _, p := range peers {
-		stored := filePeer{ID: p.ID}
-		for _, addr := range p.Addrs {
-			stored.Addrs = append(stored.Addrs, addr.String())
-		}
+	f := file{Version: fileVersion, Own: formatAddrs(saved.Own)}
+	for _, p := range saved.Peers {
+		stored := filePeer{ID: p.ID, Addrs: formatAddrs(p.Addrs)}
 		if e := b.entries[p.ID]; e != nil {
 			stored.Record = e.signed
 		}
@@ -46,38 +69,38 @@ func (b *Book) Marshal(peers []peer.AddrInfo) ([]byte, error) {
 	return json.MarshalIndent(f, "", "\t")
 }
 
-// Unmarshal takes in the records that Marshal wrote, and returns the peers.
-func (b *Book) Unmarshal(data []byte) ([]peer.AddrInfo, error) {
+// Unmarshal takes in the records that Marshal wrote, and returns the rest.
+func (b *Book) Unmarshal(data []byte) (Saved, error) {
 	var head struct{ Version int }
 	if err := json.Unmarshal(data, &head); err != nil {
-		return nil, err
+		return Saved{}, err
 	}
 	if head.Version > fileVersion {
-		return nil, fmt.Errorf("%w (format %d, where this one reads %d)", ErrNewer, head.Version, fileVersion)
+		return Saved{}, fmt.Errorf("%w (format %d, where this one reads %d)", ErrNewer, head.Version, fileVersion)
 	}
 	var f file
 	if err := json.Unmarshal(data, &f); err != nil {
-		return nil, err
+		return Saved{}, err
 	}
-	var peers []peer.AddrInfo
+	own, err := parseAddrs(f.Own)
+	if err != nil {
+		return Saved{}, err
+	}
+	saved := Saved{Own: own}
 	for _, stored := range f.Peers {
 		if err := stored.ID.Validate(); err != nil {
-			return nil, err
+			return Saved{}, err
 		}
 		info := peer.AddrInfo{ID: stored.ID}
-		for _, s := range stored.Addrs {
-			addr, err := ma.NewMultiaddr(s)
-			if err != nil {
-				return nil, err
-			}
-			info.Addrs = append(info.Addrs, addr)
+		if info.Addrs, err = parseAddrs(stored.Addrs); err != nil {
+			return Saved{}, err
 		}
 		if stored.Record != nil {
 			if _, err := b.add(stored.Record, func(a ma.Multiaddr) bool { return ma.Contains(info.Addrs, a) }); err != nil {
-				return nil, err
+				return Saved{}, err
 			}
 		}
-		peers = append(peers, info)
+		saved.Peers = append(saved.Peers, info)
 	}
-	return peers, nil
+	return saved, nil
 }

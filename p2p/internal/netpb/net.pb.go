@@ -33,6 +33,7 @@ type Request struct {
 	//	*Request_Observe_
 	//	*Request_DialBack_
 	//	*Request_Punch_
+	//	*Request_Run_
 	Kind          isRequest_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -111,6 +112,15 @@ func (x *Request) GetPunch() *Request_Punch {
 	return nil
 }
 
+func (x *Request) GetRun() *Request_Run {
+	if x != nil {
+		if x, ok := x.Kind.(*Request_Run_); ok {
+			return x.Run
+		}
+	}
+	return nil
+}
+
 type isRequest_Kind interface {
 	isRequest_Kind()
 }
@@ -131,6 +141,10 @@ type Request_Punch_ struct {
 	Punch *Request_Punch `protobuf:"bytes,4,opt,name=punch,proto3,oneof"`
 }
 
+type Request_Run_ struct {
+	Run *Request_Run `protobuf:"bytes,5,opt,name=run,proto3,oneof"`
+}
+
 func (*Request_Records_) isRequest_Kind() {}
 
 func (*Request_Observe_) isRequest_Kind() {}
@@ -138,6 +152,99 @@ func (*Request_Observe_) isRequest_Kind() {}
 func (*Request_DialBack_) isRequest_Kind() {}
 
 func (*Request_Punch_) isRequest_Kind() {}
+
+func (*Request_Run_) isRequest_Kind() {}
+
+// What a process says of itself. Only a holder of its key can make or check one.
+type Statement struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Chosen at random when the process starts, and never 0.
+	Run uint64 `protobuf:"fixed64,1,opt,name=run,proto3" json:"run,omitempty"`
+	// Milliseconds since then.
+	Clock uint64 `protobuf:"varint,2,opt,name=clock,proto3" json:"clock,omitempty"`
+	// The run and clock of the request's `heard`, if that was genuine.
+	HeardRun   uint64 `protobuf:"fixed64,3,opt,name=heard_run,json=heardRun,proto3" json:"heard_run,omitempty"`
+	HeardClock uint64 `protobuf:"varint,4,opt,name=heard_clock,json=heardClock,proto3" json:"heard_clock,omitempty"`
+	// The process's best address.
+	Addr []byte `protobuf:"bytes,5,opt,name=addr,proto3" json:"addr,omitempty"`
+	// HMAC-SHA256 of the four numbers, each as 8 big-endian bytes, and then addr.
+	// Its key is the derived secret "run statement".
+	Mac           []byte `protobuf:"bytes,6,opt,name=mac,proto3" json:"mac,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Statement) Reset() {
+	*x = Statement{}
+	mi := &file_p2p_internal_netpb_net_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Statement) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Statement) ProtoMessage() {}
+
+func (x *Statement) ProtoReflect() protoreflect.Message {
+	mi := &file_p2p_internal_netpb_net_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Statement.ProtoReflect.Descriptor instead.
+func (*Statement) Descriptor() ([]byte, []int) {
+	return file_p2p_internal_netpb_net_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Statement) GetRun() uint64 {
+	if x != nil {
+		return x.Run
+	}
+	return 0
+}
+
+func (x *Statement) GetClock() uint64 {
+	if x != nil {
+		return x.Clock
+	}
+	return 0
+}
+
+func (x *Statement) GetHeardRun() uint64 {
+	if x != nil {
+		return x.HeardRun
+	}
+	return 0
+}
+
+func (x *Statement) GetHeardClock() uint64 {
+	if x != nil {
+		return x.HeardClock
+	}
+	return 0
+}
+
+func (x *Statement) GetAddr() []byte {
+	if x != nil {
+		return x.Addr
+	}
+	return nil
+}
+
+func (x *Statement) GetMac() []byte {
+	if x != nil {
+		return x.Mac
+	}
+	return nil
+}
 
 type Response struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -151,14 +258,16 @@ type Response struct {
 	// Punch: the responder's addresses.
 	Addrs [][]byte `protobuf:"bytes,4,rep,name=addrs,proto3" json:"addrs,omitempty"`
 	// Punch: how long the responder took, for the asker to work out the round trip.
-	HeldMicros    uint32 `protobuf:"varint,5,opt,name=held_micros,json=heldMicros,proto3" json:"held_micros,omitempty"`
+	HeldMicros uint32 `protobuf:"varint,5,opt,name=held_micros,json=heldMicros,proto3" json:"held_micros,omitempty"`
+	// Run: the responder's.
+	Statement     *Statement `protobuf:"bytes,6,opt,name=statement,proto3" json:"statement,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Response) Reset() {
 	*x = Response{}
-	mi := &file_p2p_internal_netpb_net_proto_msgTypes[1]
+	mi := &file_p2p_internal_netpb_net_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -170,7 +279,7 @@ func (x *Response) String() string {
 func (*Response) ProtoMessage() {}
 
 func (x *Response) ProtoReflect() protoreflect.Message {
-	mi := &file_p2p_internal_netpb_net_proto_msgTypes[1]
+	mi := &file_p2p_internal_netpb_net_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -183,7 +292,7 @@ func (x *Response) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Response.ProtoReflect.Descriptor instead.
 func (*Response) Descriptor() ([]byte, []int) {
-	return file_p2p_internal_netpb_net_proto_rawDescGZIP(), []int{1}
+	return file_p2p_internal_netpb_net_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Response) GetRefusal() string {
@@ -221,6 +330,13 @@ func (x *Response) GetHeldMicros() uint32 {
 	return 0
 }
 
+func (x *Response) GetStatement() *Statement {
+	if x != nil {
+		return x.Statement
+	}
+	return nil
+}
+
 // Asks for the signed peer records of members.
 type Request_Records struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -234,7 +350,7 @@ type Request_Records struct {
 
 func (x *Request_Records) Reset() {
 	*x = Request_Records{}
-	mi := &file_p2p_internal_netpb_net_proto_msgTypes[2]
+	mi := &file_p2p_internal_netpb_net_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -246,7 +362,7 @@ func (x *Request_Records) String() string {
 func (*Request_Records) ProtoMessage() {}
 
 func (x *Request_Records) ProtoReflect() protoreflect.Message {
-	mi := &file_p2p_internal_netpb_net_proto_msgTypes[2]
+	mi := &file_p2p_internal_netpb_net_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -285,7 +401,7 @@ type Request_Observe struct {
 
 func (x *Request_Observe) Reset() {
 	*x = Request_Observe{}
-	mi := &file_p2p_internal_netpb_net_proto_msgTypes[3]
+	mi := &file_p2p_internal_netpb_net_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -297,7 +413,7 @@ func (x *Request_Observe) String() string {
 func (*Request_Observe) ProtoMessage() {}
 
 func (x *Request_Observe) ProtoReflect() protoreflect.Message {
-	mi := &file_p2p_internal_netpb_net_proto_msgTypes[3]
+	mi := &file_p2p_internal_netpb_net_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -324,7 +440,7 @@ type Request_DialBack struct {
 
 func (x *Request_DialBack) Reset() {
 	*x = Request_DialBack{}
-	mi := &file_p2p_internal_netpb_net_proto_msgTypes[4]
+	mi := &file_p2p_internal_netpb_net_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -336,7 +452,7 @@ func (x *Request_DialBack) String() string {
 func (*Request_DialBack) ProtoMessage() {}
 
 func (x *Request_DialBack) ProtoReflect() protoreflect.Message {
-	mi := &file_p2p_internal_netpb_net_proto_msgTypes[4]
+	mi := &file_p2p_internal_netpb_net_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -370,7 +486,7 @@ type Request_Punch struct {
 
 func (x *Request_Punch) Reset() {
 	*x = Request_Punch{}
-	mi := &file_p2p_internal_netpb_net_proto_msgTypes[5]
+	mi := &file_p2p_internal_netpb_net_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -382,7 +498,7 @@ func (x *Request_Punch) String() string {
 func (*Request_Punch) ProtoMessage() {}
 
 func (x *Request_Punch) ProtoReflect() protoreflect.Message {
-	mi := &file_p2p_internal_netpb_net_proto_msgTypes[5]
+	mi := &file_p2p_internal_netpb_net_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -405,16 +521,63 @@ func (x *Request_Punch) GetAddrs() [][]byte {
 	return nil
 }
 
+// Asks which process answers on this connection. The first release refuses it.
+type Request_Run struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The answer of another process with the same peer ID, if there is one.
+	Heard         *Statement `protobuf:"bytes,1,opt,name=heard,proto3" json:"heard,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Request_Run) Reset() {
+	*x = Request_Run{}
+	mi := &file_p2p_internal_netpb_net_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Request_Run) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Request_Run) ProtoMessage() {}
+
+func (x *Request_Run) ProtoReflect() protoreflect.Message {
+	mi := &file_p2p_internal_netpb_net_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Request_Run.ProtoReflect.Descriptor instead.
+func (*Request_Run) Descriptor() ([]byte, []int) {
+	return file_p2p_internal_netpb_net_proto_rawDescGZIP(), []int{0, 4}
+}
+
+func (x *Request_Run) GetHeard() *Statement {
+	if x != nil {
+		return x.Heard
+	}
+	return nil
+}
+
 var File_p2p_internal_netpb_net_proto protoreflect.FileDescriptor
 
 const file_p2p_internal_netpb_net_proto_rawDesc = "" +
 	"\n" +
-	"\x1cp2p/internal/netpb/net.proto\x12\rwalrus.net.v1\"\xfe\x02\n" +
+	"\x1cp2p/internal/netpb/net.proto\x12\rwalrus.net.v1\"\xe5\x03\n" +
 	"\aRequest\x12:\n" +
 	"\arecords\x18\x01 \x01(\v2\x1e.walrus.net.v1.Request.RecordsH\x00R\arecords\x12:\n" +
 	"\aobserve\x18\x02 \x01(\v2\x1e.walrus.net.v1.Request.ObserveH\x00R\aobserve\x12>\n" +
 	"\tdial_back\x18\x03 \x01(\v2\x1f.walrus.net.v1.Request.DialBackH\x00R\bdialBack\x124\n" +
-	"\x05punch\x18\x04 \x01(\v2\x1c.walrus.net.v1.Request.PunchH\x00R\x05punch\x1a1\n" +
+	"\x05punch\x18\x04 \x01(\v2\x1c.walrus.net.v1.Request.PunchH\x00R\x05punch\x12.\n" +
+	"\x03run\x18\x05 \x01(\v2\x1a.walrus.net.v1.Request.RunH\x00R\x03run\x1a1\n" +
 	"\aRecords\x12\x14\n" +
 	"\x05since\x18\x01 \x01(\x04R\x05since\x12\x10\n" +
 	"\x03own\x18\x02 \x01(\fR\x03own\x1a\t\n" +
@@ -422,15 +585,26 @@ const file_p2p_internal_netpb_net_proto_rawDesc = "" +
 	"\bDialBack\x12\x14\n" +
 	"\x05ports\x18\x01 \x03(\fR\x05ports\x1a\x1d\n" +
 	"\x05Punch\x12\x14\n" +
-	"\x05addrs\x18\x01 \x03(\fR\x05addrsB\x06\n" +
-	"\x04kind\"\x8d\x01\n" +
+	"\x05addrs\x18\x01 \x03(\fR\x05addrs\x1a5\n" +
+	"\x03Run\x12.\n" +
+	"\x05heard\x18\x01 \x01(\v2\x18.walrus.net.v1.StatementR\x05heardB\x06\n" +
+	"\x04kind\"\x97\x01\n" +
+	"\tStatement\x12\x10\n" +
+	"\x03run\x18\x01 \x01(\x06R\x03run\x12\x14\n" +
+	"\x05clock\x18\x02 \x01(\x04R\x05clock\x12\x1b\n" +
+	"\theard_run\x18\x03 \x01(\x06R\bheardRun\x12\x1f\n" +
+	"\vheard_clock\x18\x04 \x01(\x04R\n" +
+	"heardClock\x12\x12\n" +
+	"\x04addr\x18\x05 \x01(\fR\x04addr\x12\x10\n" +
+	"\x03mac\x18\x06 \x01(\fR\x03mac\"\xc5\x01\n" +
 	"\bResponse\x12\x18\n" +
 	"\arefusal\x18\x01 \x01(\tR\arefusal\x12\x18\n" +
 	"\arecords\x18\x02 \x03(\fR\arecords\x12\x16\n" +
 	"\x06cursor\x18\x03 \x01(\x04R\x06cursor\x12\x14\n" +
 	"\x05addrs\x18\x04 \x03(\fR\x05addrs\x12\x1f\n" +
 	"\vheld_micros\x18\x05 \x01(\rR\n" +
-	"heldMicrosB5Z3github.com/walrusd/walrusd/p2p/internal/netpbb\x06proto3"
+	"heldMicros\x126\n" +
+	"\tstatement\x18\x06 \x01(\v2\x18.walrus.net.v1.StatementR\tstatementB5Z3github.com/walrusd/walrusd/p2p/internal/netpbb\x06proto3"
 
 var (
 	file_p2p_internal_netpb_net_proto_rawDescOnce sync.Once
@@ -444,25 +618,30 @@ func file_p2p_internal_netpb_net_proto_rawDescGZIP() []byte {
 	return file_p2p_internal_netpb_net_proto_rawDescData
 }
 
-var file_p2p_internal_netpb_net_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_p2p_internal_netpb_net_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
 var file_p2p_internal_netpb_net_proto_goTypes = []any{
 	(*Request)(nil),          // 0: walrus.net.v1.Request
-	(*Response)(nil),         // 1: walrus.net.v1.Response
-	(*Request_Records)(nil),  // 2: walrus.net.v1.Request.Records
-	(*Request_Observe)(nil),  // 3: walrus.net.v1.Request.Observe
-	(*Request_DialBack)(nil), // 4: walrus.net.v1.Request.DialBack
-	(*Request_Punch)(nil),    // 5: walrus.net.v1.Request.Punch
+	(*Statement)(nil),        // 1: walrus.net.v1.Statement
+	(*Response)(nil),         // 2: walrus.net.v1.Response
+	(*Request_Records)(nil),  // 3: walrus.net.v1.Request.Records
+	(*Request_Observe)(nil),  // 4: walrus.net.v1.Request.Observe
+	(*Request_DialBack)(nil), // 5: walrus.net.v1.Request.DialBack
+	(*Request_Punch)(nil),    // 6: walrus.net.v1.Request.Punch
+	(*Request_Run)(nil),      // 7: walrus.net.v1.Request.Run
 }
 var file_p2p_internal_netpb_net_proto_depIdxs = []int32{
-	2, // 0: walrus.net.v1.Request.records:type_name -> walrus.net.v1.Request.Records
-	3, // 1: walrus.net.v1.Request.observe:type_name -> walrus.net.v1.Request.Observe
-	4, // 2: walrus.net.v1.Request.dial_back:type_name -> walrus.net.v1.Request.DialBack
-	5, // 3: walrus.net.v1.Request.punch:type_name -> walrus.net.v1.Request.Punch
-	4, // [4:4] is the sub-list for method output_type
-	4, // [4:4] is the sub-list for method input_type
-	4, // [4:4] is the sub-list for extension type_name
-	4, // [4:4] is the sub-list for extension extendee
-	0, // [0:4] is the sub-list for field type_name
+	3, // 0: walrus.net.v1.Request.records:type_name -> walrus.net.v1.Request.Records
+	4, // 1: walrus.net.v1.Request.observe:type_name -> walrus.net.v1.Request.Observe
+	5, // 2: walrus.net.v1.Request.dial_back:type_name -> walrus.net.v1.Request.DialBack
+	6, // 3: walrus.net.v1.Request.punch:type_name -> walrus.net.v1.Request.Punch
+	7, // 4: walrus.net.v1.Request.run:type_name -> walrus.net.v1.Request.Run
+	1, // 5: walrus.net.v1.Response.statement:type_name -> walrus.net.v1.Statement
+	1, // 6: walrus.net.v1.Request.Run.heard:type_name -> walrus.net.v1.Statement
+	7, // [7:7] is the sub-list for method output_type
+	7, // [7:7] is the sub-list for method input_type
+	7, // [7:7] is the sub-list for extension type_name
+	7, // [7:7] is the sub-list for extension extendee
+	0, // [0:7] is the sub-list for field type_name
 }
 
 func init() { file_p2p_internal_netpb_net_proto_init() }
@@ -475,6 +654,7 @@ func file_p2p_internal_netpb_net_proto_init() {
 		(*Request_Observe_)(nil),
 		(*Request_DialBack_)(nil),
 		(*Request_Punch_)(nil),
+		(*Request_Run_)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -482,7 +662,7 @@ func file_p2p_internal_netpb_net_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_p2p_internal_netpb_net_proto_rawDesc), len(file_p2p_internal_netpb_net_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   6,
+			NumMessages:   8,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
