@@ -35,6 +35,9 @@ type Config struct {
 	// ledger in Dir, the node founds a network from Genesis.
 	Join    []peer.AddrInfo
 	Genesis local.Genesis
+	// BeforeFounding, if set, is called when the node is about to found a network.
+	// An error stops the node instead, and is what Ready returns.
+	BeforeFounding func() error
 	// Sui, if set, is the control plane in place of the embedded ledger. Its Dir
 	// defaults to the directory "sui" in the data directory.
 	Sui *sui.Config

@@ -37,6 +37,7 @@ func (n *Node) Health() protocols.Health {
 	if c := n.core.Load(); c != nil {
 		c.describe(&h)
 	}
+	h.Warnings = append(h.Warnings, n.host.TwinWarnings()...)
 	return h
 }
 

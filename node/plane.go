@@ -57,7 +57,7 @@ func (n *Node) openSui(ctx context.Context) (plane, error) {
 
 func (n *Node) openLedger(ctx context.Context) (plane, error) {
 	config := local.Config{Dir: n.config.Dir, Host: n.host, Identity: n.identity, Join: n.config.Join, Genesis: n.config.Genesis}
-	config.Identity.Addrs = n.transportAddrs
+	config.Identity.Addrs, config.BeforeFounding = n.transportAddrs, n.config.BeforeFounding
 	if bound := n.store.Network(); bound != "" {
 		if err := config.Network.UnmarshalText([]byte(bound)); err != nil {
 			return plane{}, fmt.Errorf("the network ID in %s: %w", n.config.Dir, err)

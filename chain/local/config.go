@@ -107,6 +107,8 @@ type Config struct {
 	Join []peer.AddrInfo
 	// Genesis is used only when there is no ledger and no Join.
 	Genesis Genesis
+	// BeforeFounding, if set, is called before Genesis is used. An error ends Open.
+	BeforeFounding func() error
 	// Network, if not zero, is the only network that Open accepts. It then
 	// never founds one.
 	Network chain.NetworkID

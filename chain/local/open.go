@@ -99,6 +99,11 @@ func (l *Ledger) found(cfg Config) error {
 	if version > rules.Newest {
 		return fmt.Errorf("a network cannot start on version %d of the rules: use %d to %d", version, rules.First, rules.Newest)
 	}
+	if cfg.BeforeFounding != nil {
+		if err := cfg.BeforeFounding(); err != nil {
+			return err
+		}
+	}
 	var salt [32]byte
 	_, _ = rand.Read(salt[:]) // never fails
 	net, err := rules.NewNetwork(l.key.GetPublic(), salt, g.Shards, cmp.Or(g.EpochDuration, 24*time.Hour), cmp.Or(g.MaxEpochsAhead, 53))

@@ -53,7 +53,7 @@ func (b *bench) withDaemon(use func(*daemon) error, args ...string) error {
 func (d *daemon) start() error {
 	d.process = exec.Command(filepath.Join(d.dir, "walrusd"), d.args...)
 	var output bytes.Buffer
-	d.process.Stderr = &output
+	d.process.Env, d.process.Stderr = append(os.Environ(), "XDG_STATE_HOME="+d.dir), &output
 	if err := d.process.Start(); err != nil {
 		return err
 	}

@@ -27,9 +27,9 @@ func TestFounderLosesItsDisk(t *testing.T) {
 	check(t, member, blobs...)
 	checkWritesFail(t, member)
 
-	// By mistake it comes back empty, at its old address and with the same flags.
+	// Its operator overrules the refusal, and it comes back empty at its old address.
 	listen, _, _ := strings.Cut(address, "/p2p/")
-	founder.Start("--shards", "13", "--listen", listen)
+	founder.Start("--shards", "13", "--listen", listen, "--new-network")
 	if welcome := founder.Process().Stdout.String(); !strings.Contains(welcome, "--join one of its members") {
 		t.Errorf("it does not say how to get the old network back:\n%s", welcome)
 	}

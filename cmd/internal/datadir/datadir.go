@@ -1,5 +1,6 @@
 // Package datadir is how a daemon and the commands beside it find each other:
-// the default directories, and the lock, contact and wallet files in them.
+// the default directories, and the lock, contact and wallet files in them. It also
+// keeps the notes, outside a data directory, of which network a node has served.
 package datadir
 
 import (

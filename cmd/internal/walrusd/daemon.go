@@ -23,6 +23,7 @@ import (
 	"github.com/walrusd/walrusd/protocols"
 )
 
+// nodeMemory is the soft limit of the Go heap. The codec maps its large
 // tables outside of that.
 const nodeMemory = 256 << 20
 

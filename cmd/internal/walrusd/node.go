@@ -14,6 +14,7 @@ import (
 
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/datadir"
+	"github.com/walrusd/walrusd/cmd/internal/deployment"
 	"github.com/walrusd/walrusd/node"
 	"github.com/walrusd/walrusd/p2p"
 )
@@ -53,6 +54,9 @@ func (f *nodeFlags) config(dir datadir.Dir, past datadir.Contact) (config node.C
 func (f *nodeFlags) chooseControlPlane(config *node.Config, dir datadir.Dir, past datadir.Contact) (follows bool, err error) {
 	if f.set.Changed("join") && len(f.join) == 0 {
 		return false, cli.Usagef("--join is empty; give the address that a node of the network prints when it starts")
+	}
+	if f.newNetwork > 0 && (len(f.join) > 0 || f.sui.Given()) {
+		return false, cli.Usagef("--new-network founds a network; it cannot go with --join or --sui")
 	}
 	if err := f.chooseSui(config, dir); err != nil || config.Sui != nil {
 		return true, err
@@ -122,6 +126,13 @@ func runNode(asked context.Context, flags *nodeFlags) (err error) {
 	if err != nil {
 		return err
 	}
+	// This is checked again if the ledger turns out to be empty. Here it keeps a
+	// new key and other files off a mount point.
+	if !holdsNode(dir) && !flags.set.Changed("join") && !flags.sui.Given() && !deployment.Used(dir) {
+		if err := readHistory(dir, keyPath, peekKey(keyPath)).checkFounding(flags.newNetwork); err != nil {
+			return err
+		}
+	}
 	cli.LimitMemory(nodeMemory)
 	d, err := openDaemon(&flags.daemonFlags, dir)
 	if err != nil {
@@ -151,6 +162,14 @@ func runNode(asked context.Context, flags *nodeFlags) (err error) {
 
 	given := config.P2P.Listen
 	config.P2P.Listen, config.Blocklist, config.Metrics = listenAddrs(given, d.past.Ports), d.gateway.Blocklist, d.metrics
+	config.BeforeFounding = func() error {
+		before := readHistory(dir, keyPath, config.Key)
+		err := before.checkFounding(flags.newNetwork)
+		if err == nil {
+			before.warnOfLoneNetwork(flags.newNetwork)
+		}
+		return err
+	}
 	n, err := node.Start(config)
 	if err != nil {
 		return err
@@ -174,6 +193,11 @@ func runNode(asked context.Context, flags *nodeFlags) (err error) {
 	state, err := n.Client().Chain().State(ctx)
 	if err != nil {
 		return err
+	}
+	notes := noteKeeper{host: n.Host(), served: datadir.Served{KeyFile: keyPath, Dir: dir, Sui: d.onSui}, consent: flags.newNetwork}
+	defer notes.start(state)()
+	if flags.newNetwork > 0 && !n.Founded() {
+		cli.Warnf("--new-network has no effect: %s holds a network already, and is never replaced; remove it from the command line or settings", dir)
 	}
 	d.warnOfFoundingFlags(state)
 	d.welcomeNode(n, state, newKey)

@@ -129,6 +129,7 @@ type nodeFlags struct {
 	keyFile, walletFile string
 	name                string
 	join                []string
+	newNetwork          consent
 
 	blsKeyFile string
 	sui        deployment.Flags
@@ -144,6 +145,7 @@ func (f *nodeFlags) register(flags *pflag.FlagSet) {
 	f.relayRate = p2p.DefaultRelayRate
 	settings.PathVar(flags, &f.keyFile, "peer-key", "the node's private key; a missing `FILE` is created (default: key.pem in the data directory)")
 	flags.StringSliceVar(&f.join, "join", nil, "follow the private network of the node at `MULTIADDR` (repeatable)")
+	flags.VarPF(&f.newNetwork, "new-network", "", "in an empty data directory, found a network even if the key has served another; it counts once").NoOptDefVal = "true"
 	flags.StringVar(&f.name, "name", "", "a `NAME` for other operators to see")
 	f.daemonFlags.register(flags, "walrusd")
 	settings.PathVar(flags, &f.walletFile, "wallet", "the node's account key is in `FILE` (default: derived from the peer key)")

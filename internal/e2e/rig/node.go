@@ -99,6 +99,26 @@ func (n *Node) Start(flags ...string) {
 	n.AwaitReady()
 }
 
+// Refusal is Start for a node that must not start. It returns what the node has said.
+func (n *Node) Refusal(flags ...string) string {
+	n.t.Helper()
+	n.Launch(flags...)
+	p := n.Process()
+	Eventually(n.t, func() error {
+		if strings.Contains(p.Stdout.String(), "\nReady.\n") {
+			n.t.Fatalf("%s has started:\n%s", n.Name, &p.Stdout)
+		}
+		if p.Running() {
+			return fmt.Errorf("%s has neither started nor ended", n.Name)
+		}
+		return nil
+	})
+	if p.Wait() == nil {
+		n.t.Errorf("%s has ended without a failure", n.Name)
+	}
+	return p.Stderr.String()
+}
+
 // Resume starts a node that has ended, with the flags that it had last.
 func (n *Node) Resume() {
 	n.t.Helper()

@@ -1,0 +1,164 @@
+package walrusd
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/walrusd/walrusd/cmd/internal/cli"
+	"github.com/walrusd/walrusd/cmd/internal/datadir"
+	"github.com/walrusd/walrusd/p2p"
+)
+
+// consent is the value of --new-network: 0 without the flag, 1 for the flag alone,
+// or a number. The notes keep the highest that a node has run with, and only a
+// higher one counts. So a flag that stays in a unit or a config file founds one
+// network, and no other at a later boot.
+type consent uint32
+
+func (c *consent) Type() string { return "bool" }
+
+func (c *consent) String() string {
+	if *c <= 1 {
+		return strconv.FormatBool(*c == 1)
+	}
+	return fmt.Sprint(uint32(*c))
+}
+
+func (c *consent) Set(text string) error {
+	if given, err := strconv.ParseBool(text); err == nil {
+		if *c = 0; given {
+			*c = 1
+		}
+		return nil
+	}
+	n, err := strconv.ParseUint(text, 10, 31)
+	if err != nil {
+		return errors.New("give it alone, or with the number that walrusd has asked for")
+	}
+	*c = consent(n)
+	return nil
+}
+
+func (c consent) flag() string {
+	if c == 1 {
+		return "--new-network"
+	}
+	return fmt.Sprintf("--new-network=%d", c)
+}
+
+// A history is what the notes say of a key and of a data directory's path.
+type history struct {
+	dir     datadir.Dir
+	keyFile string
+	// peerID is empty if there is no key yet.
+	peerID string
+
+	served []datadir.Served
+	spent  consent
+	// unreadable is the error of a note that is there, and may tell of anything.
+	unreadable error
+}
+
+// peekKey returns the key in a file, or nil. A pipe is left unread.
+func peekKey(path string) crypto.PrivKey {
+	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() {
+		return nil
+	}
+	key, _ := p2p.LoadKey(path) // loading it for the node reports what is wrong
+	return key
+}
+
+// readHistory takes a nil key if there is none yet.
+func readHistory(dir datadir.Dir, keyFile string, key crypto.PrivKey) history {
+	h := history{dir: dir, keyFile: keyFile}
+	if key != nil {
+		if id, err := peer.IDFromPrivateKey(key); err == nil {
+			h.peerID = id.String()
+		}
+	}
+	files, _ := datadir.StateNotes(dir, h.peerID) // without a state directory, none were written there
+	if beside, err := datadir.NoteBeside(keyFile); err == nil && h.peerID != "" {
+		files = append(files, beside)
+	}
+	for _, file := range files {
+		note, err := file.Read()
+		if err != nil {
+			h.unreadable = err
+		}
+		// The file beside a key may tell of an earlier key of that name.
+		served := slices.DeleteFunc(note.Served, func(s datadir.Served) bool { return !file.OfDir && s.PeerID != h.peerID })
+		if len(served) > 0 {
+			h.served, h.spent = append(h.served, served...), max(h.spent, consent(note.NewNetwork))
+		}
+	}
+	return h
+}
+
+// checkFounding refuses to found a network where the data of another may only be out of sight.
+func (h history) checkFounding(given consent) error {
+	shared := slices.IndexFunc(h.served, func(s datadir.Served) bool { return s.Shared })
+	if given > h.spent || shared < 0 && h.unreadable == nil {
+		return nil
+	}
+	var b strings.Builder
+	fmt.Fprintf(&b, "will not found a new network in %s, which holds no node's data: ", h.dir)
+	if shared < 0 {
+		fmt.Fprintf(&b, "a note on the networks that this node has served cannot be read (%v).\n\n", h.unreadable)
+		b.WriteString("If its disk is not mounted, mount it and start again. To rejoin a network, add --join and a member's address.\n\n")
+	} else {
+		b.WriteString(h.wayBack(h.served[shared]))
+	}
+	if given > 0 {
+		fmt.Fprintf(&b, "%s counts only once, and this node has run with it before; remove it from the command line or settings.\n", given.flag())
+	}
+	fmt.Fprintf(&b, "To found a new, empty network all the same, start once with %s.", (h.spent + 1).flag())
+	return errors.New(b.String())
+}
+
+func (h history) wayBack(s datadir.Served) string {
+	var b strings.Builder
+	keyFile := h.keyFile
+	if s.PeerID == h.peerID {
+		fmt.Fprintf(&b, "this key has served network %s, which has had other members.\n\n", s.Network)
+	} else {
+		fmt.Fprintf(&b, "peer %s, with its key at %s, has served network %s from there, which has had other members.\n\n", s.PeerID, s.KeyFile, s.Network)
+		keyFile = s.KeyFile
+	}
+	fmt.Fprintf(&b, "Its data was last in %s. If that disk is not mounted, or the data has moved, put that right and start again.\n", s.Dir)
+	if s.PeerID == h.peerID {
+		b.WriteString("If the data is lost, rejoin")
+	} else {
+		b.WriteString("If the data is lost, restore that key from its backup, and rejoin")
+	}
+	b.WriteString("; the node gets back what the others can give:\n\n")
+	fmt.Fprintf(&b, "  walrusd --peer-key %s --data-dir %s", cli.Quote(keyFile), cli.Quote(string(h.dir)))
+	switch {
+	case s.Sui:
+		b.WriteString(" --sui ENDPOINT (and the other --sui flags of its first start)")
+	case len(s.Members) == 0:
+		b.WriteString(" --join ADDRESS_OF_A_MEMBER")
+	default:
+		for _, addr := range s.Members {
+			b.WriteString(" --join " + cli.Quote(addr))
+		}
+	}
+	return b.String() + "\n\n"
+}
+
+// warnOfLoneNetwork tells a node that never had members, and is about to found
+// again, where its blobs were.
+func (h history) warnOfLoneNetwork(given consent) {
+	if given > h.spent || len(h.served) == 0 {
+		return
+	}
+	s := h.served[0]
+	cli.Warnf("warning: founding a new, empty network, though peer %s has run network %s alone, with its data in %s. "+
+		"If that disk is not mounted, or the data has moved, stop this node before anything is stored, and put that right.", s.PeerID, s.Network, s.Dir)
+}
