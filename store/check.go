@@ -12,17 +12,21 @@ import (
 )
 
 // Check verifies that the tables of the index agree with each other and that
-// every byte held is intact. It repairs nothing, reads everything, and
+// every byte held is intact. It adopts files that have appeared, repairs nothing,
+// reads everything, and
 // needs memory for each blob: it is meant for tests. Damage that the store has
 // not come across yet is an error.
 func (s *Store) Check() error {
 	return s.call(func() error {
 		s.reclaiming.Lock() // keeps the snapshot's files in place
 		defer s.reclaiming.Unlock()
+		if _, err := s.survey(); err != nil {
+			return err
+		}
 		if err := s.update(func(t *Tx) error { t.kv.Check(); return nil }); err != nil {
 			return err
 		}
-		present, err := s.listFiles()
+		present, err := listFiles(s.dir)
 		if err != nil {
 			return err
 		}
@@ -133,7 +137,7 @@ func (c *checker) pools() {
 	}
 }
 
-func (c *checker) files(s *Store, present map[fileID]bool) {
+func (c *checker) files(s *Store, present listing) {
 	recorded, unsettled := c.totals(), c.fileIDs(tableUnsettled)
 	for _, id := range c.fileIDs(tableFiles) {
 		f, _ := c.file(id)
@@ -141,8 +145,8 @@ func (c *checker) files(s *Store, present map[fileID]bool) {
 			c.faultf("%s is recorded as %+v, and its extents have %d bytes", id.name(), f, c.live[id])
 		}
 		// Damage may have cut a file short, but nothing makes a settled one grow.
-		if size, err := s.sizeOnDisk(id); err != nil || size > f.size && !slices.Contains(unsettled, id) {
-			c.faults = append(c.faults, errors.Join(fmt.Errorf("%s is recorded with %d bytes and has %d", id.name(), f.size, size), err))
+		if size := stampOf(s.path(id)).size; size > f.size && !slices.Contains(unsettled, id) && s.leftAlone[s.path(id)].size != size {
+			c.faultf("%s is recorded with %d bytes and has %d", id.name(), f.size, size)
 		}
 		if f.sparse() {
 			c.expect(tableSparse, id.key(), nil)
@@ -151,6 +155,7 @@ func (c *checker) files(s *Store, present map[fileID]bool) {
 		delete(c.live, id)
 		delete(present, id)
 	}
+	maps.DeleteFunc(present, func(_ fileID, paths []string) bool { _, ok := s.leftAlone[paths[0]]; return ok })
 	for _, id := range slices.Concat(slices.Collect(maps.Keys(c.live)), slices.Collect(maps.Keys(present)), unsettled) {
 		if _, ok := c.file(id); !ok {
 			c.faultf("%s has no record", id.name())

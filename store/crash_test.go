@@ -92,7 +92,7 @@ func wantSurvivors(r *rig, blobs []testBlob) {
 	r.reclaim()
 	r.wantWhole(blobs...)
 	same(r.t, "damaged slivers", r.usage().Damaged, 0)
-	must(r.t, r.Update(func(tx *Tx) error { _, err := tx.Expire(5, 1<<30); return err }))
+	must(r.t, r.Update(func(tx *Tx) error { _, err := tx.Expire(UnknownEnd, 1<<30); return err }))
 	r.reclaim()
 	same(r.t, "payload bytes left", treeSize(r.t, r.payloadDir()), 0)
 }

@@ -149,7 +149,9 @@ func TestMisplacedPiecesAreCaught(t *testing.T) {
 	r.put(b)
 	// Swap two whole pieces, each with its key and so its checksum.
 	const key, piece = 8, 64<<10 - 32
-	stream := append(b.metadata(), b.slivers(codec.Primary, allShards)...)
+	var start int64 // of the slivers in their run
+	must(t, r.View(func(tx *Tx) error { start = tx.extents(b.id)[0].at.Offset; return nil }))
+	stream := append(make([]byte, start), b.slivers(codec.Primary, allShards)...)
 	editFile(t, r.fileOf(b), func(data []byte) {
 		first := data[bytes.Index(data, stream[piece:][:32])-key:][:key+piece]
 		second := data[bytes.Index(data, stream[2*piece:][:32])-key:][:key+piece]

@@ -1,13 +1,10 @@
 package store
 
 import (
+	"bytes"
 	"errors"
-	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
-	"strconv"
-	"strings"
 	"sync"
 
 	"github.com/walrusd/walrusd/store/internal/boltfile"
@@ -15,53 +12,18 @@ import (
 	"github.com/walrusd/walrusd/store/internal/payload"
 )
 
-// fileID numbers payload files from 1. No number is used twice.
-type fileID uint64
-
-func (f fileID) name() string { return fmt.Sprintf("%010d.db", uint64(f)) }
-
-func (s *Store) payloadDir() string         { return filepath.Join(s.dir, payloadName) }
-func (s *Store) path(f fileID) string       { return filepath.Join(s.dir, payloadName, f.name()) }
-func (s *Store) seed(f fileID) payload.Seed { return payload.NewSeed(s.salt, uint64(f)) }
-
-// listFiles returns the payload files on disk.
-func (s *Store) listFiles() (map[fileID]bool, error) {
-	entries, err := os.ReadDir(s.payloadDir())
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, err
-	}
-	files := make(map[fileID]bool, len(entries))
-	for _, entry := range entries {
-		n, err := strconv.ParseUint(strings.TrimSuffix(entry.Name(), ".db"), 10, 64)
-		if err == nil && fileID(n).name() == entry.Name() {
-			files[fileID(n)] = true
-		}
-	}
-	return files, nil
-}
-
-// sizeOnDisk returns a file's size, which is 0 if it is missing.
-func (s *Store) sizeOnDisk(f fileID) (int64, error) {
-	info, err := os.Stat(s.path(f))
-	if errors.Is(err, fs.ErrNotExist) {
-		return 0, nil
-	} else if err != nil {
-		return 0, err
-	}
-	return info.Size(), nil
-}
-
-func (s *Store) missing(id fileID) bool {
-	_, err := os.Stat(s.path(id))
-	return errors.Is(err, fs.ErrNotExist)
-}
-
 // fileRecord is what the index knows of a payload file. It exists before the
 // file does and until the file is gone.
 type fileRecord struct {
 	size    int64 // on disk
 	written int64 // bytes of extents ever put in it
 	live    int64 // those that the index points at
+	seed    payload.Seed
+	// bare marks a version 1 file that may lack its table of contents.
+	bare bool
+	// heard is the runs that the index has taken into account. What it does not
+	// point at in them is dead; of other runs it knows nothing.
+	heard pieces
 }
 
 func (f fileRecord) dead() int64 { return f.written - f.live }
@@ -74,7 +36,7 @@ func (t *Tx) file(id fileID) (fileRecord, bool) {
 	if value == nil {
 		return fileRecord{}, false
 	}
-	f, err := parseFile(value)
+	f, err := parseFile(value, func() payload.Seed { return payload.SaltedSeed(t.kv.Get(tableMeta, keySalt), uint64(id)) })
 	t.kv.Fail(err)
 	return f, err == nil
 }
@@ -90,8 +52,8 @@ func (t *Tx) fileIDs(table kv.Table) []fileID {
 	return ids
 }
 
-func (t *Tx) addFile(id fileID) {
-	t.kv.Put(tableFiles, id.key(), fileRecord{}.encode())
+func (t *Tx) addFile(id fileID, f fileRecord) {
+	t.kv.Put(tableFiles, id.key(), f.encode())
 	t.kv.Put(tableUnsettled, id.key(), nil)
 	t.kv.Put(tableSparse, id.key(), nil)
 }
@@ -104,10 +66,12 @@ func (t *Tx) changeFile(id fileID, edit func(*fileRecord)) {
 		return
 	}
 	f := old
-	if edit(&f); f == old {
+	edit(&f)
+	value := f.encode()
+	if bytes.Equal(value, old.encode()) {
 		return
 	}
-	t.kv.Put(tableFiles, id.key(), f.encode())
+	t.kv.Put(tableFiles, id.key(), value)
 	t.count(totals{live: f.live - old.live, size: f.size - old.size})
 	if f.sparse() && !old.sparse() {
 		t.kv.Put(tableSparse, id.key(), nil)
@@ -124,32 +88,53 @@ func (t *Tx) deleteFile(id fileID) {
 	}
 }
 
-// settle brings the records of files that are no longer written up to date with
-// the disk. What a crash or a failed write left in them counts as dead.
+// settleFile records the size of a file that will not grow any more.
+func (t *Tx) settleFile(id fileID, size int64) {
+	t.changeFile(id, func(f *fileRecord) {
+		if f.live == 0 || size > f.size { // a file that is cut short should show as such
+			f.size = size
+		}
+	})
+	if t.kv.Get(tableUnsettled, id.key()) != nil {
+		t.kv.Delete(tableUnsettled, id.key())
+	}
+}
+
+// created reports whether this Store made the file, and so knows all its runs.
+func (s *Store) created(id fileID) bool {
+	_, ok := s.own.Load(id)
+	return ok
+}
+
+// settle brings the records of the files that this Store has finished writing up
+// to date with the disk. What a failed write left in them counts as dead.
 func (s *Store) settle(t *Tx) error {
 	for _, id := range t.fileIDs(tableUnsettled) {
-		if f, _ := t.file(id); s.pins.has(id) || f.live > 0 && s.missing(id) {
-			continue // a missing file is for the audit
+		if !s.created(id) || s.pins.has(id) {
+			continue
 		}
-		size, err := s.sizeOnDisk(id)
-		if err != nil {
-			continue // Scrub and Reclaim report such a file
+		var size int64
+		info, err := os.Stat(s.path(id))
+		if err == nil {
+			size = info.Size()
+		} else if f, _ := t.file(id); f.live > 0 || !errors.Is(err, fs.ErrNotExist) {
+			continue
 		}
-		t.changeFile(id, func(f *fileRecord) { f.size, f.written = size, f.written+max(size-f.size, 0) })
-		t.kv.Delete(tableUnsettled, id.key())
+		t.changeFile(id, func(f *fileRecord) { f.written, f.heard = f.written+max(size-f.size, 0), allPieces })
+		t.settleFile(id, size)
 	}
 	return nil
 }
 
-// recoverFiles is settle after a possible crash, which may also have come
-// between deleting a dead file and deleting its record.
-func (s *Store) recoverFiles(t *Tx) error {
+// forgetMissing removes the records of dead files that are not there, as after a
+// crash between deleting a file and deleting its record. One that comes back is
+// adopted.
+func (t *Tx) forgetMissing(files listing) {
 	for _, id := range t.fileIDs(tableSparse) {
-		if f, _ := t.file(id); f.live == 0 && s.missing(id) {
+		if f, _ := t.file(id); f.live == 0 && len(files[id]) == 0 {
 			t.deleteFile(id)
 		}
 	}
-	return s.settle(t)
 }
 
 // pins marks the files that may still gain extents: the one that each lane is

@@ -1,8 +1,6 @@
 package store
 
 import (
-	"bytes"
-	"crypto/rand"
 	"fmt"
 	"path/filepath"
 
@@ -22,76 +20,90 @@ type binding struct {
 	shards  int
 }
 
-func (s *Store) openIndex() error {
-	path := filepath.Join(s.dir, indexName)
-	if err := kv.Inspect(path, s.identify); err != nil {
-		return err
+// label returns what the store's payload files say of it. It must be bound.
+func (s *Store) label() label { return label{s.options.Owner, *s.binding.Load()} }
+
+// openIndex opens the index, or makes a new one. rebuilt says that this takes
+// the place of one that was lost or damaged.
+func (s *Store) openIndex() (rebuilt bool, err error) {
+	d := diagnosis{dir: s.dir, owner: &s.options.Owner}
+	if err := d.examine(); err != nil {
+		return false, err
 	}
-	if s.salt == nil {
-		files, err := s.listFiles()
-		if err != nil {
-			return err
+	if d.rebuild != nil {
+		if err := s.retireIndex(d.rebuild); err != nil {
+			return false, err
 		}
-		if len(files) > 0 {
-			return boltfile.Damagedf("it is missing or empty, yet there are %d payload files", len(files))
-		}
+	} else if d.flaw != nil {
+		log.Warn(d.flaw)
+	} else if d.network == "" && len(d.files) > 0 {
+		_ = d.readLabels() // files that are not this node's bind it to nothing
 	}
-	var err error
-	s.index, err = kv.Open(path, kv.Hooks{
+	s.index, err = kv.Open(filepath.Join(s.dir, indexName), kv.Hooks{
 		BeforeCommit: func() error { return failpoint.Hit(s.dir, failIndexCommit) },
 		AfterCommit:  func() error { return failpoint.Hit(s.dir, failIndexSync) },
 		MakeRoom:     s.ballast.drop,
 	})
 	if err != nil {
-		return err
+		return false, err
+	}
+	if err := s.index.Update(func(tx *kv.Tx) error { return s.prepareIndex(tx, d.binding) }); err != nil {
+		return false, err
+	}
+	return d.rebuild != nil, disk.SyncDir(s.dir)
+}
+
+// prepareIndex brings the index to the current version, and loads the binding.
+// An index that has none gets found, unless that is zero.
+func (s *Store) prepareIndex(tx *kv.Tx, found binding) error {
+	current := record{}.number(formatVersion)
+	if tx.Blank() {
+		for _, table := range tables {
+			tx.Create(table)
+		}
+		tx.Put(tableMeta, keyVersion, current)
+		tx.Put(tableMeta, keyOwner, []byte(s.options.Owner))
+		tx.Put(tableMeta, keyTotals, totals{}.encode())
 	}
 	// The file was unlocked for a moment, so look again.
-	err = s.index.Update(func(tx *kv.Tx) error {
-		if tx.Blank() {
-			for _, table := range tables {
-				tx.Create(table)
-			}
-			tx.Put(tableMeta, keyVersion, record{}.number(formatVersion))
-			tx.Put(tableMeta, keyOwner, []byte(s.options.Owner))
-			tx.Put(tableMeta, keySalt, []byte(rand.Text()))
-			tx.Put(tableMeta, keyTotals, totals{}.encode())
-		}
-		if err := s.identify(tx); err != nil {
-			return err
-		}
-		if current := (record{}).number(formatVersion); !bytes.Equal(tx.Get(tableMeta, keyVersion), current) {
-			tx.Create(tableUnreadable)
-			tx.Put(tableMeta, keyVersion, current)
-		}
-		return nil
-	})
+	version, err := parseIdentity(s.dir, &s.options.Owner, func(key []byte) []byte { return tx.Get(tableMeta, key) })
 	if err != nil {
 		return err
 	}
-	return disk.SyncDir(s.dir)
-}
-
-// identify checks the version and the owner, and loads the salt and the binding.
-func (s *Store) identify(tx *kv.Tx) error {
-	p := parser{rest: tx.Get(tableMeta, keyVersion)}
-	version := p.number(maxNumber)
-	if err := p.end("version"); err != nil {
-		return err
-	}
-	if version > formatVersion {
-		return fmt.Errorf("%w: %s has version %d and this walrusd reads up to %d; upgrade walrusd", ErrNewerFormat, s.dir, version, formatVersion)
-	}
-	owner := tx.Get(tableMeta, keyOwner)
-	if s.salt = bytes.Clone(tx.Get(tableMeta, keySalt)); s.salt == nil || owner == nil {
-		return boltfile.Damagedf("it has no identity")
-	}
-	if string(owner) != s.options.Owner {
-		return fmt.Errorf("%w: %s was made by peer %s and this key is peer %s; use that key, or another --data-dir", ErrWrongOwner, s.dir, owner, s.options.Owner)
+	if version < formatVersion {
+		tx.Create(tableUnreadable)
+		tx.Put(tableMeta, keyVersion, current)
 	}
 	if b, ok := readBinding(tx); ok {
 		s.binding.Store(&b)
+	} else if found.network != "" {
+		tx.Put(tableMeta, keyNetwork, found.encode())
+		s.binding.Store(&found)
 	}
 	return nil
+}
+
+// parseIdentity checks the version in tableMeta and, unless want is nil, the owner.
+func parseIdentity(dir string, want *string, get func(key []byte) []byte) (version int64, err error) {
+	p := parser{rest: get(keyVersion)}
+	version = p.number(maxNumber)
+	if err := p.end("version"); err != nil {
+		return 0, err
+	}
+	if version > formatVersion {
+		return 0, fmt.Errorf("%w: %s has version %d and this walrusd reads up to %d; upgrade walrusd", ErrNewerFormat, dir, version, formatVersion)
+	}
+	if get(keyOwner) == nil || version == 1 && get(keySalt) == nil {
+		return 0, boltfile.Damagedf("it has no identity")
+	}
+	if owner := string(get(keyOwner)); want != nil && owner != *want {
+		return 0, wrongOwner(dir, owner, *want)
+	}
+	return version, nil
+}
+
+func wrongOwner(dir, owner, self string) error {
+	return fmt.Errorf("%w: %s was made by peer %s and this key is peer %s; use that key, or another --data-dir", ErrWrongOwner, dir, owner, self)
 }
 
 func readBinding(tx *kv.Tx) (binding, bool) {
@@ -104,7 +116,7 @@ func readBinding(tx *kv.Tx) (binding, bool) {
 	return b, err == nil
 }
 
-// Network returns the network that Bind recorded, or "".
+// Network returns the network that Bind recorded or the payload files name, or "".
 func (s *Store) Network() string {
 	if b := s.binding.Load(); b != nil {
 		return b.network

@@ -35,7 +35,7 @@ var tables = []kv.Table{
 var (
 	keyVersion = []byte("version")
 	keyOwner   = []byte("owner")
-	keySalt    = []byte("salt")
+	keySalt    = []byte("salt") // only in an index that began as version 1
 	keyNetwork = []byte("network")
 	keyTotals  = []byte("totals")
 	keyScrub   = []byte("scrub")

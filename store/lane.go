@@ -1,15 +1,12 @@
 package store
 
 import (
-	"errors"
 	"fmt"
-	"io/fs"
-	"os"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/walrusd/walrusd/internal/failpoint"
-	"github.com/walrusd/walrusd/store/internal/boltfile"
 	"github.com/walrusd/walrusd/store/internal/disk"
 	"github.com/walrusd/walrusd/store/internal/payload"
 )
@@ -43,13 +40,14 @@ type lane struct {
 
 // draft is an extent on its way to a payload file.
 type draft struct {
-	extent
+	entry
 	parts [][]byte
 }
 
 // run is a payload commit that the index does not know yet. It pins its file.
 type run struct {
-	file fileID
+	file   fileID
+	pieces stretch
 	// The file's figures after this run. Runs may be indexed out of order, or never.
 	size, written int64
 }
@@ -83,9 +81,6 @@ func (s *Store) appendDrafts(l *lane, drafts []*draft) (runs []run, err error) {
 		r, err := s.appendRun(l, pack)
 		if err != nil {
 			s.closeFile(l)
-			if errors.Is(err, boltfile.ErrDamaged) {
-				err = errors.New(err.Error()) // it is not the index that is damaged
-			}
 			return runs, fmt.Errorf("cannot write to %s: %w", s.payloadDir(), err)
 		}
 		runs = append(runs, r)
@@ -104,9 +99,10 @@ func (s *Store) appendRun(l *lane, drafts []*draft) (run, error) {
 	if err := failpoint.Hit(s.dir, failPayloadCommit); err != nil {
 		return run{}, err
 	}
-	at, err := l.writer.Append(parts)
+	first := l.writer.Pieces()
+	at, err := l.writer.Append(s.describeRun(drafts), parts)
 	if err != nil {
-		return run{}, err
+		return run{}, plain(err)
 	}
 	if err := failpoint.Hit(s.dir, failPayloadSynced); err != nil {
 		return run{}, err
@@ -117,7 +113,7 @@ func (s *Store) appendRun(l *lane, drafts []*draft) (run, error) {
 		at = at.Plus(d.bytes(d.written))
 	}
 	s.pins.add(id, 1)
-	return run{id, l.writer.Size(), l.writer.Appended()}, nil
+	return run{id, stretch{first, l.writer.Pieces()}, l.writer.Size(), l.writer.Appended()}, nil
 }
 
 // prepare gives the lane a sound file with room for size bytes.
@@ -137,7 +133,8 @@ func (s *Store) prepare(l *lane, size int64) error {
 	if err := disk.MakeDir(s.payloadDir()); err != nil {
 		return err
 	}
-	id, err := s.registerFile()
+	seed := payload.NewSeed()
+	id, away, err := s.registerFile(seed)
 	if err != nil {
 		return err
 	}
@@ -145,8 +142,11 @@ func (s *Store) prepare(l *lane, size int64) error {
 	if err := failpoint.Hit(s.dir, failPayloadCreate); err != nil {
 		return err
 	}
-	if l.writer, err = payload.Create(s.path(id), s.seed(id), max(s.options.FileSize, size)); err != nil {
+	if l.writer, err = payload.Create(s.home(id), seed, max(s.options.FileSize, size)); err != nil {
 		return err
+	}
+	if away {
+		s.link(id)
 	}
 	if err := failpoint.Hit(s.dir, failPayloadDirSync); err != nil {
 		return err
@@ -154,28 +154,35 @@ func (s *Store) prepare(l *lane, size int64) error {
 	return disk.SyncDir(s.payloadDir())
 }
 
-// registerFile records a new file in the index, and pins it.
-func (s *Store) registerFile() (id fileID, err error) {
+// registerFile records a new file in the index, and pins it. away says that the
+// payload folder looks unmounted or moved.
+func (s *Store) registerFile(seed payload.Seed) (id fileID, away bool, err error) {
+	files, err := listFiles(s.dir)
+	if err != nil {
+		return 0, false, err
+	}
 	err = s.update(func(t *Tx) error {
+		// An index that was restored or rebuilt may be behind the disk, and behind
+		// files that are away. The clock is ahead of them all.
 		last := t.totals().lastFile
-		next := last + 1
-		for ; ; next++ { // an index restored from a backup is behind the disk
-			if _, err := os.Lstat(s.path(next)); errors.Is(err, fs.ErrNotExist) {
-				break
-			} else if err != nil {
-				return err
-			}
+		id = last + 1
+		for present := range files {
+			id = max(id, present+1)
 		}
-		id = next
+		if away = s.away(t, files); away {
+			id = max(id, fileID(max(time.Now().Unix(), 0)))
+		}
 		s.pins.add(id, 1)
+		s.own.Store(id, nil)
 		t.count(totals{lastFile: id - last})
-		t.addFile(id)
+		t.addFile(id, fileRecord{seed: seed})
 		return s.settle(t)
 	})
 	if err != nil && id != 0 {
+		s.own.Delete(id)
 		s.pins.add(id, -1)
 	}
-	return id, err
+	return id, away, err
 }
 
 // closeFile ends the lane's current file. The caller holds l.mu.
@@ -220,7 +227,9 @@ func (s *Store) indexRuns(runs []run, err error, link func(*Tx)) error {
 	if err == nil {
 		err = s.update(func(t *Tx) error {
 			for _, r := range runs {
-				t.changeFile(r.file, func(f *fileRecord) { f.size, f.written = max(f.size, r.size), max(f.written, r.written) })
+				t.changeFile(r.file, func(f *fileRecord) {
+					f.size, f.written, f.heard = max(f.size, r.size), max(f.written, r.written), f.heard.with(r.pieces)
+				})
 			}
 			link(t)
 			return nil
@@ -233,7 +242,7 @@ func (s *Store) indexRuns(runs []run, err error, link func(*Tx)) error {
 		for _, r := range runs {
 			s.retire(r.file) // so that settle can count the orphans
 		}
-		_ = s.update(s.settle) // else the next Reclaim or Open does it
+		_ = s.update(s.settle) // else the next Reclaim does it
 	}
 	return err
 }

@@ -2,13 +2,11 @@ package store
 
 import (
 	"bytes"
-	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"testing"
 
 	"github.com/walrusd/walrusd/codec"
-	"github.com/walrusd/walrusd/store/internal/boltfile"
 )
 
 func TestRefusals(t *testing.T) {
@@ -50,58 +48,6 @@ func wantRefusal(t *testing.T, dir string, o Options, target error, mentions ...
 	if after, _ := os.ReadFile(filepath.Join(dir, indexName)); !bytes.Equal(before, after) {
 		t.Fatal("the refused index was changed")
 	}
-}
-
-func TestDamagedIndexNamesTheFix(t *testing.T) {
-	damages := map[string]func(t *testing.T, path string){
-		"deleted":   func(t *testing.T, path string) { must(t, os.Remove(path)) },
-		"emptied":   func(t *testing.T, path string) { must(t, os.Truncate(path, 0)) },
-		"one page":  func(t *testing.T, path string) { must(t, os.Truncate(path, boltfile.PageSize)) },
-		"truncated": func(t *testing.T, path string) { must(t, os.Truncate(path, 3*boltfile.PageSize)) },
-		"zeroed":    func(t *testing.T, path string) { editFile(t, path, func(data []byte) { clear(data) }) },
-		"garbage after the meta pages": func(t *testing.T, path string) {
-			editFile(t, path, func(data []byte) { _, _ = rand.NewChaCha8([32]byte{}).Read(data[2*boltfile.PageSize:]) })
-		},
-		"flipped owner": func(t *testing.T, path string) { flipIn(t, path, []byte("owner")) },
-	}
-	for name, damage := range damages {
-		t.Run(name, func(t *testing.T) {
-			r := newRig(t, Options{Owner: "owner"})
-			r.put(newBlob(0, 1000))
-			r.reopen(func() {
-				path := filepath.Join(r.dir, indexName)
-				damage(t, path)
-				wantRefusal(t, r.dir, r.options, ErrDamagedIndex, path, "move index.db and payload")
-				must(t, os.RemoveAll(path))
-				must(t, os.RemoveAll(r.payloadDir()))
-			})
-		})
-	}
-}
-
-func TestDamagedRecordFailsItsTransaction(t *testing.T) {
-	r := newRig(t, Options{})
-	must(t, r.Update(func(tx *Tx) error { return tx.SetValue("cursor", []byte("position 41")) }))
-	r.reopen(func() { flipIn(t, filepath.Join(r.dir, indexName), []byte("position 41")) })
-	err := r.View(func(tx *Tx) error { same(t, "value", tx.Value("cursor"), nil); return nil })
-	wantError(t, err, ErrDamagedIndex)
-}
-
-func TestRestoredIndexLeavesNewerFilesAlone(t *testing.T) {
-	r := newRig(t, Options{})
-	first, second := newBlob(0, 1000), newBlob(1, 1000)
-	path := filepath.Join(r.dir, indexName)
-	r.put(first)
-	backup, err := os.ReadFile(path)
-	must(t, err)
-	r.reopen()
-	r.put(second)
-	stray := r.fileOf(second)
-	r.reopen(func() { must(t, os.WriteFile(path, backup, 0o600)) })
-	r.put(second)
-	r.reclaim()
-	must(t, os.Remove(stray))
-	r.wantWhole(first, second)
 }
 
 func TestBadWritesStoreNothing(t *testing.T) {

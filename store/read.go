@@ -105,8 +105,12 @@ func (f *fetcher) open(id fileID) error {
 	if err := failpoint.Hit(s.dir, failPayloadOpen); err != nil {
 		return err
 	}
+	record, err := s.fileRecord(id) // zero for a file that is gone, and then every read fails
+	if err != nil {
+		return err
+	}
 	s.openFiles <- struct{}{}
-	f.file, f.reader = id, payload.Open(s.path(id), s.seed(id))
+	f.file, f.reader = id, payload.Open(s.find(id), record.seed)
 	return nil
 }
 

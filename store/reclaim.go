@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"slices"
 
 	"github.com/walrusd/walrusd/internal/failpoint"
@@ -25,26 +26,28 @@ var errUnreadable = errors.New("part of the file is unreadable")
 // deletes payload files with nothing live, and compacts those that are more
 // than half dead. It goes on past a file that fails, and returns all the errors.
 // A file for whose live bytes the disk has no room waits for a later call, and
-// so does one with anything unreadable in it.
+// so does one with anything unreadable in it. Reclaim also adopts files that have
+// appeared, and describes version 1 files that the start could not.
 func (s *Store) Reclaim(ctx context.Context) (freed int64, err error) {
 	err = s.call(func() error {
 		s.reclaiming.Lock()
 		defer s.reclaiming.Unlock()
-		files, err := s.reclaimable()
-		errs := []error{err}
-		for _, id := range files {
+		files, surveying := s.survey()
+		ids, err := s.reclaimable()
+		errs := []error{surveying, err}
+		for _, id := range ids {
 			if err := s.interrupted(ctx); err != nil {
 				errs = append(errs, err)
 				break
 			}
 			n, err := s.reclaimFile(ctx, id)
 			freed += n
-			if err != nil {
+			if err != nil && !errors.Is(err, errKept) && !errors.Is(err, errUnreadable) {
 				errs = append(errs, fmt.Errorf("cannot reclaim %s: %w", s.path(id), err))
 			}
 		}
 		_ = s.ballast.fit(s.index.Size()) // Write reports it if there is still no room
-		return errors.Join(errs...)
+		return errors.Join(append(errs, s.migrate(files))...)
 	})
 	return max(freed, 0), err
 }
@@ -55,7 +58,7 @@ func (s *Store) reclaimable() (ids []fileID, err error) {
 	var unsettled bool
 	live := map[fileID]int64{}
 	list := func(t *Tx) error {
-		unsettled = slices.ContainsFunc(t.fileIDs(tableUnsettled), func(id fileID) bool { return !s.pins.has(id) })
+		unsettled = slices.ContainsFunc(t.fileIDs(tableUnsettled), func(id fileID) bool { return s.created(id) && !s.pins.has(id) })
 		ids = slices.DeleteFunc(t.fileIDs(tableSparse), t.hasUnreadable)
 		for _, id := range ids {
 			f, _ := t.file(id)
@@ -90,6 +93,10 @@ func (s *Store) reclaimFile(ctx context.Context, id fileID) (freed int64, err er
 	if s.pins.has(id) {
 		return 0, nil
 	}
+	copies, err := s.copies(id)
+	if err != nil {
+		return 0, err
+	}
 	// From here on the file can only lose extents.
 	f, err := s.fileRecord(id)
 	if err != nil || !f.sparse() {
@@ -97,7 +104,7 @@ func (s *Store) reclaimFile(ctx context.Context, id fileID) (freed int64, err er
 	}
 	if f.live > 0 {
 		if s.requireRoom(f.live) != nil {
-			if err := s.hollow(id); err != nil {
+			if err := s.hollow(id, copies); err != nil {
 				log.Debugw("cannot free the dead parts of a payload file", "file", s.path(id), "err", err)
 			}
 			if err := s.requireRoom(f.live); err != nil {
@@ -106,15 +113,26 @@ func (s *Store) reclaimFile(ctx context.Context, id fileID) (freed int64, err er
 			}
 		}
 		moved, err := s.compact(ctx, id)
-		if errors.Is(err, errUnreadable) {
-			return -moved, nil
-		} else if err != nil {
+		if err == nil {
+			copies, err = s.copies(id) // that took a while, and a disk may have been mounted
+		}
+		if err != nil {
 			return 0, err
 		}
 		freed = -moved
 	}
-	size, err := s.removeFile(id)
+	size, err := s.removeFile(id, copies)
 	return freed + size, err
+}
+
+// copies returns the paths of a file that may be deleted or changed: those that
+// have proved to be that file, with nothing in them that the index does not know.
+func (s *Store) copies(id fileID) ([]string, error) {
+	files, err := listFiles(s.dir)
+	if err != nil {
+		return nil, err
+	}
+	return s.review(id, files[id])
 }
 
 // compact moves the live extents of a file to the lane of old data.
@@ -124,8 +142,14 @@ func (s *Store) compact(ctx context.Context, id fileID) (moved int64, err error)
 		if err := s.interrupted(ctx); err != nil {
 			return moved, err
 		}
-		var extents []extent
-		if err := s.view(func(t *Tx) error { extents, from = t.list(tableContents, id.key(), from, maxRun); return nil }); err != nil {
+		var extents []entry
+		err := s.view(func(t *Tx) error {
+			var listed []extent
+			listed, from = t.list(tableContents, id.key(), from, maxRun)
+			extents = t.entries(listed)
+			return nil
+		})
+		if err != nil {
 			return moved, err
 		}
 		var size int64
@@ -142,12 +166,12 @@ func (s *Store) compact(ctx context.Context, id fileID) (moved int64, err error)
 }
 
 // move rewrites the live slivers of extents by way of buf, which fits them.
-func (s *Store) move(extents []extent, buf []byte) error {
+func (s *Store) move(extents []entry, buf []byte) error {
 	f := fetcher{store: s}
 	drafts := make([]*draft, len(extents))
 	for i, e := range extents {
 		size := e.bytes(e.live)
-		if err := f.fetch(e, e.live, e.live, buf[:size]); err != nil {
+		if err := f.fetch(e.extent, e.live, e.live, buf[:size]); err != nil {
 			f.close()
 			return err
 		}
@@ -174,34 +198,44 @@ func (s *Store) move(extents []extent, buf []byte) error {
 
 // removeFile deletes a file with nothing live, and returns its size. The file
 // goes before its record, which on a full disk makes room for that commit.
-func (s *Store) removeFile(id fileID) (int64, error) {
+func (s *Store) removeFile(id fileID, copies []string) (int64, error) {
 	if f, err := s.fileRecord(id); err != nil {
 		return 0, err
 	} else if f.live != 0 {
 		return 0, fmt.Errorf("the index counts %d live bytes in it that belong to no extent", f.live)
 	}
-	size, err := s.sizeOnDisk(id)
-	if err != nil {
-		return 0, err
-	}
 	if err := failpoint.Hit(s.dir, failPayloadRemove); err != nil {
 		return 0, err
 	}
-	if err := os.Remove(s.path(id)); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return 0, err
+	var size int64
+	for _, path := range copies {
+		size = max(size, stampOf(path).size)
+		if err := payload.RemoveContents(contentsPath(path)); err != nil {
+			return 0, err
+		}
+		if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return 0, err
+		}
 	}
 	if err := failpoint.Hit(s.dir, failPayloadRemoved); err != nil {
 		return size, err
 	}
-	if err := disk.SyncDir(s.payloadDir()); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return size, err
+	for _, path := range copies {
+		if err := disk.SyncDir(filepath.Dir(path)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return size, err
+		}
 	}
+	s.places.Delete(id)
 	return size, s.update(func(t *Tx) error { t.deleteFile(id); return nil })
 }
 
 // hollow frees the blocks of a file's dead pieces where they lie. It needs no
 // space itself, so it can make the room that compacting the file takes.
-func (s *Store) hollow(id fileID) error {
+func (s *Store) hollow(id fileID, copies []string) error {
+	path := s.path(id)
+	if !slices.Contains(copies, path) {
+		return errKept
+	}
 	var keep []payload.Range
 	for from := id.key(); from != nil; {
 		err := s.view(func(t *Tx) error {
@@ -224,5 +258,5 @@ func (s *Store) hollow(id fileID) error {
 	if err := failpoint.Hit(s.dir, failPayloadHollow); err != nil {
 		return err
 	}
-	return payload.Hollow(s.path(id), keep)
+	return payload.Hollow(path, keep)
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/store/internal/boltfile"
+	"github.com/walrusd/walrusd/store/internal/payload"
 )
 
 const (
@@ -27,6 +28,8 @@ func (r record) flag(set bool) record {
 	}
 	return append(r, 0)
 }
+
+func (r record) text(b []byte) record { return append(r.number(int64(len(b))), b...) }
 
 func (r record) event(e EventID) record {
 	return binary.AppendUvarint(append(r, e.Transaction[:]...), e.Sequence)
@@ -79,6 +82,7 @@ func (p *parser) number(limit int64) int64 {
 // lacks, or that are left out when zero.
 func (p *parser) more() bool { return len(p.rest) > 0 }
 
+func (p *parser) text() []byte    { return p.take(int(p.number(int64(len(p.rest))))) }
 func (p *parser) flag() bool      { return p.number(1) == 1 }
 func (p *parser) epoch() Epoch    { return Epoch(p.number(math.MaxUint32)) }
 func (p *parser) id() [32]byte    { return [32]byte(p.take(idSize)) }
@@ -198,11 +202,26 @@ func parseExtent(key, value []byte) (extent, error) {
 	return e, p.end("extent")
 }
 
-func (f fileRecord) encode() []byte { return record{}.number(f.size).number(f.written).number(f.live) }
+func (f fileRecord) encode() []byte {
+	r := record{}.number(f.size).number(f.written).number(f.live).number(int64(f.seed)).flag(f.bare)
+	for _, s := range f.heard {
+		r = r.number(s.first).number(s.end)
+	}
+	return r
+}
 
-func parseFile(value []byte) (fileRecord, error) {
+// parseFile calls salted, unless it is nil, for the seed of a version 1 record.
+func parseFile(value []byte, salted func() payload.Seed) (fileRecord, error) {
 	p := parser{rest: value}
-	f := fileRecord{size: p.number(maxNumber), written: p.number(maxNumber), live: p.number(maxNumber)}
+	f := fileRecord{size: p.number(maxNumber), written: p.number(maxNumber), live: p.number(maxNumber), bare: true}
+	if p.more() {
+		f.seed, f.bare = payload.Seed(p.number(math.MaxUint32)), p.flag()
+	} else if salted != nil {
+		f.seed = salted()
+	}
+	for p.more() && !p.bad {
+		f.heard = append(f.heard, stretch{p.number(maxPieces), p.number(maxPieces)})
+	}
 	return f, p.end("file")
 }
 

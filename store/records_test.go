@@ -29,14 +29,14 @@ func FuzzRecords(f *testing.F) {
 		Ref{End: 3, CertifiedEpoch: 1}.encode(),
 		Ref{Pool: ObjectID{1}}.encode(),
 		Task{Due: time.Unix(1e9, 5), Attempts: 2}.encode(),
-		fileRecord{3, 2, 1}.encode(),
+		fileRecord{3, 2, 1, 7, false, pieces{{0, 4}, {6, 9}}}.encode(),
 		totals{1, 2, 3, 4, 5, 6}.encode(),
 	} {
 		f.Add(value)
 	}
 	f.Fuzz(func(t *testing.T, value []byte) {
 		roundTrip(t, value, parseBinding)
-		roundTrip(t, value, parseFile)
+		roundTrip(t, value, func(v []byte) (fileRecord, error) { return parseFile(v, nil) })
 		roundTrip(t, value, parseTotals)
 		roundTrip(t, value, func(v []byte) (Blob, error) { return parseBlob(codec.BlobID{}, v) })
 		roundTrip(t, value, func(v []byte) (Ref, error) { return parseRef(ObjectID{}, v) })
@@ -56,6 +56,21 @@ func FuzzExtent(f *testing.F) {
 		if e, err := parseExtent(key, value); err == nil {
 			same(t, "key", e.key(), key)
 			same(t, "end is in range", e.at.Offset+e.bytes(e.written) > 0, true)
+		}
+	})
+}
+
+func FuzzDescription(f *testing.F) {
+	b := newBlob(0, 5000)
+	f.Add(description{label{"owner", binding{"net", testShards}}, 7, []entry{
+		{extent{id: b.id, unit: int64(b.layout.SliverSize(codec.Primary)), written: allShards, live: codec.ShardRange(2, 5)}, 5000},
+		{extent{id: b.id, kind: kindMetadata, unit: 640, written: whole, live: whole}, 5000},
+	}}.encode())
+	f.Fuzz(func(t *testing.T, text []byte) {
+		if first, err := parseDescription(text); err == nil {
+			second, err := parseDescription(first.encode())
+			must(t, err)
+			same(t, "description", second, first)
 		}
 	})
 }

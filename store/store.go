@@ -43,24 +43,30 @@ var (
 // The steps at which tests inject failures, in the scope of the directory
 // given to Open.
 const (
-	failIndexCommit    failpoint.Name = "store/index-commit"    // before any commit of the index
-	failIndexSync      failpoint.Name = "store/index-sync"      // a commit is visible, and its last sync is due
-	failPayloadCreate  failpoint.Name = "store/payload-create"  // a file is in the index, not yet on disk
-	failPayloadDirSync failpoint.Name = "store/payload-dirsync" // it exists, and its name is not yet synced
-	failPayloadCommit  failpoint.Name = "store/payload-commit"  // before a run is written
-	failPayloadSynced  failpoint.Name = "store/payload-synced"  // a run is on disk, not yet in the index
-	failPayloadOpen    failpoint.Name = "store/payload-open"    // before a file is opened for reading
-	failPayloadRead    failpoint.Name = "store/payload-read"    // before slivers or metadata are read
-	failPayloadHollow  failpoint.Name = "store/payload-hollow"  // before a file's dead blocks are freed
-	failPayloadRemove  failpoint.Name = "store/payload-remove"  // before a dead file is deleted
-	failPayloadRemoved failpoint.Name = "store/payload-removed" // it is deleted, and still in the index
-	failBallast        failpoint.Name = "store/ballast"         // before the ballast grows
+	failIndexCommit     failpoint.Name = "store/index-commit"     // before any commit of the index
+	failIndexSync       failpoint.Name = "store/index-sync"       // a commit is visible, and its last sync is due
+	failIndexRetired    failpoint.Name = "store/index-retired"    // a damaged index has its new name, and there is no other yet
+	failAdopt           failpoint.Name = "store/adopt"            // before extents that were found are indexed
+	failContentsWrite   failpoint.Name = "store/contents-write"   // before a version 1 file gets its table of contents
+	failContentsWritten failpoint.Name = "store/contents-written" // it has one, and the index does not know yet
+	failPayloadCreate   failpoint.Name = "store/payload-create"   // a file is in the index, not yet on disk
+	failPayloadDirSync  failpoint.Name = "store/payload-dirsync"  // it exists, and its name is not yet synced
+	failPayloadCommit   failpoint.Name = "store/payload-commit"   // before a run is written
+	failPayloadSynced   failpoint.Name = "store/payload-synced"   // a run is on disk, not yet in the index
+	failPayloadOpen     failpoint.Name = "store/payload-open"     // before a file is opened for reading
+	failPayloadRead     failpoint.Name = "store/payload-read"     // before slivers or metadata are read
+	failPayloadHollow   failpoint.Name = "store/payload-hollow"   // before a file's dead blocks are freed
+	failPayloadRemove   failpoint.Name = "store/payload-remove"   // before a dead file is deleted
+	failPayloadRemoved  failpoint.Name = "store/payload-removed"  // it is deleted, and still in the index
+	failBallast         failpoint.Name = "store/ballast"          // before the ballast grows
 )
 
 const (
 	indexName   = "index.db"
 	payloadName = "payload"
+	linksName   = "payload-links"
 	ballastName = "ballast"
+	rebuildName = "rebuild-index"
 
 	defaultFileSize = 256 << 20
 	maxFileSize     = 1 << 30
@@ -85,7 +91,6 @@ type Options struct {
 type Store struct {
 	dir     string
 	options Options // with the defaults filled in
-	salt    []byte
 	index   *kv.DB
 	binding atomic.Pointer[binding] // nil until the first Bind
 
@@ -93,6 +98,8 @@ type Store struct {
 	lanes     [laneCount]lane
 	idleLanes chan *lane // the lanes for large writes that are not in use
 	pins      pins
+	own       sync.Map      // the fileIDs that this Store has created
+	places    sync.Map      // fileID → path, for files that were found away from home
 	openFiles chan struct{} // a token for each file open for reading
 	ballast   ballast
 	admitted  admissions
@@ -101,8 +108,11 @@ type Store struct {
 	damaged  atomic.Int64
 	troubled chan struct{} // wakes watch
 
-	scrubbing  sync.Mutex // one Scrub at a time
-	reclaiming sync.Mutex // one Reclaim, Check or audit at a time
+	scrubbing sync.Mutex // one Scrub at a time
+	// reclaiming is held to delete, adopt or describe files, and guards the fields below.
+	reclaiming sync.Mutex
+	running    bool             // Open has returned
+	leftAlone  map[string]stamp // by path
 
 	life  context.Context // ends when Close begins
 	end   context.CancelFunc
@@ -111,9 +121,12 @@ type Store struct {
 	close func() error
 }
 
-// Open opens the store in a node's data directory, creating it if need be. It
-// fails at once with ErrLocked, ErrWrongOwner, ErrNewerFormat or
-// ErrDamagedIndex, and then leaves the directory as it was.
+// Open opens the store in a node's data directory, creating it if need be. An
+// index that is lost or damaged is rebuilt from the payload files: each blob in
+// them is then set aside, as Ref describes, and there are no other refs and no
+// values. Open fails at once with ErrLocked, ErrWrongOwner or ErrNewerFormat, or
+// with ErrDamagedIndex if it cannot rebuild, and then leaves the directory as it
+// was.
 func Open(dir string, o Options) (*Store, error) {
 	if o.Capacity < 0 || o.FileSize < 0 || o.FileSize > maxFileSize {
 		return nil, fmt.Errorf("store options out of range: capacity %d, file size %d", o.Capacity, o.FileSize)
@@ -121,8 +134,18 @@ func Open(dir string, o Options) (*Store, error) {
 	if o.FileSize == 0 {
 		o.FileSize = defaultFileSize
 	}
+	s, err := start(dir, o)
+	if errors.Is(err, boltfile.ErrDamaged) { // it passed the first look, and is now marked
+		if s, again := start(dir, o); !errors.Is(again, ErrLocked) { // bbolt may be stuck with the lock
+			return s, again
+		}
+	}
+	return s, err
+}
+
+func start(dir string, o Options) (*Store, error) {
 	s := &Store{dir: dir, options: o, openFiles: make(chan struct{}, maxOpenFiles), damage: make(chan struct{}, 1)}
-	s.troubled = make(chan struct{}, 1)
+	s.troubled, s.leftAlone = make(chan struct{}, 1), map[string]stamp{}
 	s.ballast.dir = dir
 	s.idleLanes = make(chan *lane, 2)
 	s.idleLanes <- &s.lanes[laneLargeA]
@@ -137,6 +160,7 @@ func Open(dir string, o Options) (*Store, error) {
 		return nil, s.explain(err)
 	}
 	s.reclaiming.Lock()
+	s.running = true
 	s.calls.Go(s.watch)
 	return s, nil
 }
@@ -145,7 +169,8 @@ func (s *Store) open() error {
 	if err := disk.MakeDir(filepath.Clean(s.dir)); err != nil {
 		return fmt.Errorf("cannot create the data directory: %w", err)
 	}
-	if err := s.openIndex(); err != nil {
+	rebuilt, err := s.openIndex()
+	if err != nil {
 		return err
 	}
 	if s.options.Reserve == 0 {
@@ -155,9 +180,18 @@ func (s *Store) open() error {
 		}
 		s.options.Reserve = min(total/20, 1<<30)
 	}
-	// Neither step may keep a node on a full disk from serving.
-	if err := s.update(s.recoverFiles); err != nil && !disk.IsFull(err) {
+	// No step may keep a node with a full or failing disk from serving the rest.
+	files, err := s.survey()
+	if err == nil {
+		err = s.update(func(t *Tx) error { t.forgetMissing(files); return nil })
+	}
+	if errors.Is(err, boltfile.ErrDamaged) {
 		return err
+	} else if err != nil {
+		log.Warnw("cannot bring the index up to date with the payload files; the node tries again later", "err", s.explain(err))
+	}
+	if u, err := s.Usage(); rebuilt && err == nil {
+		log.Warnf("the new index has %d blobs with %d bytes, from %d payload files. They are set aside until the node has caught up with the chain", u.Blobs, u.LiveBytes, len(files))
 	}
 	if err := s.ballast.fit(s.index.Size()); err != nil {
 		log.Warnw("cannot set aside disk space for deletions; writes are refused until there is room", "dir", s.dir, "err", err)
@@ -208,14 +242,21 @@ func (s *Store) explain(err error) error {
 	case err == nil, errors.Is(err, ErrDamagedIndex), errors.Is(err, ErrDiskFull):
 		return err
 	case errors.Is(err, kv.ErrLocked):
-		return fmt.Errorf("%w: another walrusd has %s open; stop it, or choose another --data-dir", ErrLocked, s.dir)
+		return errLocked(s.dir)
 	case errors.Is(err, boltfile.ErrDamaged):
-		return fmt.Errorf("%w: %s is %w; stop the node, then restore the data directory from a backup, or move %s and %s out of it and the node heals from its peers",
-			ErrDamagedIndex, filepath.Join(s.dir, indexName), err, indexName, payloadName)
+		fix := "restart the node, which then rebuilds it from the payload files"
+		if s.askForRebuild() != nil {
+			fix = "stop the node and create an empty file " + filepath.Join(s.dir, rebuildName) + "; the next start then rebuilds it from the payload files"
+		}
+		return fmt.Errorf("%w: %s is %w; %s", ErrDamagedIndex, filepath.Join(s.dir, indexName), err, fix)
 	case disk.IsFull(err):
 		return fmt.Errorf("%w: free some space in %s: %w", ErrDiskFull, s.dir, err)
 	}
 	return err
+}
+
+func errLocked(dir string) error {
+	return fmt.Errorf("%w: another walrusd has %s open; stop it, or choose another --data-dir", ErrLocked, dir)
 }
 
 // View runs fn on a snapshot of the index. All that it sees is on disk.

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"errors"
 	"slices"
 	"time"
 )
@@ -38,16 +39,33 @@ func (s *Store) watch() {
 	}
 }
 
-// audit marks what is in missing files as unreadable.
+// audit marks what is in missing or shortened files as unreadable, adopts what is
+// in files that have grown, and migrates version 1 files.
 func (s *Store) audit() {
-	var ids []fileID
-	if err := s.view(func(t *Tx) error { ids = t.fileIDs(tableFiles); return nil }); err != nil {
-		log.Warnw("cannot compare the payload files with the index", "err", s.explain(err))
-	}
-	for _, id := range ids {
-		if s.life.Err() == nil && s.missing(id) {
-			s.verifyFile(id)
+	files, err := listFiles(s.dir)
+	sizes := map[fileID]int64{}
+	err = errors.Join(err, s.view(func(t *Tx) error {
+		for _, id := range t.fileIDs(tableFiles) {
+			if f, _ := t.file(id); !s.created(id) {
+				sizes[id] = f.size
+			}
 		}
+		return nil
+	}))
+	for id, recorded := range sizes {
+		if s.life.Err() != nil {
+			return
+		}
+		if size := stampOf(s.path(id)).size; size < recorded {
+			s.verifyFile(id)
+		} else if size > recorded {
+			if _, failure := s.review(id, files[id]); !errors.Is(failure, errKept) {
+				err = errors.Join(err, failure)
+			}
+		}
+	}
+	if err = errors.Join(err, s.migrate(files)); err != nil && s.life.Err() == nil {
+		log.Warnw("cannot finish the check of the payload files; the node tries again later", "err", s.explain(err))
 	}
 }
 
@@ -67,13 +85,22 @@ func (s *Store) retry() (again bool) {
 		}
 		return nil
 	})
+	if len(ids) == 0 {
+		return err != nil
+	}
+	s.reclaiming.Lock()
+	files, err := s.survey() // files may have come back, and to another place
+	s.reclaiming.Unlock()
+	if err != nil {
+		log.Debugw("cannot look for payload files", "err", s.explain(err))
+	}
 	for _, id := range ids {
-		if s.life.Err() != nil || s.missing(id) {
+		if s.life.Err() != nil || len(files[id]) == 0 {
 			continue
 		}
 		if err := s.verifyAll(tableUnreadable, id); err != nil {
 			log.Debugw("cannot try a payload file again", "file", s.path(id), "err", s.explain(err))
 		}
 	}
-	return err != nil || len(ids) > 0
+	return true
 }

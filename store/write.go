@@ -65,14 +65,14 @@ func (s *Store) draft(ws []Write) (drafts []*draft, err error) {
 			}
 			if len(w.Metadata) > 0 {
 				e := extent{id: w.ID, kind: kindMetadata, unit: int64(len(w.Metadata)), written: whole}
-				drafts = append(drafts, &draft{e, [][]byte{w.Metadata}})
+				drafts = append(drafts, &draft{entry{e, b.Size}, [][]byte{w.Metadata}})
 			}
 			if w.Shards.Empty() {
 				continue
 			}
 			missing := w.Shards.Minus(t.held(w.ID, kind(w.Axis)))
 			for part := range missing.Split(int(s.runLimit() / unit)) {
-				d := &draft{extent: extent{id: w.ID, kind: kind(w.Axis), unit: unit, written: part}}
+				d := &draft{entry: entry{extent{id: w.ID, kind: kind(w.Axis), unit: unit, written: part}, b.Size}}
 				for sp := range spans(part, w.Shards, part) {
 					d.parts = append(d.parts, w.Data[sp.from*unit:][:int64(len(sp.shards))*unit])
 				}
@@ -172,7 +172,7 @@ func (s *Store) writeSmall(drafts []*draft) error {
 		runs, err = s.appendDrafts(&s.lanes[laneSmall], b.drafts)
 	}
 	close(b.appended) // the next batch writes while this one is indexed
-	b.err = s.indexRuns(runs, err, func(t *Tx) { t.adoptAll(b.drafts) })
+	b.err = s.indexRuns(runs, err, func(t *Tx) { t.linkAll(b.drafts) })
 	return b.err
 }
 
@@ -192,18 +192,18 @@ func (s *Store) writeLarge(drafts []*draft) error {
 		})
 	}
 	err := group.Wait()
-	return s.indexRuns(slices.Concat(runs...), err, func(t *Tx) { t.adoptAll(drafts) })
+	return s.indexRuns(slices.Concat(runs...), err, func(t *Tx) { t.linkAll(drafts) })
 }
 
-func (t *Tx) adoptAll(drafts []*draft) {
+func (t *Tx) linkAll(drafts []*draft) {
 	for _, d := range drafts {
-		t.adopt(d.extent)
+		t.link(d.extent)
 	}
 }
 
-// adopt indexes as much of a newly written extent as is still wanted, in
+// link indexes as much of a newly written extent as is still wanted, in
 // place of unreadable copies.
-func (t *Tx) adopt(e extent) {
+func (t *Tx) link(e extent) {
 	if _, ok := t.validBlob(e.id); !ok {
 		return
 	}

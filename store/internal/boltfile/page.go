@@ -109,6 +109,9 @@ func (p *Page) ID() uint64 { return p.id }
 // Forget makes the next Load read the file.
 func (p *Page) Forget() { p.id = 0 }
 
+// Overflow returns how many further pages the node claims.
+func (p *Page) Overflow() int64 { return int64(p.overflow()) }
+
 // Leaf reports whether the page holds values rather than children.
 func (p *Page) Leaf() bool { return p.kind() == kindLeaf }
 

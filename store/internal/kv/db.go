@@ -6,7 +6,6 @@ package kv
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -96,34 +95,6 @@ func open(path string, options bolt.Options) (*DB, error) {
 		return nil, err
 	}
 	return nil, boltfile.Damagedf("%v", err)
-}
-
-// Inspect runs fn on a file without writing to it, and then checks that the
-// file is safe to Open. If the file is absent or blank, fn is not called.
-func Inspect(path string, fn func(*Tx) error) error {
-	info, err := os.Stat(path)
-	if errors.Is(err, fs.ErrNotExist) || err == nil && info.Size() == 0 {
-		return nil
-	}
-	db, err := open(path, bolt.Options{ReadOnly: true})
-	if err != nil {
-		return err
-	}
-	defer db.Close()
-	return db.View(func(tx *Tx) error {
-		if info, err = db.file.Stat(); err != nil {
-			return err
-		}
-		if info.Size() < tx.bolt.Size() {
-			return boltfile.Damagedf("the file has %d of its %d bytes", info.Size(), tx.bolt.Size())
-		}
-		if !tx.Blank() {
-			if err := fn(tx); err != nil {
-				return err
-			}
-		}
-		return boltfile.CheckSpine(db.file, tx.bolt.ID())
-	})
 }
 
 // Open opens or creates a file, and locks it.

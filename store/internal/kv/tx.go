@@ -73,13 +73,18 @@ func (t *Tx) bucket(table Table) *bolt.Bucket {
 	return b
 }
 
-func (t *Tx) unseal(table Table, key, sealed []byte) []byte {
+func unseal(table Table, key, sealed []byte) ([]byte, error) {
 	n := len(sealed) - sumSize
 	if n < 0 || binary.BigEndian.Uint32(sealed[n:]) != sum(key, sealed[:n]) {
-		t.Fail(boltfile.Damagedf("record %.80x of table %q fails its checksum", key, table))
-		return nil
+		return nil, boltfile.Damagedf("record %.80x of table %q fails its checksum", key, table)
 	}
-	return sealed[:n:n]
+	return sealed[:n:n], nil
+}
+
+func (t *Tx) unseal(table Table, key, sealed []byte) []byte {
+	value, err := unseal(table, key, sealed)
+	t.Fail(err)
+	return value
 }
 
 // Get returns the value of a key, or nil.

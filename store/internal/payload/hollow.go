@@ -17,14 +17,14 @@ type Range struct {
 }
 
 // Hollow returns to the file system every page of a file that a Reader does not
-// need for the ranges. bbolt cannot open the file afterwards. Nothing is freed
-// unless all the ranges can be located.
+// need for the ranges and the notes of their runs. bbolt cannot open the file
+// afterwards. Nothing is freed unless all the ranges can be located.
 func Hollow(path string, keep []Range) error {
 	r := Open(path, 0)
 	defer r.Close()
 	type pages struct{ first, end int64 }
 	var needed []pages
-	for _, k := range keep {
+	for _, k := range slices.Concat(keep, r.noteRanges(keep)) {
 		for at := k.At.Plus(-(k.At.Offset % PieceSize)); at.Offset < k.At.Offset+k.Size; at = at.Plus(PieceSize) {
 			offset, size, err := r.locate(at)
 			if err != nil {
@@ -57,4 +57,27 @@ func Hollow(path string, keep []Range) error {
 		from = max(from, p.end)
 	}
 	return errors.Join(file.Sync(), file.Close())
+}
+
+// noteRanges returns where the notes are of the runs that the ranges lie in.
+func (r *Reader) noteRanges(keep []Range) (notes []Range) {
+	seen := map[uint64]bool{}
+	for _, k := range keep {
+		if seen[k.At.Root] || r.path[0].Load(r.src, k.At.Root) != nil {
+			continue
+		}
+		seen[k.At.Root] = true
+		first, _ := r.firstPiece(&r.path[0])
+		run := Run{k.At.Root, first}
+		starts := []Address{run.start()}
+		if at, ok := r.closingNote(run); ok {
+			starts = append(starts, at)
+		}
+		for _, at := range starts {
+			if note, ok := r.noteAt(at); ok {
+				notes = append(notes, Range{at, note.size()})
+			}
+		}
+	}
+	return notes
 }

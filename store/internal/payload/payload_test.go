@@ -28,6 +28,8 @@ type testRun struct {
 	data []byte
 }
 
+func testText(run int) []byte { return bytes.Repeat([]byte{byte(run)}, 100) }
+
 // writeFile makes a file with a run for each list of part sizes.
 func writeFile(t testing.TB, sizes ...[]int) (path string, runs []testRun) {
 	path = filepath.Join(t.TempDir(), "file.db")
@@ -41,7 +43,7 @@ func writeFile(t testing.TB, sizes ...[]int) (path string, runs []testRun) {
 			_, _ = random.Read(parts[i])
 		}
 		must(t, w.Check())
-		at, err := w.Append(parts)
+		at, err := w.Append(testText(len(runs)), parts)
 		must(t, err)
 		runs = append(runs, testRun{at, slices.Concat(parts...)})
 	}
@@ -77,7 +79,7 @@ func TestReaderAgreesWithBolt(t *testing.T) {
 		return tx.ForEach(func(name []byte, b *bolt.Bucket) error {
 			var data []byte
 			err := b.ForEach(func(_, piece []byte) error { data = append(data, piece...); return nil })
-			if uint64(b.Root()) != runs[0].at.Root || !bytes.HasPrefix(data, runs[0].data) {
+			if uint64(b.Root()) != runs[0].at.Root || !bytes.HasPrefix(data[runs[0].at.Offset%PieceSize:], runs[0].data) {
 				t.Errorf("bbolt disagrees about run %x", name)
 			}
 			runs = runs[1:]
@@ -94,7 +96,7 @@ func TestCheckNoticesDamagedSpine(t *testing.T) {
 	w, err := Create(path, testSeed, 1<<20)
 	must(t, err)
 	defer w.Close()
-	at, err := w.Append([][]byte{{1}})
+	at, err := w.Append(nil, [][]byte{{1}})
 	must(t, err)
 	// The run's root is followed by the root of the file and the free list.
 	for _, page := range []int64{int64(at.Root) + 1, int64(at.Root) + 2} {
@@ -117,7 +119,7 @@ func TestAppendToTruncatedFileFails(t *testing.T) {
 	if err := os.Truncate(path, 0); err != nil {
 		t.Skip("this system does not truncate mapped files")
 	}
-	if _, err := w.Append([][]byte{{1}}); !errors.Is(err, boltfile.ErrDamaged) {
+	if _, err := w.Append(nil, [][]byte{{1}}); !errors.Is(err, boltfile.ErrDamaged) {
 		t.Errorf("Append returned %v", err)
 	}
 	must(t, w.Close())
@@ -146,6 +148,16 @@ func FuzzReader(f *testing.F) {
 				t.Fatalf("wrong bytes, or an error that is not damage: %v", err)
 			}
 		}
+		found, err := r.Runs()
+		must(t, err)
+		r.Matches(found, testSeed)
+		for _, run := range found {
+			note, ok := r.Note(run, func(seed Seed) bool { return seed == testSeed })
+			if ok && !bytes.Equal(note.Text, testText(int(note.Text[0]))) {
+				t.Fatalf("a wrong note: %+v", note)
+			}
+		}
+		parseContents(image)
 		if err := boltfile.CheckSpine(r.src, 1+len(runs)); err != nil && !errors.Is(err, boltfile.ErrDamaged) {
 			t.Fatal(err)
 		}

@@ -3,6 +3,7 @@ package payload
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"sync"
@@ -20,6 +21,10 @@ type Reader struct {
 	seed Seed
 
 	path [3]boltfile.Page // the pages last seen at each depth; a run has no more levels
+
+	// The leaves near root leavesOf by piece number, once a branch has failed.
+	leaves   map[int64]uint64
+	leavesOf uint64
 
 	// The piece last read, so that neighbouring slivers share a read.
 	held   Address // of its first byte; zero if there is none
@@ -43,7 +48,7 @@ func Open(path string, seed Seed) *Reader {
 		src = unopened{err}
 	}
 	r := readerPool.Get().(*Reader)
-	r.file, r.src, r.seed, r.held = file, src, seed, Address{}
+	r.file, r.src, r.seed, r.held, r.leaves = file, src, seed, Address{}, nil
 	for i := range r.path {
 		r.path[i].Forget()
 	}
@@ -56,6 +61,20 @@ func (r *Reader) Close() {
 		_ = r.file.Close() // nothing was written
 	}
 	readerPool.Put(r)
+}
+
+func (r *Reader) size() (int64, error) {
+	switch src := r.src.(type) {
+	case unopened:
+		return 0, src.err
+	case interface{ Size() int64 }:
+		return src.Size(), nil
+	}
+	info, err := r.file.Stat()
+	if err != nil {
+		return 0, err
+	}
+	return info.Size(), nil
 }
 
 // Read checks the n bytes at an address and, unless p is nil, copies them to p.
@@ -95,20 +114,41 @@ func (r *Reader) load(at Address) error {
 }
 
 func (r *Reader) fetch(at Address) error {
-	offset, size, err := r.locate(at)
+	key, piece, err := r.entry(at)
+	if errors.Is(err, errNoLeaf) {
+		if leaf, ok := r.leafNear(at); ok {
+			key, piece, err = r.entry(Address{leaf, at.Offset})
+		}
+	}
 	if err != nil {
 		return err
 	}
-	entry := r.buffer[:keySize+size]
-	if err := boltfile.ReadAt(r.src, entry, offset); err != nil {
-		return err
-	}
-	r.piece = entry[keySize:]
-	number := at.Offset / PieceSize
-	if int64(binary.BigEndian.Uint32(entry)) != number || binary.BigEndian.Uint32(entry[4:]) != r.seed.sum(entry[:4], r.piece) {
-		return boltfile.Damagedf("piece %d fails its checksum", number)
+	if r.piece = piece; !r.seed.passes(key, piece) {
+		return boltfile.Damagedf("piece %d fails its checksum", at.Offset/PieceSize)
 	}
 	return nil
+}
+
+// errNoLeaf marks damage on the way from a run's root to a piece.
+var errNoLeaf = errors.New("cannot find a piece")
+
+// entry reads a piece and its key into r.buffer, and checks only its number.
+func (r *Reader) entry(at Address) (key, piece []byte, err error) {
+	offset, size, err := r.locate(at)
+	if errors.Is(err, boltfile.ErrDamaged) {
+		return nil, nil, fmt.Errorf("%w: %w", errNoLeaf, err)
+	} else if err != nil {
+		return nil, nil, err
+	}
+	r.held = Address{}
+	entry := r.buffer[:keySize+size]
+	if err := boltfile.ReadAt(r.src, entry, offset); err != nil {
+		return nil, nil, err
+	}
+	if number := at.Offset / PieceSize; int64(binary.BigEndian.Uint32(entry)) != number {
+		return nil, nil, boltfile.Damagedf("piece %d fails its checksum", number)
+	}
+	return entry[:keySize], entry[keySize:], nil
 }
 
 // locate returns the file offset of the key of the piece that holds an

@@ -4,9 +4,11 @@
 // top-level bucket whose values are the committed bytes, cut into pieces. A
 // later commit never touches a run's pages, so the bucket's root page is a
 // stable address, and reading needs neither a map nor the file's meta pages.
+// A run carries a Note that says what is in it.
 package payload
 
 import (
+	"crypto/rand"
 	"encoding/binary"
 	"errors"
 	"hash/crc32"
@@ -40,13 +42,24 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 // Seed tells one file's checksums from those of every other file.
 type Seed uint32
 
-// NewSeed returns the seed of a file of the store that salt identifies.
-func NewSeed(salt []byte, file uint64) Seed {
+// NewSeed returns a seed for a new file.
+func NewSeed() Seed {
+	var b [4]byte
+	rand.Read(b[:])
+	return Seed(binary.BigEndian.Uint32(b[:]))
+}
+
+// SaltedSeed returns the seed of a version 1 file, whose index has the salt.
+func SaltedSeed(salt []byte, file uint64) Seed {
 	return Seed(crc32.Update(crc32.Checksum(salt, castagnoli), castagnoli, binary.BigEndian.AppendUint64(nil, file)))
 }
 
 func (s Seed) sum(number, piece []byte) uint32 {
 	return crc32.Update(crc32.Update(uint32(s), castagnoli, number), castagnoli, piece)
+}
+
+func (s Seed) passes(key, piece []byte) bool {
+	return binary.BigEndian.Uint32(key[4:]) == s.sum(key[:4], piece)
 }
 
 // Address locates a byte in a file.
@@ -121,12 +134,27 @@ func (w *Writer) Check() error {
 	return boltfile.CheckSpine(w.file, w.tx)
 }
 
-// Append durably adds the concatenation of parts as one run, and returns the
-// address of its first byte.
-func (w *Writer) Append(parts [][]byte) (Address, error) {
+// Pieces returns how many pieces all runs have.
+func (w *Writer) Pieces() int64 { return int64(w.pieces) }
+
+// Append durably adds the concatenation of parts as one run, with a note of that
+// text, and returns the address of the first part.
+func (w *Writer) Append(text []byte, parts [][]byte) (Address, error) {
+	var size int64
+	for _, part := range parts {
+		size += int64(len(part))
+	}
+	note := Note{Seed: w.seed, First: int64(w.pieces), Count: 1, Text: text}
+	if note.size()+size > PieceSize {
+		note.Count = (2*note.size() + size + PieceSize - 1) / PieceSize
+	}
+	encoded := note.encode()
+	if parts = append([][]byte{encoded}, parts...); note.Count > 1 {
+		parts = append(parts, encoded)
+	}
 	pieces, release := cut(parts)
 	defer release()
-	at := Address{Offset: int64(w.pieces) * PieceSize}
+	at := note.Data(Run{})
 	err := boltfile.Guard(func() (err error) {
 		at.Root, err = w.commit(pieces)
 		return err
@@ -147,9 +175,7 @@ func (w *Writer) Append(parts [][]byte) (Address, error) {
 	}
 	w.size = info.Size()
 	w.pieces += uint32(len(pieces))
-	for _, part := range parts {
-		w.bytes += int64(len(part))
-	}
+	w.bytes += size
 	return at, nil
 }
 

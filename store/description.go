@@ -1,0 +1,196 @@
+package store
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"iter"
+
+	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/store/internal/payload"
+)
+
+// label says whose a payload file is.
+type label struct {
+	owner string
+	binding
+}
+
+// entry is an extent, with what the index would otherwise say of its blob.
+type entry struct {
+	extent
+	blobSize int64
+}
+
+// description is the text of a payload.Note. In a run, its entries have no root,
+// and their offsets count from the end of the note.
+type description struct {
+	label
+	// fileSize is 0 in a run. In a table of contents, it is the size up to which
+	// the index knew the file.
+	fileSize int64
+	entries  []entry
+}
+
+func (d description) encode() []byte {
+	r := record{}.number(formatVersion).text([]byte(d.owner)).text(d.binding.encode()).number(d.fileSize)
+	for _, e := range d.entries {
+		r = record(append(r, e.id[:]...)).number(e.blobSize).number(int64(e.kind)).number(e.at.Offset).number(int64(e.at.Root))
+		r = r.number(e.unit).shards(e.written).shards(e.written.Minus(e.live))
+	}
+	return r
+}
+
+var errNoDescription = errors.New("no description")
+
+func parseDescription(text []byte) (d description, err error) {
+	p := parser{rest: text}
+	if version := p.number(maxNumber); version > formatVersion {
+		return d, fmt.Errorf("%w: a payload file has version %d and this walrusd reads up to %d; upgrade walrusd", ErrNewerFormat, version, formatVersion)
+	}
+	d.owner = string(p.text())
+	d.binding, err = parseBinding(p.text())
+	d.fileSize = p.number(maxNumber)
+	for p.more() && !p.bad {
+		var e entry
+		e.id, e.blobSize, e.kind = p.id(), p.number(maxNumber), kind(p.number(int64(kindMetadata)))
+		e.at.Offset, e.at.Root, e.unit, e.written = p.number(maxOffset), p.uvarint(), p.number(maxNumber), p.shards()
+		e.live = e.written.Minus(p.shards())
+		p.bad = p.bad || !e.fits(d.shards)
+		d.entries = append(d.entries, e)
+	}
+	if err != nil || p.bad || d.network == "" || d.shards < codec.MinShards {
+		return description{}, errNoDescription
+	}
+	return d, nil
+}
+
+// fits reports whether the entry could be part of a blob on that many shards.
+func (e entry) fits(shards int) bool {
+	if e.kind == kindMetadata {
+		return e.unit > 0 && e.unit <= maxMetadata && e.written == whole
+	}
+	layout, err := codec.NewLayout(shards, e.blobSize)
+	return err == nil && e.unit == int64(layout.SliverSize(codec.Axis(e.kind))) && e.written.Minus(codec.ShardRange(0, shards)).Empty()
+}
+
+// describeRun returns the text of the note for a run of drafts.
+func (s *Store) describeRun(drafts []*draft) []byte {
+	d := description{label: s.label(), entries: make([]entry, len(drafts))}
+	var at payload.Address
+	for i, draft := range drafts {
+		e := draft.entry
+		e.at, e.live = at, e.written
+		d.entries[i], at = e, at.Plus(e.bytes(e.written))
+	}
+	return d.encode()
+}
+
+// scan is a payload file that is being read without the index.
+type scan struct {
+	*payload.Reader
+	path string
+	runs []payload.Run
+	// trouble is a failed read that may have hidden runs.
+	trouble error
+}
+
+// openScan lists a file's runs. The caller closes the result.
+func openScan(path string) *scan {
+	f := &scan{Reader: payload.Open(path, 0), path: path}
+	f.runs, f.trouble = f.Runs()
+	return f
+}
+
+// identity is what a payload file says of itself as a whole.
+type identity struct {
+	label
+	seed payload.Seed
+	// bare says that the file is of version 1, and described by a table of contents.
+	bare bool
+}
+
+// identify fails with errNoDescription for a file that says nothing of itself.
+func (f *scan) identify() (identity, error) {
+	notes, err := payload.ReadContents(contentsPath(f.path))
+	if len(notes) > 0 && f.Matches(f.runs, notes[0].Seed) {
+		d, err := parseDescription(notes[0].Text)
+		return identity{d.label, notes[0].Seed, true}, err
+	}
+	for i, run := range f.runs {
+		if note, ok := f.Note(run, func(seed payload.Seed) bool { return f.Matches(f.runs[i:], seed) }); ok {
+			d, err := parseDescription(note.Text)
+			return identity{d.label, note.Seed, false}, err
+		}
+	}
+	if errors.Is(err, fs.ErrNotExist) {
+		err = nil
+	}
+	return identity{}, cmp.Or(f.trouble, err, errNoDescription)
+}
+
+// is reports whether this is the file with that seed.
+func (f *scan) is(seed payload.Seed) bool {
+	if len(f.runs) == 0 {
+		return false
+	}
+	_, noted := f.Note(f.runs[0], func(s payload.Seed) bool { return s == seed })
+	return noted || f.Matches(f.runs, seed)
+}
+
+// described yields the pieces and the extents of each run that has an intact
+// description, but for those that start in known.
+func (f *scan) described(seed payload.Seed, known pieces) iter.Seq2[stretch, []entry] {
+	return func(yield func(stretch, []entry) bool) {
+		var last stretch // a run that has lost a branch is listed in parts
+		for _, run := range f.runs {
+			if known.has(run.First) || last.has(run.First) {
+				continue
+			}
+			note, ok := f.Note(run, func(s payload.Seed) bool { return s == seed })
+			if !ok {
+				continue
+			}
+			d, err := parseDescription(note.Text)
+			if err != nil {
+				continue
+			}
+			for i := range d.entries {
+				d.entries[i].at = note.Data(run).Plus(d.entries[i].at.Offset)
+			}
+			if last = (stretch{note.First, note.First + note.Count}); !yield(last, d.entries) {
+				return
+			}
+		}
+	}
+}
+
+// contents is a version 1 file's table of contents.
+type contents struct {
+	seed     payload.Seed
+	fileSize int64
+	entries  []entry
+	complete bool
+}
+
+// readContents returns what is intact of the table of contents of a payload
+// file, or nil if that is nothing.
+func readContents(path string) (*contents, error) {
+	notes, err := payload.ReadContents(contentsPath(path))
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	} else if len(notes) == 0 {
+		return nil, err
+	}
+	c := &contents{seed: notes[0].Seed, complete: int64(len(notes)) == notes[0].Count}
+	for _, note := range notes {
+		d, err := parseDescription(note.Text)
+		if err != nil {
+			c.complete = false
+			continue
+		}
+		c.fileSize, c.entries = d.fileSize, append(c.entries, d.entries...)
+	}
+	return c, err
+}

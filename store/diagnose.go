@@ -1,0 +1,208 @@
+package store
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/walrusd/walrusd/store/internal/boltfile"
+	"github.com/walrusd/walrusd/store/internal/kv"
+)
+
+// maxVerified is the size up to which Open reads all of an index.
+const maxVerified = 16 << 20
+
+// diagnosis is what a look at a closed data directory shows.
+type diagnosis struct {
+	dir string
+	// owner is whose the directory must be, or nil for anyone's.
+	owner *string
+	// thorough reads all of an index of any size.
+	thorough bool
+
+	indexed bool // there is an index with tables
+	binding      // from the index or, failing that, from the payload
+	files   listing
+	// records is the index's files, if all of them could be read.
+	records map[fileID]fileRecord
+	// flaw is damage with which the index can still be opened.
+	flaw error
+	// rebuild is why the index has to be made anew, or nil.
+	rebuild error
+}
+
+// examine changes nothing. It fails if the directory cannot be opened, not even
+// with a new index.
+func (d *diagnosis) examine() (err error) {
+	damage := kv.Inspect(filepath.Join(d.dir, indexName), d.readIndex)
+	if damage != nil && !errors.Is(damage, boltfile.ErrDamaged) {
+		return damage
+	}
+	if _, err := os.Lstat(filepath.Join(d.dir, rebuildName)); err == nil && d.indexed {
+		d.flaw = cmp.Or(d.flaw, boltfile.Damagedf("an earlier run has met damage in it"))
+	}
+	if d.files, err = listFiles(d.dir); err != nil && (damage != nil || !d.indexed) {
+		return err
+	}
+	switch {
+	case damage == nil && d.flaw != nil:
+		// An index that is mostly sound is better than one that would lack files.
+		if err != nil || !d.describesAll() {
+			d.flaw = fmt.Errorf("%s is %w. It is used as it is until all payload files are there and those of format 1 have their tables of contents; "+
+				"the start after that rebuilds it, and so does one that finds it renamed", filepath.Join(d.dir, indexName), plain(d.flaw))
+			return nil
+		}
+		damage = d.flaw
+	case damage == nil && !d.indexed && len(d.files) > 0:
+		damage = errors.New("missing or empty")
+	case damage == nil:
+		return nil
+	}
+	d.rebuild = fmt.Errorf("%s is %w", filepath.Join(d.dir, indexName), plain(damage))
+	if len(d.files) == 0 && d.records != nil && d.describesAll() {
+		return nil // there is nothing to find
+	}
+	return d.readLabels()
+}
+
+// describesAll reports whether the payload folder can stand in for the index. A
+// described file that is missing is adopted when it is back, so long as one is
+// there to name the network.
+func (d *diagnosis) describesAll() bool {
+	for _, f := range d.records {
+		if f.live > 0 && (f.bare || len(d.files) == 0) {
+			return false
+		}
+	}
+	return true
+}
+
+func (d *diagnosis) readIndex(f *kv.File) error {
+	d.indexed = true
+	meta := map[string][]byte{}
+	damage := f.Scan(tableMeta, func(key, value []byte) error { meta[string(key)] = bytes.Clone(value); return nil })
+	version, err := parseIdentity(d.dir, d.owner, func(key []byte) []byte { return meta[string(key)] })
+	if b, err := parseBinding(meta[string(keyNetwork)]); err == nil {
+		d.binding = b
+	}
+	if err != nil && !errors.Is(err, boltfile.ErrDamaged) {
+		return err
+	}
+	if damage != nil || err != nil {
+		return cmp.Or(damage, err)
+	}
+	records := map[fileID]fileRecord{}
+	err = f.Scan(tableFiles, func(key, value []byte) (err error) {
+		p := parser{rest: key}
+		records[fileID(p.fixed64())], err = parseFile(value, nil)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	d.records = records
+	for _, table := range tables {
+		if table == tableUnreadable && version == 1 || table != tableValues && !d.thorough && f.Size() > maxVerified {
+			continue
+		}
+		if err := f.Scan(table, func(_, _ []byte) error { return nil }); errors.Is(err, boltfile.ErrDamaged) {
+			d.flaw = err
+		} else if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// readLabels learns from the payload files whose the directory is. Among the
+// owner's networks it takes the one that the index names, or else the one with
+// the most bytes.
+func (d *diagnosis) readLabels() error {
+	sizes := map[label]int64{}
+	var stranger string
+	var trouble error
+	blank := true
+	for _, id := range slices.Sorted(maps.Keys(d.files)) {
+		for _, path := range d.files[id] {
+			f := openScan(path)
+			found, err := f.identify()
+			blank = blank && len(f.runs) == 0 && stampOf(path).size <= 4*boltfile.PageSize
+			f.Close()
+			switch {
+			case errors.Is(err, ErrNewerFormat):
+				return fmt.Errorf("%s: %w", path, err)
+			case errors.Is(err, errNoDescription):
+			case err != nil:
+				trouble = plain(err)
+			case d.owner != nil && found.owner != *d.owner:
+				stranger = found.owner
+			case d.network == "" || found.binding == d.binding:
+				sizes[found.label] += stampOf(path).size
+			}
+		}
+	}
+	payload := filepath.Join(d.dir, payloadName)
+	switch {
+	case len(sizes) > 0:
+		d.binding = slices.MaxFunc(slices.Collect(maps.Keys(sizes)), func(a, b label) int {
+			return cmp.Or(cmp.Compare(sizes[a], sizes[b]), cmp.Compare(a.network, b.network))
+		}).binding
+		return nil
+	case trouble != nil:
+		return fmt.Errorf("%w, and cannot be rebuilt until the payload files can be read: %w", d.rebuild, trouble)
+	case stranger != "":
+		return wrongOwner(d.dir, stranger, *d.owner)
+	case blank && !d.indexed && stampOf(filepath.Join(d.dir, indexName)).size == 0:
+		d.rebuild = nil // the files were created, and never written
+		return nil
+	case blank:
+		return fmt.Errorf("%w: %w, and %s has no files to rebuild it from. If they are on a disk that is not mounted, or in another folder, put them back. "+
+			"If this node held no blobs, give %s another name and start again", ErrDamagedIndex, d.rebuild, payload, indexName)
+	}
+	return fmt.Errorf("%w: %w, and cannot be rebuilt, because the files in %s are of format 1, which does not say what they hold, or are damaged. "+
+		"Keep the directory as it is, and restore %s from a backup; `walrusd salvage` gives what can be had without one. "+
+		"A node whose network has other members can also heal from them, with a new --data-dir and --join", ErrDamagedIndex, d.rebuild, payload, indexName)
+}
+
+// Inspect checks the data directory of a stopped node, and changes nothing. It
+// reads all of the index, and looks for the payload files without reading them.
+// It returns nil for a directory that is sound, or has no store yet. Otherwise
+// the error says what is wrong and what the next start will do about it. It wraps
+// ErrDamagedIndex, ErrNewerFormat or ErrLocked where those apply.
+func Inspect(dir string) error {
+	d := diagnosis{dir: dir, thorough: true}
+	err := d.examine()
+	switch {
+	case errors.Is(err, kv.ErrLocked):
+		return errLocked(dir)
+	case err != nil:
+		return err
+	case d.rebuild != nil:
+		next := diagnosis{dir: dir}
+		if next.examine() == nil && next.rebuild == nil {
+			return fmt.Errorf("%w: %w; once the node has met the damage, the start after that rebuilds the index. To have it done at the next start, create an empty file %s",
+				ErrDamagedIndex, d.rebuild, filepath.Join(dir, rebuildName))
+		}
+		return fmt.Errorf("%w: %w; the next start rebuilds it from the payload files", ErrDamagedIndex, d.rebuild)
+	case d.flaw != nil:
+		return fmt.Errorf("%w: %w", ErrDamagedIndex, d.flaw)
+	}
+	var lacking []string
+	var bytes int64
+	for _, id := range slices.Sorted(maps.Keys(d.records)) {
+		f := d.records[id]
+		if f.live > 0 && !slices.ContainsFunc(d.files[id], func(path string) bool { return stampOf(path).size >= f.size }) {
+			lacking, bytes = append(lacking, id.name()), bytes+f.live
+		}
+	}
+	if len(lacking) == 0 {
+		return nil
+	}
+	return fmt.Errorf("payload files are missing from %s, or cut short: %d with %d bytes of slivers, the first %s. If they are on a disk that is not mounted, or in another folder, put them back. "+
+		"The node starts without them, heals what other nodes can give, and reads them again when they return", filepath.Join(dir, payloadName), len(lacking), bytes, lacking[0])
+}
