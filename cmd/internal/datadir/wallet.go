@@ -25,14 +25,27 @@ const (
 // WalletPath returns where the daemon keeps a copy of its account's key.
 func (d Dir) WalletPath() string { return d.Path(walletName) }
 
-// SaveWallet writes that copy. Another account's key that is there is moved
-// aside, since it may be the only one.
+// Wallet reads that copy.
+func (d Dir) Wallet() (*chain.Wallet, error) {
+	wallet, err := LoadWallet(d.WalletPath())
+	if err != nil {
+		return nil, fmt.Errorf("%w; it is a copy, which walrusd writes again when it starts. Until then, give --wallet with the node's key, or with the wallet that the node was given", err)
+	}
+	return wallet, nil
+}
+
+// SaveWallet writes that copy. Another account's key that is there, or a file
+// that cannot be read as one, is moved aside, since it may be the only one.
 func (d Dir) SaveWallet(wallet *chain.Wallet) error {
-	if old, err := LoadWallet(d.WalletPath()); err == nil {
-		if old.Address() == wallet.Address() {
-			return nil
+	if old, err := LoadWallet(d.WalletPath()); !errors.Is(err, fs.ErrNotExist) {
+		suffix := "damaged-" + rand.Text()[:8]
+		if err == nil {
+			if old.Address() == wallet.Address() {
+				return nil
+			}
+			suffix = old.Address().String()
 		}
-		if err := os.Rename(d.WalletPath(), d.WalletPath()+"-"+old.Address().String()); err != nil {
+		if err := os.Rename(d.WalletPath(), d.WalletPath()+"-"+suffix); err != nil {
 			return err
 		}
 	}

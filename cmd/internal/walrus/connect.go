@@ -176,7 +176,7 @@ func (a *app) wallet(need access, dir datadir.Dir) (*chain.Wallet, error) {
 		}
 		return wallet, err
 	case dir != "":
-		return datadir.LoadWallet(dir.WalletPath())
+		return dir.Wallet()
 	}
 	path, err := datadir.UserWalletPath()
 	if err != nil {

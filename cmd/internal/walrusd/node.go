@@ -40,6 +40,9 @@ func (f *nodeFlags) config(dir datadir.Dir, past datadir.Contact) (config node.C
 	}
 	if f.walletFile != "" {
 		if config.Wallet, err = datadir.LoadWallet(f.walletFile); err != nil {
+			if kept, keptErr := dir.Wallet(); keptErr == nil {
+				err = fmt.Errorf("%w; the account that this node last ran with, %s, has a copy of its key in %s", err, kept.Address(), dir.WalletPath())
+			}
 			return config, cli.Usagef("--wallet: %w", err)
 		}
 	}
