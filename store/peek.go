@@ -1,8 +1,12 @@
 package store
 
 import (
+	"cmp"
+	"errors"
+	"fmt"
 	"path/filepath"
 
+	"github.com/walrusd/walrusd/store/internal/boltfile"
 	"github.com/walrusd/walrusd/store/internal/kv"
 )
 
@@ -11,12 +15,16 @@ import (
 // if the store was never bound to a network. It fails with ErrLocked while the
 // node runs.
 func Peek(dir string, fn func(tx *Tx, owner string, shards int) error) error {
-	s := &Store{dir: dir}
-	return s.explain(kv.Inspect(filepath.Join(dir, indexName), func(tx *kv.Tx) error {
-		s.options.Owner = string(tx.Get(tableMeta, keyOwner))
-		if err := s.identify(tx); err != nil || s.binding.Load() == nil {
-			return err
-		}
-		return fn(&Tx{kv: tx}, s.options.Owner, s.binding.Load().shards)
-	}))
+	path, d := filepath.Join(dir, indexName), diagnosis{dir: dir, thorough: true}
+	err := kv.Inspect(path, d.readIndex)
+	if err = cmp.Or(err, d.flaw); err == nil && d.network != "" {
+		err = kv.Read(path, func(tx *kv.Tx) error { return fn(&Tx{kv: tx}, string(tx.Get(tableMeta, keyOwner)), d.shards) })
+	}
+	switch {
+	case errors.Is(err, kv.ErrLocked):
+		return errLocked(dir)
+	case errors.Is(err, boltfile.ErrDamaged):
+		return fmt.Errorf("%w: %s is %w; `walrusd doctor` says whether the next start rebuilds it", ErrDamagedIndex, path, err)
+	}
+	return err
 }

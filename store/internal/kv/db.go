@@ -97,6 +97,16 @@ func open(path string, options bolt.Options) (*DB, error) {
 	return nil, boltfile.Damagedf("%v", err)
 }
 
+// Read runs fn on a file that has passed Inspect, without writing to it.
+func Read(path string, fn func(*Tx) error) error {
+	db, err := open(path, bolt.Options{ReadOnly: true})
+	if err != nil {
+		return err
+	}
+	defer db.Close()
+	return db.View(fn)
+}
+
 // Open opens or creates a file, and locks it.
 func Open(path string, hooks Hooks) (*DB, error) {
 	options := bolt.Options{FreelistType: bolt.FreelistMapType, NoGrowSync: true}
