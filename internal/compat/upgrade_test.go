@@ -215,27 +215,27 @@ func TestReleaseRefusesAnUpgradedDirectoryUntouched(t *testing.T) {
 
 	before := digests(t, n.Dir)
 	n.Build = release(t)
-	n.Launch()
-	p := n.Process()
-	rig.Eventually(t, func() error {
-		if p.Running() && !strings.Contains(p.Stdout.String(), "\nReady.\n") {
-			return fmt.Errorf("the release has neither started nor ended")
-		}
-		return nil
-	})
-	if p.Running() {
-		// No format has changed yet.
-		if err := n.Check(blob); err != nil {
-			t.Fatal(err)
-		}
-		return
-	}
-	if err := p.Wait(); err == nil || !strings.Contains(err.Error(), "upgrade walrusd") {
-		t.Errorf("the release does not say that the format is newer: %v", err)
+	if said := n.Refusal(); !strings.Contains(said, "upgrade walrusd") {
+		t.Errorf("the release does not say that the format is newer: %s", said)
 	}
 	if after := digests(t, n.Dir); !maps.Equal(before, after) {
 		maps.DeleteFunc(after, func(path string, sum [sha256.Size]byte) bool { return before[path] == sum })
 		t.Errorf("the release has changed the directory's %d files; written: %v", len(before), slices.Sorted(maps.Keys(after)))
 	}
 	runCurrent()
+}
+
+func TestAnUpgradedMemberGetsItsNoteAtTheFirstStart(t *testing.T) {
+	t.Parallel()
+	w := release(t).Found(t, rig.Loopback, "--shards", "10")
+	member := w.JoinWith([]string{"--port-map=false"}, rig.Loopback)[0]
+	address := w.Founder.Addr()
+	member.Stop()
+	w.Founder.Stop()
+	member.Build = rig.Current
+	member.Resume()
+	member.Wipe()
+	if said := member.Refusal(); !strings.Contains(said, "--join "+address) {
+		t.Errorf("it does not say how to rejoin: %s", said)
+	}
 }
