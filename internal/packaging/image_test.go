@@ -72,6 +72,10 @@ func TestImageStoresAndReads(t *testing.T) {
 	if err != nil || len(keys) != 1 {
 		t.Fatalf("the volume has the keys %v, want one (%v)", keys, err)
 	}
+	notes, err := filepath.Glob(filepath.Join(e.dir, "root/vfs-containers/*/userdata/buildah-volumes/*/walrusd/dir-*.json"))
+	if err != nil || len(notes) != 1 || strings.HasPrefix(notes[0], filepath.Dir(keys[0])) {
+		t.Errorf("the notes are %v, want one in a volume of its own (%v)", notes, err)
+	}
 	key, err := os.Stat(keys[0])
 	check(t, err)
 	if key.Sys().(*syscall.Stat_t).Uid == 0 {
