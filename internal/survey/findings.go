@@ -14,19 +14,23 @@ const (
 	UnreadableAdvice = "Start every node that is down, retired ones too, and check their disks and block lists. " +
 		"Delete no data directory: `walrusd salvage DIR... --out OUT` gets blobs out of those of nodes that cannot run. " +
 		"If you have the original, store it again with --force"
-	// SetAsideAdvice says what to do about bytes that are set aside.
-	SetAsideAdvice = "They may be the last copy, so keep the data directory"
 
-	fullAdvice = "it has no room for slivers that it should hold, and refuses writes; it still serves reads. " +
+	setAsideAdvice = "They may be the last copy, so keep the data directory"
+	freeAdvice     = "; if you are sure that they are not wanted, `walrusd free` gives them up for good"
+	fullAdvice     = "it has no room for slivers that it should hold, and refuses writes; it still serves reads. " +
 		"Raise its --capacity, free disk space beyond its --reserve (delete nothing in its data directory), or give it a smaller stake"
 )
 
 // ExpiryAdvice says how to stop blobs from expiring.
-func ExpiryAdvice(onSui bool) string {
-	if onSui {
-		return "`walrus list-blobs` shows which are yours, and `walrus extend` buys them more epochs"
+func ExpiryAdvice(state *chain.State) string {
+	const which = "`walrus list-blobs` shows which are yours; "
+	switch {
+	case state.CanKeep() == nil:
+		return which + "`walrus keep` renews a blob for good, and `walrus extend` for a time"
+	case state.Rules == 0:
+		return which + "`walrus extend` buys them more epochs"
 	}
-	return "`walrus list-blobs` shows which are yours; `walrus keep` renews a blob for good, and `walrus extend` for a time"
+	return which + "`walrus extend` renews a blob for a time, and `walrus keep` for good once the founder has run `walrus upgrade-network`"
 }
 
 // Full reports whether a node refuses writes for lack of room. A node of the
@@ -132,7 +136,10 @@ func SetAside(aside protocols.SetAsideHealth) (found []Finding) {
 	add(aside.UnreadableBytes, "that failed their last read; check the disk and its mount, and the node reads them again by itself")
 	add(aside.Bytes-aside.UnlistedBytes-aside.LeavingBytes-aside.UnreadableBytes, "for a reason that this release does not know")
 	if len(found) > 0 {
-		found[len(found)-1].Text += ". " + SetAsideAdvice
+		found[len(found)-1].Text += ". " + setAsideAdvice
+		if aside.UnlistedBytes > 0 {
+			found[len(found)-1].Text += freeAdvice
+		}
 	}
 	return found
 }

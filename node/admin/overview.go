@@ -26,9 +26,8 @@ type overview struct {
 	Status   string           `json:"status"`
 	Findings []survey.Finding `json:"findings"`
 	Sui      bool             `json:"sui"`
-	// The page shows each advice when it applies.
+	// The page shows these when they apply.
 	UnreadableAdvice string `json:"unreadableAdvice"`
-	ExpiryAdvice     string `json:"expiryAdvice"`
 	ExpiryHorizon    int    `json:"expiryHorizon"`
 	// Network is nil until the node has read the chain.
 	Network *network `json:"network"`
@@ -42,6 +41,8 @@ type network struct {
 	EpochSecs      float64     `json:"epochSecs"`
 	MaxEpochsAhead uint32      `json:"maxEpochsAhead"`
 	MaxBlobSize    int64       `json:"maxBlobSize"`
+	CanKeep        bool        `json:"canKeep"`
+	ExpiryAdvice   string      `json:"expiryAdvice"`
 	// Assessment is nil until the members have been asked.
 	Assessment *survey.Assessment `json:"assessment"`
 	Members    []member           `json:"members"`
@@ -70,7 +71,7 @@ func newOverview(ctx context.Context, config Config, roll *roll) overview {
 	health := config.Health()
 	view := overview{
 		Node: health, Status: survey.Status(&health), Findings: survey.Findings(&health), Sui: config.Sui,
-		UnreadableAdvice: survey.UnreadableAdvice, ExpiryAdvice: survey.ExpiryAdvice(config.Sui), ExpiryHorizon: protocols.ExpiryHorizon,
+		UnreadableAdvice: survey.UnreadableAdvice, ExpiryHorizon: protocols.ExpiryHorizon,
 	}
 	state := config.state(ctx)
 	if state == nil {
@@ -81,6 +82,7 @@ func newOverview(ctx context.Context, config Config, roll *roll) overview {
 		Shards: state.Shards, Epoch: state.Epoch, Changing: state.Changing,
 		ElapsedSecs: time.Since(state.EpochStart).Seconds(), EpochSecs: state.EpochDuration.Seconds(),
 		MaxEpochsAhead: state.MaxEpochsAhead, MaxBlobSize: codec.MaxBlobSize(state.Shards), Assessment: last.assessment,
+		CanKeep: state.CanKeep() == nil, ExpiryAdvice: survey.ExpiryAdvice(state),
 	}
 	for _, node := range survey.Nodes(state) {
 		if i := slices.IndexFunc(last.nodes, func(n survey.Node) bool { return n.ID == node.ID }); i >= 0 {

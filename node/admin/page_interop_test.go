@@ -65,7 +65,7 @@ func TestPageShowsTheNetworkAndStoresAFile(t *testing.T) {
 
 	content := bytes.Repeat([]byte("walrus "), 500_000)
 	b.drop("holiday.jpg", content)
-	b.waitFor(`document.querySelector("#uploads li")?.textContent.includes("epoch 54")`)
+	b.waitFor(`document.querySelector("#uploads li")?.textContent.includes("kept until it is deleted")`)
 	if got := get(t, b.eval(`document.querySelector("#uploads a").href`), http.StatusOK); got != string(content) {
 		t.Errorf("the link gives %d other bytes", len(got))
 	}
@@ -80,6 +80,10 @@ func TestPageShowsTheNetworkAndStoresAFile(t *testing.T) {
 	b.waitFor(`document.querySelectorAll("#map .down rect").length === 200 && document.getElementById("map-note").textContent.startsWith("800 of 1000")`)
 	b.screenshot("dark", 1160, "dark")
 	b.screenshot("narrow", 400, "light")
+
+	b.eval(`document.getElementById("keep").click()`)
+	b.drop("note.txt", []byte("for a while"))
+	b.waitFor(`document.querySelector("#uploads li").textContent.includes("expires when epoch 54")`)
 
 	for _, event := range b.events {
 		var sent struct{ Request struct{ URL string } }

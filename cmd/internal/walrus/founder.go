@@ -65,6 +65,7 @@ func (a *app) retireCommand() *cobra.Command {
 				if err := founder.Retire(ctx, id); err != nil {
 					return err
 				}
+				s.warnOfRoom(ctx, id)
 				return a.show(memberOutput{PeerID: id}, func(p *page) {
 					p.line("Retired %s.", id)
 					p.line("Its shards move when the epoch changes. %s", advanceHint)

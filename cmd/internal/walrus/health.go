@@ -130,7 +130,7 @@ func (a *app) health(ctx context.Context, f healthFlags) error {
 	if err != nil {
 		return err
 	}
-	timeout, founder := time.Duration(f.timeout), survey.Founder(s.Chain())
+	timeout := time.Duration(f.timeout)
 	nodes = slices.DeleteFunc(survey.Ask(ctx, s, nodes, timeout), survey.Node.Idle)
 	if ctx.Err() != nil {
 		return ctx.Err()
@@ -141,7 +141,7 @@ func (a *app) health(ctx context.Context, f healthFlags) error {
 			output.LatestSeq = max(output.LatestSeq, node.Health.Chain.Checkpoint)
 		}
 	}
-	network, whole := survey.Assess(s.state, founder, nodes), len(f.nodes) == 0 && !f.activeSet
+	network, whole := survey.Assess(s.state, survey.Founder(s.Chain()), nodes), len(f.nodes) == 0 && !f.activeSet
 	failed := len(network.Forked) > 0
 	if whole {
 		output.Network = &network
@@ -158,7 +158,7 @@ func (a *app) health(ctx context.Context, f healthFlags) error {
 			p.line("%d of %d shards answer. Reads need %d, and writes %d.", network.Answering, s.state.Shards, network.Reads.Needed, network.Writes.Needed)
 			describeMargins(p, network)
 		}
-		describeDangers(p, s.state, network, founder == "")
+		describeDangers(p, s.state, network)
 	})
 	if failed || network.Unreadable != "" {
 		err = errors.Join(err, cli.ErrReported)
@@ -167,12 +167,12 @@ func (a *app) health(ctx context.Context, f healthFlags) error {
 }
 
 // describeDangers ends the report with what threatens blobs, the gravest last.
-func describeDangers(p *page, state *chain.State, network survey.Assessment, onSui bool) {
+func describeDangers(p *page, state *chain.State, network survey.Assessment) {
 	if soon := network.Expiring; soon.Blobs > 0 {
 		p.line("")
 		p.line("%s (%s) will expire within %d epochs, the first %s.",
 			units.Count(soon.Blobs, "blob"), units.FormatSize(soon.Bytes), protocols.ExpiryHorizon, expiry(state, max(soon.FirstEpoch, state.Epoch+1)))
-		p.line("%s.", survey.ExpiryAdvice(onSui))
+		p.line("%s.", survey.ExpiryAdvice(state))
 	}
 	if network.Unreadable != "" {
 		p.line("")

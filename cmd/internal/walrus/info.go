@@ -103,12 +103,14 @@ type epochInfo struct {
 	} `json:"epochDuration"`
 	MaxAhead uint32 `json:"maxEpochsAhead"`
 	Changing bool   `json:"changing"`
+	// Rules is the version of a private network's rules.
+	Rules uint32 `json:"rules,omitzero"`
 }
 
 const changingText = "members are taking over their shards"
 
 func newEpochInfo(state *chain.State) epochInfo {
-	info := epochInfo{Epoch: state.Epoch, MaxAhead: state.MaxEpochsAhead, Changing: state.Changing}
+	info := epochInfo{Epoch: state.Epoch, MaxAhead: state.MaxEpochsAhead, Changing: state.Changing, Rules: state.Rules}
 	info.Duration.Secs, info.Duration.Nanos = int64(state.EpochDuration/time.Second), int64(state.EpochDuration%time.Second)
 	if state.Changing {
 		info.Start.Message = changingText
@@ -124,7 +126,13 @@ func describeEpoch(p *page, state *chain.State) {
 		when = changingText
 	}
 	p.row("Epoch", fmt.Sprintf("%d; %s", state.Epoch, when))
-	p.row("Lifetimes", fmt.Sprintf("up to %s of %s", units.Count(state.MaxEpochsAhead, "epoch"), units.FormatDuration(state.EpochDuration)))
+	lifetimes := fmt.Sprintf("up to %s of %s", units.Count(state.MaxEpochsAhead, "epoch"), units.FormatDuration(state.EpochDuration))
+	if state.CanKeep() == nil {
+		lifetimes += "; kept blobs do not expire"
+	} else if state.Rules != 0 {
+		lifetimes += "; keeping blobs needs `walrus upgrade-network`"
+	}
+	p.row("Lifetimes", lifetimes)
 }
 
 type storageInfo struct {

@@ -6,6 +6,7 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local"
 	"github.com/walrusd/walrusd/internal/survey"
+	"github.com/walrusd/walrusd/node"
 )
 
 // checkFiles reads the files of a stopped node. A running one has them locked,
@@ -17,6 +18,20 @@ func (d *doctor) checkFiles() {
 	if d.config.Sui == nil {
 		d.checkLedger()
 	}
+	d.checkIndex()
+}
+
+func (d *doctor) checkIndex() {
+	report, err := node.Inspect(string(d.dir))
+	if err != nil {
+		d.report("index", problem, "%v", err)
+		return
+	}
+	d.report("index", fine, "index.db is whole")
+	if report.Fork != "" && !d.forked {
+		d.reportFindings([]survey.Finding{survey.Fork(report.Fork)})
+	}
+	d.reportFindings(survey.SetAside(report.SetAside))
 }
 
 func (d *doctor) checkLedger() {

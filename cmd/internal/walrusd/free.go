@@ -30,7 +30,9 @@ files out first. Left alone, they are freed when their lifetime has passed.
 Give it the --data-dir or the --config of the node.`,
 		Args: cli.Args(0, 0, ""),
 		// The two switches are read here, so that no variable or config file can set them.
-		RunE: func(command *cobra.Command, _ []string) error { return runFree(command.Context(), &flags, leaving, yes) },
+		RunE: func(command *cobra.Command, _ []string) error {
+			return runFree(command.Context(), &flags, leaving, yes)
+		},
 	}
 	command.Flags().BoolVar(&leaving, "leaving", false, "also free the shards that their new owners have not confirmed")
 	command.Flags().BoolVar(&yes, "yes", false, "do not ask")

@@ -47,8 +47,18 @@ Store a file, and read it back:
   %[4]s store FILE
   %[4]s read BLOB_ID --out COPY
 
-Both keep it for %[5]s (about %[6]s); `+"`walrus extend`"+` keeps it longer.
-`, auth, d.contact.HTTP, state.MaxEpochsAhead, walrus, units.Count(state.MaxEpochsAhead, "epoch"), units.FormatDuration(longestLifetime(state)))
+%[5]s
+`, auth, d.contact.HTTP, state.MaxEpochsAhead, walrus, lifetimes(state))
+}
+
+// lifetimes says how long the blobs of thingsToTry last.
+func lifetimes(state *chain.State) string {
+	longest := fmt.Sprintf("%s (about %s)", units.Count(state.MaxEpochsAhead, "epoch"), units.FormatDuration(longestLifetime(state)))
+	if state.CanKeep() != nil {
+		return "Either way it expires after " + longest + ", unless you run `walrus extend`.\n" +
+			"Blobs can be kept for good once the founder has run `walrus upgrade-network`."
+	}
+	return "`walrus store` keeps the blob until you delete it. Over HTTP it expires after\n" + longest + ", unless you give keep=true in place of epochs."
 }
 
 func longestLifetime(state *chain.State) time.Duration {

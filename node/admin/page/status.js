@@ -73,14 +73,11 @@ function standing(node, sui) {
 }
 
 // The founder can bring an epoch forward, so the date is an estimate.
-function expiry({ blobs, bytes, firstEpoch }, { network, expiryHorizon, expiryAdvice }) {
-  let when = `when epoch ${firstEpoch} begins`;
-  if (network) {
-    const secs = (firstEpoch - network.epoch) * network.epochSecs - (network.changing ? 0 : network.elapsedSecs);
-    const date = new Date(Date.now() + 1000 * secs).toLocaleString("en", { dateStyle: "medium", timeStyle: "short" });
-    when += secs > 0 ? `, about ${date}` : ", which is due";
-  }
-  return `${count(blobs, "blob")} (${size(bytes)}) will expire within ${expiryHorizon} epochs, the first ${when}. ${expiryAdvice}.`;
+function expiry({ blobs, bytes, firstEpoch }, { network, expiryHorizon }) {
+  const secs = (firstEpoch - network.epoch) * network.epochSecs - (network.changing ? 0 : network.elapsedSecs);
+  const date = new Date(Date.now() + 1000 * secs).toLocaleString("en", { dateStyle: "medium", timeStyle: "short" });
+  const when = `when epoch ${firstEpoch} begins, ${secs > 0 ? `about ${date}` : "which is due"}`;
+  return `${count(blobs, "blob")} (${size(bytes)}) will expire within ${expiryHorizon} epochs, the first ${when}. ${network.expiryAdvice}.`;
 }
 
 // A notice has a heading, a text and whether it is grave.
@@ -94,7 +91,7 @@ function notices(overview) {
     { heading: "Blobs are unreadable", text: unreadable && `${unreadable}. ${overview.unreadableAdvice}.`, grave: true },
     ...of("This node", overview.findings),
     ...(network?.members ?? []).flatMap((m) => (m.peerId === node.peerId ? [] : of(label(m), m.answer?.findings))),
-    { heading: "Expiring", text: node.expiring?.blobs && expiry(node.expiring, overview) },
+    { heading: "Expiring", text: network && node.expiring?.blobs && expiry(node.expiring, overview) },
   ].filter((notice) => notice.text).sort((a, b) => Boolean(b.grave) - Boolean(a.grave));
 }
 
@@ -187,7 +184,11 @@ function memberRow(member, i, self) {
 
 let network = null;
 
+const keeping = () => Boolean(network?.canKeep) && $("keep").checked;
+
 function showLifetime() {
+  $("keep-field").hidden = !network?.canKeep;
+  $("epochs-field").hidden = keeping();
   const epochs = $("epochs").valueAsNumber;
   setText("lifetime", network && epochs > 0 ? `epochs (${duration(epochs * network.epochSecs)})` : "epochs");
 }
@@ -224,7 +225,7 @@ async function refresh() {
 function put(body, onProgress) {
   return new Promise((resolve, reject) => {
     const request = new XMLHttpRequest();
-    request.open("PUT", `v1/blobs?epochs=${encodeURIComponent($("epochs").value)}`);
+    request.open("PUT", keeping() ? "v1/blobs?keep=true" : `v1/blobs?epochs=${encodeURIComponent($("epochs").value)}`);
     if ($("token").value) request.setRequestHeader("Authorization", `Bearer ${$("token").value.trim()}`);
     request.upload.onprogress = (event) => onProgress(event.loaded / event.total);
     request.onerror = () => {
@@ -254,7 +255,7 @@ async function store(file, state) {
     link.download = file.name;
     link.textContent = link.href;
     state.before(link);
-    state.textContent = `${size(file.size)}; expires when epoch ${end} begins`;
+    state.textContent = `${size(file.size)}; ${(object ?? reply.alreadyCertified).kept ? "kept until it is deleted" : `expires when epoch ${end} begins`}`;
   } catch (error) {
     state.className = "note bad";
     state.textContent = error.message;
@@ -272,7 +273,7 @@ function storeAll(files) {
   }
 }
 
-$("epochs").oninput = showLifetime;
+$("epochs").oninput = $("keep").onchange = showLifetime;
 $("file").onchange = () => {
   storeAll([...$("file").files]);
   $("file").value = "";
