@@ -1,37 +1,41 @@
 package walrusd
 
 import (
+	"cmp"
 	"errors"
+	"strings"
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local"
 	"github.com/walrusd/walrusd/internal/survey"
 	"github.com/walrusd/walrusd/node"
+	"github.com/walrusd/walrusd/store"
 )
 
 // checkFiles reads the files of a stopped node. A running one has them locked,
 // and tells of them in its health.
 func (d *doctor) checkFiles() {
-	if d.running || !holdsNode(d.dir) {
-		return
-	}
-	if d.config.Sui == nil {
+	switch {
+	case d.running:
+	case !holdsNode(d.dir) && !d.dir.Has("payload"):
+		d.checkEmpty()
+	case d.config.Sui != nil:
+		d.checkStore()
+	default:
 		d.checkLedger()
+		d.checkStore()
 	}
-	d.checkIndex()
 }
 
-func (d *doctor) checkIndex() {
-	report, err := node.Inspect(string(d.dir))
-	if err != nil {
-		d.report("index", problem, "%v", err)
-		return
+// checkEmpty tells a new node from one whose data is out of sight.
+func (d *doctor) checkEmpty() {
+	keyFile, err := d.flags.keyPath(d.dir)
+	if err != nil || len(d.config.Join) > 0 || d.config.Sui != nil {
+		return // checkKey has reported the error, and such a node founds nothing
 	}
-	d.report("index", fine, "index.db is whole")
-	if report.Fork != "" && !d.forked {
-		d.reportFindings([]survey.Finding{survey.Fork(report.Fork)})
+	if err := readHistory(d.dir, keyFile, d.config.Key).checkFounding(d.flags.newNetwork); err != nil {
+		d.report("data", problem, "walrusd %s", strings.Join(strings.Fields(err.Error()), " "))
 	}
-	d.reportFindings(survey.SetAside(report.SetAside))
 }
 
 func (d *doctor) checkLedger() {
@@ -40,9 +44,28 @@ func (d *doctor) checkLedger() {
 		d.reportFindings([]survey.Finding{survey.Fork(err.Error())})
 	case err != nil:
 		d.report("ledger", problem, "%v", err)
-	case !d.dir.Has("ledger.db"):
-		d.report("ledger", warning, "there is no ledger.db; put it back, or start the node with --join and a member's address")
-	default:
+	case d.dir.Has("ledger.db"):
 		d.report("ledger", fine, "ledger.db is whole")
+	case len(d.config.Join) > 0:
+		d.report("ledger", skipped, "there is no ledger.db; the node fetches one through --join")
+	default:
+		d.report("ledger", problem, "there is no ledger.db; put it back, or start the node with --join and a member's address")
 	}
+}
+
+func (d *doctor) checkStore() {
+	damage := store.Inspect(string(d.dir))
+	report, err := node.Inspect(string(d.dir))
+	switch err = cmp.Or(damage, err); {
+	case err != nil:
+		d.report("store", problem, "%v", err)
+	case d.dir.Has("index.db"):
+		d.report("store", fine, "index.db is whole, and the payload files that it names are there")
+	default:
+		d.report("store", skipped, "there is none yet")
+	}
+	if report.Fork != "" && !d.forked {
+		d.reportFindings([]survey.Finding{survey.Fork(report.Fork)})
+	}
+	d.reportFindings(survey.SetAside(report.SetAside))
 }
