@@ -1,6 +1,6 @@
 version: "2"
 run:
-  build-tags: [compat, interop, netns, soak]
+  build-tags: [compat, interop, mutation, netns, soak]
 linters:
   default: standard
   enable:

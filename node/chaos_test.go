@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"math/rand/v2"
 	"os"
@@ -92,6 +93,23 @@ func (c *chaos) repair(index int) {
 	repair()
 }
 
+// reshuffle changes the epoch, with a new stake for one well node so that shards
+// move. It waits until the well nodes have theirs, so that only the faulty lack any.
+func (c *chaos) reshuffle() {
+	well := slices.DeleteFunc(span(0, c.Len()), func(i int) bool { return c.repairs[i] != nil })
+	// No two nodes get a third of the shards between them, whatever the stakes.
+	index, stake := well[c.random.IntN(len(well))], uint64(950+c.random.IntN(131))
+	c.t.Logf("the epoch changes, with stake %d for node %d", stake, index)
+	check(c.t, c.founder.Admit(c.ctx, c.id(index), stake))
+	c.startChange()
+	c.read()
+	c.awaitChangeDone()
+	for _, i := range well {
+		c.awaitHealth(i, "in the new epoch", func(h protocols.Health) bool { return h.Epoch == c.state().Epoch })
+		c.awaitHeldBy(i, c.good...)
+	}
+}
+
 func (c *chaos) write() {
 	c.count++
 	data := content(c.count, 1+c.random.IntN(60_000))
@@ -127,21 +145,30 @@ func (c *chaos) read() {
 // WALRUS_TEST_SEED to repeat a run, or to "random".
 func TestThePapersThreePropertiesHoldUnderRandomFaults(t *testing.T) {
 	t.Parallel()
-	seed := uint64(1)
+	seeds := []uint64{1, 2, 3}
 	if text := os.Getenv("WALRUS_TEST_SEED"); text == "random" {
-		seed = rand.Uint64()
+		seeds = []uint64{rand.Uint64()}
 	} else if text != "" {
-		seed = must(strconv.ParseUint(text, 10, 64))(t)
+		seeds = []uint64{must(strconv.ParseUint(text, 10, 64))(t)}
+	} else if testing.Short() {
+		seeds = seeds[:1]
 	}
-	t.Logf("WALRUS_TEST_SEED=%d", seed)
+	for _, seed := range seeds {
+		t.Run(fmt.Sprint("WALRUS_TEST_SEED=", seed), func(t *testing.T) {
+			t.Parallel()
+			runChaos(t, seed)
+		})
+	}
+}
 
+func runChaos(t *testing.T, seed uint64) {
 	const nodes, faulty, steps = 7, 2, 12
-	c := &chaos{testnet: start(t, nodes, 28), random: rand.New(rand.NewPCG(seed, 0)), repairs: map[int]func(){}}
+	c := &chaos{testnet: start(t, nodes, 70), random: rand.New(rand.NewPCG(seed, 0)), repairs: map[int]func(){}}
 	c.cut.Store(&map[peer.ID]bool{})
 	for i := range nodes {
 		c.partitionable(i)
 	}
-	for range steps {
+	for step := range steps {
 		// The founder stays well: without it there are no writes.
 		index := 1 + c.random.IntN(nodes-1)
 		if c.repairs[index] == nil && len(c.repairs) == faulty {
@@ -155,7 +182,9 @@ func TestThePapersThreePropertiesHoldUnderRandomFaults(t *testing.T) {
 			c.afflict(index)
 		}
 		c.write()
-		c.read()
+		if c.read(); step%4 == 2 {
+			c.reshuffle()
+		}
 	}
 
 	// Write Completeness: the honest nodes get everything while the rest stay faulty.
@@ -168,6 +197,9 @@ func TestThePapersThreePropertiesHoldUnderRandomFaults(t *testing.T) {
 		c.repair(i)
 	}
 	c.awaitHeld(c.good...)
+	for i := range nodes {
+		c.awaitOnlyOwn(i, c.good...)
+	}
 	c.mustRead(c.good...)
 	for _, id := range c.bad {
 		c.awaitInvalid(id)

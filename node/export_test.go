@@ -1,6 +1,8 @@
 package node
 
 import (
+	"context"
+	"errors"
 	"time"
 
 	"github.com/walrusd/walrusd/chain"
@@ -15,6 +17,9 @@ const (
 	FailHandoverCopied    = failHandoverCopied
 	FailHandoverSignalled = failHandoverSignalled
 )
+
+// WalkPage is how many blobs one transaction of a walk covers.
+const WalkPage = walkPage
 
 // WithoutGossip cuts the node off from both topics.
 func (c *Config) WithoutGossip() { c.noGossip = true }
@@ -72,6 +77,30 @@ func (n *Node) Lose(shards codec.ShardSet, ids ...codec.BlobID) error {
 		}
 		return nil
 	})
+}
+
+// Review makes a whole review now, beside the node's own.
+func (n *Node) Review(ctx context.Context) error {
+	c := n.core.Load()
+	if err := c.follower.catchUp(ctx, time.Now()); err != nil {
+		return err
+	}
+	_, _, err := c.reviewer.review(ctx)
+	return err
+}
+
+// SkipPause makes a blob's task due now, and returns its attempts so far.
+func (n *Node) SkipPause(id codec.BlobID) (attempts int, err error) {
+	defer n.core.Load().healer.wake.send()
+	err = n.store.Update(func(tx *store.Tx) error {
+		task, queued, err := tx.Task(id)
+		if err != nil || !queued {
+			return errors.Join(err, errors.New("the blob has no task"))
+		}
+		attempts, task.Due = task.Attempts, time.Now()
+		return tx.PutTask(task)
+	})
+	return attempts, err
 }
 
 // ParsePosition parses the stored node state and reports its failure.

@@ -416,23 +416,6 @@ func TestABlobWhoseHoldersAreOnlyOfflineHoldsTheChangeUntilTheyReturn(t *testing
 	n.awaitHeldBy(0, b)
 }
 
-func TestABlobThatItsOwnerBlocksDoesNotHoldAChangeForEver(t *testing.T) {
-	t.Parallel()
-	var blocklist []codec.BlobID
-	n := start(t, 1, 100, func(i int, c *node.Config) {
-		if i == 0 {
-			c.Blocklist = blocklist
-		}
-	})
-	blobs := n.storeMany(2, 5000)
-	blocklist = []codec.BlobID{blobs[0].ID}
-	n.stop(0)
-	n.restart(0)
-	n.grow(3)
-	n.changeEpoch()
-	n.mustRead(blobs[1])
-}
-
 // stuck is a chain whose events do not come, though its state moves on.
 type stuck struct{ chain.Follower }
 

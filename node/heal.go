@@ -28,6 +28,8 @@ const (
 	// the first nearAttempts, when nodes are likely to come back.
 	firstRetry, nearRetry, farRetry = 500 * time.Millisecond, 30 * time.Second, 15 * time.Minute
 	nearAttempts                    = 30
+	// hintedRetry is what is left of that pause once a holder of the blob has called.
+	hintedRetry = 2 * time.Second
 	// warnAttempt is the failure at which the operator is told.
 	warnAttempt = 8
 
@@ -224,8 +226,8 @@ func shortfall(err error, v *view) custody.Shortfall {
 // has said that it holds some of it.
 func (h *healer) retrySoon(id codec.BlobID) {
 	task, queued, err := h.task(id)
-	if err == nil && queued && task.Unreadable && time.Until(task.Due) > 2*nearRetry {
-		task.Due = time.Now()
+	if err == nil && queued && task.Unreadable && time.Until(task.Due) > hintedRetry {
+		task.Due = time.Now().Add(hintedRetry)
 		err = h.store.Update(func(tx *store.Tx) error { return tx.PutTask(task) })
 		h.wake.send()
 	}

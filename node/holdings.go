@@ -32,6 +32,8 @@ func (s *service) Holdings(ctx context.Context, from protocols.Caller, q protoco
 		return err
 	}
 	if shards != q.Shards && s.view().hasHeldShards(from.Peer) {
+		// The caller has what this node lacks.
+		s.gatherer.Heard(from.Peer)
 		s.healer.retrySoon(q.ID)
 	}
 	if shards.Empty() {

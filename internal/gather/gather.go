@@ -40,6 +40,8 @@ type Gatherer struct {
 	client   *protocols.Client
 	config   Config
 	suspects suspects
+	// absent has the former members that lately did not say what they hold.
+	absent suspects
 }
 
 // New returns a Gatherer that calls nodes through client.

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/peer"
+
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/protocols"
@@ -48,6 +50,9 @@ func everyHolder(state *chain.State) (nodes []chain.Member) {
 	return nodes
 }
 
+// Heard says that a node has just called, so it is worth asking again.
+func (g *Gatherer) Heard(id peer.ID) { g.absent.remove(id) }
+
 // locate asks nodes what they hold of up to protocols.MaxItems blobs. A node
 // keeps the shards that their new owner never took, for many epochs if need be,
 // so the last two committees do not tell where every sliver is. The answers are
@@ -55,7 +60,7 @@ func everyHolder(state *chain.State) (nodes []chain.Member) {
 // each blob can be decoded from the slivers of the axis.
 func (g *Gatherer) locate(ctx context.Context, state *chain.State, nodes []chain.Member, axis codec.Axis, ids []codec.BlobID) []located {
 	// A former member that has just kept one search waiting is spared the next ones.
-	nodes = slices.DeleteFunc(nodes, func(m chain.Member) bool { return m.Shards.Empty() && g.suspects.has(m.PeerID) })
+	nodes = slices.DeleteFunc(nodes, func(m chain.Member) bool { return m.Shards.Empty() && g.absent.has(m.PeerID) })
 	ctx, cancel := context.WithTimeout(ctx, locateTimeout)
 	defer cancel()
 	queries, all := make([]protocols.HoldingQuery, len(ids)), codec.ShardRange(0, state.Shards)
@@ -73,7 +78,7 @@ func (g *Gatherer) locate(ctx context.Context, state *chain.State, nodes []chain
 	}) {
 		node := nodes[answer.Member]
 		if answer.Err != nil && node.Shards.Empty() {
-			g.suspects.add(node.PeerID, failurePenalty)
+			g.absent.add(node.PeerID, failurePenalty)
 		}
 		for i, held := range answer.Value {
 			for axis, shards := range held {

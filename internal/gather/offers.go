@@ -44,6 +44,12 @@ func (s *suspects) add(id peer.ID, penalty time.Duration) bool {
 	return left < penalty/2
 }
 
+func (s *suspects) remove(id peer.ID) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.until, id)
+}
+
 func (s *suspects) has(id peer.ID) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -52,7 +52,7 @@ type Shortage struct {
 	Unheard int
 	// Silent divides Unheard among those holders.
 	Silent map[peer.ID]int
-	Causes  Causes
+	Causes Causes
 }
 
 func (s *Shortage) Error() string {

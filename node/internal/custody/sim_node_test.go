@@ -13,6 +13,9 @@ import (
 // simKey is every node's own BLS key. The members on the simulated chain have none.
 var simKey = chain.NewSecretKey([32]byte{1}).Public()
 
+// simTime is the only time there is: the schedule says when a task is due.
+var simTime time.Time
+
 // simNode drives a Machine as package node does. Each of its steps is one
 // transaction or one message, so a schedule can put anything in between.
 type simNode struct {
@@ -60,7 +63,7 @@ func (n *simNode) commit(actions []Action, err error) {
 	}
 	before := n.world.slivers()
 	for _, action := range actions {
-		n.world.check(action.Do(n.disk, time.Time{}))
+		n.world.check(action.Do(n.disk, simTime))
 	}
 	n.world.checkNothingLost(n, before)
 }
