@@ -30,12 +30,13 @@ type census struct {
 // censusTaker keeps a recent census for health reports.
 type censusTaker struct {
 	custodian custodian
+	fork      func() error
 	wanted    signal
 	last      atomic.Pointer[census]
 }
 
-func newCensusTaker(c custodian) *censusTaker {
-	t := &censusTaker{custodian: c, wanted: newSignal()}
+func newCensusTaker(c custodian, fork func() error) *censusTaker {
+	t := &censusTaker{custodian: c, fork: fork, wanted: newSignal()}
 	t.last.Store(&census{replaced: make(chan struct{})})
 	return t
 }
@@ -77,7 +78,7 @@ func (t *censusTaker) run(ctx context.Context) {
 }
 
 func (t *censusTaker) take(ctx context.Context) (*census, error) {
-	c := &census{}
+	c := &census{Census: custody.Census{ForkSeen: t.fork() != nil}}
 	for walk := (custody.Walk{Active: true}); walk.Active; {
 		if ctx.Err() != nil {
 			return nil, ctx.Err()

@@ -70,7 +70,7 @@ func newCore(n *Node, plane plane, state *chain.State) (*core, error) {
 	}}
 	c.room, c.sweepSoon = &room{store: n.store, least: int64(codec.MaxPartSize(c.shards))}, newSignal()
 	c.follower, c.service, c.healer = newFollower(c), newService(c), newHealer(c)
-	c.handover, c.reviewer, c.census, c.disputes = newHandover(c), newReviewer(c), newCensusTaker(c.custodian), newDisputes(c)
+	c.handover, c.reviewer, c.census, c.disputes = newHandover(c), newReviewer(c), newCensusTaker(c.custodian, c.ledgerFork), newDisputes(c)
 	if err := c.follower.commit(state, func(d decision) error { d.Start(state, n.config.Blocklist); return nil }); err != nil {
 		return nil, err
 	}

@@ -20,9 +20,10 @@ import (
 	"github.com/walrusd/walrusd/codec"
 )
 
-var record = flag.Bool("record", false, "add new exchanges to testdata/exchanges-v1.json")
+var record = flag.Bool("record", false, "add new exchanges to "+addedPath)
 
-const recordingPath = "testdata/exchanges-v1.json"
+// The exchanges of the first release, and those that were added since.
+const releasedPath, addedPath = "testdata/exchanges-v1.json", "testdata/exchanges-v2.json"
 
 func expect(ok bool, err error) error {
 	if err == nil && !ok {
@@ -59,6 +60,14 @@ func exchanges(s oneBlob) map[string]func(context.Context, *Client, peer.ID) err
 			got, place := keep(meta.Layout()), codec.Place(id, testShards)
 			err := c.Fetch(ctx, to, []Query{{ID: id, Shards: codec.NewShardSet(2), Targets: shards, Openings: true}}, got)
 			return expect(meta.VerifySymbols(codec.Primary, place.Sliver(codec.Primary, 2), place.Slivers(codec.Secondary, shards), got.data[0]), err)
+		},
+		"holdings": func(ctx context.Context, c *Client, to peer.ID) error {
+			var got [2]Wanted
+			queries := []HoldingQuery{{ID: codec.BlobID{1}, Shards: shards, Confirm: true}, {ID: id, Shards: shards, Confirm: true}}
+			err := c.Holdings(ctx, to, queries, func(item int, held Wanted) {
+				got[item] = Wanted{got[item][0].Union(held[0]), got[item][1].Union(held[1])}
+			})
+			return expect(got == [2]Wanted{{}, {shards, shards}}, err)
 		},
 		"announce": func(ctx context.Context, c *Client, to peer.ID) error {
 			return c.Announce(ctx, to, chain.Certificate{Message: confirmation.Bytes(), Signature: testKey.Sign(confirmation.Bytes()), Signers: []byte{1}})
@@ -122,10 +131,16 @@ func (r recording) bytes() (sent, received []byte) {
 	return sent, received
 }
 
-func recordings(t testing.TB) (all map[string]recording) {
-	text, err := os.ReadFile(recordingPath)
+func recordingsIn(t testing.TB, path string) (all map[string]recording) {
+	text, err := os.ReadFile(path)
 	check(t, err)
 	check(t, json.Unmarshal(text, &all))
+	return all
+}
+
+func recordings(t testing.TB) map[string]recording {
+	all := recordingsIn(t, addedPath)
+	maps.Copy(all, recordingsIn(t, releasedPath))
 	return all
 }
 
@@ -176,9 +191,10 @@ func TestRecordedExchangesStillWork(t *testing.T) {
 			c, to := serving(t, s)
 			tapped := &tap{Transport: c.transport}
 			check(t, call(t.Context(), clientOver(tapped), to))
-			all[name] = tapped.recording
-			text, err := json.MarshalIndent(all, "", "  ")
-			check(t, errors.Join(err, os.WriteFile(recordingPath, append(text, '\n'), 0o644)))
+			added := recordingsIn(t, addedPath)
+			all[name], added[name] = tapped.recording, tapped.recording
+			text, err := json.MarshalIndent(added, "", "  ")
+			check(t, errors.Join(err, os.WriteFile(addedPath, append(text, '\n'), 0o644)))
 		}
 		sent, received := all[name].bytes()
 		if err := call(t.Context(), clientOver(scripted(received)), "node"); err != nil {

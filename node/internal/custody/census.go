@@ -16,13 +16,15 @@ type Census struct {
 	// Missing has the node's shards in which it lacks a sliver of a certified blob,
 	// and Leaving the shards of others in which it has one.
 	Missing, Leaving codec.ShardSet
+	// ForkSeen is set by the caller, and is as for Machine.Expire. Expired blobs then count as unlisted.
+	ForkSeen bool
 }
 
 // Count adds the next page of a walk to a census.
 func (m *Machine) Count(w *Walk, c *Census) error {
 	var failure error
 	_, err := m.visit(w, func(b Blob) []Action {
-		failure = cmp.Or(failure, m.countSetAside(b, &c.SetAside))
+		failure = cmp.Or(failure, m.countSetAside(b, c))
 		end := chain.Epoch(b.longest().End)
 		if end == 0 {
 			return nil
@@ -41,8 +43,9 @@ func (m *Machine) Count(w *Walk, c *Census) error {
 	return cmp.Or(err, failure)
 }
 
-func (m *Machine) countSetAside(b Blob, sum *protocols.SetAsideHealth) error {
-	if !b.hasBytes() || len(b.Live) == 0 && !b.unlisted() {
+func (m *Machine) countSetAside(b Blob, c *Census) error {
+	sum, unlisted := &c.SetAside, b.unlisted() || c.ForkSeen && len(b.Live) == 0
+	if !b.hasBytes() || len(b.Live) == 0 && !unlisted {
 		return nil // an expired blob is about to go
 	}
 	layout, err := codec.NewLayout(m.Shards, b.Size)
@@ -50,13 +53,13 @@ func (m *Machine) countSetAside(b Blob, sum *protocols.SetAsideHealth) error {
 		return err
 	}
 	var metadata int64
-	if b.unlisted() || b.Held.UnreadableMetadata {
+	if unlisted || b.Held.UnreadableMetadata {
 		if metadata, err = m.Index.MetadataSize(b.ID); err != nil {
 			return err
 		}
 	}
 	onDisk, before := protocols.Wanted{b.OnDisk(codec.Primary), b.OnDisk(codec.Secondary)}, sum.Bytes
-	if b.unlisted() {
+	if unlisted {
 		sum.UnlistedBlobs++
 		sum.UnlistedBytes += onDisk.Bytes(layout) + metadata
 	} else {

@@ -147,8 +147,13 @@ func TestTheOperatorCannotFreeWhatTheNodeHasYetToLookUp(t *testing.T) {
 
 func TestNothingExpiresWhileASecondHistoryIsKnown(t *testing.T) {
 	_, n := loneNode()
+	n.Epoch = 9
 	if _, safe := n.Expire(true); safe {
 		t.Fatal("the node would free blobs that the other history may have extended")
+	}
+	census := Census{ForkSeen: true}
+	if err := n.Count(&Walk{Active: true}, &census); err != nil || census.SetAside.UnlistedBlobs != 1 {
+		t.Fatalf("the census is %+v, %v", census, err)
 	}
 }
 
