@@ -6,8 +6,10 @@ import (
 	"fmt"
 	"io/fs"
 	"iter"
+	"slices"
 
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/store/internal/boltfile"
 	"github.com/walrusd/walrusd/store/internal/payload"
 )
 
@@ -128,6 +130,14 @@ func (f *scan) identify() (identity, error) {
 		err = nil
 	}
 	return identity{}, cmp.Or(f.trouble, err, errNoDescription)
+}
+
+// blank reports whether the file was created and never written.
+func (f *scan) blank() bool { return len(f.runs) == 0 && stampOf(f.path).size <= 4*boltfile.PageSize }
+
+// exceeds reports whether the file has a run outside those pieces.
+func (f *scan) exceeds(p pieces) bool {
+	return slices.ContainsFunc(f.runs, func(run payload.Run) bool { return !p.has(run.First) })
 }
 
 // is reports whether this is the file with that seed.

@@ -12,6 +12,7 @@ import (
 
 	"github.com/walrusd/walrusd/store/internal/boltfile"
 	"github.com/walrusd/walrusd/store/internal/kv"
+	"github.com/walrusd/walrusd/store/internal/payload"
 )
 
 // maxVerified is the size up to which Open reads all of an index.
@@ -84,8 +85,7 @@ func (d *diagnosis) describesAll() bool {
 
 func (d *diagnosis) readIndex(f *kv.File) error {
 	d.indexed = true
-	meta := map[string][]byte{}
-	damage := f.Scan(tableMeta, func(key, value []byte) error { meta[string(key)] = bytes.Clone(value); return nil })
+	meta, damage := readMeta(f)
 	version, err := parseIdentity(d.dir, d.owner, func(key []byte) []byte { return meta[string(key)] })
 	if b, err := parseBinding(meta[string(keyNetwork)]); err == nil {
 		d.binding = b
@@ -96,12 +96,7 @@ func (d *diagnosis) readIndex(f *kv.File) error {
 	if damage != nil || err != nil {
 		return cmp.Or(damage, err)
 	}
-	records := map[fileID]fileRecord{}
-	err = f.Scan(tableFiles, func(key, value []byte) (err error) {
-		p := parser{rest: key}
-		records[fileID(p.fixed64())], err = parseFile(value, nil)
-		return err
-	})
+	records, err := readFileRecords(f, nil)
 	if err != nil {
 		return err
 	}
@@ -119,6 +114,26 @@ func (d *diagnosis) readIndex(f *kv.File) error {
 	return nil
 }
 
+// readMeta returns what is intact of tableMeta.
+func readMeta(f *kv.File) (map[string][]byte, error) {
+	meta := map[string][]byte{}
+	return meta, f.Scan(tableMeta, func(key, value []byte) error { meta[string(key)] = bytes.Clone(value); return nil })
+}
+
+// readFileRecords returns what is intact of tableFiles. salted is as for parseFile.
+func readFileRecords(f *kv.File, salted func(fileID) payload.Seed) (map[fileID]fileRecord, error) {
+	records := map[fileID]fileRecord{}
+	return records, f.Scan(tableFiles, func(key, value []byte) error {
+		p := parser{rest: key}
+		id := fileID(p.fixed64())
+		record, err := parseFile(id, value, salted)
+		if err == nil {
+			records[id] = record
+		}
+		return err
+	})
+}
+
 // readLabels learns from the payload files whose the directory is. Among the
 // owner's networks it takes the one that the index names, or else the one with
 // the most bytes.
@@ -131,7 +146,7 @@ func (d *diagnosis) readLabels() error {
 		for _, path := range d.files[id] {
 			f := openScan(path)
 			found, err := f.identify()
-			blank = blank && len(f.runs) == 0 && stampOf(path).size <= 4*boltfile.PageSize
+			blank = blank && f.blank()
 			f.Close()
 			switch {
 			case errors.Is(err, ErrNewerFormat):
@@ -146,7 +161,7 @@ func (d *diagnosis) readLabels() error {
 			}
 		}
 	}
-	payload := filepath.Join(d.dir, payloadName)
+	folder := filepath.Join(d.dir, payloadName)
 	switch {
 	case len(sizes) > 0:
 		d.binding = slices.MaxFunc(slices.Collect(maps.Keys(sizes)), func(a, b label) int {
@@ -162,11 +177,11 @@ func (d *diagnosis) readLabels() error {
 		return nil
 	case blank:
 		return fmt.Errorf("%w: %w, and %s has no files to rebuild it from. If they are on a disk that is not mounted, or in another folder, put them back. "+
-			"If this node held no blobs, give %s another name and start again", ErrDamagedIndex, d.rebuild, payload, indexName)
+			"If this node held no blobs, give %s another name and start again", ErrDamagedIndex, d.rebuild, folder, indexName)
 	}
 	return fmt.Errorf("%w: %w, and cannot be rebuilt, because the files in %s are of format 1, which does not say what they hold, or are damaged. "+
-		"Keep the directory as it is, and restore %s from a backup; `walrusd salvage` gives what can be had without one. "+
-		"A node whose network has other members can also heal from them, with a new --data-dir and --join", ErrDamagedIndex, d.rebuild, payload, indexName)
+		"Keep the directory as it is, and restore %s from a backup; `walrusd salvage` gives the blobs that what is left of it still names. "+
+		"A node whose network has other members can also heal from them, with a new --data-dir and --join", ErrDamagedIndex, d.rebuild, folder, indexName)
 }
 
 // Inspect checks the data directory of a stopped node, and changes nothing. It
@@ -193,16 +208,16 @@ func Inspect(dir string) error {
 		return fmt.Errorf("%w: %w", ErrDamagedIndex, d.flaw)
 	}
 	var lacking []string
-	var bytes int64
+	var live int64
 	for _, id := range slices.Sorted(maps.Keys(d.records)) {
 		f := d.records[id]
 		if f.live > 0 && !slices.ContainsFunc(d.files[id], func(path string) bool { return stampOf(path).size >= f.size }) {
-			lacking, bytes = append(lacking, id.name()), bytes+f.live
+			lacking, live = append(lacking, id.name()), live+f.live
 		}
 	}
 	if len(lacking) == 0 {
 		return nil
 	}
 	return fmt.Errorf("payload files are missing from %s, or cut short: %d with %d bytes of slivers, the first %s. If they are on a disk that is not mounted, or in another folder, put them back. "+
-		"The node starts without them, heals what other nodes can give, and reads them again when they return", filepath.Join(dir, payloadName), len(lacking), bytes, lacking[0])
+		"The node starts without them, heals what other nodes can give, and reads them again when they return", filepath.Join(dir, payloadName), len(lacking), live, lacking[0])
 }

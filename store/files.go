@@ -36,7 +36,7 @@ func (t *Tx) file(id fileID) (fileRecord, bool) {
 	if value == nil {
 		return fileRecord{}, false
 	}
-	f, err := parseFile(value, func() payload.Seed { return payload.SaltedSeed(t.kv.Get(tableMeta, keySalt), uint64(id)) })
+	f, err := parseFile(id, value, func(id fileID) payload.Seed { return payload.SaltedSeed(t.kv.Get(tableMeta, keySalt), uint64(id)) })
 	t.kv.Fail(err)
 	return f, err == nil
 }

@@ -211,13 +211,13 @@ func (f fileRecord) encode() []byte {
 }
 
 // parseFile calls salted, unless it is nil, for the seed of a version 1 record.
-func parseFile(value []byte, salted func() payload.Seed) (fileRecord, error) {
+func parseFile(id fileID, value []byte, salted func(fileID) payload.Seed) (fileRecord, error) {
 	p := parser{rest: value}
 	f := fileRecord{size: p.number(maxNumber), written: p.number(maxNumber), live: p.number(maxNumber), bare: true}
 	if p.more() {
 		f.seed, f.bare = payload.Seed(p.number(math.MaxUint32)), p.flag()
 	} else if salted != nil {
-		f.seed = salted()
+		f.seed = salted(id)
 	}
 	for p.more() && !p.bad {
 		f.heard = append(f.heard, stretch{p.number(maxPieces), p.number(maxPieces)})

@@ -36,7 +36,7 @@ func FuzzRecords(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, value []byte) {
 		roundTrip(t, value, parseBinding)
-		roundTrip(t, value, func(v []byte) (fileRecord, error) { return parseFile(v, nil) })
+		roundTrip(t, value, func(v []byte) (fileRecord, error) { return parseFile(1, v, nil) })
 		roundTrip(t, value, parseTotals)
 		roundTrip(t, value, func(v []byte) (Blob, error) { return parseBlob(codec.BlobID{}, v) })
 		roundTrip(t, value, func(v []byte) (Ref, error) { return parseRef(ObjectID{}, v) })

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/walrusd/walrusd/store/internal/boltfile"
-	"github.com/walrusd/walrusd/store/internal/payload"
 )
 
 // The index may be behind the payload files: after a crash, when it was restored
@@ -191,7 +190,7 @@ func (s *Store) review(id fileID, paths []string) (copies []string, err error) {
 	if err := s.update(func(t *Tx) error { t.settleFile(id, stampOf(best.path).size); return nil }); err != nil {
 		return nil, err
 	}
-	if slices.ContainsFunc(best.runs, func(run payload.Run) bool { return !record.heard.has(run.First) }) {
+	if best.exceeds(record.heard) {
 		s.leaveAlone(best.path, "it is read, but never deleted, since part of it is unknown to the index and does not say what it is")
 		doubt = cmp.Or(doubt, errKept)
 	}

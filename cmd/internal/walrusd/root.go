@@ -46,7 +46,7 @@ follows Sui with --sui. After that it resumes. Each flag is also a variable
 		RunE: func(command *cobra.Command, _ []string) error { return runNode(command.Context(), &flags) },
 	}
 	flags.register(root.Flags())
-	root.AddCommand(newDevnet(), newDoctor(), newFree(), newRegister(), newStake(), newSetAddress())
+	root.AddCommand(newDevnet(), newDoctor(), newSalvage(), newFree(), newRegister(), newStake(), newSetAddress())
 	return root
 }
 
