@@ -55,16 +55,21 @@ func (e *ShortageError) Error() string {
 	return text
 }
 
-// advice tells full nodes from those that are down, since their remedies differ.
+// advice tells nodes that are full, or refuse, from those that are down, since their remedies differ.
 func (e *ShortageError) advice() string {
-	full := 0
+	full, refused := 0, 0
 	for _, cause := range e.Causes() {
 		if errors.Is(cause, protocols.NoSpace) {
 			full++
 		}
+		if errors.As(cause, new(*protocols.Refusal)) {
+			refused++
+		}
 	}
 	text := "1 node is full: raise its --capacity or free space on its disk"
 	switch {
+	case full == 0 && refused > 0 && refused == len(e.Causes()):
+		return "nodes answer but refuse, and `walrus health` shows how they are"
 	case full == 0:
 		return "see which nodes are down with `walrus health`"
 	case full > 1:

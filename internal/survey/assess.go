@@ -239,7 +239,7 @@ func Witnesses(state *chain.State, nodes []Node) string {
 	if len(names) == 0 {
 		return ""
 	}
-	return List(names) + " tried to read a certified blob and could not"
+	return "the last attempt to read one failed on " + List(names)
 }
 
 // outOfReach says why too few shards are within reach for a read, or is empty.

@@ -154,8 +154,8 @@ func TestUnreadableNeedsGrounds(t *testing.T) {
 				n.Health.MissingBlobs = 1
 			}
 		}, ""},
-		"reported":                {func(_ *chain.State, n []Node) { n[1].Health.UnreadableBlobs = 1 }, "b tried"},
-		"lost on a first release": {func(_ *chain.State, n []Node) { n[2].Health.Healing.Next = []protocols.MissingBlob{{Lost: true}} }, "c tried"},
+		"reported":                {func(_ *chain.State, n []Node) { n[1].Health.UnreadableBlobs = 1 }, "failed on b"},
+		"lost on a first release": {func(_ *chain.State, n []Node) { n[2].Health.Healing.Next = []protocols.MissingBlob{{Lost: true}} }, "failed on c"},
 		"a candidate's word":      {func(s *chain.State, n []Node) { handOver(s, n); n[0].Health.UnreadableBlobs = 1 }, ""},
 		"new owner down":          {func(s *chain.State, n []Node) { handOver(s, n); silence(n[3:]) }, ""},
 		"previous owners gone":    {func(s *chain.State, n []Node) { handOver(s, n); silence(n[:3]) }, "previous owners of only 250 shards"},
