@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"errors"
+	"io"
 	"maps"
 	"slices"
 
@@ -70,7 +71,7 @@ func (b *batch) add(tx *store.Tx, task store.Task) (room bool, err error) {
 // heal tries each way to the missing slivers, the cheapest first.
 func (b *batch) heal(ctx context.Context) {
 	b.out = &outbox{core: b.core, ctx: ctx, committed: &b.stats.healedBytes}
-	for _, step := range []func(context.Context) error{b.findMetadata, b.transfer, b.recoverSymbols, b.readBlobs} {
+	for _, step := range []func(context.Context) error{b.findMetadata, b.transfer, b.recoverSymbols, b.readBlobs, b.decodeOwn} {
 		if err := errors.Join(step(ctx), b.out.flush()); err != nil {
 			for _, p := range b.patients {
 				p.err = err
@@ -261,6 +262,40 @@ func (b *batch) readBlob(ctx context.Context, p *patient) error {
 		return err
 	}
 	defer func() { _ = encoded.Close() }()
+	return b.keepSlivers(p, encoded)
+}
+
+// decodeOwn is the last resort for blobs that the committee could not give: the
+// node decodes them from its own slivers, the unreadable ones included.
+func (b *batch) decodeOwn(ctx context.Context) error {
+	options := codec.Options{TempDir: b.tempDir(), Memory: healMemory}
+	for _, p := range b.patients {
+		unreadable := p.blob.Held.Unreadable[codec.Primary].Union(p.blob.Held.Unreadable[codec.Secondary])
+		if !errors.As(p.err, new(*gather.Shortage)) || !p.owed || p.blob.Disproved || unreadable.Empty() {
+			continue
+		}
+		err := b.store.Decode(ctx, p.task.ID, options, func(blob *io.SectionReader) error {
+			layout, err := codec.NewLayout(b.shards, blob.Size())
+			if err != nil {
+				return err
+			}
+			encoded, err := codec.Encode(ctx, blob, layout, options)
+			if err != nil {
+				return err
+			}
+			defer func() { _ = encoded.Close() }()
+			p.found.Meta = encoded.Metadata()
+			return errors.Join(b.keepMetadata(p), b.keepSlivers(p, encoded))
+		})
+		if err != nil {
+			log.Debugf("decode %s from this node's own slivers: %v", p.task.ID, err)
+		}
+	}
+	return ctx.Err()
+}
+
+// keepSlivers stores the slivers that the node lacks of a blob that it has decoded.
+func (b *batch) keepSlivers(p *patient, encoded *codec.Encoded) error {
 	b.stats.blobsRead.Add(1)
 	for _, axis := range []codec.Axis{codec.Secondary, codec.Primary} {
 		if err := b.out.addEncoded(encoded, axis, p.lacks[axis]); err != nil {

@@ -46,6 +46,14 @@ func TestDamagedMetadataIsRebuiltFromTheSlivers(t *testing.T) {
 		n.awaitActive(0)
 		check(t, n.Node(0).Store().Check())
 	})
+	t.Run("of a blob so small that one checksum covers all of it", func(t *testing.T) {
+		t.Parallel()
+		n := start(t, 1, 10)
+		b := n.storeMany(1, 2000)[0]
+		n.flipMetadata(0, b)
+		eventually(t, func() error { return readBack(n.ctx, n.client, b) })
+		n.awaitReadable(b)
+	})
 	t.Run("of every node", func(t *testing.T) {
 		t.Parallel()
 		n := start(t, 4, 100)

@@ -45,8 +45,8 @@ type source struct {
 	seed payload.Seed
 }
 
-// find is an extent in a source. All that was written in it counts, since bytes
-// that pass their checksums are right whether or not their node has dropped them.
+// find is an extent in a source. In a catalog all of its shards count as live, since
+// bytes that pass their checksums are right whether or not their node has dropped them.
 type find struct {
 	entry
 	source
@@ -109,6 +109,7 @@ func (c *catalog) next(from []byte) (finds []find, after []byte, err error) {
 			f.shards, f.blobSize, f.kind = int(k.fixed64()), int64(k.fixed64()), kind(k.fixed64())
 			f.source, f.at.Offset = c.sources[k.fixed64()], int64(k.fixed64())
 			f.at.Root, f.unit, f.written = v.uvarint(), v.number(maxNumber), v.shards()
+			f.live = f.written
 			finds, after = append(finds, f), append(f.id[:], 0xff)
 		}
 		return nil

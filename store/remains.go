@@ -13,13 +13,15 @@ import (
 	"github.com/walrusd/walrusd/store/internal/payload"
 )
 
-// remains is what Salvage has found of one blob.
+// remains is the extents of one blob, from which it may be decoded without a network.
 type remains struct {
 	id      codec.BlobID
 	layout  codec.Layout
 	finds   []find
 	options codec.Options
-	trouble error // the first read that failed
+	// unchecked takes slivers and metadata also from pieces that fail their checksums.
+	unchecked bool
+	readErr   error // the first read that failed
 }
 
 // compare checks a file that already has the blob's name.
@@ -41,7 +43,25 @@ func (r *remains) compare(ctx context.Context, path string) error {
 }
 
 // decode passes the blob, checked against its ID, to keep.
-func (r *remains) decode(ctx context.Context, keep func(io.Reader) error) error {
+//
+// One checksum covers a whole piece, which may hold all of a small blob. So if the
+// intact pieces do not suffice, the damaged ones are used too: most of their
+// slivers are right, and the blob ID tells whether the result is.
+func (r *remains) decode(ctx context.Context, keep func(*io.SectionReader) error) error {
+	decoded := false
+	use := func(blob *io.SectionReader) error { decoded = true; return keep(blob) }
+	err := r.decodeOnce(ctx, use)
+	if decoded || r.readErr == nil {
+		return err
+	}
+	r.unchecked = true
+	if second := r.decodeOnce(ctx, use); decoded {
+		return second
+	}
+	return err
+}
+
+func (r *remains) decodeOnce(ctx context.Context, keep func(*io.SectionReader) error) error {
 	metadata := r.metadata()
 	var have [2]int
 	var failure error
@@ -50,7 +70,7 @@ func (r *remains) decode(ctx context.Context, keep func(io.Reader) error) error 
 			continue
 		}
 		c := r.newCollector(metadata, axis)
-		var blob io.Reader
+		var blob *io.SectionReader
 		var err error
 		if have[axis], err = r.feed(ctx, axis, c); err == nil && have[axis] >= r.needed(axis) {
 			blob, err = c.decode(ctx)
@@ -65,8 +85,8 @@ func (r *remains) decode(ctx context.Context, keep func(io.Reader) error) error 
 	}
 	err := fmt.Errorf("it takes %d primary or %d secondary slivers, and there are only %d and %d; add the directories of more nodes",
 		r.needed(codec.Primary), r.needed(codec.Secondary), have[codec.Primary], have[codec.Secondary])
-	if r.trouble != nil {
-		err = fmt.Errorf("%w. Some did not read: %w", err, r.trouble)
+	if r.readErr != nil {
+		err = fmt.Errorf("%w. Some did not read: %w", err, r.readErr)
 	}
 	return err
 }
@@ -76,7 +96,7 @@ func (r *remains) needed(axis codec.Axis) int { return codec.SliversNeeded(r.lay
 func (r *remains) shards(axis codec.Axis) (shards codec.ShardSet) {
 	for _, f := range r.finds {
 		if f.kind == kind(axis) {
-			shards = shards.Union(f.written)
+			shards = shards.Union(f.live)
 		}
 	}
 	return shards
@@ -84,11 +104,15 @@ func (r *remains) shards(axis codec.Axis) (shards codec.ShardSet) {
 
 // read fills buf with the slivers of pick, and returns those that are intact.
 func (r *remains) read(f find, pick codec.ShardSet, buf []byte) codec.ShardSet {
-	file := payload.Open(f.path, f.seed)
+	open := payload.Open
+	if r.unchecked {
+		open = payload.OpenUnchecked
+	}
+	file := open(f.path, f.seed)
 	defer file.Close()
 	failed, cause := f.read(file, pick, pick, buf)
-	if cause != nil && r.trouble == nil {
-		r.trouble = fmt.Errorf("%s: %w", f.path, cause)
+	if cause != nil && r.readErr == nil {
+		r.readErr = fmt.Errorf("%s: %w", f.path, cause)
 	}
 	return pick.Minus(failed)
 }
@@ -141,7 +165,7 @@ func (r *remains) feed(ctx context.Context, axis codec.Axis, c collector) (int, 
 	var taken codec.ShardSet
 	var buf []byte
 	for _, f := range r.finds {
-		for rest := f.written.Minus(taken); f.kind == kind(axis) && !rest.Empty() && taken.Len() < r.needed(axis); {
+		for rest := f.live.Minus(taken); f.kind == kind(axis) && !rest.Empty() && taken.Len() < r.needed(axis); {
 			if err := ctx.Err(); err != nil {
 				return 0, err
 			}

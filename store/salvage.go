@@ -161,7 +161,7 @@ func (s salvager) give(ctx context.Context, finds []find) (size int64, err error
 			if _, err = os.Lstat(path); err == nil {
 				err = r.compare(ctx, path)
 			} else {
-				err = r.decode(ctx, func(blob io.Reader) error { return s.write(path, blob) })
+				err = r.decode(ctx, func(blob *io.SectionReader) error { return s.write(path, blob) })
 			}
 		}
 		if err == nil {

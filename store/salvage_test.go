@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -150,6 +151,28 @@ func TestSalvageMakesDoWithWhatIsLeft(t *testing.T) {
 	s := salvage(t, r.dir)
 	s.want(1)
 	wantError(t, s.failures[b.id.String()], nil, "the slivers give blob")
+}
+
+func TestABlobInOneDamagedPieceIsStillDecoded(t *testing.T) {
+	b := newRealBlob(t, 0, 2000)
+	for name, damaged := range map[string][]byte{
+		"in the metadata": b.part(allShards).Metadata,
+		"in a sliver":     b.write(t, codec.Primary, codec.NewShardSet(0)).Data,
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, Options{})
+			r.storeShards(allShards, b)
+			flipIn(t, r.home(1), damaged)
+			r.scrubAll()
+			salvage(t, r.dir).want(0, b)
+			var got []byte
+			must(t, r.Decode(ctx, b.id, codec.Options{}, func(blob *io.SectionReader) (err error) {
+				got, err = io.ReadAll(blob)
+				return err
+			}))
+			same(t, "the blob", got, b.data)
+		})
+	}
 }
 
 func TestSalvageSaysWhatIsLost(t *testing.T) {

@@ -19,6 +19,8 @@ type Reader struct {
 	file *os.File    // nil if the file could not be opened
 	src  io.ReaderAt // file, or nothing
 	seed Seed
+	// ignoreChecksums lets a piece pass that fails its checksum.
+	ignoreChecksums bool
 
 	path [3]boltfile.Page // the pages last seen at each depth; a run has no more levels
 
@@ -48,10 +50,18 @@ func Open(path string, seed Seed) *Reader {
 		src = unopened{err}
 	}
 	r := readerPool.Get().(*Reader)
-	r.file, r.src, r.seed, r.held, r.leaves = file, src, seed, Address{}, nil
+	r.file, r.src, r.seed, r.ignoreChecksums, r.held, r.leaves = file, src, seed, false, Address{}, nil
 	for i := range r.path {
 		r.path[i].Forget()
 	}
+	return r
+}
+
+// OpenUnchecked is Open for a caller that checks the bytes by other means: a piece
+// that fails its checksum is read as it is.
+func OpenUnchecked(path string, seed Seed) *Reader {
+	r := Open(path, seed)
+	r.ignoreChecksums = true
 	return r
 }
 
@@ -123,7 +133,7 @@ func (r *Reader) fetch(at Address) error {
 	if err != nil {
 		return err
 	}
-	if r.piece = piece; !r.seed.passes(key, piece) {
+	if r.piece = piece; !r.ignoreChecksums && !r.seed.passes(key, piece) {
 		return boltfile.Damagedf("piece %d fails its checksum", at.Offset/PieceSize)
 	}
 	return nil
