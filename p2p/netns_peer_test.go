@@ -16,7 +16,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
 
-	"github.com/walrusd/walrusd/internal/netlab"
+	"github.com/walrusd/walrusd/internal/testkit/netlab"
 )
 
 const (

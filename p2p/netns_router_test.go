@@ -16,7 +16,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/walrusd/walrusd/internal/netlab"
+	"github.com/walrusd/walrusd/internal/testkit/netlab"
 )
 
 // servePMP makes the router grant NAT-PMP requests, as RFC 6886 lays them out.

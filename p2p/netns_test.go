@@ -11,7 +11,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
 
-	"github.com/walrusd/walrusd/internal/netlab"
+	"github.com/walrusd/walrusd/internal/testkit/netlab"
 )
 
 // TestBehindNATs runs its scenarios all at once, whatever -parallel says, since

@@ -6,8 +6,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/walrusd/walrusd/internal/chaintest"
 	"github.com/walrusd/walrusd/internal/ledgerhook"
+	"github.com/walrusd/walrusd/internal/testkit/chaintest"
 )
 
 func registerMany(b *testing.B, account *Account, count, width int) {

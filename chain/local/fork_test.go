@@ -11,8 +11,8 @@ import (
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local/internal/ledgerdb"
-	"github.com/walrusd/walrusd/internal/chaintest"
 	"github.com/walrusd/walrusd/internal/ledgerhook"
+	"github.com/walrusd/walrusd/internal/testkit/chaintest"
 )
 
 // fork starts the founder on an old copy while the member is away, and then the

@@ -15,9 +15,9 @@ import (
 	"github.com/walrusd/walrusd/chain/local/internal/ledgerdb"
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
-	"github.com/walrusd/walrusd/internal/chaintest"
 	"github.com/walrusd/walrusd/internal/failpoint"
 	"github.com/walrusd/walrusd/internal/ledgerhook"
+	"github.com/walrusd/walrusd/internal/testkit/chaintest"
 )
 
 func TestWithTheFounderAwayReadsGoOnAndWritesFail(t *testing.T) {

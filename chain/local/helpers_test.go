@@ -21,8 +21,8 @@ import (
 	"github.com/multiformats/go-multiaddr"
 
 	"github.com/walrusd/walrusd/chain"
-	"github.com/walrusd/walrusd/internal/chaintest"
 	"github.com/walrusd/walrusd/internal/ledgerhook"
+	"github.com/walrusd/walrusd/internal/testkit/chaintest"
 	"github.com/walrusd/walrusd/p2p"
 )
 

@@ -15,9 +15,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/walrusd/walrusd/chain"
-	"github.com/walrusd/walrusd/internal/chaintest"
 	"github.com/walrusd/walrusd/internal/failpoint"
 	"github.com/walrusd/walrusd/internal/ledgerhook"
+	"github.com/walrusd/walrusd/internal/testkit/chaintest"
 )
 
 func TestConformance(t *testing.T) {

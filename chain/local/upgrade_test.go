@@ -15,8 +15,8 @@ import (
 	"github.com/walrusd/walrusd/chain/local/internal/ledgerdb"
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
-	"github.com/walrusd/walrusd/internal/chaintest"
 	"github.com/walrusd/walrusd/internal/frame"
+	"github.com/walrusd/walrusd/internal/testkit/chaintest"
 )
 
 // storedFormat stops the node.

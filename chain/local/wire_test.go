@@ -16,10 +16,10 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
-	"github.com/walrusd/walrusd/internal/chaintest"
 	"github.com/walrusd/walrusd/internal/failpoint"
 	"github.com/walrusd/walrusd/internal/frame"
 	"github.com/walrusd/walrusd/internal/ledgerhook"
+	"github.com/walrusd/walrusd/internal/testkit/chaintest"
 )
 
 func TestALostAnswerDoesNotExecuteTwice(t *testing.T) {

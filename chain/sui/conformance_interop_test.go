@@ -12,9 +12,9 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/sui"
 	"github.com/walrusd/walrusd/codec"
-	"github.com/walrusd/walrusd/internal/chaintest"
-	"github.com/walrusd/walrusd/internal/interop"
-	"github.com/walrusd/walrusd/internal/suitest"
+	"github.com/walrusd/walrusd/internal/testkit/chaintest"
+	"github.com/walrusd/walrusd/internal/testkit/interop"
+	"github.com/walrusd/walrusd/internal/testkit/suitest"
 )
 
 func TestConformance(t *testing.T) {

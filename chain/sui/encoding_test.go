@@ -17,7 +17,7 @@ import (
 	"github.com/walrusd/walrusd/codec"
 )
 
-// recordingFile is the output of internal/interop/sui/record.mjs.
+// recordingFile is the output of internal/testkit/interop/sui/record.mjs.
 const recordingFile = "testdata/official.json"
 
 type recording struct {

@@ -14,7 +14,7 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/sui"
 	"github.com/walrusd/walrusd/codec"
-	"github.com/walrusd/walrusd/internal/suitest"
+	"github.com/walrusd/walrusd/internal/testkit/suitest"
 )
 
 // marker returns an event that is told from others by n, and its body.

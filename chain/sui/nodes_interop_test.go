@@ -18,7 +18,7 @@ import (
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/sui"
-	"github.com/walrusd/walrusd/internal/suitest"
+	"github.com/walrusd/walrusd/internal/testkit/suitest"
 )
 
 func member(members []chain.Member, id chain.NodeID) chain.Member {

@@ -14,8 +14,8 @@ import (
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/sui"
-	"github.com/walrusd/walrusd/internal/chaintest"
-	"github.com/walrusd/walrusd/internal/suitest"
+	"github.com/walrusd/walrusd/internal/testkit/chaintest"
+	"github.com/walrusd/walrusd/internal/testkit/suitest"
 )
 
 // expectTransactions checks that act signs and runs exactly n transactions, all successful.

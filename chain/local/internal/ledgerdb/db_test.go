@@ -21,8 +21,8 @@ import (
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
 	"github.com/walrusd/walrusd/codec"
-	"github.com/walrusd/walrusd/internal/chaintest"
 	"github.com/walrusd/walrusd/internal/ledgerhook"
+	"github.com/walrusd/walrusd/internal/testkit/chaintest"
 )
 
 func must[T any](value T, err error) T {

@@ -15,7 +15,7 @@ import (
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
-	"github.com/walrusd/walrusd/internal/chaintest"
+	"github.com/walrusd/walrusd/internal/testkit/chaintest"
 )
 
 func must[T any](value T, err error) T {
