@@ -62,9 +62,11 @@ type Client struct {
 	codec     codec.Options
 	close     func() error
 
-	// connect sets nodes and gatherer, from the first state that is read.
-	connect  sync.Once
-	nodes    *protocols.Client
+	// connect sets the fields below, from the first state that is read.
+	connect sync.Once
+	// peers is for Health, which only libp2p nodes answer. All else goes through network.
+	peers    *protocols.Client
+	network  gather.Network
 	gatherer *gather.Gatherer
 }
 
@@ -151,8 +153,9 @@ func (c *Client) state(ctx context.Context) (*chain.State, error) {
 		return nil, fmt.Errorf("read the committee: %w", err)
 	}
 	c.connect.Do(func() {
-		c.nodes = protocols.NewClient(c.transport, protocols.ClientConfig{Network: state.Network, Shards: state.Shards, TempDir: c.codec.TempDir})
-		c.gatherer = gather.New(c.nodes, gather.Config{Patience: hedgePatience, CopyFloor: rangeFloor, Codec: c.codec})
+		c.peers = protocols.NewClient(c.transport, protocols.ClientConfig{Network: state.Network, Shards: state.Shards, TempDir: c.codec.TempDir})
+		c.network = gather.OverLibp2p(c.peers, c.transport)
+		c.gatherer = gather.New(c.network, gather.Config{Patience: hedgePatience, CopyFloor: rangeFloor, Codec: c.codec})
 	})
 	c.transport.SetMembers(state.Peers())
 	return state, nil

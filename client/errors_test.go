@@ -5,8 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/libp2p/go-libp2p/core/peer"
-
+	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/protocols"
 )
 
@@ -21,7 +20,7 @@ func TestShortageBlamesTheRightCause(t *testing.T) {
 	} {
 		short := new(ShortageError)
 		for i, cause := range causes {
-			short.causes.Add(peer.ID(rune('a'+i)), cause)
+			short.causes.Add(chain.Member{ID: chain.NodeID{byte(i)}}, cause)
 		}
 		if text := short.Error(); !strings.Contains(text, want) || strings.Contains(text, "down") != strings.Contains(want, "down") {
 			t.Errorf("%v gives %q", causes, text)

@@ -23,5 +23,5 @@ func (c *Client) Health(ctx context.Context, node peer.ID) (protocols.Health, er
 			host.Peerstore().AddAddrs(node, state.Others[i].Addrs, peerstore.TempAddrTTL)
 		}
 	}
-	return c.nodes.Health(ctx, node)
+	return c.peers.Health(ctx, node)
 }

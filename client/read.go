@@ -42,8 +42,8 @@ func (c *Client) Open(ctx context.Context, id codec.BlobID) (*Blob, error) {
 	// The holders of the systematic slivers are dialed while the metadata comes.
 	systematic := gather.ShardsOf(codec.Place(id, state.Shards), codec.Primary, 0, codec.SliversNeeded(state.Shards, codec.Primary))
 	for _, m := range state.Current.Members {
-		if m.PeerID != "" && !m.Shards.Intersect(systematic).Empty() {
-			c.transport.Prepare(m.PeerID)
+		if !m.Shards.Intersect(systematic).Empty() {
+			c.network.Prepare(m)
 		}
 	}
 	blob := &Blob{client: c}

@@ -26,11 +26,11 @@ func (c *Client) status(ctx context.Context, committee *chain.Committee, id code
 		short := &ShortageError{What: "status", Needed: chain.OneHonest(committee.Shards)}
 		weights := map[protocols.BlobStatus]int{}
 		for answer := range gather.Poll(ctx, committee, func(ctx context.Context, _ int, m chain.Member) (protocols.BlobStatus, error) {
-			return c.nodes.Status(ctx, m.PeerID, id)
+			return c.network.Member(m).Status(ctx, id)
 		}) {
 			member := committee.Members[answer.Member]
 			if answer.Err != nil {
-				short.causes.Add(member.PeerID, answer.Err)
+				short.causes.Add(member, answer.Err)
 				continue
 			}
 			weights[answer.Value] += member.Shards.Len()

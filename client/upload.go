@@ -117,7 +117,7 @@ func (u *upload) awaitQuorum(ctx context.Context, answers <-chan gather.Answer[c
 				return signatures, nil
 			}
 		default:
-			short.causes.Add(member.PeerID, answer.Err)
+			short.causes.Add(member, answer.Err)
 			if failed += member.Shards.Len(); u.committee.Shards-failed < short.Needed && giveUp == nil {
 				giveUp = time.After(countingGrace)
 			}
@@ -135,20 +135,20 @@ func (u *upload) awaitQuorum(ctx context.Context, answers <-chan gather.Answer[c
 }
 
 // put brings one member to confirm.
-func (u *upload) put(ctx context.Context, position int, member chain.Member) (chain.Signature, error) {
+func (u *upload) put(ctx context.Context, index int, member chain.Member) (chain.Signature, error) {
 	for attempt := 1; ; attempt++ {
-		signature, err := u.nodes.Put(ctx, member.PeerID, u.confirmation, u.encoded.Metadata(), func(wanted protocols.Wanted, w io.Writer) error {
-			return u.send(position, wanted, w)
+		signature, err := u.network.Member(member).Put(ctx, u.confirmation, u.encoded.Metadata(), func(wanted protocols.Wanted, w io.Writer) error {
+			return u.send(index, wanted, w)
 		})
 		if err == nil && !member.Key.Verify(u.confirmation.Bytes(), signature) {
-			u.receiving[position].Store(false)
+			u.receiving[index].Store(false)
 			return signature, errors.New("its confirmation is not signed with its key")
 		}
 		if err == nil {
-			u.advance(position, u.share(member.Shards)-u.sent[position].Load())
+			u.advance(index, u.share(member.Shards)-u.sent[index].Load())
 			return signature, nil
 		}
-		broke := u.receiving[position].Swap(false) && !errors.As(err, new(*protocols.Refusal)) && !errors.As(err, new(sourceError))
+		broke := u.receiving[index].Swap(false) && !errors.As(err, new(*protocols.Refusal)) && !errors.As(err, new(sourceError))
 		if attempt == putAttempts || !errors.Is(err, protocols.Busy) && (!broke || attempt > 1) {
 			return signature, err
 		}
@@ -165,14 +165,14 @@ type sourceError struct{ error }
 
 func (e sourceError) Unwrap() error { return e.error }
 
-func (u *upload) send(position int, wanted protocols.Wanted, w io.Writer) error {
-	meta, owned := u.encoded.Metadata(), u.committee.Members[position].Shards
+func (u *upload) send(index int, wanted protocols.Wanted, w io.Writer) error {
+	meta, owned := u.encoded.Metadata(), u.committee.Members[index].Shards
 	if !wanted[codec.Primary].Union(wanted[codec.Secondary]).Minus(owned).Empty() {
 		return errors.New("it asked for slivers of shards that are not its own")
 	}
-	u.receiving[position].Store(true)
-	u.advance(position, u.share(owned)-wanted.Bytes(meta.Layout())-u.sent[position].Load())
-	out := &meteredWriter{w: w, count: func(n int) { u.advance(position, int64(n)) }}
+	u.receiving[index].Store(true)
+	u.advance(index, u.share(owned)-wanted.Bytes(meta.Layout())-u.sent[index].Load())
+	out := &meteredWriter{w: w, count: func(n int) { u.advance(index, int64(n)) }}
 	place := codec.Place(meta.ID(), u.committee.Shards)
 	for _, axis := range []codec.Axis{codec.Primary, codec.Secondary} {
 		if err := u.encoded.WriteSlivers(out, axis, place.Slivers(axis, wanted[axis])); out.err != nil {
@@ -188,8 +188,8 @@ func (u *upload) share(shards codec.ShardSet) int64 {
 	return protocols.Wanted{shards, shards}.Bytes(u.encoded.Metadata().Layout())
 }
 
-func (u *upload) advance(position int, n int64) {
-	u.sent[position].Add(n)
+func (u *upload) advance(index int, n int64) {
+	u.sent[index].Add(n)
 	layout := u.encoded.Metadata().Layout()
 	all := int64(layout.Shards()) * int64(layout.SliverSize(codec.Primary)+layout.SliverSize(codec.Secondary))
 	u.options.Progress.of(Uploading)(u.total.Add(n), all)
@@ -213,8 +213,8 @@ func (m *meteredWriter) Write(p []byte) (n int, err error) {
 func (u *upload) announce(ctx context.Context, certificate chain.Certificate, signers map[int]chain.Signature) {
 	ctx, cancel := context.WithTimeout(ctx, announceTimeout)
 	defer cancel()
-	for position := range signers {
-		err := u.nodes.Announce(ctx, u.committee.Members[position].PeerID, certificate)
+	for index := range signers {
+		err := u.network.Member(u.committee.Members[index]).Announce(ctx, certificate)
 		if err == nil || ctx.Err() != nil {
 			return
 		}

@@ -55,6 +55,7 @@ type core struct {
 	server   *protocols.Server
 	gossip   *protocols.Gossip // nil when it is off
 	helpers  *protocols.Client
+	network  gather.Network
 	gatherer *gather.Gatherer
 	client   *client.Client
 }
@@ -89,8 +90,9 @@ func newCore(n *Node, plane plane, state *chain.State) (*core, error) {
 	c.helpers = protocols.NewClient(c.server.Transport(), protocols.ClientConfig{
 		Network: state.Network, Shards: state.Shards, Background: true, TempDir: n.tempDir(), Received: n.stats.received,
 	})
-	c.gatherer = gather.New(c.helpers, gather.Config{
-		Self: c.self, Patience: healPatience, CopyFloor: transferFloor, WaitFloor: healFloor,
+	c.network = gather.OverLibp2p(c.helpers, c.server.Transport())
+	c.gatherer = gather.New(c.network, gather.Config{
+		IsSelf: func(m chain.Member) bool { return m.PeerID == c.self }, Patience: healPatience, CopyFloor: transferFloor, WaitFloor: healFloor,
 		Codec: codec.Options{TempDir: n.tempDir(), Memory: healMemory},
 	})
 	c.client = client.New(c.server.Transport(), plane.follower, plane.account, client.Options{TempDir: n.tempDir(), Memory: buffers.GatewayMemory})

@@ -39,14 +39,24 @@ type view struct {
 	replaced chan struct{}
 }
 
-// hasHeldShards reports whether a peer is a member, or was one.
-func (v *view) hasHeldShards(id peer.ID) bool {
-	return v.members[id] || v.isRetired(id)
+// find returns the chain's record of the first node that matches, member or not.
+func (v *view) find(match func(chain.Member) bool) (chain.Member, bool) {
+	for _, list := range [][]chain.Member{v.state.Current.Members, v.state.Others} {
+		if i := slices.IndexFunc(list, match); i >= 0 {
+			return list[i], true
+		}
+	}
+	return chain.Member{}, false
 }
 
-func (v *view) isRetired(id peer.ID) bool {
-	retired := func(m chain.Member) bool { return m.PeerID == id && m.Retired }
-	return slices.ContainsFunc(v.state.Others, retired) || slices.ContainsFunc(v.state.Current.Members, retired)
+// holder returns the record of a peer that is a member, or was one.
+func (v *view) holder(id peer.ID) (chain.Member, bool) {
+	return v.find(func(m chain.Member) bool { return m.PeerID == id && (m.Retired || v.members[id]) })
+}
+
+func (v *view) isRetired(id chain.NodeID) bool {
+	_, retired := v.find(func(m chain.Member) bool { return m.ID == id && m.Retired })
+	return retired
 }
 
 // follower applies the chain's events to the store.

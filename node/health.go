@@ -129,8 +129,9 @@ func heldChangeWarning(state *chain.State, unreadable int64) string {
 }
 
 func (c *core) status(v *view, caughtUp bool) protocols.NodeStatus {
+	self, _ := v.holder(c.self)
 	switch {
-	case v.owned.Empty() && v.isRetired(c.self):
+	case v.owned.Empty() && self.Retired:
 		return protocols.Retired
 	case v.owned.Empty():
 		return protocols.Candidate

@@ -31,9 +31,9 @@ func (s *service) Holdings(ctx context.Context, from protocols.Caller, q protoco
 	if err := s.custodian.view(func(m *custody.Machine) error { shards = m.Confirmable(b.Blob, q.Shards); return nil }); err != nil {
 		return err
 	}
-	if shards != q.Shards && s.view().hasHeldShards(from.Peer) {
+	if holder, ok := s.view().holder(from.Peer); ok && shards != q.Shards {
 		// The caller has what this node lacks.
-		s.gatherer.Heard(from.Peer)
+		s.gatherer.Heard(holder.ID)
 		s.healer.retrySoon(q.ID)
 	}
 	if shards.Empty() {

@@ -7,8 +7,6 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/libp2p/go-libp2p/core/peer"
-
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/gather"
@@ -154,7 +152,7 @@ func (s peerSnapshot) Snapshot(ctx context.Context, visit func([]chain.Event) er
 func (s peerSnapshot) agreedPage(ctx context.Context, committee *chain.Committee, q protocols.RecordQuery) ([]protocols.Record, error) {
 	for attempt := 1; ; attempt++ {
 		short := &gather.Shortage{What: "the same blob state", Needed: chain.OneHonest(committee.Shards)}
-		weights, holders := map[protocols.RecordsDigest]int{}, map[protocols.RecordsDigest][]peer.ID{}
+		weights, holders := map[protocols.RecordsDigest]int{}, map[protocols.RecordsDigest][]chain.Member{}
 		for answer := range gather.Poll(ctx, committee, func(ctx context.Context, _ int, m chain.Member) (protocols.RecordsDigest, error) {
 			if m.PeerID == s.self {
 				return protocols.RecordsDigest{}, errBehind
@@ -163,15 +161,15 @@ func (s peerSnapshot) agreedPage(ctx context.Context, committee *chain.Committee
 		}) {
 			member, digest := committee.Members[answer.Member], answer.Value
 			if answer.Err != nil {
-				short.Causes.Add(member.PeerID, answer.Err)
+				short.Causes.Add(member, answer.Err)
 				continue
 			}
-			weights[digest], holders[digest] = weights[digest]+member.Shards.Len(), append(holders[digest], member.PeerID)
+			weights[digest], holders[digest] = weights[digest]+member.Shards.Len(), append(holders[digest], member)
 			if short.Answered = max(short.Answered, weights[digest]); weights[digest] < short.Needed {
 				continue
 			}
 			for _, holder := range holders[digest] {
-				page, err := s.helpers.Records(ctx, holder, q, digest)
+				page, err := s.helpers.Records(ctx, holder.PeerID, q, digest)
 				if err == nil {
 					return page, nil
 				}

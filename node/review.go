@@ -146,7 +146,7 @@ func (r *reviewer) ask(ctx context.Context, member chain.Member, q custody.Quest
 		queries[i] = protocols.HoldingQuery{ID: item.BlobID, Shards: item.Shards, Confirm: true}
 		answers[i] = custody.Answer{Member: q.Member, ID: item.BlobID}
 	}
-	err := r.helpers.Holdings(ctx, member.PeerID, queries, func(i int, held protocols.Wanted) {
+	err := r.network.Member(member).Holdings(ctx, queries, func(i int, held protocols.Wanted) {
 		answers[i].Shards = answers[i].Shards.Union(held[codec.Primary].Intersect(held[codec.Secondary]))
 	})
 	// A member of the first release is asked for its ordinary confirmation. That
@@ -155,7 +155,7 @@ func (r *reviewer) ask(ctx context.Context, member chain.Member, q custody.Quest
 		return answers, err
 	}
 	for i, item := range q.Items {
-		signature, err := r.helpers.Confirm(ctx, member.PeerID, item.Confirmation)
+		signature, err := r.network.Member(member).Confirm(ctx, item.Confirmation)
 		if err != nil && !errors.As(err, new(*protocols.Refusal)) {
 			return answers, err
 		}

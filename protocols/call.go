@@ -40,6 +40,9 @@ func (s countingStream) Read(p []byte) (int, error) {
 
 // start opens a stream and sends the request. The caller ends with finish.
 func (c *Client) start(ctx context.Context, to peer.ID, request *pb.Request) (*call, error) {
+	if to == "" {
+		return nil, errors.New("it has no libp2p identity on chain")
+	}
 	request.Network, request.Background = c.config.Network[:], c.config.Background
 	proto := protocolOf(request)
 	release, err := c.slots.acquire(ctx, slotKey{to, proto})

@@ -1,8 +1,10 @@
 // Package gather collects metadata, slivers and symbols from a committee of
 // which some members are down, slow or lying. It asks for what it needs, turns
-// to others when a peer fails or lags, and hands on only what it has verified.
+// to others when a node fails or lags, and hands on only what it has verified.
 //
-// Readers and healing nodes share it.
+// Readers and healing nodes share it. Start with [Gatherer] and its methods Metadata,
+// Decoder, Copy and Recover; plan.go decides whom they ask, and member.go is all
+// that they know of the wire.
 package gather
 
 import (
@@ -12,7 +14,6 @@ import (
 	"time"
 
 	logging "github.com/ipfs/go-log/v2"
-	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
@@ -23,30 +24,33 @@ var log = logging.Logger("walrus/gather")
 
 // Config tunes a Gatherer.
 type Config struct {
-	// Self, if set, is the caller's own node, which is asked first.
-	Self peer.ID
+	// IsSelf, if set, recognizes the caller's own node, which is asked first.
+	IsSelf func(chain.Member) bool
 	// Patience is how far a request may lag behind before others are asked too.
 	Patience time.Duration
 	// CopyFloor is the bytes a second below which Copy gives an owner up.
 	CopyFloor int64
-	// WaitFloor is the same for a slow peer without which the search fails. A
-	// caller that will try again sets it; zero waits until the peer times out.
+	// WaitFloor is the same for a slow node without which the search fails. A
+	// caller that will try again sets it; zero waits until the node times out.
 	WaitFloor int64
 	Codec     codec.Options
 }
 
 // Gatherer is safe for concurrent use.
 type Gatherer struct {
-	client   *protocols.Client
+	network  Network
 	config   Config
 	suspects suspects
 	// absent has the former members that lately did not say what they hold.
 	absent suspects
 }
 
-// New returns a Gatherer that calls nodes through client.
-func New(client *protocols.Client, config Config) *Gatherer {
-	return &Gatherer{client: client, config: config}
+// New returns a Gatherer that calls nodes through network.
+func New(network Network, config Config) *Gatherer {
+	if config.IsSelf == nil {
+		config.IsSelf = func(chain.Member) bool { return false }
+	}
+	return &Gatherer{network: network, config: config}
 }
 
 // Blob is a blob whose metadata is known.
@@ -77,15 +81,16 @@ func (e localError) Unwrap() error { return e.error }
 
 // run drives a planner: it makes the requests and feeds their progress back.
 type run struct {
-	wake chan struct{}
+	state *chain.State
+	wake  chan struct{}
 
 	mu      sync.Mutex // guards all below, and the planner's jobs and requests
 	planner *planner
 	causes  Causes
 }
 
-// fetcher makes one request. It reads only r.peer and each ask's job and shards.
-type fetcher func(ctx context.Context, run *run, r *request) error
+// fetcher makes one request to a member. It reads only r.node and each ask's job and shards.
+type fetcher func(ctx context.Context, to Member, run *run, r *request) error
 
 func (r *run) update(change func(*planner)) {
 	r.mu.Lock()
@@ -105,15 +110,15 @@ func (r *run) moved(q *request) {
 
 func (r *run) refused(q *request, item int, refusal *protocols.Refusal) {
 	r.update(func(p *planner) {
-		r.causes.Add(q.peer, refusal)
+		r.causes.Add(record(r.state, q.node), refusal)
 		p.refused(q, item, refusal.Reason == protocols.NotHeld || refusal.Reason == protocols.Blocked)
 	})
 }
 
 // collect works until every job is done or cannot be. No fetch is running when
 // it returns. The causes explain the jobs that are short.
-func (g *Gatherer) collect(ctx context.Context, jobs []*job, policy policy, fetch fetcher) (Causes, error) {
-	r := &run{wake: make(chan struct{}, 1), planner: newPlanner(jobs, policy)}
+func (g *Gatherer) collect(ctx context.Context, state *chain.State, jobs []*job, policy policy, fetch fetcher) (Causes, error) {
+	r := &run{state: state, wake: make(chan struct{}, 1), planner: newPlanner(jobs, policy)}
 	working, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	var fetches sync.WaitGroup
@@ -131,7 +136,7 @@ func (g *Gatherer) collect(ctx context.Context, jobs []*job, policy policy, fetc
 		}
 		for _, q := range fresh {
 			fetches.Go(func() {
-				err := fetch(working, r, q)
+				err := fetch(working, g.network.Member(record(state, q.node)), r, q)
 				if local := (localError{}); errors.As(err, &local) {
 					stop(local.error)
 				} else if working.Err() == nil {
@@ -151,8 +156,8 @@ func (g *Gatherer) collect(ctx context.Context, jobs []*job, policy policy, fetc
 	fetches.Wait()
 	for _, q := range r.planner.active {
 		if q.slow {
-			g.suspects.add(q.peer, failurePenalty)
-			r.causes.Add(q.peer, errors.New("it is silent, or too slow"))
+			g.suspects.add(q.node, failurePenalty)
+			r.causes.Add(record(r.state, q.node), errors.New("it is silent, or too slow"))
 		}
 	}
 	r.planner.close()
@@ -170,21 +175,21 @@ func (g *Gatherer) ended(r *run, q *request, err error) {
 	case errors.Is(err, protocols.Busy):
 		how = wasBusy
 	case errors.Is(err, errLied):
-		g.blame(q.peer)
+		g.blame(record(r.state, q.node))
 	default:
-		log.Debugf("request to %s: %v", q.peer, err)
-		g.suspects.add(q.peer, failurePenalty)
+		log.Debugf("request to %s: %v", nameOf(record(r.state, q.node)), err)
+		g.suspects.add(q.node, failurePenalty)
 	}
 	r.update(func(p *planner) {
 		if err != nil {
-			r.causes.Add(q.peer, err)
+			r.causes.Add(record(r.state, q.node), err)
 		}
 		p.ended(q, how, time.Now())
 	})
 }
 
-func (g *Gatherer) blame(liar peer.ID) {
-	if g.suspects.add(liar, liePenalty) {
-		log.Warnf("node %s sent bytes that do not match their blob ID; it is asked last for the next %v", liar, liePenalty)
+func (g *Gatherer) blame(liar chain.Member) {
+	if g.suspects.add(liar.ID, liePenalty) {
+		log.Warnf("node %s sent bytes that do not match their blob ID; it is asked last for the next %v", nameOf(liar), liePenalty)
 	}
 }

@@ -5,8 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/libp2p/go-libp2p/core/peer"
-
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/protocols"
@@ -31,9 +29,9 @@ func (l located) suffices(axis codec.Axis, shards int) bool {
 }
 
 // everyHolder lists once each node that has shards or has had some.
-func everyHolder(state *chain.State) (nodes []chain.Member) {
+func (g *Gatherer) everyHolder(state *chain.State) (nodes []chain.Member) {
 	add := func(m chain.Member) {
-		if m.PeerID != "" && !slices.ContainsFunc(nodes, func(listed chain.Member) bool { return listed.PeerID == m.PeerID }) {
+		if g.network.Reaches(m) && !slices.ContainsFunc(nodes, func(listed chain.Member) bool { return listed.ID == m.ID }) {
 			nodes = append(nodes, m)
 		}
 	}
@@ -51,7 +49,7 @@ func everyHolder(state *chain.State) (nodes []chain.Member) {
 }
 
 // Heard says that a node has just called, so it is worth asking again.
-func (g *Gatherer) Heard(id peer.ID) { g.absent.remove(id) }
+func (g *Gatherer) Heard(id chain.NodeID) { g.absent.remove(id) }
 
 // locate asks nodes what they hold of up to protocols.MaxItems blobs. A node
 // keeps the shards that their new owner never took, for many epochs if need be,
@@ -60,7 +58,7 @@ func (g *Gatherer) Heard(id peer.ID) { g.absent.remove(id) }
 // each blob can be decoded from the slivers of the axis.
 func (g *Gatherer) locate(ctx context.Context, state *chain.State, nodes []chain.Member, axis codec.Axis, ids []codec.BlobID) []located {
 	// A former member that has just kept one search waiting is spared the next ones.
-	nodes = slices.DeleteFunc(nodes, func(m chain.Member) bool { return m.Shards.Empty() && g.absent.has(m.PeerID) })
+	nodes = slices.DeleteFunc(nodes, func(m chain.Member) bool { return m.Shards.Empty() && g.absent.has(m.ID) })
 	ctx, cancel := context.WithTimeout(ctx, locateTimeout)
 	defer cancel()
 	queries, all := make([]protocols.HoldingQuery, len(ids)), codec.ShardRange(0, state.Shards)
@@ -70,7 +68,7 @@ func (g *Gatherer) locate(ctx context.Context, state *chain.State, nodes []chain
 	found := make([]located, len(ids))
 	for answer := range Poll(ctx, &chain.Committee{Members: nodes}, func(ctx context.Context, _ int, m chain.Member) ([]protocols.Wanted, error) {
 		held := make([]protocols.Wanted, len(ids))
-		return held, g.client.Holdings(ctx, m.PeerID, queries, func(item int, more protocols.Wanted) {
+		return held, g.network.Member(m).Holdings(ctx, queries, func(item int, more protocols.Wanted) {
 			for axis := range more {
 				held[item][axis] = held[item][axis].Union(more[axis])
 			}
@@ -78,12 +76,12 @@ func (g *Gatherer) locate(ctx context.Context, state *chain.State, nodes []chain
 	}) {
 		node := nodes[answer.Member]
 		if answer.Err != nil && node.Shards.Empty() {
-			g.absent.add(node.PeerID, failurePenalty)
+			g.absent.add(node.ID, failurePenalty)
 		}
 		for i, held := range answer.Value {
 			for axis, shards := range held {
 				if !shards.Empty() {
-					found[i][axis] = append(found[i][axis], offer{node.PeerID, shards})
+					found[i][axis] = append(found[i][axis], offer{node.ID, shards})
 				}
 			}
 		}

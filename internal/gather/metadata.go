@@ -6,8 +6,6 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/libp2p/go-libp2p/core/peer"
-
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/protocols"
@@ -30,30 +28,31 @@ type search struct {
 
 	mu        sync.Mutex // guards all below
 	certified chain.Epoch
-	heard     map[peer.ID]bool
-	weights   map[verdict]int
+	heard     map[chain.NodeID]bool
+	weights   map[denial]int
 	agreed    *protocols.Refusal
 }
 
-type verdict struct {
+// denial is a refusal without its text, so that equal ones can be counted together.
+type denial struct {
 	reason protocols.Reason
 	event  chain.EventID
 }
 
 // vote counts a member's refusal, and reports whether it settles the search.
 // Nodes catch up with the chain before they deny a blob, so one honest word is enough.
-func (s *search) vote(committee *chain.Committee, from peer.ID, refusal *protocols.Refusal) bool {
-	v := verdict{refusal.Reason, refusal.Event}
+func (s *search) vote(shards int, from chain.Member, refusal *protocols.Refusal) bool {
+	v := denial{refusal.Reason, refusal.Event}
 	if v.reason == protocols.NotRegistered {
 		v.reason = protocols.NotCertified
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.heard[from] || v.reason != protocols.NotCertified && v.reason != protocols.InvalidBlob && v.reason != protocols.Blocked {
+	if s.heard[from.ID] || v.reason != protocols.NotCertified && v.reason != protocols.InvalidBlob && v.reason != protocols.Blocked {
 		return false
 	}
-	s.heard[from] = true
-	if s.weights[v] += committee.ShardsOf(from).Len(); s.weights[v] < chain.OneHonest(committee.Shards) {
+	s.heard[from.ID] = true
+	if s.weights[v] += from.Shards.Len(); s.weights[v] < chain.OneHonest(shards) {
 		return false
 	}
 	s.agreed = &protocols.Refusal{Reason: v.reason, Message: refusal.Message, Event: v.event}
@@ -66,24 +65,25 @@ func (g *Gatherer) Metadata(ctx context.Context, state *chain.State, ids []codec
 	if len(ids) == 0 {
 		return nil, nil
 	}
-	offers := mergeByPeer(g.offers(holders(state, 0), codec.ShardSet{}, firstShard(ids[0], state.Shards)))
+	offers := mergeByNode(g.offers(holders(state, 0), codec.ShardSet{}, firstShard(ids[0], state.Shards)))
 	searches, jobs := make([]*search, len(ids)), make([]*job, len(ids))
 	for i, id := range ids {
-		searches[i] = &search{builder: codec.NewMetadataBuilder(id, state.Shards), heard: map[peer.ID]bool{}, weights: map[verdict]int{}}
+		searches[i] = &search{builder: codec.NewMetadataBuilder(id, state.Shards), heard: map[chain.NodeID]bool{}, weights: map[denial]int{}}
 		jobs[i] = &job{offers: slices.Clone(offers), missing: searches[i].builder.Missing, whole: true, unit: shareSize}
 	}
 
-	fetch := func(ctx context.Context, run *run, r *request) error {
+	fetch := func(ctx context.Context, to Member, run *run, r *request) error {
 		asked := make([]codec.BlobID, len(r.asks))
 		for item := range r.asks {
 			asked[item] = ids[r.asks[item].job]
 		}
-		return g.client.Metadata(ctx, r.peer, asked, func(item int, part protocols.MetadataPart, refusal *protocols.Refusal) error {
+		return to.Metadata(ctx, asked, func(item int, part protocols.MetadataPart, refusal *protocols.Refusal) error {
 			run.moved(r)
 			index := r.asks[item].job
 			s := searches[index]
 			if refusal != nil {
-				if s.vote(state.Current, r.peer, refusal) {
+				at := slices.IndexFunc(state.Current.Members, func(m chain.Member) bool { return m.ID == r.node })
+				if at >= 0 && s.vote(state.Shards, state.Current.Members[at], refusal) {
 					run.update(func(*planner) { jobs[index].abandoned = true })
 				}
 				run.refused(r, item, refusal)
@@ -99,9 +99,9 @@ func (g *Gatherer) Metadata(ctx context.Context, state *chain.State, ids []codec
 			return nil
 		})
 	}
-	causes, err := g.collect(ctx, jobs, g.searching(), fetch)
+	causes, err := g.collect(ctx, state, jobs, g.searching(), fetch)
 	if err == nil && g.offerFormerHolders(ctx, state, ids, jobs, offers) {
-		_, err = g.collect(ctx, jobs, g.searching(), fetch)
+		_, err = g.collect(ctx, state, jobs, g.searching(), fetch)
 	}
 	if err != nil {
 		return nil, err
@@ -134,21 +134,21 @@ func (g *Gatherer) offerFormerHolders(ctx context.Context, state *chain.State, i
 	if len(open) == 0 {
 		return false
 	}
-	former := slices.DeleteFunc(everyHolder(state), func(m chain.Member) bool {
-		return slices.ContainsFunc(asked, func(o offer) bool { return o.peer == m.PeerID })
+	former := slices.DeleteFunc(g.everyHolder(state), func(m chain.Member) bool {
+		return slices.ContainsFunc(asked, func(o offer) bool { return o.node == m.ID })
 	})
 	for i, where := range g.locate(ctx, state, former, codec.Primary, openIDs) {
-		open[i].offers = mergeByPeer(slices.Concat(where[:]...))
+		open[i].offers = mergeByNode(slices.Concat(where[:]...))
 		some = some || len(open[i].offers) > 0
 	}
 	return some
 }
 
-// mergeByPeer leaves each peer one offer, in the place of its first.
-func mergeByPeer(offers []offer) []offer {
+// mergeByNode leaves each node one offer, in the place of its first.
+func mergeByNode(offers []offer) []offer {
 	var merged []offer
 	for _, o := range offers {
-		if at := slices.IndexFunc(merged, func(m offer) bool { return m.peer == o.peer }); at >= 0 {
+		if at := slices.IndexFunc(merged, func(m offer) bool { return m.node == o.node }); at >= 0 {
 			merged[at].shards = merged[at].shards.Union(o.shards)
 		} else {
 			merged = append(merged, o)

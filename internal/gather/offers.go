@@ -6,31 +6,29 @@ import (
 	"sync"
 	"time"
 
-	"github.com/libp2p/go-libp2p/core/peer"
-
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 )
 
-// How long a peer is asked last.
+// How long a node is asked last.
 const (
 	failurePenalty = 30 * time.Second
 	liePenalty     = 10 * time.Minute
 )
 
-// suspects remembers the peers that lately failed or lied.
+// suspects remembers the nodes that lately failed or lied.
 type suspects struct {
 	mu    sync.Mutex // guards until
-	until map[peer.ID]time.Time
+	until map[chain.NodeID]time.Time
 }
 
-// add reports whether the penalty is markedly longer than the peer's last.
-func (s *suspects) add(id peer.ID, penalty time.Duration) bool {
+// add reports whether the penalty is markedly longer than the node's last.
+func (s *suspects) add(id chain.NodeID, penalty time.Duration) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	now := time.Now()
 	if s.until == nil {
-		s.until = map[peer.ID]time.Time{}
+		s.until = map[chain.NodeID]time.Time{}
 	}
 	for other, until := range s.until {
 		if until.Before(now) {
@@ -44,13 +42,13 @@ func (s *suspects) add(id peer.ID, penalty time.Duration) bool {
 	return left < penalty/2
 }
 
-func (s *suspects) remove(id peer.ID) {
+func (s *suspects) remove(id chain.NodeID) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.until, id)
 }
 
-func (s *suspects) has(id peer.ID) bool {
+func (s *suspects) has(id chain.NodeID) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return time.Now().Before(s.until[id])
@@ -79,28 +77,28 @@ func (g *Gatherer) offers(committees []*chain.Committee, preferred codec.ShardSe
 		class, tier, distance int
 	}
 	var all []ranked
-	listed := map[peer.ID]codec.ShardSet{}
-	for position, committee := range committees {
+	listed := map[chain.NodeID]codec.ShardSet{}
+	for rank, committee := range committees {
 		for _, m := range committee.Members {
-			shards := m.Shards.Minus(listed[m.PeerID])
-			if m.PeerID == "" || shards.Empty() {
+			shards := m.Shards.Minus(listed[m.ID])
+			if !g.network.Reaches(m) || shards.Empty() {
 				continue
 			}
-			listed[m.PeerID] = listed[m.PeerID].Union(shards)
+			listed[m.ID] = listed[m.ID].Union(shards)
 			class := 1
-			if g.suspects.has(m.PeerID) {
+			if g.suspects.has(m.ID) {
 				class = 2
 			}
 			distance := committee.Shards
 			for shard := range shards.All() {
 				distance = min(distance, (int(shard)-int(start)+committee.Shards)%committee.Shards)
 			}
-			if m.PeerID == g.config.Self && preferred.Empty() {
+			if g.config.IsSelf(m) && preferred.Empty() {
 				class = 0
 			}
 			for tier, part := range []codec.ShardSet{shards.Intersect(preferred), shards.Minus(preferred)} {
 				if !part.Empty() {
-					all = append(all, ranked{offer{m.PeerID, part}, class, 2*position + tier, distance})
+					all = append(all, ranked{offer{m.ID, part}, class, 2*rank + tier, distance})
 				}
 			}
 		}

@@ -4,26 +4,25 @@ import (
 	"slices"
 	"time"
 
-	"github.com/libp2p/go-libp2p/core/peer"
-
+	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 )
 
 // This file decides whom to ask for what. It does no I/O and reads no clock.
 
 const (
-	// requestsPerPeer bounds the streams that one run has open to a peer.
-	requestsPerPeer = 2
-	// busyRetries is how often a peer that said "busy" is asked again.
+	// requestsPerNode bounds the streams that one run has open to a node.
+	requestsPerNode = 2
+	// busyRetries is how often a node that said "busy" is asked again.
 	busyRetries = 4
 	busyPause   = 200 * time.Millisecond
 	// usualChunk is how much of a job arrives before any of it counts as delivered.
 	usualChunk = 2 << 20
 )
 
-// offer is a peer's presumed holding of one job's shards.
+// offer is a node's presumed holding of one job's shards.
 type offer struct {
-	peer   peer.ID
+	node   chain.NodeID
 	shards codec.ShardSet
 }
 
@@ -33,26 +32,26 @@ type job struct {
 	offers []offer
 	// missing returns how many more shards' worth is needed.
 	missing func() int
-	// whole says that a peer answers for all its shards or none, as with metadata.
+	// whole says that a node answers for all its shards or none, as with metadata.
 	whole bool
 	// unit is the bytes that answer for one shard.
 	unit int
 
 	got codec.ShardSet
-	// unheard counts, for each peer, the shards about which it gave no clear answer.
-	unheard map[peer.ID]int
+	// unheard counts, for each node, the shards about which it gave no clear answer.
+	unheard map[chain.NodeID]int
 	// abandoned ends the search early.
 	abandoned bool
 }
 
 func (j *job) open() bool { return !j.abandoned && j.missing() > 0 }
 
-func (j *job) noteUnheard(from peer.ID, shards codec.ShardSet) {
+func (j *job) noteUnheard(from chain.NodeID, shards codec.ShardSet) {
 	if shards.Empty() {
 		return
 	}
 	if j.unheard == nil {
-		j.unheard = map[peer.ID]int{}
+		j.unheard = map[chain.NodeID]int{}
 	}
 	j.unheard[from] += shards.Len()
 }
@@ -64,22 +63,22 @@ type ask struct {
 	due    codec.ShardSet // not yet delivered or refused
 }
 
-// request is one stream to one peer.
+// request is one stream to one node.
 type request struct {
-	peer peer.ID
+	node chain.NodeID
 	asks []ask
 	// bytes is what was asked for, arrived what has been delivered, and chunk the
 	// most that can be on its way.
 	bytes, arrived, chunk int64
 
-	started, moved time.Time // moved is zero until the peer has sent something
+	started, moved time.Time // moved is zero until the node has sent something
 	// slow says that others are asked in its place. It still counts if it arrives.
 	slow bool
 }
 
-type peerState struct {
+type nodeState struct {
 	active int
-	// out says that the peer has failed, or stalled, during this run.
+	// out says that the node has failed, or stalled, during this run.
 	out       bool
 	busy      int
 	notBefore time.Time
@@ -98,7 +97,7 @@ type policy struct {
 	// waitForSlow keeps the run going for slow requests that it cannot do without.
 	waitForSlow bool
 	// floor, unless zero, is the bytes a second below which a request is not worth
-	// waiting for. It ends the trickle of a peer that has no fellows to be judged by.
+	// waiting for. It ends the trickle of a node that has no fellows to be judged by.
 	floor int64
 }
 
@@ -107,7 +106,7 @@ type planner struct {
 	jobs []*job
 
 	active []*request
-	peers  map[peer.ID]*peerState
+	nodes  map[chain.NodeID]*nodeState
 	// paces has the finished requests, and latency the longest wait for a first byte.
 	paces   []pace
 	latency time.Duration
@@ -116,14 +115,14 @@ type planner struct {
 }
 
 func newPlanner(jobs []*job, policy policy) *planner {
-	return &planner{jobs: jobs, policy: policy, peers: map[peer.ID]*peerState{}}
+	return &planner{jobs: jobs, policy: policy, nodes: map[chain.NodeID]*nodeState{}}
 }
 
-func (p *planner) peer(id peer.ID) *peerState {
-	if p.peers[id] == nil {
-		p.peers[id] = &peerState{}
+func (p *planner) node(id chain.NodeID) *nodeState {
+	if p.nodes[id] == nil {
+		p.nodes[id] = &nodeState{}
 	}
-	return p.peers[id]
+	return p.nodes[id]
 }
 
 func (p *planner) belowFloor(r *request, now time.Time) bool {
@@ -154,7 +153,7 @@ func (p *planner) plan(now time.Time) []*request {
 	foundSlow := false
 	for _, r := range p.active {
 		if !r.slow && p.isSlow(r, now) {
-			r.slow, p.peer(r.peer).out, foundSlow = true, true, true
+			r.slow, p.node(r.node).out, foundSlow = true, true, true
 		}
 		if r.slow {
 			continue
@@ -189,7 +188,7 @@ func (p *planner) assign(index, deficit int, covered codec.ShardSet, now time.Ti
 	j := p.jobs[index]
 	for i := 0; i < len(j.offers) && deficit > 0; i++ {
 		o := &j.offers[i]
-		state := p.peer(o.peer)
+		state := p.node(o.node)
 		take := o.shards
 		if !j.whole {
 			take = take.Minus(covered).First(deficit)
@@ -197,13 +196,13 @@ func (p *planner) assign(index, deficit int, covered codec.ShardSet, now time.Ti
 		if take.Empty() || state.out || now.Before(state.notBefore) {
 			continue
 		}
-		at := slices.IndexFunc(*fresh, func(r *request) bool { return r.peer == o.peer })
+		at := slices.IndexFunc(*fresh, func(r *request) bool { return r.node == o.node })
 		if at < 0 {
-			if state.active >= requestsPerPeer {
+			if state.active >= requestsPerNode {
 				continue
 			}
 			state.active++
-			at, *fresh = len(*fresh), append(*fresh, &request{peer: o.peer, started: now})
+			at, *fresh = len(*fresh), append(*fresh, &request{node: o.node, started: now})
 		}
 		(*fresh)[at].add(index, take, j.unit)
 		o.shards, covered, deficit = o.shards.Minus(take), covered.Union(take), deficit-take.Len()
@@ -238,11 +237,11 @@ func (p *planner) delivered(r *request, item int, shards codec.ShardSet) {
 }
 
 // refused notes that the rest of an ask will not come. It is definite when the
-// peer said that it does not hold the shards, or will never give them.
+// node said that it does not hold the shards, or will never give them.
 func (p *planner) refused(r *request, item int, definite bool) {
 	a := &r.asks[item]
 	if !definite {
-		p.jobs[a.job].noteUnheard(r.peer, a.due)
+		p.jobs[a.job].noteUnheard(r.node, a.due)
 	}
 	a.due = codec.ShardSet{}
 }
@@ -258,7 +257,7 @@ const (
 // ended notes that a request is over.
 func (p *planner) ended(r *request, how ending, now time.Time) {
 	p.active = slices.DeleteFunc(p.active, func(other *request) bool { return other == r })
-	state := p.peer(r.peer)
+	state := p.node(r.node)
 	state.active--
 	switch {
 	case how == answered:
@@ -274,7 +273,7 @@ func (p *planner) ended(r *request, how ending, now time.Time) {
 		state.out = true
 	}
 	for _, a := range r.asks {
-		p.jobs[a.job].offers = append(p.jobs[a.job].offers, offer{r.peer, a.due})
+		p.jobs[a.job].offers = append(p.jobs[a.job].offers, offer{r.node, a.due})
 	}
 }
 
@@ -282,12 +281,12 @@ func (p *planner) ended(r *request, how ending, now time.Time) {
 // requests are waited for only if the policy says so and they would suffice.
 func (p *planner) finished(now time.Time) bool {
 	hoped := make([]codec.ShardSet, len(p.jobs))
-	stalled := map[peer.ID]bool{}
+	stalled := map[chain.NodeID]bool{}
 	for _, r := range p.active {
 		if r.slow && p.belowFloor(r, now) {
 			continue
 		}
-		stalled[r.peer] = true
+		stalled[r.node] = true
 		for _, a := range r.asks {
 			if !r.slow && !a.due.Empty() && p.jobs[a.job].open() {
 				return false
@@ -300,13 +299,13 @@ func (p *planner) finished(now time.Time) bool {
 			continue
 		}
 		for _, o := range j.offers {
-			state := p.peer(o.peer)
+			state := p.node(o.node)
 			if !state.out && now.Before(state.notBefore) && !o.shards.Empty() {
 				return false
 			}
-			if stalled[o.peer] {
+			if stalled[o.node] {
 				if !state.out && !o.shards.Minus(j.got).Empty() {
-					return false // it waits for a stream to that peer
+					return false // it waits for a stream to that node
 				}
 				hoped[i] = hoped[i].Union(o.shards)
 			}
@@ -330,12 +329,12 @@ func (p *planner) close() {
 	}
 	for _, j := range p.jobs {
 		for _, o := range j.offers {
-			// A peer that answers as a whole may have less than it was asked for,
+			// A node that answers as a whole may have less than it was asked for,
 			// so its answer does not stand in for another's.
 			if j.whole {
-				j.noteUnheard(o.peer, o.shards)
+				j.noteUnheard(o.node, o.shards)
 			} else {
-				j.noteUnheard(o.peer, o.shards.Minus(j.got))
+				j.noteUnheard(o.node, o.shards.Minus(j.got))
 			}
 		}
 		j.offers = nil

@@ -17,7 +17,7 @@ const maxFanOut = 256
 
 // Answer is one member's result.
 type Answer[T any] struct {
-	// Member is the position in the committee.
+	// Member is the member's index in the committee.
 	Member int
 	Value  T
 	Err    error
@@ -43,11 +43,8 @@ func StartPoll[T any](ctx context.Context, committee *chain.Committee, call func
 			slots <- struct{}{}
 			calls.Go(func() {
 				defer func() { <-slots }()
-				answer := Answer[T]{Member: i, Err: errors.New("it has no libp2p identity on chain")}
-				if m.PeerID != "" {
-					answer.Value, answer.Err = call(ctx, i, m)
-				}
-				answers <- answer
+				value, err := call(ctx, i, m)
+				answers <- Answer[T]{i, value, err}
 			})
 		}
 	}()
@@ -79,14 +76,14 @@ func Poll[T any](ctx context.Context, committee *chain.Committee, call func(cont
 const reportTimeout = 30 * time.Second
 
 // Report hands an inconsistency proof to the committee until members of
-// one-honest weight have attested. It returns their checked signatures, by position.
+// one-honest weight have attested. It returns their checked signatures, by member index.
 func (g *Gatherer) Report(ctx context.Context, committee *chain.Committee, meta *codec.Metadata, proof *codec.InconsistencyProof) map[int]chain.Signature {
 	ctx, cancel := context.WithTimeout(ctx, reportTimeout)
 	defer cancel()
 	message := chain.Attestation{Epoch: committee.Epoch, BlobID: meta.ID()}.Bytes()
 	signatures, weight := map[int]chain.Signature{}, 0
 	for answer := range Poll(ctx, committee, func(ctx context.Context, _ int, m chain.Member) (chain.Signature, error) {
-		attestation, err := g.client.Disprove(ctx, m.PeerID, meta, proof)
+		attestation, err := g.network.Member(m).Disprove(ctx, meta, proof)
 		if err == nil && !m.Key.Verify(message, attestation.Signature) {
 			err = errors.New("its attestation does not verify for this epoch")
 		}
@@ -94,7 +91,7 @@ func (g *Gatherer) Report(ctx context.Context, committee *chain.Committee, meta 
 	}) {
 		member := committee.Members[answer.Member]
 		if answer.Err != nil {
-			log.Debugf("proof against %s to %s: %v", meta.ID(), member.PeerID, answer.Err)
+			log.Debugf("proof against %s to %s: %v", meta.ID(), nameOf(member), answer.Err)
 			continue
 		}
 		signatures[answer.Member] = answer.Value

@@ -5,8 +5,6 @@ import (
 	"math/rand/v2"
 	"slices"
 
-	"github.com/libp2p/go-libp2p/core/peer"
-
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/protocols"
@@ -17,7 +15,7 @@ type Undescribed struct {
 	ID     codec.BlobID
 	Layout codec.Layout
 	// Silent has the nodes that have just failed to answer, and are not asked again.
-	Silent []peer.ID
+	Silent []chain.NodeID
 }
 
 // RebuildMetadata gets the metadata of up to protocols.MaxItems blobs back from
@@ -32,8 +30,8 @@ func (g *Gatherer) RebuildMetadata(ctx context.Context, state *chain.State, blob
 	for i, b := range blobs {
 		ids[i] = b.ID
 	}
-	nodes := slices.DeleteFunc(everyHolder(state), func(m chain.Member) bool {
-		return !slices.ContainsFunc(blobs, func(b Undescribed) bool { return !slices.Contains(b.Silent, m.PeerID) })
+	nodes := slices.DeleteFunc(g.everyHolder(state), func(m chain.Member) bool {
+		return !slices.ContainsFunc(blobs, func(b Undescribed) bool { return !slices.Contains(b.Silent, m.ID) })
 	})
 	rebuilt := make([]*codec.Metadata, len(blobs))
 	for i, where := range g.locate(ctx, state, nodes, codec.Primary, ids) {
@@ -42,7 +40,7 @@ func (g *Gatherer) RebuildMetadata(ctx context.Context, state *chain.State, blob
 				continue
 			}
 			var err error
-			if rebuilt[i], err = g.rebuild(ctx, blobs[i], axis, where[axis]); err != nil {
+			if rebuilt[i], err = g.rebuild(ctx, state, blobs[i], axis, where[axis]); err != nil {
 				log.Debugf("rebuild the metadata of %s from %s slivers: %v", ids[i], axis, err)
 			}
 		}
@@ -50,9 +48,9 @@ func (g *Gatherer) RebuildMetadata(ctx context.Context, state *chain.State, blob
 	return rebuilt
 }
 
-func (g *Gatherer) rebuild(ctx context.Context, blob Undescribed, axis codec.Axis, offers []offer) (*codec.Metadata, error) {
+func (g *Gatherer) rebuild(ctx context.Context, state *chain.State, blob Undescribed, axis codec.Axis, offers []offer) (*codec.Metadata, error) {
 	rand.Shuffle(len(offers), func(i, j int) { offers[i], offers[j] = offers[j], offers[i] })
-	if own := slices.IndexFunc(offers, func(o offer) bool { return o.peer == g.config.Self }); own > 0 {
+	if own := slices.IndexFunc(offers, func(o offer) bool { return g.config.IsSelf(record(state, o.node)) }); own > 0 {
 		offers[0], offers[own] = offers[own], offers[0]
 	}
 	rebuilder := codec.NewRebuilder(blob.ID, blob.Layout, axis, g.config.Codec)
@@ -60,11 +58,11 @@ func (g *Gatherer) rebuild(ctx context.Context, blob Undescribed, axis codec.Axi
 	place := codec.Place(blob.ID, blob.Layout.Shards())
 	j := &queryJob{
 		job: job{offers: offers, missing: rebuilder.Missing}, layout: blob.Layout, query: protocols.Query{ID: blob.ID, Axis: axis},
-		take: func(_ peer.ID, shards codec.ShardSet, data []byte) error {
+		take: func(_ chain.NodeID, shards codec.ShardSet, data []byte) error {
 			return rebuilder.Add(place.Slivers(axis, shards), data)
 		},
 	}
-	if _, err := g.fetch(ctx, []*queryJob{j}, g.searching()); err != nil {
+	if _, err := g.fetch(ctx, state, []*queryJob{j}, g.searching()); err != nil {
 		return nil, err
 	}
 	meta, _, err := rebuilder.Rebuild(ctx)

@@ -7,8 +7,6 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/libp2p/go-libp2p/core/peer"
-
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/protocols"
@@ -29,7 +27,7 @@ type recovery struct {
 
 	mu      sync.Mutex // guards all below
 	sources []codec.SliverIndex
-	senders []peer.ID
+	senders []chain.NodeID
 	symbols []byte
 }
 
@@ -71,8 +69,8 @@ func (r *recoverer) split(want int, targets codec.ShardSet, earlier *recovery) [
 		piece := &recovery{want: want, meta: w.Meta, targets: sliversOf(w.Meta, w.Axis, part), needed: needed, earlier: earlier}
 		piece.layout, piece.query = w.Meta.Layout(), query
 		piece.query.Targets = part
-		piece.missing, piece.take = piece.lacks, func(from peer.ID, shards codec.ShardSet, data []byte) error {
-			return piece.add(r.Gatherer, from, shards, data)
+		piece.missing, piece.take = piece.lacks, func(from chain.NodeID, shards codec.ShardSet, data []byte) error {
+			return piece.add(r, from, shards, data)
 		}
 		pieces = append(pieces, piece)
 	}
@@ -118,7 +116,7 @@ func (r *recoverer) round(ctx context.Context, pieces []*recovery) error {
 		p.offers, p.symbols = slices.Clone(offers[older]), make([]byte, 0, p.size())
 		jobs[i] = &p.queryJob
 	}
-	causes, err := r.fetch(ctx, jobs, r.searching())
+	causes, err := r.fetch(ctx, r.state, jobs, r.searching())
 	if err != nil {
 		return err
 	}
@@ -151,7 +149,7 @@ func (p *recovery) lacks() int {
 	return p.needed - len(p.sources)
 }
 
-func (p *recovery) add(g *Gatherer, from peer.ID, shards codec.ShardSet, data []byte) error {
+func (p *recovery) add(r *recoverer, from chain.NodeID, shards codec.ShardSet, data []byte) error {
 	unit := p.query.UnitSize(p.layout)
 	for i, source := range sliversOf(p.meta, p.query.Axis, shards) {
 		symbols := data[i*unit : (i+1)*unit]
@@ -160,7 +158,7 @@ func (p *recovery) add(g *Gatherer, from peer.ID, shards codec.ShardSet, data []
 				return errLied
 			}
 			if liar, found := p.earlier.contradicted(source, p.targets, symbols); found {
-				g.blame(liar)
+				r.blame(record(r.state, liar))
 			}
 		}
 		p.mu.Lock()
@@ -173,11 +171,11 @@ func (p *recovery) add(g *Gatherer, from peer.ID, shards codec.ShardSet, data []
 }
 
 // contradicted compares a finished attempt with verified symbols of one source.
-// It catches the peer that lies only when no opening is asked for.
-func (p *recovery) contradicted(source codec.SliverIndex, targets []codec.SliverIndex, opened []byte) (peer.ID, bool) {
+// It catches the node that lies only when no opening is asked for.
+func (p *recovery) contradicted(source codec.SliverIndex, targets []codec.SliverIndex, opened []byte) (chain.NodeID, bool) {
 	at := slices.Index(p.sources, source)
 	if at < 0 {
-		return "", false
+		return chain.NodeID{}, false
 	}
 	size, stride := p.layout.SymbolSize(), len(opened)/len(targets)
 	claimed := p.symbols[(at*len(p.targets)+slices.Index(p.targets, targets[0]))*size:]
@@ -186,5 +184,5 @@ func (p *recovery) contradicted(source codec.SliverIndex, targets []codec.Sliver
 			return p.senders[at], true
 		}
 	}
-	return "", false
+	return chain.NodeID{}, false
 }

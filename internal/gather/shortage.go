@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/walrusd/walrusd/chain"
 )
 
 const (
@@ -13,16 +13,16 @@ const (
 	causesShown = 3
 )
 
-// Causes keeps the first failure of each of a bounded number of peers.
+// Causes keeps the first failure of each of a bounded number of nodes.
 type Causes struct {
-	peers []peer.ID
+	nodes []chain.Member
 	errs  []error
 }
 
-// Add notes a peer's failure.
-func (c *Causes) Add(id peer.ID, err error) {
-	if len(c.peers) < causesKept && !slices.Contains(c.peers, id) {
-		c.peers, c.errs = append(c.peers, id), append(c.errs, err)
+// Add notes a node's failure.
+func (c *Causes) Add(node chain.Member, err error) {
+	if len(c.nodes) < causesKept && !slices.ContainsFunc(c.nodes, func(m chain.Member) bool { return m.ID == node.ID }) {
+		c.nodes, c.errs = append(c.nodes, node), append(c.errs, err)
 	}
 }
 
@@ -34,7 +34,7 @@ func (c Causes) String() string {
 	var parts []string
 	for i, err := range c.errs[:min(len(c.errs), causesShown)] {
 		line, _, _ := strings.Cut(err.Error(), "\n")
-		parts = append(parts, fmt.Sprintf("node %s: %s", c.peers[i], line))
+		parts = append(parts, fmt.Sprintf("node %s: %s", nameOf(c.nodes[i]), line))
 	}
 	if len(c.errs) > causesShown {
 		parts = append(parts, "and more")
@@ -51,7 +51,7 @@ type Shortage struct {
 	// they hold nothing.
 	Unheard int
 	// Silent divides Unheard among those holders.
-	Silent map[peer.ID]int
+	Silent map[chain.NodeID]int
 	Causes Causes
 }
 

@@ -6,21 +6,19 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/libp2p/go-libp2p/core/peer"
-
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/protocols"
 )
 
-// queryJob is a job whose bytes come through protocols.Client.Fetch.
+// queryJob is a job whose bytes come through Member.Fetch.
 type queryJob struct {
 	job
 	layout codec.Layout
 	// query is what is asked, but for its Shards.
 	query protocols.Query
 	// take checks and keeps a chunk. It returns errLied for wrong bytes.
-	take func(from peer.ID, shards codec.ShardSet, data []byte) error
+	take func(from chain.NodeID, shards codec.ShardSet, data []byte) error
 }
 
 // receiver passes one request's answers to their jobs.
@@ -39,7 +37,7 @@ func (r receiver) Refused(item int, refusal *protocols.Refusal) {
 }
 
 func (r receiver) Chunk(item int, shards codec.ShardSet, data []byte) error {
-	if err := r.job(item).take(r.request.peer, shards, data); errors.Is(err, errLied) {
+	if err := r.job(item).take(r.request.node, shards, data); errors.Is(err, errLied) {
 		return err
 	} else if err != nil {
 		return localError{err}
@@ -49,19 +47,19 @@ func (r receiver) Chunk(item int, shards codec.ShardSet, data []byte) error {
 	return nil
 }
 
-func (g *Gatherer) fetch(ctx context.Context, queryJobs []*queryJob, policy policy) (Causes, error) {
+func (g *Gatherer) fetch(ctx context.Context, state *chain.State, queryJobs []*queryJob, policy policy) (Causes, error) {
 	jobs := make([]*job, len(queryJobs))
 	for i, j := range queryJobs {
 		j.unit = j.query.UnitSize(j.layout)
 		jobs[i] = &j.job
 	}
-	return g.collect(ctx, jobs, policy, func(ctx context.Context, run *run, r *request) error {
+	return g.collect(ctx, state, jobs, policy, func(ctx context.Context, to Member, run *run, r *request) error {
 		queries := make([]protocols.Query, len(r.asks))
 		for item := range r.asks {
 			queries[item] = queryJobs[r.asks[item].job].query
 			queries[item].Shards = r.asks[item].shards
 		}
-		return g.client.Fetch(ctx, r.peer, queries, receiver{run, r, queryJobs})
+		return to.Fetch(ctx, queries, receiver{run, r, queryJobs})
 	})
 }
 
@@ -89,21 +87,21 @@ func (g *Gatherer) decoder(ctx context.Context, state *chain.State, blob Blob, a
 	offers := g.offers(holders(state, blob.CertifiedEpoch), ShardsOf(codec.Place(meta.ID(), state.Shards), axis, 0, needed), firstShard(meta.ID(), state.Shards))
 	j := &queryJob{
 		job: job{offers: offers, missing: decoder.Missing}, layout: meta.Layout(), query: protocols.Query{ID: meta.ID(), Axis: axis},
-		take: func(_ peer.ID, shards codec.ShardSet, data []byte) error {
+		take: func(_ chain.NodeID, shards codec.ShardSet, data []byte) error {
 			bad, err := decoder.Add(sliversOf(meta, axis, shards), data)
 			if fetching != nil {
 				fetching(int64(needed-decoder.Missing())*size, int64(needed)*size)
 			}
-			return verdictOn(bad, err)
+			return liedIfBad(bad, err)
 		},
 	}
-	causes, err := g.fetch(ctx, []*queryJob{j}, g.searching())
+	causes, err := g.fetch(ctx, state, []*queryJob{j}, g.searching())
 	if err == nil && j.open() {
 		// A node that has answered may hold more than its shards in the two committees.
-		nodes := slices.DeleteFunc(everyHolder(state), func(m chain.Member) bool { return j.unheard[m.PeerID] > 0 })
+		nodes := slices.DeleteFunc(g.everyHolder(state), func(m chain.Member) bool { return j.unheard[m.ID] > 0 })
 		if where := g.locate(ctx, state, nodes, axis, []codec.BlobID{meta.ID()})[0]; where.shards(axis).Minus(j.got).Len() >= j.missing() {
 			j.offers = where[axis]
-			_, err = g.fetch(ctx, []*queryJob{j}, g.searching())
+			_, err = g.fetch(ctx, state, []*queryJob{j}, g.searching())
 		}
 	}
 	if err == nil {
@@ -116,7 +114,7 @@ func (g *Gatherer) decoder(ctx context.Context, state *chain.State, blob Blob, a
 	return decoder, nil
 }
 
-func verdictOn(bad []codec.SliverIndex, err error) error {
+func liedIfBad(bad []codec.SliverIndex, err error) error {
 	if err == nil && len(bad) > 0 {
 		return errLied
 	}
@@ -156,8 +154,8 @@ func (g *Gatherer) Copy(ctx context.Context, state *chain.State, wants []Want, s
 		}
 		jobs[i] = &queryJob{
 			job: job{offers: offers, missing: missing}, layout: w.Meta.Layout(), query: protocols.Query{ID: w.Meta.ID(), Axis: w.Axis},
-			take: func(_ peer.ID, shards codec.ShardSet, data []byte) error {
-				if err := verdictOn(w.Meta.VerifySlivers(w.Axis, sliversOf(w.Meta, w.Axis, shards), data)); err != nil {
+			take: func(_ chain.NodeID, shards codec.ShardSet, data []byte) error {
+				if err := liedIfBad(w.Meta.VerifySlivers(w.Axis, sliversOf(w.Meta, w.Axis, shards), data)); err != nil {
 					return err
 				}
 				if err := sink(i, shards, data); err != nil {
@@ -170,6 +168,6 @@ func (g *Gatherer) Copy(ctx context.Context, state *chain.State, wants []Want, s
 			},
 		}
 	}
-	_, err := g.fetch(ctx, jobs, g.copying())
+	_, err := g.fetch(ctx, state, jobs, g.copying())
 	return lacking, err
 }
