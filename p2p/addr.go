@@ -98,7 +98,7 @@ func ipOf(addr ma.Multiaddr) netip.Addr {
 	return ip.Unmap()
 }
 
-// transportRank orders paths by their speed in bulk; see BenchmarkBulk.
+// transportRank is lower for a transport that is faster in bulk; see BenchmarkBulk.
 func transportRank(addr ma.Multiaddr) int {
 	switch {
 	case isRelayed(addr):
@@ -111,13 +111,13 @@ func transportRank(addr ma.Multiaddr) int {
 	return 0
 }
 
-// scopeRank orders addresses by how many machines can use them.
+// scopeRank is lower for an address that more machines can use.
 func scopeRank(addr ma.Multiaddr) int {
 	switch {
 	case manet.IsIPLoopback(addr):
 		return 4
 	case !ipOf(addr).IsValid() && !isRelayed(addr):
-		return 0 // a name
+		return 0 // a DNS name
 	case isRelayed(addr):
 		return 2
 	case manet.IsPublicAddr(addr):

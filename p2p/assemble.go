@@ -1,6 +1,7 @@
 package p2p
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
@@ -29,11 +30,11 @@ import (
 	"github.com/walrusd/walrusd/p2p/internal/tune"
 )
 
-// Above connsHigh connections, idle strangers are dropped down to connsLow.
+// Above connsHigh connections, those of strangers are closed until connsLow are left.
 const connsLow, connsHigh = 320, 448
 
-// assemble builds the host from libp2p's parts. libp2p.New would also link
-// WebRTC and WebTransport, start AutoNAT, and hide a port that is in use.
+// assemble builds the host from libp2p's parts. It avoids libp2p.New, which would link WebRTC and
+// WebTransport, start AutoNAT, and succeed even though one of the listening ports is in use.
 func (h *Host) assemble() error {
 	id, err := peer.IDFromPrivateKey(h.cfg.Key)
 	if err != nil {
@@ -59,10 +60,7 @@ func (h *Host) assemble() error {
 		return err
 	}
 	h.onClose(store.Close)
-	if err := store.AddPrivKey(id, h.cfg.Key); err != nil {
-		return err
-	}
-	if err := store.AddPubKey(id, h.cfg.Key.GetPublic()); err != nil {
+	if err := cmp.Or(store.AddPrivKey(id, h.cfg.Key), store.AddPubKey(id, h.cfg.Key.GetPublic())); err != nil {
 		return err
 	}
 	if h.sockets, err = h.newQUICSockets(); err != nil {
@@ -75,7 +73,7 @@ func (h *Host) assemble() error {
 		swarm.WithResourceManager(h.limits),
 		swarm.WithMetricsTracer(h.swarmTracer()),
 		swarm.WithDialRanker(rankDials),
-		// Failed hole punches would pass for a network that blocks UDP or IPv6.
+		// The detectors are off: they would take failed hole punches for blocked UDP or IPv6.
 		swarm.WithUDPBlackHoleSuccessCounter(nil),
 		swarm.WithIPv6BlackHoleSuccessCounter(nil))
 	if err != nil {
@@ -115,13 +113,13 @@ func (h *Host) assemble() error {
 	if err := h.startServices(up); err != nil {
 		return err
 	}
-	// Connections close first, or identify would wait for a peer that is silent.
+	// Close the swarm before the basic host, whose identify service would wait for silent peers.
 	h.onClose(h.swarm.Close)
 	return h.registerMetrics()
 }
 
-// startServices sets every handler before it listens, so that the first peer to
-// connect learns of them all.
+// startServices sets the stream handlers, listens, and starts the background tasks. The handlers
+// come first, so that identify lists all their protocols even to the first peer that connects.
 func (h *Host) startServices(up transport.Upgrader) error {
 	identified, err := h.EventBus().Subscribe(new(event.EvtPeerIdentificationCompleted), eventbus.BufSize(64))
 	if err != nil {
@@ -156,7 +154,7 @@ func (h *Host) startServices(up transport.Upgrader) error {
 		h.spawn(h.keepPortsMapped)
 	}
 	if h.cfg.exposed() {
-		for _, task := range []func(){h.keepProbing, h.keepRelays, h.keepRecordsFresh, h.keepTidy} {
+		for _, task := range []func(){h.keepProbing, h.keepReservations, h.keepRecordsFresh, h.keepTrimmingConns} {
 			h.spawn(task)
 		}
 	}

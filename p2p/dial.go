@@ -22,15 +22,14 @@ import (
 
 const (
 	openTimeout    = 30 * time.Second       // bounds OpenStream, whatever its context allows
-	lookupDelay    = 150 * time.Millisecond // after which a slow dial prompts a search for newer addresses
-	silenceTimeout = 5 * time.Second        // after which a QUIC connection is taken for dead
+	lookupDelay    = 150 * time.Millisecond // a dial that takes longer starts a search for newer addresses
+	silenceTimeout = 5 * time.Second        // a QUIC connection that is silent for this long is closed
 )
 
-// OpenStream opens a stream to p on the fastest connection. If there is none it
-// dials, and asks other peers for p's address if the known ones fail. It has no
-// memory of failed dials, so callers pace their own retries. A peer's refusal of
-// the protocol may show only at the first read. The context covers the opening
-// alone: set deadlines on the stream.
+// OpenStream opens a stream to p on the fastest connection. If there is none it dials, and asks
+// other peers for p's address if the known ones fail. It does not back off after a failed dial, so
+// callers must pace their own retries. If p does not speak proto, the error may come only with the
+// first read. The context covers only the opening: set deadlines on the stream.
 func (h *Host) OpenStream(ctx context.Context, p peer.ID, proto protocol.ID) (network.Stream, error) {
 	ctx, cancel := context.WithTimeout(ctx, openTimeout)
 	defer cancel()
@@ -54,22 +53,22 @@ func (h *Host) OpenStream(ctx context.Context, p peer.ID, proto protocol.ID) (ne
 	}
 }
 
-// fastestConn is connect, but gives a hole punch the time to finish: a stream
-// stays for life on the connection that it was opened on.
+// fastestConn is like connect, but if the connection is relayed it waits for a hole punch to end. A
+// stream cannot move, so one that is opened on the relay stays there.
 func (h *Host) fastestConn(ctx context.Context, p peer.ID) (network.Conn, error) {
 	conn, err := h.connect(ctx, p)
 	if err != nil || !isRelayed(conn.RemoteMultiaddr()) {
 		return conn, err
 	}
-	h.news.await(ctx, h.punch(conn), func() bool { return h.directConn(p) != nil })
+	h.stateChanged.await(ctx, h.punch(conn), func() bool { return h.directConn(p) != nil })
 	if err := ctx.Err(); err != nil {
 		return nil, &dialError{p, err}
 	}
 	return h.connect(ctx, p)
 }
 
-// connect returns the best connection to p. If there is none it dials, and
-// should that fail or drag on, looks for newer addresses and dials those too.
+// connect returns the best connection to p. If there is none it dials p. If that dial fails or is
+// slow, it asks other peers for a newer peer record of p, and dials again if one comes.
 func (h *Host) connect(ctx context.Context, p peer.ID) (network.Conn, error) {
 	if conn := h.bestConn(p); conn != nil {
 		return conn, nil
@@ -99,8 +98,8 @@ func (h *Host) connect(ctx context.Context, p peer.ID) (network.Conn, error) {
 	}()
 	// Any connection will do, including one that p makes meanwhile.
 	var conn network.Conn
-	if h.news.await(ctx, over, func() bool { conn = h.bestConn(p); return conn != nil }) {
-		// A dial that is all but done must finish, as p may be using it already.
+	if h.stateChanged.await(ctx, over, func() bool { conn = h.bestConn(p); return conn != nil }) {
+		// Cancel the dials only after a moment: p may already be using one that is nearly done.
 		time.AfterFunc(time.Second, cancel)
 		return conn, nil
 	}
@@ -114,7 +113,7 @@ func (h *Host) connect(ctx context.Context, p peer.ID) (network.Conn, error) {
 
 var errHungUp = errors.New("it closed the connection at once, and may have too many")
 
-// connectDirectly is connect without relays or discovery.
+// connectDirectly is like connect, but uses no relay and does not ask for newer peer records.
 func (h *Host) connectDirectly(ctx context.Context, p peer.ID) (network.Conn, error) {
 	if conn := h.directConn(p); conn != nil {
 		return conn, nil
@@ -128,7 +127,8 @@ func (h *Host) connectDirectly(ctx context.Context, p peer.ID) (network.Conn, er
 // dial tries the addresses known for p.
 func (h *Host) dial(ctx context.Context, p peer.ID) (network.Conn, error) {
 	h.Peerstore().AddAddrs(p, h.learnedAddrs(p), peerstore.TempAddrTTL)
-	// Relays are tried one at a time, so those that p has left must not stand in line.
+	// Forget the relays that p's record no longer lists: relays are tried one at a time, so each
+	// stale one would delay the dial.
 	if signed, _ := h.book.Lookup(p); slices.ContainsFunc(signed, isRelayed) {
 		left := func(a ma.Multiaddr) bool { return !ma.Contains(signed, a) }
 		h.Peerstore().SetAddrs(p, ma.FilterAddrs(h.Peerstore().Addrs(p), isRelayed, left), 0)
@@ -138,14 +138,14 @@ func (h *Host) dial(ctx context.Context, p peer.ID) (network.Conn, error) {
 		began := time.Now()
 		conn, err := h.swarm.DialPeer(ctx, p)
 		if err == nil {
-			// While an earlier dial winds up, the swarm answers with its connection, even a dead one.
+			// While an earlier dial ends, the swarm returns its connection, even a closed one.
 			if conn.IsClosed() && conn.Stat().Opened.Before(began) && attempt < 3 {
 				sleep(ctx, 10*time.Millisecond)
 				continue
 			}
 			return conn, nil
 		}
-		// Another dial's failure can bring the back-off back in between.
+		// A concurrent dial that fails can restore the backoff that was cleared above.
 		if !errors.Is(err, swarm.ErrDialBackoff) || attempt == 3 {
 			return nil, &dialError{p, err}
 		}
@@ -171,9 +171,9 @@ func (h *Host) directConn(p peer.ID) network.Conn {
 	return nil
 }
 
-// openOn opens a stream without waiting for identify. Over TCP it costs no round
-// trip, because the kernel reports a peer that died. Over QUIC nothing does, so
-// it waits for the peer to accept the protocol, and closes a silent connection.
+// openOn opens a stream on conn without waiting for identify. Over TCP it does not wait for the
+// peer to accept the protocol either, since the kernel reports a peer that has died. Over QUIC
+// nothing reports that, so it does wait, and closes the connection if the peer stays silent.
 func openOn(ctx context.Context, conn network.Conn, proto protocol.ID) (network.Stream, error) {
 	s, err := conn.NewStream(ctx)
 	if err != nil {
@@ -201,10 +201,10 @@ func openOn(ctx context.Context, conn network.Conn, proto protocol.ID) (network.
 	return s, nil
 }
 
-// closeIfSilent closes a QUIC connection whose packets go unanswered, until done.
-// One that sends nothing is left alone: bulk streams may have used up its window.
+// closeIfSilent watches a QUIC connection until done closes, and closes it if its packets get no
+// answer. If it sends no packets it is left open: bulk streams may have used up its send window.
 func closeIfSilent(conn network.Conn, done <-chan struct{}) {
-	const retries = 3 // fewer may have been sent too late for an answer
+	const retries = 3 // if fewer packets went out, their answers may still be on the way
 	var raw *quic.Conn
 	if !conn.As(&raw) {
 		return
@@ -223,7 +223,7 @@ func closeIfSilent(conn network.Conn, done <-chan struct{}) {
 	}
 }
 
-// lazyStream sends the protocol's name along with the first bytes.
+// lazyStream saves a round trip by sending the protocol's name along with the first bytes.
 type lazyStream struct {
 	network.Stream
 	lazy multistream.LazyConn
@@ -258,7 +258,7 @@ func (s *lazyStream) CloseWrite() error {
 }
 
 func (s *lazyStream) Close() error {
-	// Closing waits for the peer to accept the protocol, lest it lose the bytes sent.
+	// lazy.Close waits for the peer to accept the protocol, so that it loses no bytes. Bound that.
 	_ = s.SetReadDeadline(time.Now().Add(silenceTimeout))
 	return s.lazy.Close()
 }

@@ -27,7 +27,7 @@ import (
 const (
 	dialBackTimeout = 3 * time.Second
 	dialBackPorts   = 8
-	dialBackBurst   = 32 // for one address, which may have many nodes behind it
+	dialBackBurst   = 32 // requests at once from one IP address, which may have many nodes behind it
 )
 
 func newDialBackLimiter() *rate.Limiter {
@@ -92,8 +92,8 @@ func isPort(addr ma.Multiaddr) bool {
 		len(addr) == 2 && addr[0].Code() == ma.P_UDP && addr[1].Code() == ma.P_QUIC_V1
 }
 
-// serveDialBack dials only the IP address that the request came from, so that it
-// cannot be turned on a third party.
+// serveDialBack dials the requested ports and returns the addresses that answered. It dials only
+// the IP address that the request came from, so that nobody can aim it at a third party.
 func (h *Host) serveDialBack(ctx context.Context, from network.Conn, req *netpb.Request_DialBack) ([][]byte, error) {
 	source := from.RemoteMultiaddr()
 	ip := ipOf(source)
@@ -106,8 +106,8 @@ func (h *Host) serveDialBack(ctx context.Context, from network.Conn, req *netpb.
 	case !h.dialBacks.Allow(ip):
 		return nil, errors.New("too many requests; try again in a minute")
 	}
-	// Fresh sockets keep the dials out of the NAT mapping that the asker has
-	// open, and a fresh key keeps the asker from putting streams on them.
+	// Dial from new sockets, or the asker's NAT would let the packets in through the mapping of the
+	// existing connection. Use a new key, or the asker might open its streams on these connections.
 	key, _, err := crypto.GenerateEd25519Key(rand.Reader)
 	if err != nil {
 		return nil, err

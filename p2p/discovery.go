@@ -11,7 +11,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
-	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/walrusd/walrusd/p2p/internal/netpb"
 )
@@ -22,15 +21,15 @@ const (
 	refreshPeers   = 3
 )
 
-// discovery spreads the members' signed address records. Identify brings a
-// record to the peers that its owner is connected to, and the rest pull it.
+// discovery spreads the members' peer records, which are their signed lists of addresses. Identify
+// brings a record to the peers that its signer is connected to, and the others pull it from those.
 type discovery struct {
-	mu      sync.Mutex // guards cursors and running
-	cursors map[peer.ID]uint64
-	running chan struct{} // closed when the refresh under way ends; nil if none is
+	mu      sync.Mutex         // guards cursors and running
+	cursors map[peer.ID]uint64 // for each member, where the next pull from it resumes
+	running chan struct{}      // closed when the refresh under way ends; nil if none is
 }
 
-// watchIdentify takes in what peers say about themselves and about this host.
+// watchIdentify takes from each identify exchange the peer's record and the observed address.
 func (h *Host) watchIdentify(sub event.Subscription) {
 	defer sub.Close()
 	for {
@@ -49,14 +48,14 @@ func (h *Host) watchIdentify(sub event.Subscription) {
 	}
 }
 
-// addRecord reports whether the record was valid.
+// addRecord offers a signed peer record to the book, and reports whether it was valid.
 func (h *Host) addRecord(signed []byte, from network.Conn) bool {
 	added, err := h.book.Add(signed, from.RemoteMultiaddr())
 	if err != nil {
 		log.Debugw("bad peer record", "from", from.RemotePeer(), "err", err)
 	}
 	if added {
-		h.news.notify()
+		h.stateChanged.notify()
 		signal(h.unsaved)
 	}
 	return err == nil
@@ -72,8 +71,7 @@ func (h *Host) ownRecord() []byte {
 	return nil
 }
 
-// pull fetches the records that the peer on conn has learned since the last time,
-// and hands it this host's own.
+// pull fetches the records that conn's peer has learned since the last pull, and sends the host's.
 func (h *Host) pull(ctx context.Context, conn network.Conn) {
 	d, p := &h.discovery, conn.RemotePeer()
 	d.mu.Lock()
@@ -102,9 +100,9 @@ func (d *discovery) forgetCursors() {
 	d.cursors = map[peer.ID]uint64{}
 }
 
-// keepRecordsFresh pulls from one random member at a time, so that a new record
-// reaches all of them. When the host's own changes it goes to a few at once, as
-// identify drops pushes beyond a small rate from one IP address.
+// keepRecordsFresh pulls from one random member every pullInterval, so that a new record spreads to
+// all. When the host's own addresses change it pulls from several at once, to hand them its new
+// record: identify push is not enough, as peers drop pushes beyond a low rate per IP address.
 func (h *Host) keepRecordsFresh() {
 	changes, err := h.EventBus().Subscribe(new(event.EvtLocalAddressesUpdated))
 	if err != nil {
@@ -118,9 +116,9 @@ func (h *Host) keepRecordsFresh() {
 		case <-h.ctx.Done():
 			return
 		case <-changes.Out():
-			conns = h.bestInformed()
+			conns = h.recordSources()
 		case <-time.After(pullInterval):
-			conns = first(h.helperConns(), 1)
+			conns = first(h.connsToAsk(), 1)
 		}
 		for _, conn := range conns {
 			h.spawn(func() {
@@ -132,9 +130,9 @@ func (h *Host) keepRecordsFresh() {
 	}
 }
 
-// helperConns returns direct connections to peers worth asking, in random order:
-// members, or if none is connected, peers that this host chose to dial.
-func (h *Host) helperConns() []network.Conn {
+// connsToAsk returns, in random order, the direct connections on which to ask for records and
+// dial-backs: those to members or, if there are none, those that this host dialed.
+func (h *Host) connsToAsk() []network.Conn {
 	var members, others []network.Conn
 	for _, p := range h.swarm.Peers() {
 		switch conn := h.directConn(p); {
@@ -151,11 +149,11 @@ func (h *Host) helperConns() []network.Conn {
 	return shuffled(members)
 }
 
-// bestInformed picks a few helpers, public ones first: the peers behind NATs all
-// stay in touch with those.
-func (h *Host) bestInformed() []network.Conn {
+// recordSources picks a few connections to pull from. Public peers come first, because every peer
+// behind a NAT stays connected to some, so they have the newest records.
+func (h *Host) recordSources() []network.Conn {
 	var public, others []network.Conn
-	for _, conn := range h.helperConns() {
+	for _, conn := range h.connsToAsk() {
 		if addrs, _ := h.book.Lookup(conn.RemotePeer()); slices.ContainsFunc(addrs, isPublic) {
 			public = append(public, conn)
 		} else {
@@ -195,7 +193,7 @@ func (h *Host) pullFromSome() {
 	defer cancel()
 	var pulls sync.WaitGroup
 	defer pulls.Wait()
-	conns := h.bestInformed()
+	conns := h.recordSources()
 	for _, conn := range conns {
 		pulls.Go(func() { h.pull(ctx, conn) })
 	}
@@ -213,15 +211,10 @@ func (h *Host) pullFromSome() {
 	}
 }
 
-// awaitNewRecord asks around for a record of p that is newer than seq.
+// awaitNewRecord pulls from other peers, and reports whether p now has a record newer than seq.
 func (h *Host) awaitNewRecord(ctx context.Context, p peer.ID, seq uint64) bool {
 	newer := func() bool { _, now := h.book.Lookup(p); return now > seq }
-	return newer() || h.news.await(ctx, h.refresh(), newer)
-}
-
-// addrsOf returns every address known for p.
-func (h *Host) addrsOf(p peer.ID) []ma.Multiaddr {
-	return ma.Unique(append(h.learnedAddrs(p), h.Peerstore().Addrs(p)...))
+	return newer() || h.stateChanged.await(ctx, h.refresh(), newer)
 }
 
 func shuffled[T any](s []T) []T {

@@ -8,7 +8,7 @@ import (
 	"runtime"
 )
 
-// createFile makes path appear whole and synced, with mode 0600. If path
+// createFile writes a synced file with mode 0600, which readers never see half written. If path
 // exists it is left alone and the error matches fs.ErrExist.
 func createFile(path string, data []byte) error {
 	return publishFile(path, data, func(temp string) error {
@@ -16,7 +16,7 @@ func createFile(path string, data []byte) error {
 		if err == nil || errors.Is(err, fs.ErrExist) {
 			return err
 		}
-		// Some file systems have no hard links: claim the name, then fill it.
+		// Without hard links, reserve the name with an empty file and rename over that.
 		f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 		if err != nil {
 			return err

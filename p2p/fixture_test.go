@@ -112,7 +112,7 @@ func netTranscripts(t *testing.T) map[string]transcript {
 	caller := start(t, Config{})
 	for h, offer := range map[*Host]string{home: "/ip4/127.0.0.2/udp/1/quic-v1", caller: "/ip4/127.0.0.3/udp/1/quic-v1"} {
 		h.reach.mu.Lock()
-		h.reach.verdict.addrs = addrs(offer)
+		h.reach.probed.addrs = addrs(offer)
 		h.reach.mu.Unlock()
 	}
 	caller.SetMembers([]peer.AddrInfo{info})

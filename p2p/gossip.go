@@ -17,9 +17,9 @@ import (
 const (
 	maxGossipMessage = 64 << 10
 	gossipQueue      = 256
-	memberLinks      = 8 // connections to members that the host keeps up
+	gossipConns      = 8 // how many members the host stays connected to
 	memberScore      = 20
-	maxCrowd         = 16 // strangers behind one address before they are kept out of the mesh
+	maxColocated     = 16 // with more strangers' connections from one IP address, they are kept out of the mesh
 )
 
 // PubSub returns the host's gossipsub router, which starts on first use and
@@ -65,7 +65,7 @@ func TopicScore() *pubsub.TopicScoreParams {
 }
 
 func (h *Host) startGossip() (*pubsub.PubSub, error) {
-	if !h.spawn(h.keepLinks) {
+	if !h.spawn(h.keepMembersConnected) {
 		return nil, errors.New("starting gossip: the host is closed")
 	}
 	return pubsub.NewGossipSub(h.ctx, h.Host,
@@ -78,12 +78,12 @@ func (h *Host) startGossip() (*pubsub.PubSub, error) {
 		pubsub.WithPeerOutboundQueueSize(gossipQueue),
 		pubsub.WithValidateQueueSize(gossipQueue),
 		pubsub.WithValidateThrottle(gossipQueue),
-		// The first hop must not wait for a mesh, which takes a heartbeat to form.
+		// Send the host's own messages to all subscribers, since a mesh takes a heartbeat to form.
 		pubsub.WithFloodPublish(true),
 		pubsub.WithPeerScore(&pubsub.PeerScoreParams{
 			Topics:                    map[string]*pubsub.TopicScoreParams{},
 			TopicScoreCap:             15,
-			AppSpecificScore:          h.standing,
+			AppSpecificScore:          h.appScore,
 			AppSpecificWeight:         1,
 			BehaviourPenaltyWeight:    -1,
 			BehaviourPenaltyThreshold: 10,
@@ -100,13 +100,13 @@ func (h *Host) startGossip() (*pubsub.PubSub, error) {
 		}))
 }
 
-// standing is the part of a peer's score that comes from who it is. It stands
-// in for gossipsub's colocation penalty, which could not spare members.
-func (h *Host) standing(p peer.ID) float64 {
+// appScore is gossipsub's application-specific score: a bonus for members, and a penalty for many
+// strangers at one IP address. Gossipsub's own colocation penalty would hit members too.
+func (h *Host) appScore(p peer.ID) float64 {
 	switch {
 	case h.limits.IsMember(p):
 		return memberScore
-	case h.limits.Crowd(p) > maxCrowd:
+	case h.limits.Colocated(p) > maxColocated:
 		return -16
 	}
 	return 0
@@ -120,15 +120,15 @@ func messageID(m *pubsubpb.Message) string {
 	return string(sum.Sum(nil))
 }
 
-// keepLinks keeps connections to a few random members, for gossip to run over.
-func (h *Host) keepLinks() {
+// keepMembersConnected keeps connections to a few random members, for gossip to run over.
+func (h *Host) keepMembersConnected() {
 	const shortest, longest = time.Second, 10 * time.Second
 	for wait := shortest; ; wait = min(2*wait, longest) {
 		members := h.memberIDs()
 		absent := slices.DeleteFunc(slices.Clone(members), func(p peer.ID) bool { return h.bestConn(p) != nil })
-		missing := memberLinks - (len(members) - len(absent))
-		if missing <= 0 && len(absent) > 0 && wait == longest && rand.N(6) == 0 && len(members)-len(absent) < 2*memberLinks {
-			missing = 1 // the halves of a healed partition may each have links enough
+		missing := gossipConns - (len(members) - len(absent))
+		if missing <= 0 && len(absent) > 0 && wait == longest && rand.N(6) == 0 && len(members)-len(absent) < 2*gossipConns {
+			missing = 1 // or the halves of a healed partition, each with enough connections, would never rejoin
 		}
 		var dials sync.WaitGroup
 		for _, p := range first(shuffled(absent), missing) {
@@ -144,7 +144,7 @@ func (h *Host) keepLinks() {
 		select {
 		case <-h.ctx.Done():
 			return
-		case <-h.membersChanged:
+		case <-h.redialMembers:
 			wait = shortest / 2
 		case <-time.After(wait):
 		}

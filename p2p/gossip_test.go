@@ -81,7 +81,7 @@ func TestMembersFormAMeshByThemselves(t *testing.T) {
 	t.Parallel()
 	var hosts []*Host
 	var chats []*listener
-	for range memberLinks + 4 {
+	for range gossipConns + 4 {
 		h := listening(t)
 		hosts, chats = append(hosts, h), append(chats, joinChat(t, h))
 	}

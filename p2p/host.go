@@ -1,8 +1,15 @@
-// Package p2p is the network layer of a node or client: keys, the libp2p host,
-// NAT traversal, discovery and gossip. It knows nothing of blobs or the chain.
+// Package p2p is the network layer of a node or client: keys, the libp2p host, NAT traversal,
+// discovery and gossip. It knows nothing of blobs or the chain.
 //
-// Start with [LoadOrCreateKey] and [New]. Tell the host who belongs to the
-// network with [Host.SetMembers], and reach peers with [Host.OpenStream].
+// Get a key from [LoadOrCreateKey] and a host from [New], name the network's nodes with
+// [Host.SetMembers], and reach peers with [Host.OpenStream]. In this package a member is any peer
+// that SetMembers names, with or without shards, and every other peer is a stranger.
+//
+// Start reading at host.go, then assemble.go, which builds the host and starts every background
+// task but gossip's, then dial.go. A host behind a NAT learns that it is from dial-backs
+// (reachability.go), takes calls through relays (reservations.go), and replaces relayed connections
+// with direct ones (punch.go). Hosts ask each other for such help in netprotocol.go.
+// docs/networking.md has the limits and wire formats.
 package p2p
 
 import (
@@ -73,11 +80,9 @@ func (c *Config) checkAnnounce(self peer.ID) (addrs []ma.Multiaddr, err error) {
 	return addrs, nil
 }
 
-// exposed reports whether the host listens on more than loopback. Only then
-// does it do any background work for NAT traversal.
+// exposed reports whether the host listens on more than loopback, and so needs NAT traversal.
 func (c *Config) exposed() bool { return len(c.Listen) > 0 && !c.loopbackOnly() }
 
-// loopbackOnly reports whether the host listens, and on nothing but loopback.
 func (c *Config) loopbackOnly() bool {
 	return len(c.Listen) > 0 && !slices.ContainsFunc(c.Listen, func(a ma.Multiaddr) bool { return !manet.IsIPLoopback(a) })
 }
@@ -97,14 +102,14 @@ type Host struct {
 	relayed   atomic.Uint64
 	dialBacks *rate.Limiter
 
-	book        *book.Book
-	remembered  map[peer.ID][]ma.Multiaddr // from Config.Dir; fixed after New
+	book        *book.Book                 // the peers' signed address records
+	remembered  map[peer.ID][]ma.Multiaddr // members' addresses from Config.Dir; fixed after New
 	discovery   discovery
 	reach       reach
 	observation observation
 	puncher     puncher
 	twins       *twins
-	lastUsed    sync.Map // network.Conn to time.Time
+	lastUsed    sync.Map // network.Conn to the time.Time of its last application stream
 
 	ctx     context.Context // ends at Close
 	cancel  context.CancelFunc
@@ -114,12 +119,12 @@ type Host struct {
 	gossip  func() (*pubsub.PubSub, error)
 	topics  topicFilter
 
-	news           broadcast // of connections, records, members and reachability
-	memberNews     broadcast // of members alone
-	membersChanged chan struct{}
-	unsaved        chan struct{}
+	stateChanged   broadcast     // a connection, a peer record, the members or the probe result
+	membersChanged broadcast     // only the members
+	redialMembers  chan struct{} // wakes keepMembersConnected
+	unsaved        chan struct{} // wakes keepPeersSaved
 
-	mu      sync.Mutex // guards members, and orders the start of tasks before Close
+	mu      sync.Mutex // guards members, and keeps spawn from adding a task once ctx has ended
 	members map[peer.ID][]ma.Multiaddr
 }
 
@@ -135,14 +140,14 @@ func New(cfg Config) (*Host, error) {
 		return nil, errors.New("upload and download rates cannot be negative; use 0 for no limit")
 	}
 	h := &Host{
-		cfg:            cfg,
-		rates:          newRates(cfg),
-		dialBacks:      newDialBackLimiter(),
-		book:           book.New(),
-		discovery:      discovery{cursors: map[peer.ID]uint64{}},
-		puncher:        puncher{attempts: map[network.Conn]*attempt{}},
-		membersChanged: make(chan struct{}, 1),
-		unsaved:        make(chan struct{}, 1),
+		cfg:           cfg,
+		rates:         newRates(cfg),
+		dialBacks:     newDialBackLimiter(),
+		book:          book.New(),
+		discovery:     discovery{cursors: map[peer.ID]uint64{}},
+		puncher:       puncher{attempts: map[network.Conn]*punchAttempt{}},
+		redialMembers: make(chan struct{}, 1),
+		unsaved:       make(chan struct{}, 1),
 	}
 	h.ctx, h.cancel = context.WithCancel(context.Background())
 	h.close = sync.OnceValue(h.shutDown)
@@ -171,8 +176,7 @@ func (h *Host) shutDown() error {
 	return nil
 }
 
-// spawn runs task in the background, unless the host is closed. The task must
-// end once h.ctx does.
+// spawn runs task in the background, unless the host is closed. The task must end when h.ctx does.
 func (h *Host) spawn(task func()) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()

@@ -98,8 +98,8 @@ func DeriveSecret(key crypto.PrivKey, purpose string) ([32]byte, error) {
 	return [32]byte(out), nil
 }
 
-// keyMaterial returns the key's libp2p type number followed by its secret, in
-// the one form that does not vary between encodings.
+// keyMaterial returns the key's libp2p type number followed by its secret, in a form that is the
+// same however the key was encoded.
 func keyMaterial(key crypto.PrivKey) ([]byte, error) {
 	std, err := crypto.PrivKeyToStdKey(key)
 	if err != nil {
@@ -112,7 +112,7 @@ func keyMaterial(key crypto.PrivKey) ([]byte, error) {
 	case *ecdsa.PrivateKey:
 		secret, err = k.Bytes()
 	case *rsa.PrivateKey:
-		// The private exponent and the order of the primes are the encoder's choice.
+		// Use the smallest prime: the private exponent and the primes' order vary by encoder.
 		secret = slices.MinFunc(k.Primes, (*big.Int).Cmp).Bytes()
 	default:
 		secret, err = key.Raw()

@@ -36,6 +36,8 @@ var (
 	errKeyOpenSSH     = errors.New("this is an OpenSSH key, which is not read; convert a copy of an RSA or ECDSA one with `ssh-keygen -p -N '' -m PKCS8 -f COPY`, or name a file that does not exist to have a key created")
 	errKeySeveral     = errors.New("the file holds several different private keys; keep only this node's")
 	errKeyDamaged     = errors.New("the key is damaged")
+	errKeyHalves      = damaged("its private and public halves do not match")
+	errKeyRange       = damaged("its secret is out of range for the curve")
 	errKeyUnsupported = errors.New("unsupported key")
 	errNotAKey        = errors.New("this is not a private key, or it is damaged: expected PEM (-----BEGIN PRIVATE KEY-----), DER or libp2p's protobuf form")
 )
@@ -86,9 +88,8 @@ func ParseKey(data []byte) (crypto.PrivKey, error) {
 
 func withoutSpace(s string) string { return strings.Join(strings.Fields(s), "") }
 
-// parsePEMKey finds the one private key among the blocks of s. Unlike
-// encoding/pem it takes indented and rewrapped text, and reports a broken block
-// where that would skip it.
+// parsePEMKey finds the one private key among the blocks of s. Unlike encoding/pem, it accepts
+// indented and rewrapped text, and reports a broken block instead of skipping it.
 func parsePEMKey(s string) (crypto.PrivKey, error) {
 	var found crypto.PrivKey
 	whyNone := errNotAKey
@@ -153,7 +154,7 @@ func parseBinaryKey(data []byte) (crypto.PrivKey, error) {
 	if err := proto.Unmarshal(data, &msg); err != nil {
 		return nil, damaged("its protobuf form is cut off or malformed")
 	}
-	// libp2p's own parsers check little, so these are the checks that PEM gets.
+	// libp2p's own parsers check little, so apply the same checks as to a PEM key.
 	switch raw := msg.GetData(); msg.GetType() {
 	case pb.KeyType_Ed25519:
 		if len(raw) < ed25519.PrivateKeySize || !bytes.HasPrefix(raw, ed25519.NewKeyFromSeed(raw[:ed25519.SeedSize])) {
@@ -170,8 +171,6 @@ func parseBinaryKey(data []byte) (crypto.PrivKey, error) {
 		return key, err
 	}
 }
-
-var errKeyHalves = damaged("its private and public halves do not match")
 
 var (
 	oidEC        = asn1.ObjectIdentifier{1, 2, 840, 10045, 2, 1}
@@ -297,8 +296,8 @@ func parseSEC1(k sec1Key, curveDER []byte) (crypto.PrivKey, error) {
 	}
 	scalar := d.FillBytes(make([]byte, size))
 
-	// A flipped bit in the scalar would silently be another identity. The
-	// public half, when present, shows it.
+	// A flipped bit in the scalar would give a valid key with another peer ID. So if the file
+	// states the public key too, compare its X coordinate with the one that the scalar gives.
 	matches := func(point []byte) bool {
 		stated := k.Public.Bytes
 		return len(stated) == 0 || len(stated) > size && bytes.Equal(stated[1:1+size], point[1:1+size])
@@ -318,8 +317,6 @@ func parseSEC1(k sec1Key, curveDER []byte) (crypto.PrivKey, error) {
 	}
 	return fromStd(key)
 }
-
-var errKeyRange = damaged("its secret is out of range for the curve")
 
 func secp256k1Key(scalar []byte) (crypto.PrivKey, error) {
 	var d secp256k1.ModNScalar

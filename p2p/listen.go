@@ -20,11 +20,11 @@ func (h *Host) listen() error {
 			return fmt.Errorf("cannot listen on %q: use /ip4/IP/tcp/PORT, /ip4/IP/udp/PORT/quic-v1 or /ip4/IP/tcp/PORT/ws, or the same with ip6, and a port up to 65535", addr)
 		}
 		anyPort := addr[1].Value() == "0" && !isWebSocket(addr)
-		if anyPort && common != "" && h.bind(withPort(addr, common)) == nil {
+		if anyPort && common != "" && h.swarm.AddListenAddr(withPort(addr, common)) == nil {
 			continue
 		}
 		before := h.swarm.ListenAddresses()
-		switch err := h.bind(addr); {
+		switch err := h.swarm.AddListenAddr(addr); {
 		case err == nil:
 		case isAddrInUse(err):
 			return fmt.Errorf("cannot listen on %s: the port is in use, perhaps by another walrusd; stop that program or choose another port with --listen: %w", addr, err)
@@ -46,8 +46,6 @@ func (h *Host) listen() error {
 	}
 	return nil
 }
-
-func (h *Host) bind(addr ma.Multiaddr) error { return h.swarm.AddListenAddr(addr) }
 
 func withPort(addr ma.Multiaddr, port string) ma.Multiaddr {
 	return ma.Join(addr[:1], ma.StringCast("/"+addr[1].Protocol().Name+"/"+port), addr[2:])

@@ -13,7 +13,7 @@ import (
 
 var log = logging.Logger("walrus/p2p")
 
-// libraryLogger returns a slog logger that go-log governs under name.
+// libraryLogger returns a slog logger that writes to the go-log logger of that name.
 func libraryLogger(name string) *slog.Logger {
 	return slog.New(logging.SlogHandler()).With("logger", name)
 }
@@ -30,7 +30,7 @@ func SetupLogging(level string) error {
 	if err != nil {
 		return err
 	}
-	fromEnv, _ := parseLogLevels(os.Getenv("GOLOG_LOG_LEVEL")) // go-log has reported its mistakes
+	fromEnv, _ := parseLogLevels(os.Getenv("GOLOG_LOG_LEVEL")) // go-log has already reported any invalid part
 	rules := append([]logRule{{"*", "error"}, {"walrus/*", "warn"}}, append(fromEnv, given...)...)
 
 	gologshim.SetDefaultHandler(logging.SlogHandler())

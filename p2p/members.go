@@ -29,19 +29,19 @@ func (h *Host) SetMembers(members []peer.AddrInfo) {
 	}
 	delete(next, h.ID())
 	if h.replaceMembers(next) {
-		h.discovery.forgetCursors() // records of strangers may have been dropped
+		h.discovery.forgetCursors() // pull all again: a new member's record may have been evicted while it was a stranger
 		h.reach.mu.Lock()
 		h.reach.stale = true
 		h.reach.mu.Unlock()
-		h.news.notify()
-		h.memberNews.notify()
+		h.stateChanged.notify()
+		h.membersChanged.notify()
 		signal(h.twins.wake)
 	}
 }
 
 // MembersChanged returns a channel that is closed when SetMembers next changes
 // the other members or their addresses.
-func (h *Host) MembersChanged() <-chan struct{} { return h.memberNews.next() }
+func (h *Host) MembersChanged() <-chan struct{} { return h.membersChanged.next() }
 
 func (h *Host) replaceMembers(next map[peer.ID][]ma.Multiaddr) (changed bool) {
 	h.mu.Lock()
@@ -58,19 +58,19 @@ func (h *Host) replaceMembers(next map[peer.ID][]ma.Multiaddr) (changed bool) {
 			store.SetAddrs(id, ma.FilterAddrs(old, func(a ma.Multiaddr) bool { return !ma.Contains(addrs, a) }), 0)
 		}
 	}
-	share := limits.Members{Peers: map[peer.ID]bool{}, IPs: map[netip.Addr]bool{}}
+	reserved := limits.Members{Peers: map[peer.ID]bool{}, IPs: map[netip.Addr]bool{}}
 	for id, addrs := range next {
 		h.ConnManager().Protect(id, memberTag)
 		store.AddAddrs(id, addrs, peerstore.PermanentAddrTTL)
-		share.Peers[id] = true
+		reserved.Peers[id] = true
 		for _, addr := range addrs {
-			share.IPs[ipOf(addr)] = true
+			reserved.IPs[ipOf(addr)] = true
 		}
 	}
 	h.members = next
-	h.limits.SetMembers(share)
-	h.book.SetMembers(share.Peers)
-	signal(h.membersChanged)
+	h.limits.SetMembers(reserved)
+	h.book.SetMembers(reserved.Peers)
+	signal(h.redialMembers)
 	signal(h.unsaved)
 	return true
 }

@@ -32,12 +32,12 @@ type peerOptions struct {
 
 // An order is one line of a peer's input. Each set field is one thing to do.
 type order struct {
-	Members  []peer.AddrInfo
-	Echo     peer.ID `json:",omitempty"`
-	Size     int
-	DialBack peer.ID `json:",omitempty"`
-	Publish  string
-	Tidy     bool
+	Members   []peer.AddrInfo
+	Echo      peer.ID `json:",omitempty"`
+	Size      int
+	DialBack  peer.ID `json:",omitempty"`
+	Publish   string
+	TrimConns bool
 }
 
 // A report answers each order.
@@ -106,8 +106,8 @@ func obey(h *Host, chat *listener, o order) (r report) {
 		}
 	case o.Publish != "":
 		err = chat.topic.Publish(ctx, []byte(o.Publish))
-	case o.Tidy:
-		h.tidy(time.Now().Add(time.Hour))
+	case o.TrimConns:
+		h.trimConns(time.Now().Add(time.Hour))
 	}
 	if err != nil {
 		r.Err = err.Error()

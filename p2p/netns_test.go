@@ -36,16 +36,16 @@ func TestBehindNATs(t *testing.T) {
 	running.Wait()
 }
 
-// A village is one public node, homes behind a NAT each, and a client behind another.
-type village struct {
+// A natLab is one public node, homes behind a NAT each, and a client behind another.
+type natLab struct {
 	lab            *netlab.Lab
 	public, client *labPeer
 	homes          []*labPeer
 	nats           []*netlab.NAT
 }
 
-func newVillage(t *testing.T, opts netlab.Options, mapping netlab.Mapping, homes int) *village {
-	v := &village{lab: netlab.New(t, opts)}
+func newNATLab(t *testing.T, opts netlab.Options, mapping netlab.Mapping, homes int) *natLab {
+	v := &natLab{lab: netlab.New(t, opts)}
 	v.public = runPeer(t, v.lab.Public(), peerOptions{})
 	for range homes {
 		nat := v.lab.NAT(mapping)
@@ -57,11 +57,11 @@ func newVillage(t *testing.T, opts netlab.Options, mapping netlab.Mapping, homes
 	return v
 }
 
-func (v *village) members() []*labPeer  { return append([]*labPeer{v.public}, v.homes...) }
-func (v *village) everyone() []*labPeer { return append(v.members(), v.client) }
+func (v *natLab) members() []*labPeer  { return append([]*labPeer{v.public}, v.homes...) }
+func (v *natLab) everyone() []*labPeer { return append(v.members(), v.client) }
 
 func bulkGoesDirect(t *testing.T, roundTrip time.Duration) {
-	v := newVillage(t, netlab.Options{RoundTrip: roundTrip}, netlab.PreservePorts, 3)
+	v := newNATLab(t, netlab.Options{RoundTrip: roundTrip}, netlab.PreservePorts, 3)
 	for i, home := range v.homes {
 		// The client's very first stream must not be left on the relay.
 		for _, from := range []*labPeer{v.client, v.homes[(i+1)%len(v.homes)]} {
@@ -84,7 +84,7 @@ func bulkGoesDirect(t *testing.T, roundTrip time.Duration) {
 
 	// Gossip moves over when the relayed connections are retired.
 	for _, home := range v.homes {
-		eventually(t, "no relayed connection is left", func() bool { return home.do(order{Tidy: true}).RelayedConns == 0 })
+		eventually(t, "no relayed connection is left", func() bool { return home.do(order{TrimConns: true}).RelayedConns == 0 })
 	}
 	_ = v.public.cmd.Process.Kill()
 	awaitGossip(t, v.homes[0], v.homes[1])
@@ -92,7 +92,7 @@ func bulkGoesDirect(t *testing.T, roundTrip time.Duration) {
 
 func relayCarriesAll(t *testing.T) {
 	const size = 8 << 20
-	v := newVillage(t, netlab.Options{}, netlab.RandomizePorts, 3)
+	v := newNATLab(t, netlab.Options{}, netlab.RandomizePorts, 3)
 	for _, from := range []*labPeer{v.client, v.homes[1]} {
 		if via := from.echo(v.homes[0], size); !isRelayed(via) {
 			t.Errorf("went through %s", via)
@@ -117,7 +117,7 @@ func relayCarriesAll(t *testing.T) {
 }
 
 func addressChanges(t *testing.T, mapping netlab.Mapping) {
-	v := newVillage(t, netlab.Options{}, mapping, 2)
+	v := newNATLab(t, netlab.Options{}, mapping, 2)
 	awaitService(t, v.everyone(), v.members())
 	v.nats[0].ChangeAddress()
 	awaitService(t, v.everyone(), v.members())
@@ -154,7 +154,7 @@ func relaysVanish(t *testing.T) {
 }
 
 func partitionHeals(t *testing.T) {
-	v := newVillage(t, netlab.Options{}, netlab.PreservePorts, 2)
+	v := newNATLab(t, netlab.Options{}, netlab.PreservePorts, 2)
 	awaitService(t, v.everyone(), v.members())
 	v.lab.Partition(v.nats[0])
 	v.homes[0].awaitRelays(0)

@@ -22,25 +22,25 @@ import (
 
 const (
 	observeTimeout = 2 * time.Second
-	observeTTL     = 20 * time.Second // NATs may drop an idle UDP mapping after 30
+	observeTTL     = 20 * time.Second // a NAT may drop an idle UDP mapping after 30 seconds
 )
 
-// observation caches how the host's QUIC socket looks from outside.
+// observation caches the observed address of the host's QUIC socket: the one that peers see.
 type observation struct {
 	mu      sync.Mutex // guards the fields below, and is held while observing
 	addr    ma.Multiaddr
-	outside netip.Addr // reach.outside at the time
+	ip      netip.Addr // reach.observed when addr was learned; a change makes addr stale
 	expires time.Time
 }
 
-// outsideQUIC returns the public address of the QUIC socket, or nil. Connections
-// to public peers are mostly TCP, so it takes a short one of its own to learn it.
-func (h *Host) outsideQUIC() ma.Multiaddr {
+// observedQUIC returns the observed address of the QUIC socket, or nil. Connections to public peers
+// are mostly TCP and do not show it, so it opens short QUIC connections just to ask.
+func (h *Host) observedQUIC() ma.Multiaddr {
 	o := &h.observation
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	outside := h.reach.outsideIP()
-	if time.Now().Before(o.expires) && o.outside == outside {
+	ip := h.reach.observedIP()
+	if time.Now().Before(o.expires) && o.ip == ip {
 		return o.addr
 	}
 	ctx, cancel := context.WithTimeout(h.ctx, observeTimeout)
@@ -62,14 +62,14 @@ func (h *Host) outsideQUIC() ma.Multiaddr {
 	asks.Wait()
 	close(answers)
 	if o.addr = <-answers; len(observers) > 0 {
-		o.outside, o.expires = outside, time.Now().Add(observeTTL)
+		o.ip, o.expires = ip, time.Now().Add(observeTTL)
 	}
 	return o.addr
 }
 
 // observers picks two connected peers, each with one public QUIC address.
 func (h *Host) observers() (picked []peer.AddrInfo) {
-	for _, conn := range h.helperConns() {
+	for _, conn := range h.connsToAsk() {
 		remote, p := conn.RemoteMultiaddr(), conn.RemotePeer()
 		if !isPublic(remote) {
 			continue
@@ -82,7 +82,7 @@ func (h *Host) observers() (picked []peer.AddrInfo) {
 		if len(addrs) == 0 {
 			continue
 		}
-		// NATs are a matter of IPv4, whichever family the connection is in.
+		// Prefer IPv4 even if the connection is IPv6, since NATs are found only on IPv4.
 		addr := ma.Join(remote[:1], addrs[0][1:])
 		if i := slices.IndexFunc(addrs, func(a ma.Multiaddr) bool { return ipOf(a).Is4() }); i >= 0 {
 			addr = addrs[i]
@@ -93,7 +93,7 @@ func (h *Host) observers() (picked []peer.AddrInfo) {
 }
 
 func (h *Host) observeFrom(ctx context.Context, p peer.AddrInfo) (ma.Multiaddr, error) {
-	// Under another key, the peer does not take the connection for one of ours.
+	// Use a new key, or the peer might open its streams to this host on the short connection.
 	key, _, err := crypto.GenerateEd25519Key(rand.Reader)
 	if err != nil {
 		return nil, err

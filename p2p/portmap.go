@@ -1,6 +1,7 @@
 package p2p
 
 import (
+	"encoding/binary"
 	"errors"
 	"net"
 	"slices"
@@ -17,7 +18,7 @@ import (
 )
 
 const (
-	pmpLease   = 4 * time.Minute // after which a stopped node's ports close by themselves
+	pmpLease   = 4 * time.Minute // the router drops the mappings of a stopped node within this time
 	pmpTimeout = time.Second
 )
 
@@ -27,7 +28,7 @@ type portMapper struct {
 	basichost.NATManager
 
 	mu     sync.Mutex              // guards mapped
-	mapped map[string]ma.Multiaddr // outside addresses, by listening address
+	mapped map[string]ma.Multiaddr // the router's external addresses, by listening address
 }
 
 func (h *Host) newPortMapper(n network.Network) basichost.NATManager {
@@ -37,10 +38,10 @@ func (h *Host) newPortMapper(n network.Network) basichost.NATManager {
 
 func (m *portMapper) GetMapping(listening ma.Multiaddr) ma.Multiaddr {
 	m.mu.Lock()
-	outside := m.mapped[listening.String()]
+	external := m.mapped[listening.String()]
 	m.mu.Unlock()
-	if outside != nil {
-		return outside
+	if external != nil {
+		return external
 	}
 	return m.NATManager.GetMapping(listening)
 }
@@ -67,7 +68,7 @@ func mapPorts(listening []ma.Multiaddr, previous map[string]ma.Multiaddr) (map[s
 	if err != nil {
 		return nil, err
 	}
-	// Any distant address shows the default route. Nothing is sent to it.
+	// Looking up any address outside the local network gives the default route. Nothing is sent.
 	_, gateway, source, err := routes.Route(net.IPv4(192, 0, 2, 1))
 	if err != nil {
 		return nil, err
@@ -80,7 +81,7 @@ func mapPorts(listening []ma.Multiaddr, previous map[string]ma.Multiaddr) (map[s
 	if err != nil {
 		return nil, err
 	}
-	outsideIP, err := manet.FromIP(external.ExternalIPAddress[:])
+	externalIP, err := manet.FromIP(external.ExternalIPAddress[:])
 	if err != nil {
 		return nil, err
 	}
@@ -97,12 +98,9 @@ func mapPorts(listening []ma.Multiaddr, previous map[string]ma.Multiaddr) (map[s
 		if err != nil {
 			return mapped, err
 		}
-		mapped[addr.String()] = withPort(slices.Concat(outsideIP, addr[1:]), strconv.Itoa(int(granted.MappedExternalPort)))
+		mapped[addr.String()] = withPort(slices.Concat(externalIP, addr[1:]), strconv.Itoa(int(granted.MappedExternalPort)))
 	}
 	return mapped, nil
 }
 
-func portOf(addr ma.Multiaddr) int {
-	raw := addr[1].RawValue()
-	return int(raw[0])<<8 | int(raw[1])
-}
+func portOf(addr ma.Multiaddr) int { return int(binary.BigEndian.Uint16(addr[1].RawValue())) }

@@ -20,31 +20,30 @@ import (
 )
 
 const (
-	punchWindow   = 2 * time.Second // for which both sides send
-	punchPatience = 5 * time.Second // for which a stream waits, before it takes the relay
+	punchWindow   = 2 * time.Second // how long both sides send packets
+	punchTimeout  = 5 * time.Second // how long a new stream waits for a punch before it uses the relay
 	punchRetry    = time.Minute
 	maxPunchAddrs = 16
 )
 
-// puncher turns relayed connections into direct ones. It does the work of
-// DCUtR, which never retries, does not tell when it has given up, and stays
-// dormant on a client that has only just learned its address.
+// puncher replaces relayed connections with direct ones by hole punching. libp2p's DCUtR is not
+// used, because it never retries, does not say when it has given up, and stays dormant on a client
+// that has only just learned its address.
 type puncher struct {
-	mu       sync.Mutex                // guards attempts
-	attempts map[network.Conn]*attempt // the latest on each relayed connection
+	mu       sync.Mutex                     // guards attempts
+	attempts map[network.Conn]*punchAttempt // the latest on each relayed connection
 }
 
-type attempt struct {
+type punchAttempt struct {
 	done   chan struct{}
 	giveUp context.CancelFunc
-	// These are set before done closes.
-	ended time.Time
-	ok    bool
+	ended  time.Time // set before done closes
+	ok     bool      // set before done closes: there is a direct connection
 }
 
-// punch makes sure that a direct connection has been tried for in place of the
-// relayed conn. It returns a channel that closes when a stream need wait no
-// longer. Only the peer that dialed makes the first attempt; the other expects it.
+// punch starts a hole punch to the peer of the relayed conn, unless one is under way or has lately
+// failed. The channel closes when that attempt is over. The side that dialed conn initiates the
+// first attempt while the other side waits for it; either side initiates a retry.
 func (h *Host) punch(conn network.Conn) <-chan struct{} {
 	h.puncher.mu.Lock()
 	defer h.puncher.mu.Unlock()
@@ -59,15 +58,15 @@ func (h *Host) punch(conn network.Conn) <-chan struct{} {
 			return last.done
 		}
 	}
-	lead := last != nil || conn.Stat().Direction == network.DirOutbound
-	ctx, cancel := context.WithTimeout(h.ctx, punchPatience)
-	next := &attempt{done: make(chan struct{}), giveUp: cancel}
+	initiate := last != nil || conn.Stat().Direction == network.DirOutbound
+	ctx, cancel := context.WithTimeout(h.ctx, punchTimeout)
+	next := &punchAttempt{done: make(chan struct{}), giveUp: cancel}
 	finish := func() {
 		cancel()
 		next.ended = time.Now()
 		close(next.done)
 	}
-	if conn.IsClosed() || !h.spawn(func() { defer finish(); next.ok = h.runAttempt(ctx, conn, lead) }) {
+	if conn.IsClosed() || !h.spawn(func() { defer finish(); next.ok = h.runPunch(ctx, conn, initiate) }) {
 		finish()
 		return next.done
 	}
@@ -75,20 +74,19 @@ func (h *Host) punch(conn network.Conn) <-chan struct{} {
 	return next.done
 }
 
-func (h *Host) runAttempt(ctx context.Context, conn network.Conn, lead bool) bool {
+func (h *Host) runPunch(ctx context.Context, conn network.Conn, initiate bool) bool {
 	p := conn.RemotePeer()
-	if lead {
-		if err := h.leadPunch(ctx, conn); err != nil {
+	if initiate {
+		if err := h.initiatePunch(ctx, conn); err != nil {
 			log.Debugw("staying on the relay", "peer", p, "err", err)
 		}
 	} else {
-		h.news.await(ctx, nil, func() bool { return h.directConn(p) != nil || conn.IsClosed() })
+		h.stateChanged.await(ctx, nil, func() bool { return h.directConn(p) != nil || conn.IsClosed() })
 	}
 	return h.notePunch(p)
 }
 
-// notePunch records how a punch to p turned out, and reports whether there is a
-// direct connection.
+// notePunch records the outcome of a punch for Reachability, and reports whether p is now direct.
 func (h *Host) notePunch(p peer.ID) bool {
 	direct := h.directConn(p)
 	r := &h.reach
@@ -102,7 +100,7 @@ func (h *Host) notePunch(p peer.ID) bool {
 	return direct != nil
 }
 
-func (h *Host) leadPunch(ctx context.Context, conn network.Conn) error {
+func (h *Host) initiatePunch(ctx context.Context, conn network.Conn) error {
 	p, mine := conn.RemotePeer(), h.punchAddrs()
 	s, err := openOn(ctx, conn, netProtocol)
 	if err != nil {
@@ -116,7 +114,7 @@ func (h *Host) leadPunch(ctx context.Context, conn network.Conn) error {
 		return err
 	}
 	roundTrip := time.Since(start) - time.Duration(resp.HeldMicros)*time.Microsecond
-	// The peer starts when it sees the stream end, half a round trip from now.
+	// The peer starts sending when it sees the stream end, so wait half a round trip to match it.
 	if err := c.CloseWrite(); err != nil {
 		return err
 	}
@@ -132,7 +130,7 @@ func (h *Host) leadPunch(ctx context.Context, conn network.Conn) error {
 		_, _ = h.swarm.DialPeer(network.WithSimultaneousConnect(network.WithForceDirectDial(ctx, "punch"), true, "punch"), p)
 	})
 	// The peer's dial may be the one that gets through.
-	if !h.news.await(ctx, nil, func() bool { return h.directConn(p) != nil }) {
+	if !h.stateChanged.await(ctx, nil, func() bool { return h.directConn(p) != nil }) {
 		return errors.New("no packet got through")
 	}
 	return nil
@@ -162,22 +160,22 @@ func (h *Host) servePunch(ctx context.Context, c *frame.Conn, conn network.Conn,
 	defer cancel()
 	theirs := ma.FilterAddrs(decodeAddrs(req.GetAddrs(), maxPunchAddrs), isEndpoint, isPublic)
 	for _, addr := range first(ma.FilterAddrs(theirs, isQUIC), 4) {
-		sends.Go(func() { h.knock(ctx, addr) })
+		sends.Go(func() { h.openNAT(ctx, addr) })
 	}
-	// A peer that offers TCP is open, and can be dialed from behind any NAT.
+	// A peer offers a public TCP address only if it answered a dial-back, so simply dial it.
 	if open := first(slices.DeleteFunc(theirs, isQUIC), 2); len(open) > 0 {
 		h.Peerstore().AddAddrs(p, open, punchWindow)
 		sends.Go(func() { _, _ = h.connectDirectly(ctx, p) })
 	}
-	// An older direct connection may be a dead one, which the peer is replacing.
-	h.news.await(ctx, nil, func() bool {
+	// Wait for a new direct connection. An older one may be dead, and the reason for this punch.
+	h.stateChanged.await(ctx, nil, func() bool {
 		direct := h.directConn(p)
 		return direct != nil && direct.Stat().Opened.After(start)
 	})
 }
 
-// knock opens this side's NAT for addr by sending to it from the QUIC socket.
-func (h *Host) knock(ctx context.Context, addr ma.Multiaddr) {
+// openNAT sends packets to addr from the QUIC socket, so that this side's NAT lets addr's in.
+func (h *Host) openNAT(ctx context.Context, addr ma.Multiaddr) {
 	to, _, err := quicreuse.FromQuicMultiaddr(addr)
 	if err != nil {
 		return
@@ -200,14 +198,14 @@ func (h *Host) knock(ctx context.Context, addr ma.Multiaddr) {
 	}
 }
 
-// punchAddrs returns where a peer might get through: the QUIC socket from
-// outside, the ports that answered a dial-back, and the host's own interfaces.
+// punchAddrs returns the addresses to offer in a punch: the QUIC socket's observed address, those
+// that answered a dial-back, and the host's own public QUIC and private TCP addresses.
 func (h *Host) punchAddrs() []ma.Multiaddr {
 	var addrs []ma.Multiaddr
-	if outside := h.outsideQUIC(); outside != nil {
-		addrs = append(addrs, outside)
+	if observed := h.observedQUIC(); observed != nil {
+		addrs = append(addrs, observed)
 	}
-	addrs = append(addrs, h.reach.currentVerdict().addrs...)
+	addrs = append(addrs, h.reach.lastProbe().addrs...)
 	for _, addr := range h.basic.AllAddrs() {
 		if isEndpoint(addr) && !manet.IsIPLoopback(addr) && isPublic(addr) == isQUIC(addr) && !ma.Contains(addrs, addr) {
 			addrs = append(addrs, addr)
@@ -216,8 +214,8 @@ func (h *Host) punchAddrs() []ma.Multiaddr {
 	return first(addrs, maxPunchAddrs)
 }
 
-// punchTargets picks the addresses worth dialing. Private ones are, if both
-// peers are behind the same NAT, which may not pass traffic back inside.
+// punchTargets picks which of the peer's addresses to dial: the public ones and, if both peers are
+// behind one NAT, the private ones too, since a NAT may not loop traffic back inside.
 func punchTargets(theirs, mine []ma.Multiaddr) []ma.Multiaddr {
 	neighbours := slices.ContainsFunc(theirs, func(a ma.Multiaddr) bool {
 		return isPublic(a) && slices.ContainsFunc(mine, func(b ma.Multiaddr) bool { return ipOf(a) == ipOf(b) })

@@ -9,22 +9,25 @@ import (
 	"github.com/walrusd/walrusd/p2p/internal/throttle"
 )
 
-// laneShare is the part of a rate that members' expedited streams may take, and
-// strangers' may again. So neither can starve the other, nor both the rest.
-const laneShare = 0.4
+// expeditedFraction is how much of a rate limit the members' expedited streams may use. Strangers'
+// may use as much again, so neither starves the other, and some is always left for other streams.
+const expeditedFraction = 0.4
 
-// rates are the budgets of Config.UploadRate and DownloadRate.
+// rates holds the budgets of Config.UploadRate and DownloadRate.
 type rates struct {
-	all, members, strangers duplex
-	expedited               sync.Map // of protocol.ID
+	all, members, strangers duplex   // the last two are for expedited streams, and count against all
+	expedited               sync.Map // the set of protocol.IDs given to Expedite
 }
 
 type duplex struct{ down, up *throttle.Budget }
 
 func newRates(cfg Config) rates {
 	all := duplex{throttle.NewBudget(cfg.DownloadRate), throttle.NewBudget(cfg.UploadRate)}
-	lane := func() duplex { return duplex{all.down.Lane(laneShare), all.up.Lane(laneShare)} }
-	return rates{all: all, members: lane(), strangers: lane()}
+	return rates{all: all, members: all.expedited(), strangers: all.expedited()}
+}
+
+func (d duplex) expedited() duplex {
+	return duplex{d.down.Expedited(expeditedFraction), d.up.Expedited(expeditedFraction)}
 }
 
 // Expedite lets the streams of proto go ahead of others within the host's rate

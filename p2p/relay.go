@@ -22,13 +22,13 @@ import (
 // Config.RelayRate sets another.
 const DefaultRelayRate = 16 << 20
 
-// Strangers cannot call a member that has strangerCircuits, so the rest of its
-// circuits are kept for members. A circuit counts only once it is open, so
-// their calls to it are paced as well.
+// A relay refuses strangers' calls to a member that has strangerCircuits open, which keeps the rest
+// of its circuits for other members. A circuit is counted only once it is open, so strangers' calls
+// to each member are also limited to strangerCalls a second.
 const strangerCircuits, strangerCalls = 224, 32
 
-// startRelay serves circuit relay v2. Circuits have no limit of time or size,
-// because gossipsub ignores connections that do; the budget limits their rate.
+// startRelay serves circuit relay v2. Circuits have no limit of time or size, because gossipsub
+// ignores limited connections. Config.RelayRate bounds their total rate instead.
 func (h *Host) startRelay() error {
 	rate := h.cfg.RelayRate
 	if rate == 0 {
@@ -61,11 +61,10 @@ func (h *Host) startRelay() error {
 	return nil
 }
 
-// membersOnly lets anyone call a member, and nobody call anyone else.
+// membersOnly is the relay's access list: anyone may call a member, and nobody else can be called.
 type membersOnly struct {
-	h *Host
-	// calls paces the strangers' calls to each member.
-	calls *lru.Cache[peer.ID, *xrate.Limiter]
+	h     *Host
+	calls *lru.Cache[peer.ID, *xrate.Limiter] // paces the strangers' calls to each member
 }
 
 func (m *membersOnly) AllowReserve(p peer.ID, _ ma.Multiaddr) bool { return m.h.limits.IsMember(p) }
@@ -94,9 +93,9 @@ func (h *Host) circuitsTo(p peer.ID) (count int) {
 	return count
 }
 
-// circuitHost is the host as the relay's service and client see it. Their
-// streams go on the newest direct connection, where libp2p would pick the one
-// with the most streams: after a change of address, that is the dead one.
+// circuitHost is the host that libp2p's relay service and relay client are given. It opens their
+// streams on the best direct connection, the newest of its transport. libp2p would pick the one
+// with the most streams, which after a change of address is the dead one.
 type circuitHost struct {
 	host.Host
 	h    *Host

@@ -27,7 +27,7 @@ func rankDials(addrs []ma.Multiaddr) []network.AddrDelay {
 
 	starts := [...]time.Duration{0, headStart, 2 * headStart, 2 * headStart}
 	if !slices.ContainsFunc(addrs, isPublic) {
-		starts[3] = 2 * stagger // only a neighbour gets through directly, and quickly if so
+		starts[3] = 2 * stagger // try relays early: private addresses answer quickly or not at all
 	}
 	var earlier [len(starts)]time.Duration
 	var ranked []network.AddrDelay
@@ -43,15 +43,15 @@ func rankDials(addrs []ma.Multiaddr) []network.AddrDelay {
 		delay := starts[rank] + min(earlier[rank], 4)*stagger
 		earlier[rank]++
 		if manet.IsIPLoopback(addr) {
-			delay *= 10 // nothing is lost here: a slow handshake only means a busy machine
+			delay *= 10 // loopback loses no packets, so a slow handshake only means a busy machine
 		}
 		ranked = append(ranked, network.AddrDelay{Addr: addr, Delay: delay})
 	}
 	return ranked
 }
 
-// quicTransport makes a dial to a closed port fail at once, as with TCP. QUIC
-// shares one unconnected socket, on which the kernel reports no refusals.
+// quicTransport makes a QUIC dial to a closed port fail at once, as a TCP dial does. The kernel
+// reports no refusals on the shared QUIC socket, so Dial also sends a byte from a connected one.
 type quicTransport struct{ transport.Transport }
 
 func (t quicTransport) Dial(ctx context.Context, addr ma.Multiaddr, p peer.ID) (transport.CapableConn, error) {

@@ -19,52 +19,50 @@ import (
 )
 
 const (
-	// twinMemory is how long a warning outlasts its last evidence.
-	twinMemory = 3 * twinInterval
-	// suspectFor is how long an address that the host has left is tried.
-	suspectFor = 10 * time.Minute
-	// maxSuspects bounds those addresses, and maxTwinWarnings the warnings.
-	maxSuspects, maxTwinWarnings = 16, 8
+	// twinWarningTTL is how long a warning is shown after the twin was last seen.
+	twinWarningTTL = 3 * twinInterval
+	// listedAddrTTL is how long an address that was listed for the host is dialed to find a twin.
+	listedAddrTTL = 10 * time.Minute
+	// maxListedAddrs bounds the history of those addresses, and maxTwinWarnings the warnings.
+	maxListedAddrs, maxTwinWarnings = 16, 8
 
 	twinAdvice = "Peers reach either at random, so each misses blobs. Stop one of them, and keep both data directories, " +
 		"since either may hold what the other lacks. A further node needs a key of its own."
 )
 
-// twins knows of processes that run with one key at the same time.
+// twins detects twins: two processes that run with one key at the same time.
 //
-// Each process draws a random number, its run. It takes another for its twin only
-// on seeing its own run and a recent clock in a statement of another run, or on
-// dialing that process itself. No one without the key can bring either about, and
-// neither can a process that ended before this one began.
+// Each process draws a random run ID. On request it gives a statement of its run ID and clock, and
+// of those in the statement that came with the request, under a MAC that needs the key. A process
+// warns of its own twin only if another process's statement quotes its run ID and a recent clock,
+// or if it has dialed that process itself. So neither a peer without the key nor a process that
+// ended before this one began can cause that warning. twins_search.go does the asking.
 type twins struct {
-	run     uint64
+	runID   uint64
 	started time.Time
-	secret  [32]byte
-	wake    chan struct{}
+	secret  [32]byte      // the key of the MAC
+	wake    chan struct{} // wakes watchForTwins
 
-	mu sync.Mutex // guards the fields below
-	// seen has the host itself and members.
-	seen map[peer.ID]sighting
-	// listed has the addresses that the network last gave for this host.
-	listed []ma.Multiaddr
-	// suspects are addresses that have been listed, the latest last.
-	suspects []suspect
+	mu      sync.Mutex              // guards the fields below
+	seen    map[peer.ID]twinWarning // by the peer ID that has twins: the host's own or a member's
+	listed  []ma.Multiaddr          // the addresses that SetMembers last gave for this host
+	history []listedAddr            // the addresses that it has given at any time, the latest last
 }
 
-type sighting struct {
+type twinWarning struct {
 	warning string
 	at      time.Time
 }
 
-// A suspect is an address at which a twin may listen.
-type suspect struct {
+// A listedAddr is an address that was listed for this host, so a twin may listen there.
+type listedAddr struct {
 	addr  ma.Multiaddr
 	since time.Time
 }
 
 func newTwins(key crypto.PrivKey) (*twins, error) {
 	secret, err := DeriveSecret(key, "run statement")
-	return &twins{run: rand.Uint64() | 1, started: time.Now(), secret: secret, wake: make(chan struct{}, 1), seen: map[peer.ID]sighting{}}, err
+	return &twins{runID: rand.Uint64() | 1, started: time.Now(), secret: secret, wake: make(chan struct{}, 1), seen: map[peer.ID]twinWarning{}}, err
 }
 
 // TwinWarnings returns a text for each key, the host's own or a member's, with
@@ -83,10 +81,10 @@ func (t *twins) warnings(now time.Time) (texts []string) {
 }
 
 func (t *twins) forget(now time.Time) {
-	maps.DeleteFunc(t.seen, func(_ peer.ID, s sighting) bool { return now.Sub(s.at) > twinMemory })
+	maps.DeleteFunc(t.seen, func(_ peer.ID, s twinWarning) bool { return now.Sub(s.at) > twinWarningTTL })
 }
 
-// report logs the warning, unless one about p still stands.
+// report records a warning about the twins of p, and logs it unless an earlier one is still shown.
 func (t *twins) report(p peer.ID, what string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -95,7 +93,7 @@ func (t *twins) report(p peer.ID, what string) {
 	if _, stands := t.seen[p]; !stands {
 		log.Warn(warning)
 	}
-	t.seen[p] = sighting{warning, now}
+	t.seen[p] = twinWarning{warning, now}
 }
 
 func (t *twins) reportOwn(self peer.ID, other ma.Multiaddr) {
@@ -115,17 +113,18 @@ func (t *twins) mac(s *netpb.Statement) []byte {
 	return mac.Sum(nil)
 }
 
-// answerRun returns this process's statement. heard may be nil, and may come from anyone.
+// answerRun returns this process's statement, and warns if heard shows that it has a twin. heard
+// may be nil, and may come from anyone.
 func (h *Host) answerRun(heard *netpb.Statement) *netpb.Statement {
 	t := h.twins
-	own := &netpb.Statement{Run: t.run, Clock: uint64(time.Since(t.started).Milliseconds())}
+	own := &netpb.Statement{Run: t.runID, Clock: uint64(time.Since(t.started).Milliseconds())}
 	if addrs := h.DialableAddrs(); len(addrs) > 0 {
 		addr, _ := peer.SplitAddr(addrs[0])
 		own.Addr = addr.Bytes()
 	}
-	if heard.GetRun() != t.run && hmac.Equal(heard.GetMac(), t.mac(heard)) {
+	if heard.GetRun() != t.runID && hmac.Equal(heard.GetMac(), t.mac(heard)) {
 		own.HeardRun, own.HeardClock = heard.GetRun(), heard.GetClock()
-		if heard.GetHeardRun() == t.run && own.Clock-heard.GetHeardClock() <= uint64(twinMemory.Milliseconds()) {
+		if heard.GetHeardRun() == t.runID && own.Clock-heard.GetHeardClock() <= uint64(twinWarningTTL.Milliseconds()) {
 			addr, _ := ma.NewMultiaddrBytes(heard.GetAddr()) // a host that only dials has none
 			t.reportOwn(h.ID(), addr)
 		}
@@ -134,10 +133,10 @@ func (h *Host) answerRun(heard *netpb.Statement) *netpb.Statement {
 	return own
 }
 
-// setListed takes the addresses that the network gives for this host, and reports
-// whether they have changed. A twin may have put them there.
+// setListed records the addresses that the network lists for this host, and reports whether they
+// have changed. They may be those of a twin, which has registered them under the same peer ID.
 func (t *twins) setListed(addrs []ma.Multiaddr, now time.Time) (changed bool) {
-	addrs = first(addrs, maxSuspects/2)
+	addrs = first(addrs, maxListedAddrs/2)
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if sameAddrs(t.listed, addrs) {
@@ -145,7 +144,7 @@ func (t *twins) setListed(addrs []ma.Multiaddr, now time.Time) (changed bool) {
 	}
 	t.listed = addrs
 	for _, addr := range addrs {
-		t.addSuspect(addr, now)
+		t.addToHistory(addr, now)
 	}
 	signal(t.wake)
 	return true
@@ -157,24 +156,24 @@ func (t *twins) listedAddrs() []ma.Multiaddr {
 	return t.listed
 }
 
-// addSuspect needs mu.
-func (t *twins) addSuspect(addr ma.Multiaddr, now time.Time) {
-	t.suspects = append(slices.DeleteFunc(t.suspects, func(s suspect) bool { return s.addr.Equal(addr) }), suspect{addr, now})
-	t.suspects = t.suspects[max(0, len(t.suspects)-maxSuspects):]
+// addToHistory adds or renews addr. The caller holds mu.
+func (t *twins) addToHistory(addr ma.Multiaddr, now time.Time) {
+	t.history = append(slices.DeleteFunc(t.history, func(s listedAddr) bool { return s.addr.Equal(addr) }), listedAddr{addr, now})
+	t.history = t.history[max(0, len(t.history)-maxListedAddrs):]
 }
 
-// keepSuspecting renews an address at which a twin has answered.
-func (t *twins) keepSuspecting(addr ma.Multiaddr, now time.Time) {
+// renewAddr keeps an address at which a twin has answered from expiring.
+func (t *twins) renewAddr(addr ma.Multiaddr, now time.Time) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.addSuspect(addr, now)
+	t.addToHistory(addr, now)
 }
 
-func (t *twins) suspectAddrs(now time.Time) (addrs []ma.Multiaddr) {
+func (t *twins) recentAddrs(now time.Time) (addrs []ma.Multiaddr) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for _, s := range t.suspects {
-		if now.Sub(s.since) < suspectFor {
+	for _, s := range t.history {
+		if now.Sub(s.since) < listedAddrTTL {
 			addrs = append(addrs, s.addr)
 		}
 	}

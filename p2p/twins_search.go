@@ -19,19 +19,19 @@ import (
 )
 
 const (
-	// twinInterval is the longest pause between two searches, and twinPace the shortest.
-	twinInterval, twinPace = 10 * time.Second, time.Second
-	// twinChecks is how many members are looked into at once.
-	twinChecks = 8
-	// twinTimeout bounds the look at one member or address.
+	// The longest and the shortest pause between two searches.
+	twinInterval, twinMinInterval = 10 * time.Second, time.Second
+	// twinConcurrency is how many members or addresses are checked at once.
+	twinConcurrency = 8
+	// twinTimeout bounds the check of one member or address.
 	twinTimeout = 5 * time.Second
 )
 
-// A speaker gets the statement of one process, and tells it what another has said.
-// A process of the first release gives nil, whose run is 0.
-type speaker func(ctx context.Context, heard *netpb.Statement) (*netpb.Statement, error)
+// A runAsker asks one process for its statement, and passes on heard, that of another process. The
+// first release knows no such request: its statement is nil, so its run ID reads as 0.
+type runAsker func(ctx context.Context, heard *netpb.Statement) (*netpb.Statement, error)
 
-func speakerOn(conn network.Conn) speaker {
+func askRunOn(conn network.Conn) runAsker {
 	return func(ctx context.Context, heard *netpb.Statement) (*netpb.Statement, error) {
 		resp, err := ask(ctx, conn, &netpb.Request{Kind: &netpb.Request_Run_{Run: &netpb.Request_Run{Heard: heard}}})
 		if errors.Is(err, errRefused) {
@@ -41,46 +41,46 @@ func speakerOn(conn network.Conn) speaker {
 	}
 }
 
-// introduce carries statements between a and b until each has had its own answered.
-// It reports whether they are two processes. Both are then running: each has
-// answered before and after the other.
-func introduce(ctx context.Context, a, b speaker) bool {
+// areTwins reports whether a and b are two running processes. It asks a, b, a and b, passing each
+// the previous answer. So each is seen to be alive after the other, and each gets a statement that
+// quotes its own, from which it learns of its twin.
+func areTwins(ctx context.Context, a, b runAsker) bool {
 	var last *netpb.Statement
-	for i, next := range []speaker{a, b, a, b} {
-		said, err := next(ctx, last)
-		if err != nil || i > 0 && said.GetRun() == last.GetRun() {
+	for i, next := range []runAsker{a, b, a, b} {
+		statement, err := next(ctx, last)
+		if err != nil || i > 0 && statement.GetRun() == last.GetRun() {
 			return false
 		}
-		last = said
+		last = statement
 	}
 	return true
 }
 
 func (h *Host) watchForTwins() {
-	var runs sync.Map // network.Conn to the run that answers on it
-	var probed []ma.Multiaddr
-	var nextProbe time.Time
+	var runs sync.Map // network.Conn to the run ID of the process at its far end
+	var dialed []ma.Multiaddr
+	var nextDial time.Time
 	for {
 		h.compareConns(&runs)
 		now := time.Now()
-		if addrs := h.formerAddrs(now); now.After(nextProbe) || !sameAddrs(addrs, probed) {
-			probed, nextProbe = addrs, now.Add(twinInterval-twinPace)
-			h.probeForTwin(addrs)
+		if addrs := h.formerAddrs(now); now.After(nextDial) || !sameAddrs(addrs, dialed) {
+			dialed, nextDial = addrs, now.Add(twinInterval-twinMinInterval)
+			h.dialForTwin(addrs)
 		}
-		if !sleep(h.ctx, twinPace) {
+		if !sleep(h.ctx, twinMinInterval) {
 			return
 		}
 		select {
 		case <-h.ctx.Done():
 			return
 		case <-h.twins.wake:
-		case <-time.After(twinInterval - twinPace):
+		case <-time.After(twinInterval - twinMinInterval):
 		}
 	}
 }
 
-// compareConns finds members whose connections lead to different processes. Each
-// connection is asked once, so in a sound network it soon sends nothing.
+// compareConns warns of members whose connections lead to different processes. runs caches the run
+// ID of each connection, so a network without twins soon carries no more requests.
 func (h *Host) compareConns(runs *sync.Map) {
 	runs.Range(func(conn, _ any) bool {
 		if conn.(network.Conn).IsClosed() {
@@ -89,7 +89,7 @@ func (h *Host) compareConns(runs *sync.Map) {
 		return true
 	})
 	var checks errgroup.Group
-	checks.SetLimit(twinChecks)
+	checks.SetLimit(twinConcurrency)
 	for _, p := range h.memberIDs() {
 		if conns := h.swarm.ConnsToPeer(p); len(conns) > 1 {
 			checks.Go(func() error {
@@ -108,8 +108,8 @@ func (h *Host) compareConnsOf(p peer.ID, conns []network.Conn, runs *sync.Map) {
 	for _, conn := range conns {
 		if _, known := runs.Load(conn); !known {
 			asks.Go(func() {
-				if said, err := speakerOn(conn)(asking, nil); err == nil {
-					runs.Store(conn, said.GetRun())
+				if statement, err := askRunOn(conn)(asking, nil); err == nil {
+					runs.Store(conn, statement.GetRun())
 				}
 			})
 		}
@@ -124,11 +124,11 @@ func (h *Host) compareConnsOf(p peer.ID, conns []network.Conn, runs *sync.Map) {
 	if len(newest) < 2 {
 		return
 	}
-	// An older connection is the likelier to lead to a process that is gone.
+	// Compare the two newest connections: an older one more likely leads to a process that is gone.
 	pair := slices.SortedFunc(maps.Values(newest), func(a, b network.Conn) int { return b.Stat().Opened.Compare(a.Stat().Opened) })
 	ctx, cancel := context.WithTimeout(h.ctx, twinTimeout)
 	defer cancel()
-	if introduce(ctx, speakerOn(pair[0]), speakerOn(pair[1])) {
+	if areTwins(ctx, askRunOn(pair[0]), askRunOn(pair[1])) {
 		h.twins.report(p, fmt.Sprintf("Two nodes are running with one key, that of member %s: this node is connected to one at %s and to another at %s",
 			p, pair[1].RemoteMultiaddr(), pair[0].RemoteMultiaddr()))
 	}
@@ -137,36 +137,37 @@ func (h *Host) compareConnsOf(p peer.ID, conns []network.Conn, runs *sync.Map) {
 // formerAddrs returns the direct addresses that were listed for this host and are not its own.
 func (h *Host) formerAddrs(now time.Time) []ma.Multiaddr {
 	own := h.Addrs()
-	return slices.DeleteFunc(h.twins.suspectAddrs(now), func(a ma.Multiaddr) bool { return isRelayed(a) || ma.Contains(own, a) })
+	return slices.DeleteFunc(h.twins.recentAddrs(now), func(a ma.Multiaddr) bool { return isRelayed(a) || ma.Contains(own, a) })
 }
 
-// probeForTwin finds a twin that no member sees, such as the original of a lone node's copy.
-func (h *Host) probeForTwin(addrs []ma.Multiaddr) {
+// dialForTwin dials addrs to find a twin of this host that no member is connected to, as when the
+// data directory of a network's only node has been copied and both are running.
+func (h *Host) dialForTwin(addrs []ma.Multiaddr) {
 	self := func(_ context.Context, heard *netpb.Statement) (*netpb.Statement, error) {
 		return h.answerRun(heard), nil
 	}
-	var probes errgroup.Group
-	probes.SetLimit(twinChecks)
+	var dials errgroup.Group
+	dials.SetLimit(twinConcurrency)
 	for _, addr := range addrs {
-		probes.Go(func() error {
+		dials.Go(func() error {
 			// A host cannot dial its own peer ID, so one with another key does.
-			prober, err := New(Config{})
+			dialer, err := New(Config{})
 			if err != nil {
 				return err
 			}
-			defer prober.Close()
+			defer dialer.Close()
 			ctx, cancel := context.WithTimeout(h.ctx, twinTimeout)
 			defer cancel()
-			prober.Peerstore().AddAddr(h.ID(), addr, peerstore.TempAddrTTL)
-			conn, err := prober.swarm.DialPeer(ctx, h.ID())
-			if err == nil && introduce(ctx, self, speakerOn(conn)) {
-				h.twins.keepSuspecting(addr, time.Now())
+			dialer.Peerstore().AddAddr(h.ID(), addr, peerstore.TempAddrTTL)
+			conn, err := dialer.swarm.DialPeer(ctx, h.ID())
+			if err == nil && areTwins(ctx, self, askRunOn(conn)) {
+				h.twins.renewAddr(addr, time.Now())
 				h.twins.reportOwn(h.ID(), addr)
 			}
 			return nil
 		})
 	}
-	if err := probes.Wait(); err != nil {
+	if err := dials.Wait(); err != nil {
 		log.Debugw("cannot look for another node with this key", "err", err)
 	}
 }

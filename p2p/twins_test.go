@@ -44,8 +44,8 @@ func wantNoWarning(t *testing.T, hosts ...*Host) {
 	}
 }
 
-// speakAsRelease makes h refuse every request, as the first release does one that it does not know.
-func speakAsRelease(h *Host) {
+// answerAsFirstRelease makes h refuse every request, as the first release does one that it does not know.
+func answerAsFirstRelease(h *Host) {
 	h.basic.SetStreamHandler(netProtocol, func(s network.Stream) {
 		c := frame.New(context.Background(), s, netTimeout)
 		defer c.Close()
@@ -67,7 +67,7 @@ func TestAMemberTellsTwinsOfEachOther(t *testing.T) {
 
 	check(t, b.Close())
 	for _, h := range []*Host{witness, a} {
-		if w := h.twins.warnings(time.Now().Add(twinMemory + time.Second)); len(w) > 0 {
+		if w := h.twins.warnings(time.Now().Add(twinWarningTTL + time.Second)); len(w) > 0 {
 			t.Errorf("the warning outlasts the twin: %q", w)
 		}
 	}
@@ -77,7 +77,7 @@ func TestATwinOfTheFirstReleaseIsSeen(t *testing.T) {
 	t.Parallel()
 	witness, a := listening(t), listening(t)
 	b := twinOf(t, a)
-	speakAsRelease(b)
+	answerAsFirstRelease(b)
 	witness.SetMembers(infos(a))
 	call(t, witness, a, b)
 	awaitWarning(t, witness, "member "+a.ID().String())
@@ -98,14 +98,14 @@ func TestALoneCopyFindsItsOriginal(t *testing.T) {
 	copied.SetMembers(infos(copied))
 	awaitWarning(t, copied, original.Addrs()[0].String())
 	awaitWarning(t, original, copied.Addrs()[0].String())
-	if addrs := copied.formerAddrs(time.Now().Add(suspectFor + twinMemory)); len(addrs) > 0 {
+	if addrs := copied.formerAddrs(time.Now().Add(listedAddrTTL + twinWarningTTL)); len(addrs) > 0 {
 		t.Errorf("it would dial %v for ever", addrs)
 	}
 }
 
 func TestOneProcessIsNoTwin(t *testing.T) {
 	t.Parallel()
-	for name, prepare := range map[string]func(*Host){"current": func(*Host) {}, "first release": speakAsRelease} {
+	for name, prepare := range map[string]func(*Host){"current": func(*Host) {}, "first release": answerAsFirstRelease} {
 		t.Run(name, func(t *testing.T) {
 			witness, member := listening(t), listening(t)
 			prepare(member)
@@ -123,7 +123,7 @@ func TestOneProcessIsNoTwin(t *testing.T) {
 			})
 			witness.compareConns(new(sync.Map))
 			if name == "current" {
-				member.probeForTwin(member.Addrs()) // a former address may still lead to the host
+				member.dialForTwin(member.Addrs()) // a former address may still lead to the host
 			}
 			wantNoWarning(t, witness, member)
 		})
@@ -137,7 +137,7 @@ func TestARestartIsNoTwin(t *testing.T) {
 	call(t, witness, before)
 	var runs sync.Map
 	dead, former := witness.bestConn(before.ID()), before.Addrs()
-	lastWords := must(speakerOn(dead)(t.Context(), nil))
+	lastWords := must(askRunOn(dead)(t.Context(), nil))
 	runs.Store(dead, lastWords.GetRun())
 	check(t, before.Close())
 
@@ -145,8 +145,8 @@ func TestARestartIsNoTwin(t *testing.T) {
 	call(t, witness, after)
 	alive := witness.bestConn(after.ID())
 	witness.compareConnsOf(after.ID(), []network.Conn{dead, alive}, &runs)
-	must(speakerOn(alive)(t.Context(), lastWords))
-	after.probeForTwin(former)
+	must(askRunOn(alive)(t.Context(), lastWords))
+	after.dialForTwin(former)
 	wantNoWarning(t, witness, after)
 }
 
@@ -154,7 +154,7 @@ func TestAStrangerCannotRaiseTheAlarm(t *testing.T) {
 	t.Parallel()
 	h, stranger := listening(t), listening(t)
 	second := twinOf(t, stranger)
-	tell := speakerOn(call(t, h, stranger, second)[0])
+	tell := askRunOn(call(t, h, stranger, second)[0])
 	h.compareConns(new(sync.Map))
 
 	own := must(tell(t.Context(), nil))
@@ -170,7 +170,7 @@ func TestAStrangerCannotRaiseTheAlarm(t *testing.T) {
 	// A true twin's answer counts only while it is fresh.
 	late := start(t, Config{Key: h.cfg.Key})
 	answer := h.answerRun(late.answerRun(nil))
-	late.twins.started = late.twins.started.Add(-2 * twinMemory)
+	late.twins.started = late.twins.started.Add(-2 * twinWarningTTL)
 	late.answerRun(answer)
 	wantNoWarning(t, late)
 	late.answerRun(h.answerRun(late.answerRun(nil)))

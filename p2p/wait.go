@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// signal wakes the reader of a channel with room for one.
+// signal wakes the reader of ch, which has a buffer of one. It never blocks.
 func signal(ch chan<- struct{}) {
 	select {
 	case ch <- struct{}{}:

@@ -1,4 +1,5 @@
-// Package book keeps the newest signed address record of each peer.
+// Package book keeps each peer's newest peer record, which is its signed list of addresses. Start
+// at [Book.Add] and [Book.Since], the two ends of a pull; file.go is the stored form.
 package book
 
 import (
@@ -22,28 +23,28 @@ const (
 	maxStrangers = 512 // records of peers that may yet become members
 )
 
-// Book is safe for concurrent use.
+// Book holds the records. It is safe for concurrent use.
 type Book struct {
 	mu      sync.Mutex // guards the fields below
 	entries map[peer.ID]*entry
-	held    map[[sha256.Size]byte]bool // digests of the entries' records
+	digests map[[sha256.Size]byte]bool // of the entries' records, so that a repeat costs no signature check
 	members map[peer.ID]bool
-	clock   uint64
+	clock   uint64 // counts changes; a cursor is one of its values
 }
 
 type entry struct {
 	signed  []byte
 	seq     uint64
-	addrs   []ma.Multiaddr // those of the record that make sense from here
-	changed uint64         // the clock when it came, or its peer became a member
+	addrs   []ma.Multiaddr // those of the record's addresses that are usable from this machine
+	changed uint64         // Book.clock when the record came, or its peer became a member
 }
 
 // New returns an empty book.
 func New() *Book {
 	return &Book{
 		entries: map[peer.ID]*entry{},
-		held:    map[[sha256.Size]byte]bool{},
-		// Starting from the time keeps the cursors of an earlier run valid.
+		digests: map[[sha256.Size]byte]bool{},
+		// Start at the wall clock, so that cursors from before a restart are below all new changes.
 		clock: uint64(time.Now().UnixNano()),
 	}
 }
@@ -54,8 +55,8 @@ func (b *Book) Add(signed []byte, via ma.Multiaddr) (bool, error) {
 	return b.add(signed, func(addr ma.Multiaddr) bool { return meaningful(addr, via) })
 }
 
-// meaningful reports whether addr, learned from via, names the same machine
-// here as at its source.
+// meaningful reports whether addr names the same machine here as where it came from. A loopback or
+// private address does only if it arrived (via) over a direct connection of that same kind.
 func meaningful(addr, via ma.Multiaddr) bool {
 	_, err := via.ValueForProtocol(ma.P_CIRCUIT)
 	switch relayed := err == nil; {
@@ -73,7 +74,7 @@ func (b *Book) add(signed []byte, usable func(ma.Multiaddr) bool) (bool, error) 
 	}
 	digest := sha256.Sum256(signed)
 	b.mu.Lock()
-	held := b.held[digest]
+	held := b.digests[digest]
 	b.mu.Unlock()
 	if held {
 		return false, nil
@@ -87,7 +88,7 @@ func (b *Book) add(signed []byte, usable func(ma.Multiaddr) bool) (bool, error) 
 		return false, errors.New("the peer record is signed by another peer")
 	}
 	if len(rec.Addrs) == 0 {
-		return false, nil // a client
+		return false, nil // a client, which cannot be dialed
 	}
 	addrs := slices.DeleteFunc(rec.Addrs, func(a ma.Multiaddr) bool { return len(a) == 0 || !usable(a) })
 
@@ -99,14 +100,14 @@ func (b *Book) add(signed []byte, usable func(ma.Multiaddr) bool) (bool, error) 
 	b.remove(rec.PeerID)
 	b.clock++
 	b.entries[rec.PeerID] = &entry{slices.Clone(signed), rec.Seq, slices.Clone(addrs[:min(len(addrs), maxAddrs)]), b.clock}
-	b.held[digest] = true
+	b.digests[digest] = true
 	b.evict()
 	return true, nil
 }
 
 func (b *Book) remove(p peer.ID) {
 	if e := b.entries[p]; e != nil {
-		delete(b.held, sha256.Sum256(e.signed))
+		delete(b.digests, sha256.Sum256(e.signed))
 		delete(b.entries, p)
 	}
 }
@@ -155,7 +156,7 @@ func (b *Book) Since(cursor uint64, maxBytes int) (records [][]byte, next uint64
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if cursor > b.clock {
-		cursor = 0 // from a run whose clock was ahead
+		cursor = 0 // the cursor is from before a restart, and the wall clock has gone back
 	}
 	var fresh []*entry
 	for p := range b.members {

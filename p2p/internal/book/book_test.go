@@ -67,7 +67,7 @@ func TestStrangersCannotPushMembersOut(t *testing.T) {
 		must(b.Add(newSigner().sign(1), public))
 	}
 	records, _ := b.Since(0, 1<<20)
-	if len(records) != 1 || len(b.entries) != maxStrangers+1 || len(b.held) != len(b.entries) {
+	if len(records) != 1 || len(b.entries) != maxStrangers+1 || len(b.digests) != len(b.entries) {
 		t.Errorf("passes on %d and holds %d", len(records), len(b.entries))
 	}
 }

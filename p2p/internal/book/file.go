@@ -28,7 +28,7 @@ type filePeer struct {
 	Record []byte   `json:"record,omitempty"`
 }
 
-// Saved is what a host remembers between runs, besides the peers' records.
+// Saved is what a host remembers across restarts, besides the peers' records.
 type Saved struct {
 	Peers []peer.AddrInfo
 	// Own has the addresses that the network listed for the host itself.
@@ -69,7 +69,7 @@ func (b *Book) Marshal(saved Saved) ([]byte, error) {
 	return json.MarshalIndent(f, "", "\t")
 }
 
-// Unmarshal takes in the records that Marshal wrote, and returns the rest.
+// Unmarshal reads what Marshal wrote: it adds the records to the book, and returns the rest.
 func (b *Book) Unmarshal(data []byte) (Saved, error) {
 	var head struct{ Version int }
 	if err := json.Unmarshal(data, &head); err != nil {

@@ -1,5 +1,5 @@
-// Package limits is a libp2p resource manager with fixed limits, in which
-// members keep a share that strangers cannot use up.
+// Package limits is a libp2p resource manager with fixed limits, which reserves room for members
+// that strangers cannot use up. Start at the constants below; totals.go has the limits for all.
 package limits
 
 import (
@@ -19,8 +19,7 @@ import (
 	manet "github.com/multiformats/go-multiaddr/net"
 )
 
-// Inbound limits. Those for strangers are far below the totals, and the
-// difference is the members' share.
+// Inbound limits. Those for strangers are far below the totals, which leaves the rest to members.
 const (
 	StrangerConns      = 512  // of all strangers together
 	StrangerConnsPerIP = 128  // of the strangers behind one address
@@ -33,7 +32,7 @@ const (
 	handshakesPerIP = 64
 )
 
-// Members is the set of peers, and of their addresses, that have a reserved share.
+// Members is the set of peers, and of their IP addresses, for which room is reserved.
 type Members struct {
 	Peers map[peer.ID]bool
 	IPs   map[netip.Addr]bool
@@ -44,21 +43,22 @@ type Manager struct {
 	network.ResourceManager
 	members atomic.Pointer[Members]
 
-	mu      sync.Mutex // guards used, origins and the slots of every scope
-	used    map[slot]int
-	origins map[peer.ID]netip.Prefix // where each connected stranger last came from
+	mu      sync.Mutex // guards used, origins and the held list of every scope
+	used    map[counter]int
+	origins map[peer.ID]netip.Prefix // the IPv4 address or IPv6 /56 of each connected stranger
 }
 
-// A slot names one counter.
-type slot struct {
+// A counter is the key of one count in Manager.used. Fields that do not apply are zero.
+type counter struct {
 	what     string
 	origin   netip.Prefix
 	peer     peer.ID
 	protocol protocol.ID
 }
 
+// A claim asks to add one to a counter, without going over limit.
 type claim struct {
-	slot
+	counter
 	limit int
 }
 
@@ -83,7 +83,7 @@ func New() (*Manager, error) {
 	if err != nil {
 		return nil, err
 	}
-	m := &Manager{ResourceManager: base, used: map[slot]int{}, origins: map[peer.ID]netip.Prefix{}}
+	m := &Manager{ResourceManager: base, used: map[counter]int{}, origins: map[peer.ID]netip.Prefix{}}
 	m.SetMembers(Members{})
 	return m, nil
 }
@@ -94,30 +94,30 @@ func (m *Manager) SetMembers(members Members) { m.members.Store(&members) }
 // IsMember reports whether p is a member.
 func (m *Manager) IsMember(p peer.ID) bool { return m.members.Load().Peers[p] }
 
-// Crowd returns how many connections strangers hold from the address of the
-// stranger p. It is 0 on loopback.
-func (m *Manager) Crowd(p peer.ID) int {
+// Colocated returns how many connections strangers have from the stranger p's IP address, or 0 if
+// that is loopback.
+func (m *Manager) Colocated(p peer.ID) int {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	origin, ok := m.origins[p]
 	if !ok {
 		return 0
 	}
-	return m.used[slot{what: "connections", origin: origin}]
+	return m.used[counter{what: "connections", origin: origin}]
 }
 
-// take adds all the claims to held, or none.
-func (m *Manager) take(held *[]slot, claims ...claim) error {
+// take grants all the claims and appends their counters to held, or grants none.
+func (m *Manager) take(held *[]counter, claims ...claim) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, c := range claims {
-		if m.used[c.slot] >= c.limit {
+		if m.used[c.counter] >= c.limit {
 			return fmt.Errorf("more than %d %s: %w", c.limit, c.what, network.ErrResourceLimitExceeded)
 		}
 	}
 	for _, c := range claims {
-		m.used[c.slot]++
-		*held = append(*held, c.slot)
+		m.used[c.counter]++
+		*held = append(*held, c.counter)
 		if c.peer != "" && c.origin.IsValid() {
 			m.origins[c.peer] = c.origin
 		}
@@ -125,7 +125,7 @@ func (m *Manager) take(held *[]slot, claims ...claim) error {
 	return nil
 }
 
-func (m *Manager) release(held *[]slot) {
+func (m *Manager) release(held *[]counter) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, s := range *held {
@@ -152,10 +152,10 @@ func (m *Manager) OpenConnection(dir network.Direction, usefd bool, endpoint ma.
 		return c, nil
 	}
 	c.origin, _ = ip.Prefix(min(ip.BitLen(), 56))
-	claims := []claim{{slot{what: "handshakes from one address", origin: c.origin}, 4 * handshakesPerIP}}
+	claims := []claim{{counter{what: "handshakes from one address", origin: c.origin}, 4 * handshakesPerIP}}
 	if !m.members.Load().IPs[ip] {
 		claims[0].limit = handshakesPerIP
-		claims = append(claims, claim{slot{what: "handshakes"}, handshakes})
+		claims = append(claims, claim{counter{what: "handshakes"}, handshakes})
 	}
 	if err := m.take(&c.held, claims...); err != nil {
 		base.Done()
@@ -168,23 +168,23 @@ type connScope struct {
 	network.ConnManagementScope
 	m      *Manager
 	origin netip.Prefix // zero on loopback
-	held   []slot
+	held   []counter
 }
 
 func (c *connScope) SetPeer(p peer.ID) error {
 	c.m.release(&c.held)
 	if !c.m.IsMember(p) {
-		claims := []claim{{slot{what: "connections from strangers"}, StrangerConns}}
+		claims := []claim{{counter{what: "connections from strangers"}, StrangerConns}}
 		if c.origin.IsValid() {
 			claims = append(claims,
-				claim{slot{what: "connections", origin: c.origin}, StrangerConnsPerIP},
-				claim{slot{what: "connections", origin: c.origin, peer: p}, connsPerPeer})
+				claim{counter{what: "connections", origin: c.origin}, StrangerConnsPerIP},
+				claim{counter{what: "connections", origin: c.origin, peer: p}, connsPerPeer})
 		}
 		if err := c.m.take(&c.held, claims...); err != nil {
 			return err
 		}
 	}
-	// A closed scope refuses this, so that a late call cannot keep its claims.
+	// If Done has already run, ReserveMemory fails. Nothing else would release the claims then.
 	err := c.ConnManagementScope.SetPeer(p)
 	if err == nil {
 		err = c.ReserveMemory(0, network.ReservationPriorityAlways)
@@ -208,7 +208,7 @@ func (m *Manager) OpenStream(p peer.ID, dir network.Direction) (network.StreamMa
 	}
 	s := &streamScope{StreamManagementScope: base, m: m, peer: p}
 	if !m.IsMember(p) {
-		if err := m.take(&s.held, claim{slot{what: "streams from strangers"}, StrangerStreams}); err != nil {
+		if err := m.take(&s.held, claim{counter{what: "streams from strangers"}, StrangerStreams}); err != nil {
 			base.Done()
 			return nil, err
 		}
@@ -220,7 +220,7 @@ type streamScope struct {
 	network.StreamManagementScope
 	m    *Manager
 	peer peer.ID
-	held []slot
+	held []counter
 }
 
 func (s *streamScope) SetProtocol(id protocol.ID) error {
@@ -231,10 +231,10 @@ func (s *streamScope) SetProtocol(id protocol.ID) error {
 	case s.m.IsMember(s.peer):
 		limit = StreamsPerMember
 	}
-	if err := s.m.take(&s.held, claim{slot{what: "streams of one protocol", peer: s.peer, protocol: id}, limit}); err != nil {
+	if err := s.m.take(&s.held, claim{counter{what: "streams of one protocol", peer: s.peer, protocol: id}, limit}); err != nil {
 		return err
 	}
-	// A closed scope refuses this, so that a late call cannot keep its claims.
+	// If Done has already run, ReserveMemory fails. Nothing else would release the claims then.
 	if err := s.ReserveMemory(0, network.ReservationPriorityAlways); err != nil {
 		s.m.release(&s.held)
 		return err

@@ -101,13 +101,13 @@ func TestScopeThatHasEndedHoldsNothing(t *testing.T) {
 	}
 }
 
-func TestCrowd(t *testing.T) {
+func TestColocated(t *testing.T) {
 	m := newManager(t)
 	for i := range 3 {
 		accept(t, m, spread(0), stranger(i))
 		accept(t, m, "127.0.0.1", stranger(10+i))
 	}
-	if far, near := m.Crowd(stranger(0)), m.Crowd(stranger(10)); far != 3 || near != 0 {
+	if far, near := m.Colocated(stranger(0)), m.Colocated(stranger(10)); far != 3 || near != 0 {
 		t.Errorf("got %d, and %d on loopback", far, near)
 	}
 }

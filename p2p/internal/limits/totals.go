@@ -8,10 +8,9 @@ import (
 
 const connsPerPeer = 8
 
-// totals are the limits that apply to members and strangers alike. Memory
-// counts receive windows, which are promises and rarely full. A window grows
-// only while less than half of a limit is promised, so growth cannot take the
-// room of a new stream.
+// totals are the limits that apply to members and strangers alike. The memory limits are high
+// because they count receive windows, which are rarely full. A window may grow only while less than
+// half of a limit is reserved, so grown windows always leave room for new streams.
 type totals struct{}
 
 func limit(conns, streams int, memory int64) rcmgr.Limit {

@@ -1,4 +1,4 @@
-// Package throttle limits the bandwidth of streams.
+// Package throttle limits the bandwidth of streams. Start at [NewBudget] and [Wrap].
 package throttle
 
 import (
@@ -13,8 +13,7 @@ import (
 // A Budget is a rate that many streams share. Nil means no limit.
 type Budget struct {
 	limiter *rate.Limiter
-	// whole is the budget of which this one is a lane, or nil.
-	whole *Budget
+	parent  *Budget // set by Expedited: the budget that is charged too
 }
 
 // NewBudget returns a budget of bytesPerSecond, or nil if that is not positive.
@@ -22,27 +21,27 @@ func NewBudget(bytesPerSecond int64) *Budget {
 	if bytesPerSecond <= 0 {
 		return nil
 	}
-	// Streams take turns in pieces of the burst size. Small pieces let each of
-	// a hundred streams show its peer some progress every few seconds.
+	// Streams take turns in steps of the burst size. With small steps, each of a hundred streams
+	// still moves every few seconds, so its peer does not time out.
 	return &Budget{limiter: rate.NewLimiter(rate.Limit(bytesPerSecond), int(min(max(bytesPerSecond/50, 512), 256<<10)))}
 }
 
-// laneBurst is what an idle lane lets through at once.
-const laneBurst = 32 << 10
+// expeditedBurst is how many bytes an idle expedited budget lets through at once.
+const expeditedBurst = 32 << 10
 
-// Lane returns a budget of up to that share of b, whose streams do not queue
-// behind those of b. What they use, b's streams go without.
-func (b *Budget) Lane(share float64) *Budget {
+// Expedited returns a budget of that fraction of b's rate, whose streams do not queue behind b's.
+// The bytes that they move are charged to b as well, so the total stays within b's rate.
+func (b *Budget) Expedited(fraction float64) *Budget {
 	if b == nil {
 		return nil
 	}
-	return &Budget{limiter: rate.NewLimiter(b.limiter.Limit()*rate.Limit(share), max(laneBurst, b.turn())), whole: b}
+	return &Budget{limiter: rate.NewLimiter(b.limiter.Limit()*rate.Limit(fraction), max(expeditedBurst, b.stepSize())), parent: b}
 }
 
-// turn is the most that a stream may take at a time.
-func (b *Budget) turn() int {
-	if b.whole != nil {
-		return b.whole.turn()
+// stepSize is the most bytes that a stream may move at a time.
+func (b *Budget) stepSize() int {
+	if b.parent != nil {
+		return b.parent.stepSize()
 	}
 	return b.limiter.Burst()
 }
@@ -52,42 +51,37 @@ func (b *Budget) take(ctx context.Context, n int) (waited bool) {
 	if waited = !b.limiter.AllowN(time.Now(), n); waited && b.limiter.WaitN(ctx, n) != nil {
 		return false
 	}
-	if b.whole != nil {
-		b.whole.limiter.ReserveN(time.Now(), n)
+	if b.parent != nil {
+		b.parent.limiter.ReserveN(time.Now(), n)
 	}
 	return waited
 }
 
-// Wrap limits the reads and writes of s. Time spent waiting for a budget does
-// not count against the stream's deadlines, which are there to judge the peer.
+// Wrap limits the reads and writes of s. Time spent waiting for a budget extends the stream's
+// deadlines, since those are meant to catch a slow peer, and the wait is not the peer's fault.
 func Wrap(s network.Stream, read, write *Budget) network.Stream {
 	if read == nil && write == nil {
 		return s
 	}
-	t := &stream{Stream: s}
-	t.in.init(read, s.SetReadDeadline)
-	t.out.init(write, s.SetWriteDeadline)
-	return t
+	ctx, abort := context.WithCancel(context.Background())
+	return &stream{Stream: s, abort: abort,
+		in:  direction{ctx: ctx, budget: read, apply: s.SetReadDeadline},
+		out: direction{ctx: ctx, budget: write, apply: s.SetWriteDeadline}}
 }
 
 type stream struct {
 	network.Stream
 	in, out direction
+	abort   context.CancelFunc // ends the waits of both directions
 }
 
 type direction struct {
 	budget *Budget
-	apply  func(time.Time) error
+	apply  func(time.Time) error // sets the deadline on the wrapped stream
 	ctx    context.Context
-	abort  context.CancelFunc
 
 	mu       sync.Mutex // guards deadline
 	deadline time.Time
-}
-
-func (d *direction) init(budget *Budget, apply func(time.Time) error) {
-	d.budget, d.apply = budget, apply
-	d.ctx, d.abort = context.WithCancel(context.Background())
 }
 
 func (d *direction) setDeadline(t time.Time) error {
@@ -97,17 +91,17 @@ func (d *direction) setDeadline(t time.Time) error {
 	return d.apply(t)
 }
 
-// piece returns the part of p that may move in one turn.
-func (d *direction) piece(p []byte) []byte {
+// clip returns the start of p that may move in one step.
+func (d *direction) clip(p []byte) []byte {
 	if d.budget == nil {
 		return p
 	}
-	return p[:min(len(p), d.budget.turn())]
+	return p[:min(len(p), d.budget.stepSize())]
 }
 
-// pay waits until n bytes fit the budget, or the stream is ended; the next read
-// or write reports the latter.
-func (d *direction) pay(n int) {
+// charge waits until n bytes fit the budget, and extends the deadline by that wait. If the stream
+// ends meanwhile it just returns, and the next read or write reports the error.
+func (d *direction) charge(n int) {
 	if d.budget == nil || n == 0 {
 		return
 	}
@@ -124,17 +118,17 @@ func (d *direction) pay(n int) {
 }
 
 func (s *stream) Read(p []byte) (int, error) {
-	n, err := s.Stream.Read(s.in.piece(p))
-	s.in.pay(n)
+	n, err := s.Stream.Read(s.in.clip(p))
+	s.in.charge(n)
 	return n, err
 }
 
 func (s *stream) Write(p []byte) (written int, err error) {
 	for written < len(p) && err == nil {
-		piece := s.out.piece(p[written:])
-		s.out.pay(len(piece))
+		step := s.out.clip(p[written:])
+		s.out.charge(len(step))
 		var n int
-		n, err = s.Stream.Write(piece)
+		n, err = s.Stream.Write(step)
 		written += n
 	}
 	return written, err
@@ -148,11 +142,6 @@ func (s *stream) SetDeadline(t time.Time) error {
 		return err
 	}
 	return s.out.setDeadline(t)
-}
-
-func (s *stream) abort() {
-	s.in.abort()
-	s.out.abort()
 }
 
 func (s *stream) Close() error {

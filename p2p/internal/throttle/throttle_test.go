@@ -49,11 +49,11 @@ func TestWaitingForTheBudgetSparesTheDeadlineButNotAReset(t *testing.T) {
 	})
 }
 
-func TestALaneGoesFirstAndCountsAgainstTheWhole(t *testing.T) {
+func TestAnExpeditedBudgetGoesFirstAndCountsAgainstItsParent(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const rate, crowd = 100_000, 100
-		whole, start := NewBudget(rate), time.Now()
-		lane := whole.Lane(0.5)
+		parent, start := NewBudget(rate), time.Now()
+		expedited := parent.Expedited(0.5)
 		write := func(budget *Budget, size int) time.Duration {
 			s := Wrap(&sink{deadline: start.Add(time.Hour)}, nil, budget)
 			if _, err := s.Write(make([]byte, size)); err != nil {
@@ -63,13 +63,13 @@ func TestALaneGoesFirstAndCountsAgainstTheWhole(t *testing.T) {
 		}
 		var bulk sync.WaitGroup
 		for range crowd {
-			bulk.Go(func() { write(whole, rate) })
+			bulk.Go(func() { write(parent, rate) })
 		}
 		synctest.Wait()
-		if took := write(lane, laneBurst); took != 0 {
+		if took := write(expedited, expeditedBurst); took != 0 {
 			t.Errorf("a small message took %v", took)
 		}
-		if took := write(lane, 10*rate); took != 20*time.Second {
+		if took := write(expedited, 10*rate); took != 20*time.Second {
 			t.Errorf("ten seconds' worth took %v at half the rate", took)
 		}
 		if bulk.Wait(); time.Since(start).Round(time.Second) != (crowd+10)*time.Second {

@@ -25,7 +25,7 @@ type Muxer struct {
 	growth   *semaphore.Weighted
 }
 
-// NewMuxer returns a Muxer that promises little memory to callers that are not members.
+// NewMuxer returns a Muxer that keeps the receive windows of inbound strangers small.
 func NewMuxer(isMember func(peer.ID) bool) Muxer {
 	return Muxer{isMember, semaphore.NewWeighted(strangerGrowth)}
 }
@@ -45,8 +45,8 @@ func (m Muxer) NewConn(nc net.Conn, isServer bool, scope network.PeerScope) (net
 		mux.InitialStreamWindowSize = 1 << 20 // saves each stream two round trips of growth
 	}
 	if c != nil && (c.loopback || c.watched) {
-		// yamux cannot tell a dead path from a slow one, such as a home's uplink
-		// shared by a hundred connections. Let it be patient where it may.
+		// yamux's write timeout cannot tell a dead path from a slow one, such as a shared home
+		// uplink. So lengthen it on loopback, and where a lower layer closes dead connections.
 		mux.ConnectionWriteTimeout = time.Minute
 	}
 	return mux.NewConn(nc, isServer, scope)
@@ -71,7 +71,7 @@ type window struct {
 	network.ResourceScopeSpan
 	growth *semaphore.Weighted
 
-	mu    sync.Mutex // guards grown, and keeps growth from passing Done
+	mu    sync.Mutex // guards grown, so that Done gives back all that ReserveMemory took
 	grown int64
 }
 

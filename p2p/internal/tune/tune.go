@@ -1,5 +1,5 @@
-// Package tune fits libp2p's security and multiplexing layers to bulk transfers
-// and to links that may be slow or vanish.
+// Package tune fits libp2p's security and multiplexing layers to bulk transfers and to links that
+// may be slow or vanish. Start at [Security]; [Muxer] picks its settings from what that finds out.
 package tune
 
 import (
@@ -19,7 +19,7 @@ const (
 	recordSize     = 16 << 10 // the most that one TLS record holds
 )
 
-// Security wraps a security transport, for use with [Muxer].
+// Security wraps a security transport to batch writes and to have dead TCP connections closed.
 type Security struct{ sec.SecureTransport }
 
 // SecureInbound implements [sec.SecureTransport].
@@ -42,7 +42,7 @@ func secure(ctx context.Context, raw net.Conn, p peer.ID, handshake func(context
 	if addr, ok := raw.RemoteAddr().(*net.TCPAddr); ok && addr.IP.IsLoopback() {
 		c.loopback = true
 	} else {
-		// A circuit ends when the connections that carry it do.
+		// A relayed connection needs no timeout of its own: it closes with those that carry it.
 		_, relayed := raw.(*client.Conn)
 		c.watched = relayed || limitUnacked(raw, unackedTimeout)
 	}
@@ -71,12 +71,12 @@ func (c *conn) Write(p []byte) (int, error) {
 	return n, err
 }
 
-// Close does not wait for a write that is stuck.
+// Close closes the socket first if a write is under way, so that a stuck write cannot block it.
 func (c *conn) Close() error {
 	if c.under.mu.TryLock() {
 		c.under.mu.Unlock()
 	} else {
-		_ = c.under.Close() // the layer above is closed all the same
+		_ = c.under.Close() // SecureConn.Close below gives the result
 	}
 	return c.SecureConn.Close()
 }

@@ -11,9 +11,9 @@ import (
 )
 
 const (
-	homePeers    = 32 // kept by a host behind a NAT, whose router has few slots
-	idleAfter    = 2 * time.Minute
-	tidyInterval = 15 * time.Second
+	maxPeersBehindNAT = 32 // a home router can track only so many connections
+	idleAfter         = 2 * time.Minute
+	trimInterval      = 15 * time.Second
 )
 
 func (h *Host) connected(_ network.Network, conn network.Conn) {
@@ -23,7 +23,7 @@ func (h *Host) connected(_ network.Network, conn network.Conn) {
 	if h.limits.IsMember(conn.RemotePeer()) {
 		signal(h.twins.wake)
 	}
-	h.news.notify()
+	h.stateChanged.notify()
 }
 
 func (h *Host) disconnected(_ network.Network, conn network.Conn) {
@@ -31,10 +31,10 @@ func (h *Host) disconnected(_ network.Network, conn network.Conn) {
 	delete(h.puncher.attempts, conn)
 	h.puncher.mu.Unlock()
 	h.lastUsed.Delete(conn)
-	h.news.notify()
+	h.stateChanged.notify()
 }
 
-// markUsed notes that conn has carried a stream of the application's.
+// markUsed records that conn has just carried an application stream, so it is not idle.
 func (h *Host) markUsed(conn network.Conn) {
 	h.lastUsed.Store(conn, time.Now())
 	if conn.IsClosed() {
@@ -42,18 +42,18 @@ func (h *Host) markUsed(conn network.Conn) {
 	}
 }
 
-func (h *Host) keepTidy() {
-	for sleep(h.ctx, tidyInterval) {
-		h.tidy(time.Now())
+func (h *Host) keepTrimmingConns() {
+	for sleep(h.ctx, trimInterval) {
+		h.trimConns(time.Now())
 	}
 }
 
-// tidy closes relayed connections that direct ones have replaced and, behind a
-// NAT, idle connections beyond homePeers.
-func (h *Host) tidy(now time.Time) {
+// trimConns closes idle relayed connections that direct ones have replaced. Behind a NAT it also
+// disconnects idle peers beyond maxPeersBehindNAT, strangers first, but never its own relays.
+func (h *Host) trimConns(now time.Time) {
 	for _, conn := range h.swarm.Conns() {
-		if isRelayed(conn.RemoteMultiaddr()) && h.idle(conn, now, 2*tidyInterval) {
-			// A direct connection that is the older of the two may be a dead one.
+		if isRelayed(conn.RemoteMultiaddr()) && h.idle(conn, now, 2*trimInterval) {
+			// Only a newer direct connection replaces the relayed one: an older one may be dead.
 			if direct := h.directConn(conn.RemotePeer()); direct != nil && direct.Stat().Opened.After(conn.Stat().Opened) {
 				_ = conn.Close()
 			}
@@ -72,12 +72,12 @@ func (h *Host) tidy(now time.Time) {
 	})
 	members := slices.DeleteFunc(slices.Clone(idle), func(p peer.ID) bool { return !h.limits.IsMember(p) })
 	strangers := slices.DeleteFunc(idle, h.limits.IsMember)
-	for _, p := range first(append(strangers, members...), len(peers)-homePeers) {
+	for _, p := range first(append(strangers, members...), len(peers)-maxPeersBehindNAT) {
 		_ = h.swarm.ClosePeer(p)
 	}
 }
 
-// idle reports whether conn has carried nothing but gossip and upkeep for d.
+// idle reports whether conn has had no application stream for d, and has only gossip's open.
 func (h *Host) idle(conn network.Conn, now time.Time, d time.Duration) bool {
 	since := conn.Stat().Opened
 	if used, ok := h.lastUsed.Load(conn); ok {

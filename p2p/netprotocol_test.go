@@ -75,12 +75,12 @@ func TestDialBack(t *testing.T) {
 	wantError(t, err, "too many requests")
 }
 
-func TestVerdictNeedsAMajority(t *testing.T) {
+func TestReachableNeedsAMajority(t *testing.T) {
 	tcp, quic := addrs("/ip4/192.0.0.130/tcp/1"), addrs("/ip4/192.0.0.130/udp/1/quic-v1")
 	for name, c := range map[string]struct {
 		answers    [][]ma.Multiaddr
 		advertised int
-		open       bool
+		reachable  bool
 	}{
 		"the only peer": {[][]ma.Multiaddr{tcp}, 1, true},
 		"one of two":    {[][]ma.Multiaddr{tcp, nil}, 1, false},
@@ -88,7 +88,7 @@ func TestVerdictNeedsAMajority(t *testing.T) {
 		"two of three":  {[][]ma.Multiaddr{tcp, nil, tcp}, 1, true},
 		"UDP alone":     {[][]ma.Multiaddr{quic}, 1, false},
 	} {
-		if v := tally(c.answers, true); len(v.addrs) != c.advertised || v.open != c.open || v.open4 != c.open {
+		if v := tally(c.answers, true); len(v.addrs) != c.advertised || v.reachable != c.reachable || v.reachable4 != c.reachable {
 			t.Errorf("%s: got %+v", name, v)
 		}
 	}
@@ -219,17 +219,17 @@ func TestStreamsPerPeerAreLimited(t *testing.T) {
 	}
 }
 
-func TestHomeDropsIdleStrangersFirst(t *testing.T) {
+func TestHostBehindNATDropsIdleStrangersFirst(t *testing.T) {
 	t.Parallel()
 	home, relay := listening(t), listening(t)
 	var visitors []*Host
-	for range homePeers + 4 {
+	for range maxPeersBehindNAT + 4 {
 		v := start(t, Config{})
 		v.SetMembers(infos(home))
 		mustEcho(t, v, home.ID())
 		visitors = append(visitors, v)
 	}
-	members, busy := visitors[:homePeers-2], visitors[homePeers]
+	members, busy := visitors[:maxPeersBehindNAT-2], visitors[maxPeersBehindNAT]
 	home.SetMembers(infos(members...))
 	relay.SetMembers(infos(home))
 	mustEcho(t, relay, home.ID())
@@ -240,7 +240,7 @@ func TestHomeDropsIdleStrangersFirst(t *testing.T) {
 	home.reach.circuits = addrs(relay.DialableAddrs()[0].String() + "/p2p-circuit")
 	home.reach.mu.Unlock()
 
-	if home.tidy(time.Now()); len(home.Network().Peers()) != len(visitors)+1 {
+	if home.trimConns(time.Now()); len(home.Network().Peers()) != len(visitors)+1 {
 		t.Fatal("connections in recent use were closed")
 	}
 	kept := append(members[:len(members):len(members)], busy, relay)
@@ -251,13 +251,13 @@ func TestHomeDropsIdleStrangersFirst(t *testing.T) {
 		}
 		return n == 1
 	})
-	home.tidy(time.Now().Add(time.Hour))
+	home.trimConns(time.Now().Add(time.Hour))
 	for _, h := range kept {
 		if home.bestConn(h.ID()) == nil {
 			t.Error("a member, the relay or a busy peer was dropped")
 		}
 	}
-	if n := len(home.Network().Peers()); n != homePeers {
+	if n := len(home.Network().Peers()); n != maxPeersBehindNAT {
 		t.Errorf("%d peers are left", n)
 	}
 }

@@ -38,7 +38,7 @@ func (h *Host) KnownPeers() []peer.AddrInfo {
 	return peers
 }
 
-// learnedAddrs returns the addresses of p from its record and from an earlier run.
+// learnedAddrs returns the addresses in p's peer record and those saved before the last restart.
 func (h *Host) learnedAddrs(p peer.ID) []ma.Multiaddr {
 	addrs, _ := h.book.Lookup(p)
 	return slices.Concat(addrs, h.remembered[p])

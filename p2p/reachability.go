@@ -45,24 +45,24 @@ func (r Reachability) String() string {
 const (
 	probePeers    = 3
 	probeInterval = 5 * time.Minute
-	probeSpacing  = 5 * time.Second // at least, whatever changes
+	probeSpacing  = 5 * time.Second // the least time between two probes, whatever changes
 )
 
-// reach is what the host knows about the ways to it.
+// reach is what the host knows about how peers can reach it.
 type reach struct {
 	mu       sync.Mutex // guards the fields below
-	verdict  verdict
+	probed   probeResult
 	circuits []ma.Multiaddr // through the relays that hold a reservation
 	punched  network.Conn   // the last connection that a punch made
-	outside  netip.Addr     // the public IPv4 address that a peer last saw
-	stale    bool           // something has changed since the verdict
+	observed netip.Addr     // the public IPv4 address at which a peer last saw the host
+	stale    bool           // the members or the observed address have changed, so probe again
 }
 
-// A verdict is the outcome of asking some peers to dial back.
-type verdict struct {
-	addrs []ma.Multiaddr // those that answered
-	open  bool           // most of the peers got through
-	open4 bool           // and over IPv4, so that nobody needs a relay
+// A probeResult is the outcome of a probe, in which a few peers are asked to dial back.
+type probeResult struct {
+	addrs      []ma.Multiaddr // those that at least half of the peers reached
+	reachable  bool           // most of the peers got through
+	reachable4 bool           // most got through over IPv4, so the host needs no relay
 }
 
 // Reachability returns how other peers get to the host.
@@ -71,7 +71,7 @@ func (h *Host) Reachability() Reachability {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	switch {
-	case r.verdict.open:
+	case r.probed.reachable:
 		return ReachabilityPublic
 	case r.punched != nil:
 		return ReachabilityPunched
@@ -81,18 +81,18 @@ func (h *Host) Reachability() Reachability {
 	return ReachabilityUnknown
 }
 
-func (r *reach) currentVerdict() verdict {
+func (r *reach) lastProbe() probeResult {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.verdict
+	return r.probed
 }
 
-// advertised adds the announced, confirmed and relayed addresses to local ones.
+// advertised adds the announced, dialed-back and relayed addresses to the local ones.
 func (h *Host) advertised(local []ma.Multiaddr) []ma.Multiaddr {
 	r := &h.reach
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return slices.Concat(h.cfg.Announce, local, r.verdict.addrs, r.circuits)
+	return slices.Concat(h.cfg.Announce, local, r.probed.addrs, r.circuits)
 }
 
 // readvertise makes the host sign and push its addresses now, not at its next tick.
@@ -100,7 +100,8 @@ func (h *Host) readvertise() {
 	_ = h.addrEvents.Emit(event.EvtAutoRelayAddrsUpdated{}) // fails only after Close
 }
 
-// noteObserved watches for a change of the outside address.
+// noteObserved records the public IPv4 address at which conn's peer sees the host. Only members and
+// peers that this host dialed are believed.
 func (h *Host) noteObserved(conn network.Conn, observed ma.Multiaddr) {
 	ip := ipOf(observed)
 	trusted := h.limits.IsMember(conn.RemotePeer()) || conn.Stat().Direction == network.DirOutbound
@@ -110,34 +111,34 @@ func (h *Host) noteObserved(conn network.Conn, observed ma.Multiaddr) {
 	r := &h.reach
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.outside != ip {
-		r.outside, r.stale = ip, true
-		r.setVerdict(r.verdict)
+	if r.observed != ip {
+		r.observed, r.stale = ip, true
+		r.setProbed(r.probed)
 	}
 }
 
-// setVerdict needs mu. Being open to neighbours counts for nothing once the
-// network is known to reach beyond them.
-func (r *reach) setVerdict(v verdict) {
-	if r.outside.IsValid() && !slices.ContainsFunc(v.addrs, isPublic) {
-		v = verdict{}
+// setProbed stores v; the caller holds mu. Once a peer has seen the host at a public address, a
+// result with only private addresses is dropped: it shows nothing about peers on the internet.
+func (r *reach) setProbed(v probeResult) {
+	if r.observed.IsValid() && !slices.ContainsFunc(v.addrs, isPublic) {
+		v = probeResult{}
 	}
-	r.verdict = v
+	r.probed = v
 }
 
-func (r *reach) outsideIP() netip.Addr {
+func (r *reach) observedIP() netip.Addr {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.outside
+	return r.observed
 }
 
-// keepProbing keeps the verdict current. AutoNAT wants several agreeing servers,
-// which a network with one public node does not have.
+// keepProbing probes regularly, and soon after a change. libp2p's AutoNAT is not used, because it
+// needs several agreeing servers, which a network with one public node does not have.
 func (h *Host) keepProbing() {
 	r := &h.reach
 	var due, earliest time.Time
 	var ports []ma.Multiaddr
-	for ; h.ctx.Err() == nil; h.pause(time.Second) {
+	for ; h.ctx.Err() == nil; h.awaitChange(time.Second) {
 		now := time.Now()
 		if now.Before(earliest) {
 			continue
@@ -161,33 +162,33 @@ func (h *Host) keepProbing() {
 			continue
 		}
 		due = now.Add(probeInterval)
-		if !v.open {
+		if !v.reachable {
 			due = now.Add(probeInterval / 5) // a busy or cut-off peer may be to blame
 		}
 		r.mu.Lock()
-		r.setVerdict(v)
+		r.setProbed(v)
 		r.mu.Unlock()
-		log.Debugw("dialed back", "open", v.open, "addrs", v.addrs)
+		log.Debugw("dialed back", "open", v.reachable, "addrs", v.addrs)
 		h.readvertise()
-		h.news.notify()
+		h.stateChanged.notify()
 	}
 }
 
-// pause waits for d, or less if there is news.
-func (h *Host) pause(d time.Duration) {
+// awaitChange waits for d, or less if stateChanged fires.
+func (h *Host) awaitChange(d time.Duration) {
 	select {
 	case <-h.ctx.Done():
 	case <-time.After(d):
-	case <-h.news.next():
-		sleep(h.ctx, d/20) // news comes in bursts
+	case <-h.stateChanged.next():
+		sleep(h.ctx, d/20) // changes come in bursts, so handle them together
 	}
 }
 
-// probeConns picks the peers to ask. Those on a private network count only if
-// no member is outside it, and those on this machine never do.
+// probeConns picks the peers to ask for a dial-back. Peers on a private network are asked only if
+// no peer is known to be on the internet. Peers on this machine are never asked.
 func (h *Host) probeConns() []network.Conn {
-	conns := h.helperConns()
-	if len(conns) == 0 && len(h.memberIDs()) == 0 { // a founder has only its visitors
+	conns := h.connsToAsk()
+	if len(conns) == 0 && len(h.memberIDs()) == 0 { // a lone node can ask only the peers that dialed it
 		conns = slices.DeleteFunc(shuffled(h.swarm.Conns()), func(c network.Conn) bool {
 			speaks, _ := h.Peerstore().FirstSupportedProtocol(c.RemotePeer(), netProtocol)
 			return speaks == "" || isRelayed(c.RemoteMultiaddr())
@@ -201,7 +202,7 @@ func (h *Host) probeConns() []network.Conn {
 	if outside := slices.DeleteFunc(slices.Clone(conns), inside); len(outside) > 0 || h.spansInternet() {
 		conns = outside
 	}
-	// Votes are counted within one IP family, IPv4 if it is there.
+	// Ask within one IP family, IPv4 if possible, since tally counts the answers for each address.
 	if v4 := slices.DeleteFunc(slices.Clone(conns), func(c network.Conn) bool { return !ipOf(c.RemoteMultiaddr()).Is4() }); len(v4) > 0 {
 		conns = v4
 	}
@@ -210,12 +211,12 @@ func (h *Host) probeConns() []network.Conn {
 
 // spansInternet reports whether some peer is known to be at a public IPv4 address.
 func (h *Host) spansInternet() bool {
-	return h.reach.outsideIP().IsValid() || slices.ContainsFunc(h.KnownPeers(), func(p peer.AddrInfo) bool {
+	return h.reach.observedIP().IsValid() || slices.ContainsFunc(h.KnownPeers(), func(p peer.AddrInfo) bool {
 		return slices.ContainsFunc(p.Addrs, func(a ma.Multiaddr) bool { return isPublic(a) && ipOf(a).Is4() })
 	})
 }
 
-func (h *Host) probe(conns []network.Conn) (v verdict, ok bool) {
+func (h *Host) probe(conns []network.Conn) (v probeResult, ok bool) {
 	ctx, cancel := context.WithTimeout(h.ctx, netTimeout)
 	defer cancel()
 	var mu sync.Mutex // guards answers
@@ -237,10 +238,10 @@ func (h *Host) probe(conns []network.Conn) (v verdict, ok bool) {
 	return tally(answers, slices.ContainsFunc(h.ports(), func(p ma.Multiaddr) bool { return !isQUIC(p) })), len(answers) > 0
 }
 
-// tally advertises what half of the peers reached, and gives up relays only for
-// what most did, so that one liar cannot cut the host off. QUIC proves less than
-// TCP: some NATs let in any UDP packet from a host that they have sent to.
-func tally(answers [][]ma.Multiaddr, listensOnTCP bool) (v verdict) {
+// tally sums up the peers' answers. An address is advertised if half of them reached it, but the
+// host counts as reachable only if most did, so that one liar cannot make it drop its relays. If it
+// listens on TCP only TCP counts: some NATs admit any UDP from a host that they have sent to.
+func tally(answers [][]ma.Multiaddr, listensOnTCP bool) (v probeResult) {
 	for _, addr := range ma.Unique(slices.Concat(answers...)) {
 		votes := 0
 		for _, answer := range answers {
@@ -252,8 +253,8 @@ func tally(answers [][]ma.Multiaddr, listensOnTCP bool) (v verdict) {
 			v.addrs = append(v.addrs, addr)
 		}
 		if 2*votes > len(answers) && (!listensOnTCP || !isQUIC(addr)) {
-			v.open = true
-			v.open4 = v.open4 || ipOf(addr).Is4()
+			v.reachable = true
+			v.reachable4 = v.reachable4 || ipOf(addr).Is4()
 		}
 	}
 	return v

@@ -60,7 +60,7 @@ func (h *Host) serveNet(s network.Stream) {
 	if err != nil {
 		resp = &netpb.Response{Refusal: err.Error()}
 	}
-	_ = c.Send(resp) // the asker notices
+	_ = c.Send(resp) // if this fails, the asker sees a broken stream
 }
 
 // ask makes one request on conn.
@@ -98,7 +98,7 @@ func encodeAddrs(addrs []ma.Multiaddr) [][]byte {
 
 // decodeAddrs returns the well-formed ones among the first limit addresses.
 func decodeAddrs(raw [][]byte, limit int) (addrs []ma.Multiaddr) {
-	for _, b := range raw[:min(len(raw), limit)] {
+	for _, b := range first(raw, limit) {
 		if addr, err := ma.NewMultiaddrBytes(b); err == nil && len(addr) > 0 {
 			addrs = append(addrs, addr)
 		}

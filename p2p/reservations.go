@@ -15,53 +15,53 @@ import (
 )
 
 const (
-	wantedRelays   = 2
-	reservationTTL = 10 * time.Minute
-	renewInterval  = time.Minute
-	reserveTimeout = 5 * time.Second
-	longestShun    = 15 * time.Second
-	strandedAfter  = 2 * time.Minute
+	wantedRelays         = 2
+	reservationTTL       = 10 * time.Minute
+	renewInterval        = time.Minute
+	reserveTimeout       = 5 * time.Second
+	maxRelayBackoff      = 15 * time.Second
+	warnUnreachableAfter = 2 * time.Minute
 )
 
-// A reservation is one relay's promise to put calls through.
+// A reservation is one relay's promise to forward calls to this host.
 type reservation struct {
 	conn     network.Conn // the relay forgets the reservation when this closes
 	circuits []ma.Multiaddr
 	renew    time.Time
 }
 
-// A shun keeps the host from asking a relay that has just failed.
-type shun struct {
+// A backoff keeps the host from asking a relay that has just failed.
+type backoff struct {
 	until time.Time
-	last  time.Duration
+	last  time.Duration // the length of this wait; the next is twice as long
 }
 
-// reserver holds reservations for as long as the host is not known to be open.
-// AutoRelay would wait minutes for more candidates than a small network has, and
-// shun for an hour a relay that hears of an admission a moment after this host.
+// reserver holds reservations until a probe shows that the host is reachable over IPv4. libp2p's
+// AutoRelay is not used: it waits minutes for more relays than a small network has, and backs off
+// for an hour from a relay that refused only because it had not yet heard of the host's admission.
 type reserver struct {
-	h       *Host
-	held    map[peer.ID]reservation
-	shunned map[peer.ID]shun
+	h        *Host
+	held     map[peer.ID]reservation
+	backoffs map[peer.ID]backoff
 }
 
-func (h *Host) keepRelays() {
-	r := reserver{h, map[peer.ID]reservation{}, map[peer.ID]shun{}}
+func (h *Host) keepReservations() {
+	r := reserver{h, map[peer.ID]reservation{}, map[peer.ID]backoff{}}
 	if slices.ContainsFunc(h.Addrs(), isPublic) {
-		// Such a host is most likely open: give the first dial-back time to say so.
+		// A host with a public address probably needs no relay, so wait for the first probe.
 		ctx, cancel := context.WithTimeout(h.ctx, netTimeout)
-		h.news.await(ctx, nil, func() bool { return h.reach.currentVerdict().open })
+		h.stateChanged.await(ctx, nil, func() bool { return h.reach.lastProbe().reachable })
 		cancel()
 	}
-	lastFine, warned := time.Now(), false
-	for ; h.ctx.Err() == nil; h.pause(time.Second) {
+	lastReachable, warned := time.Now(), false
+	for ; h.ctx.Err() == nil; h.awaitChange(time.Second) {
 		r.dropLost()
 		r.publish()
 		r.reserve(r.due())
 		r.publish()
 		if h.Reachability() != ReachabilityUnknown || len(h.probeConns()) == 0 {
-			lastFine, warned = time.Now(), false
-		} else if time.Since(lastFine) > strandedAfter && !warned {
+			lastReachable, warned = time.Now(), false
+		} else if time.Since(lastReachable) > warnUnreachableAfter && !warned {
 			warned = true
 			log.Warn("no peer can reach this node, and no member relays for it; members relay only for admitted nodes, and need an open port to do so")
 		}
@@ -69,14 +69,14 @@ func (h *Host) keepRelays() {
 }
 
 func (r *reserver) dropLost() {
-	open := r.h.reach.currentVerdict().open4
+	reachable := r.h.reach.lastProbe().reachable4
 	maps.DeleteFunc(r.held, func(p peer.ID, res reservation) bool {
-		return open || res.conn.IsClosed() || !r.h.limits.IsMember(p)
+		return reachable || res.conn.IsClosed() || !r.h.limits.IsMember(p)
 	})
-	maps.DeleteFunc(r.shunned, func(p peer.ID, _ shun) bool { return !r.h.limits.IsMember(p) })
+	maps.DeleteFunc(r.backoffs, func(p peer.ID, _ backoff) bool { return !r.h.limits.IsMember(p) })
 }
 
-// due returns the relays to renew with, and candidates for those that are missing.
+// due returns the relays whose reservations need renewal, and new ones to make up wantedRelays.
 func (r *reserver) due() (relays []peer.ID) {
 	now := time.Now()
 	for p, res := range r.held {
@@ -84,15 +84,15 @@ func (r *reserver) due() (relays []peer.ID) {
 			relays = append(relays, p)
 		}
 	}
-	if len(r.held) >= wantedRelays || r.h.reach.currentVerdict().open4 {
+	if len(r.held) >= wantedRelays || r.h.reach.lastProbe().reachable4 {
 		return relays
 	}
 	var best, unconnected, doubtful []peer.ID
 	for _, p := range shuffled(r.h.memberIDs()) {
-		if _, held := r.held[p]; held || now.Before(r.shunned[p].until) {
+		if _, held := r.held[p]; held || now.Before(r.backoffs[p].until) {
 			continue
 		}
-		switch addrs := r.h.addrsOf(p); {
+		switch addrs := append(r.h.learnedAddrs(p), r.h.Peerstore().Addrs(p)...); {
 		case !slices.ContainsFunc(addrs, isPublic):
 		case slices.ContainsFunc(addrs, isRelayed):
 			if signed, _ := r.h.book.Lookup(p); slices.ContainsFunc(signed, isPublic) {
@@ -108,7 +108,7 @@ func (r *reserver) due() (relays []peer.ID) {
 }
 
 func (r *reserver) reserve(relays []peer.ID) {
-	var mu sync.Mutex // guards r
+	var mu sync.Mutex // guards r.held and r.backoffs
 	var asks sync.WaitGroup
 	for _, p := range relays {
 		asks.Go(func() {
@@ -117,12 +117,12 @@ func (r *reserver) reserve(relays []peer.ID) {
 			defer mu.Unlock()
 			if err != nil {
 				log.Debugw("no reservation", "relay", p, "err", err)
-				wait := min(max(2*r.shunned[p].last, time.Second/2), longestShun)
-				r.shunned[p] = shun{time.Now().Add(wait), wait}
+				wait := min(max(2*r.backoffs[p].last, time.Second/2), maxRelayBackoff)
+				r.backoffs[p] = backoff{time.Now().Add(wait), wait}
 				delete(r.held, p)
 			} else {
 				r.held[p] = res
-				delete(r.shunned, p)
+				delete(r.backoffs, p)
 			}
 			r.publish()
 		})
@@ -137,7 +137,7 @@ func (h *Host) reserveAt(p peer.ID) (reservation, error) {
 	via := h.circuitClient()
 	via.wrap = func(s network.Stream) network.Stream {
 		res.conn = s.Conn()
-		context.AfterFunc(ctx, func() { _ = s.Reset() }) // Reserve would wait a minute
+		context.AfterFunc(ctx, func() { _ = s.Reset() }) // client.Reserve would wait a minute, whatever ctx says
 		return s
 	}
 	granted, err := client.Reserve(ctx, via, peer.AddrInfo{ID: p})
