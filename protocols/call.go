@@ -17,13 +17,13 @@ import (
 // errProtocol marks a reply that the protocol does not allow.
 var errProtocol = errors.New("the node broke the protocol")
 
-// call is the caller's end of one request.
+// call is the caller's end of one request; handler is the node's.
 type call struct {
 	conn    *frame.Conn
-	limit   int
-	release func()
-	// moved is when something other than a heartbeat last crossed the stream.
-	moved atomic.Pointer[time.Time]
+	limit   int    // of the size of a reply frame
+	release func() // gives the stream's place back to the streamLimiter
+	// lastProgress is when something other than a heartbeat last crossed the stream.
+	lastProgress atomic.Pointer[time.Time]
 }
 
 // countingStream reports the bytes read from it.
@@ -38,14 +38,14 @@ func (s countingStream) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// start opens a stream and sends the request. The caller ends with finish.
+// start opens a stream and sends the request. Unless it fails, finish must be called.
 func (c *Client) start(ctx context.Context, to peer.ID, request *pb.Request) (*call, error) {
 	if to == "" {
 		return nil, errors.New("it has no libp2p identity on chain")
 	}
 	request.Network, request.Background = c.config.Network[:], c.config.Background
 	proto := protocolOf(request)
-	release, err := c.slots.acquire(ctx, slotKey{to, proto})
+	release, err := c.streams.acquire(ctx, streamKey{to, proto})
 	if err != nil {
 		return nil, err
 	}
@@ -63,7 +63,7 @@ func (c *Client) start(ctx context.Context, to peer.ID, request *pb.Request) (*c
 	if request.GetGetRecords() != nil {
 		k.limit = maxRecordsFrame
 	}
-	k.touch()
+	k.markProgress()
 	if err := k.conn.Send(request); err != nil {
 		k.finish(&err)
 		return nil, err
@@ -71,12 +71,12 @@ func (c *Client) start(ctx context.Context, to peer.ID, request *pb.Request) (*c
 	return k, nil
 }
 
-func (k *call) touch() {
+func (k *call) markProgress() {
 	now := time.Now()
-	k.moved.Store(&now)
+	k.lastProgress.Store(&now)
 }
 
-// finish resets the stream after an error, so that the node stops working.
+// finish ends the call. After an error it resets the stream, so that the node stops working.
 func (k *call) finish(err *error) {
 	if *err != nil {
 		k.conn.Reset()
@@ -86,10 +86,9 @@ func (k *call) finish(err *error) {
 	k.release()
 }
 
-// next returns the next reply that is no heartbeat. A refusal of the whole
-// request is an error.
+// next returns the next reply that is not a heartbeat, or a refusal of the whole request as error.
 func (k *call) next() (*pb.Reply, error) {
-	k.touch()
+	k.markProgress()
 	for {
 		var reply pb.Reply
 		err := k.conn.ReceiveWithin(&reply, k.limit, replyTimeout)
@@ -105,7 +104,7 @@ func (k *call) next() (*pb.Reply, error) {
 			return nil, refusalFromWire(reply.GetRefusal())
 		case reply.GetWorking() == nil:
 			return &reply, nil
-		case time.Since(*k.moved.Load()) > workingTimeout:
+		case time.Since(*k.lastProgress.Load()) > workingTimeout:
 			return nil, fmt.Errorf("the node made no progress for %v", workingTimeout)
 		}
 	}
@@ -113,21 +112,21 @@ func (k *call) next() (*pb.Reply, error) {
 
 // Write sends raw bytes.
 func (k *call) Write(p []byte) (int, error) {
-	const touchEvery = 64 << 10
+	const markEvery = 64 << 10
 	written := 0
 	for written < len(p) {
-		n, err := k.conn.Write(p[written:min(len(p), written+touchEvery)])
+		n, err := k.conn.Write(p[written:min(len(p), written+markEvery)])
 		written += n
 		if err != nil {
 			return written, streamError{err}
 		}
-		k.touch()
+		k.markProgress()
 	}
 	return written, nil
 }
 
-// upload runs write and returns the reply that follows. It listens meanwhile,
-// because a node refuses as soon as it sees a wrong byte.
+// upload runs write and returns the reply that follows. It reads while write runs, because a node
+// refuses as soon as it sees a wrong sliver, and then stops reading.
 func (k *call) upload(write func(io.Writer) error) (*pb.Reply, error) {
 	written := make(chan error, 1)
 	go func() {
@@ -138,7 +137,7 @@ func (k *call) upload(write func(io.Writer) error) (*pb.Reply, error) {
 		written <- err
 	}()
 	reply, err := k.next()
-	// A node that answers before it has read everything must not hold the writer.
+	// If the node has answered without reading everything, write is stuck: reset the stream.
 	grace := time.Second
 	if err != nil {
 		grace = 0
@@ -160,7 +159,7 @@ func (c *Client) ask(ctx context.Context, to peer.ID, request *pb.Request) (_ *p
 	return k.next()
 }
 
-// offer makes a call whose raw bytes the node may ask for.
+// offer makes a call that ends in a signature. If the node asks for raw bytes, write sends them.
 func (c *Client) offer(ctx context.Context, to peer.ID, request *pb.Request, write func(*pb.Proceed, io.Writer) error) (_ *pb.Signed, err error) {
 	k, err := c.start(ctx, to, request)
 	if err != nil {
@@ -177,8 +176,8 @@ func (c *Client) offer(ctx context.Context, to peer.ID, request *pb.Request, wri
 	return reply.GetSigned(), err
 }
 
-// list makes a call about items items, and passes each reply about one of them
-// to handle. A refusal is the last word on its item.
+// list makes a call whose request is a list of that many items, and passes each reply to handle.
+// Replies must come in the order of the items. Only chunk and held replies may repeat an item.
 func (c *Client) list(ctx context.Context, to peer.ID, request *pb.Request, items int, handle func(k *call, item int, reply *pb.Reply) error) (err error) {
 	k, err := c.start(ctx, to, request)
 	if err != nil {

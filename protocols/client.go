@@ -22,30 +22,29 @@ type ClientConfig struct {
 	Shards  int
 	// Background marks every request as work that can wait.
 	Background bool
-	// TempDir is where slivers wait when too many large ones arrive at once.
+	// TempDir is where arriving slivers are buffered when they do not all fit in memory.
 	TempDir string
 	// Received, if set, is told of the bytes that arrive, framing included.
 	Received func(proto protocol.ID, n int)
 }
 
-// Client calls the nodes of one network. Each call is one stream, and calls
-// beyond a few to one node wait their turn. A node's "no" is a *Refusal.
+// Client calls the nodes of one network. Each call is one stream, and calls beyond a few to one
+// node wait their turn. When a node refuses a request, the error is a *Refusal.
 type Client struct {
 	transport Transport
 	config    ClientConfig
-	slots     slots
-	// arriving bounds the memory of raw bytes on their way in, and loading that of
-	// those that came through a file.
-	arriving, loading *semaphore.Weighted
+	streams   streamLimiter
+	memory    *semaphore.Weighted // bytes of receiveMemory
+	fileLoad  *semaphore.Weighted // lets one stream at a time load its temporary file
 }
 
 // NewClient returns a client that is safe for concurrent use.
 func NewClient(transport Transport, config ClientConfig) *Client {
-	return &Client{transport: transport, config: config, arriving: semaphore.NewWeighted(receiveMemory), loading: semaphore.NewWeighted(1)}
+	return &Client{transport: transport, config: config, memory: semaphore.NewWeighted(receiveMemory), fileLoad: semaphore.NewWeighted(1)}
 }
 
-// Put offers a node its slivers and returns its signature on c. If the node
-// lacks some, write is called, and sends them as Upload.Accept describes.
+// Put offers a node its slivers and returns its signature on the confirmation. If the node lacks
+// some, write is called, and must send them in the order that Upload.Accept describes.
 func (c *Client) Put(ctx context.Context, to peer.ID, confirmation chain.Confirmation, meta *codec.Metadata, write func(Wanted, io.Writer) error) (chain.Signature, error) {
 	put := &pb.Put{Confirm: confirmToWire(confirmation), Metadata: meta.Bytes()}
 	signed, err := c.offer(ctx, to, &pb.Request{Body: &pb.Request_Put{Put: put}}, func(m *pb.Proceed, w io.Writer) (err error) {
@@ -63,7 +62,7 @@ func (c *Client) Put(ctx context.Context, to peer.ID, confirmation chain.Confirm
 	return signatureOn(confirmation, signed)
 }
 
-// Confirm asks a node that holds its slivers for its signature on c.
+// Confirm asks a node that already holds its slivers for its signature on the confirmation.
 func (c *Client) Confirm(ctx context.Context, to peer.ID, confirmation chain.Confirmation) (chain.Signature, error) {
 	reply, err := c.ask(ctx, to, &pb.Request{Body: &pb.Request_Confirm{Confirm: confirmToWire(confirmation)}})
 	if err != nil {
@@ -85,8 +84,7 @@ func (c *Client) Announce(ctx context.Context, to peer.ID, certificate chain.Cer
 	return err
 }
 
-// Disprove hands a node an inconsistency proof and returns its attestation,
-// with Member left zero.
+// Disprove hands a node an inconsistency proof and returns its attestation, with Member zero.
 func (c *Client) Disprove(ctx context.Context, to peer.ID, meta *codec.Metadata, proof *codec.InconsistencyProof) (Attestation, error) {
 	request := &pb.Request{Body: &pb.Request_Disprove{Disprove: proofToWire(meta, proof)}}
 	signed, err := c.offer(ctx, to, request, func(_ *pb.Proceed, w io.Writer) error {
@@ -107,7 +105,7 @@ type Receiver interface {
 	// asked for come, each at most once. data is reused after Chunk returns.
 	Chunk(item int, shards codec.ShardSet, data []byte) error
 	Refused(item int, refusal *Refusal)
-	// Moved is called as raw bytes arrive.
+	// Moved is called as raw bytes arrive, so that a slow node can be told from a stalled one.
 	Moved()
 }
 
@@ -170,7 +168,7 @@ func (c *Client) Status(ctx context.Context, to peer.ID, id codec.BlobID) (BlobS
 	return statusFromWire(reply.GetStatus())
 }
 
-// Health asks a node for its report on itself. Its texts are the node's own.
+// Health asks a node for its report on itself. The texts in it are not checked or made printable.
 func (c *Client) Health(ctx context.Context, to peer.ID) (Health, error) {
 	reply, err := c.ask(ctx, to, &pb.Request{Body: &pb.Request_GetHealth{GetHealth: &pb.GetHealth{}}})
 	if err != nil {

@@ -44,7 +44,7 @@ type GossipConfig struct {
 	OnAttestation func(Attestation)
 }
 
-// Gossip is a node's membership of the two topics.
+// Gossip is a node's subscription to the two topics.
 type Gossip struct {
 	certificates, attestations *pubsub.Topic
 
@@ -53,7 +53,7 @@ type Gossip struct {
 	readers sync.WaitGroup
 }
 
-// errUnknownEpoch is no fault of the sender: this node may be the one behind.
+// errUnknownEpoch makes a message be ignored with no penalty, since this node may be behind.
 var errUnknownEpoch = errors.New("the committee of its epoch is not known here")
 
 // JoinGossip subscribes to both topics.
@@ -119,8 +119,8 @@ func join[T any](ctx context.Context, g *Gossip, ps *pubsub.PubSub, name string,
 	return topic, nil
 }
 
-// decodeCanonical refuses all but the one encoding of a message. Message IDs
-// are content hashes, so padding would let anyone flood one good message anew.
+// decodeCanonical accepts only the canonical encoding of a message. A message's ID is a hash of its
+// bytes, so anyone could otherwise flood the topic with padded copies of one valid message.
 func decodeCanonical(data []byte, m proto.Message) error {
 	if err := (proto.UnmarshalOptions{DiscardUnknown: true}).Unmarshal(data, m); err != nil {
 		return err

@@ -13,29 +13,28 @@ import (
 	"github.com/walrusd/walrusd/protocols/internal/pb"
 )
 
-// exchange is the node's end of one request.
-type exchange struct {
+// handler is the node's end of one request; call is the caller's.
+type handler struct {
 	ctx     context.Context
 	conn    *frame.Conn
 	shards  int
 	service Service
 	caller  Caller
 
-	// sending keeps a heartbeat from landing inside another frame or its raw bytes.
-	sending sync.Mutex
+	sending sync.Mutex // guards writes to conn, so that no heartbeat lands inside a frame or its raw bytes
 }
 
-// streamError is a failure of the stream itself: nobody is left to refuse to.
+// streamError is a failure of the stream itself, after which no refusal can be sent.
 type streamError struct{ error }
 
 func (e streamError) Unwrap() error { return e.error }
 
-func (x *exchange) send(reply *pb.Reply, raw []byte) error {
-	x.sending.Lock()
-	defer x.sending.Unlock()
-	err := x.conn.Send(reply)
+func (h *handler) send(reply *pb.Reply, raw []byte) error {
+	h.sending.Lock()
+	defer h.sending.Unlock()
+	err := h.conn.Send(reply)
 	if err == nil && len(raw) > 0 {
-		_, err = x.conn.Write(raw)
+		_, err = h.conn.Write(raw)
 	}
 	if err != nil {
 		return streamError{err}
@@ -43,25 +42,25 @@ func (x *exchange) send(reply *pb.Reply, raw []byte) error {
 	return nil
 }
 
-// refuse tells the caller of err, about one item or (nil) the whole request.
-// It fails if the stream is past use.
-func (x *exchange) refuse(item *uint32, err error) error {
+// refuse sends err to the caller as a refusal of one item or, if item is nil, of the whole request.
+// It returns an error if the stream has failed or the request has been dropped.
+func (h *handler) refuse(item *uint32, err error) error {
 	var refusal *Refusal
 	switch {
 	case errors.As(err, new(streamError)):
 		return err
-	case x.ctx.Err() != nil:
+	case h.ctx.Err() != nil:
 		return streamError{err}
 	case !errors.As(err, &refusal):
-		log.Warnf("cannot answer %s: %v", x.caller.Peer, err)
+		log.Warnf("cannot answer %s: %v", h.caller.Peer, err)
 		refusal = Refuse(Internal, "the node failed on this request; its log has the cause")
 	}
-	return x.send(&pb.Reply{Item: item, Body: &pb.Reply_Refusal{Refusal: refusal.toWire()}}, nil)
+	return h.send(&pb.Reply{Item: item, Body: &pb.Reply_Refusal{Refusal: refusal.toWire()}}, nil)
 }
 
 // startHeartbeat sends Working until stop is called. A heartbeat that cannot
 // be sent shows that the caller has gone, and ends the request.
-func (x *exchange) startHeartbeat() (stop func()) {
+func (h *handler) startHeartbeat() (stop func()) {
 	done := make(chan struct{})
 	var running sync.WaitGroup
 	running.Go(func() {
@@ -73,8 +72,8 @@ func (x *exchange) startHeartbeat() (stop func()) {
 				return
 			case <-ticker.C:
 			}
-			if x.send(&pb.Reply{Body: &pb.Reply_Working{Working: &pb.Working{}}}, nil) != nil {
-				x.caller.Drop()
+			if h.send(&pb.Reply{Body: &pb.Reply_Working{Working: &pb.Working{}}}, nil) != nil {
+				h.caller.Drop()
 				return
 			}
 		}
@@ -86,59 +85,59 @@ func (x *exchange) startHeartbeat() (stop func()) {
 }
 
 // Accept implements Upload.
-func (x *exchange) Accept(wanted Wanted) error {
+func (h *handler) Accept(wanted Wanted) error {
 	proceed := &pb.Proceed{Primary: wanted[codec.Primary].Bytes(), Secondary: wanted[codec.Secondary].Bytes()}
-	return x.send(&pb.Reply{Body: &pb.Reply_Proceed{Proceed: proceed}}, nil)
+	return h.send(&pb.Reply{Body: &pb.Reply_Proceed{Proceed: proceed}}, nil)
 }
 
 // ReadFull implements Upload.
-func (x *exchange) ReadFull(p []byte) error {
-	if err := x.conn.ReadFull(p); err != nil {
+func (h *handler) ReadFull(p []byte) error {
+	if err := h.conn.ReadFull(p); err != nil {
 		return streamError{err}
 	}
 	return nil
 }
 
-func (x *exchange) answer(request *pb.Request) error {
+func (h *handler) answer(request *pb.Request) error {
 	switch body := request.GetBody().(type) {
 	case *pb.Request_Put:
-		return x.confirm(body.Put.GetConfirm(), func(c chain.Confirmation) (chain.Signature, error) {
-			return x.service.Put(x.ctx, x.caller, c, body.Put.GetMetadata(), x)
+		return h.confirm(body.Put.GetConfirm(), func(c chain.Confirmation) (chain.Signature, error) {
+			return h.service.Put(h.ctx, h.caller, c, body.Put.GetMetadata(), h)
 		})
 	case *pb.Request_Confirm:
-		return x.confirm(body.Confirm, func(c chain.Confirmation) (chain.Signature, error) {
-			return x.service.Confirm(x.ctx, x.caller, c)
+		return h.confirm(body.Confirm, func(c chain.Confirmation) (chain.Signature, error) {
+			return h.service.Confirm(h.ctx, h.caller, c)
 		})
 	case *pb.Request_GetSlivers:
-		return answerList(x, body.GetSlivers.GetItems(), func(m *pb.GetSlivers_Item) (Query, error) {
-			return queryFromWire(m.GetBlobId(), m.GetAxis(), m.GetShards(), x.shards)
-		}, x.fetch)
+		return answerList(h, body.GetSlivers.GetItems(), func(m *pb.GetSlivers_Item) (Query, error) {
+			return queryFromWire(m.GetBlobId(), m.GetAxis(), m.GetShards(), h.shards)
+		}, h.fetch)
 	case *pb.Request_GetSymbols:
-		return answerList(x, body.GetSymbols.GetItems(), func(m *pb.GetSymbols_Item) (Query, error) {
-			return symbolQueryFromWire(m, body.GetSymbols.GetOpenings(), x.shards)
-		}, x.fetch)
+		return answerList(h, body.GetSymbols.GetItems(), func(m *pb.GetSymbols_Item) (Query, error) {
+			return symbolQueryFromWire(m, body.GetSymbols.GetOpenings(), h.shards)
+		}, h.fetch)
 	case *pb.Request_GetMetadata:
-		return answerList(x, body.GetMetadata.GetBlobIds(), func(b []byte) (codec.BlobID, error) {
+		return answerList(h, body.GetMetadata.GetBlobIds(), func(b []byte) (codec.BlobID, error) {
 			return id32[codec.BlobID]("a blob ID", b)
-		}, x.metadata)
+		}, h.metadata)
 	case *pb.Request_GetHoldings:
-		return x.holdings(body.GetHoldings)
+		return h.holdings(body.GetHoldings)
 	case *pb.Request_Announce:
-		return x.announce(body.Announce)
+		return h.announce(body.Announce)
 	case *pb.Request_Disprove:
-		return x.disprove(body.Disprove)
+		return h.disprove(body.Disprove)
 	case *pb.Request_GetStatus:
-		return x.status(body.GetStatus)
+		return h.status(body.GetStatus)
 	case *pb.Request_GetRecords:
-		return x.records(body.GetRecords)
+		return h.records(body.GetRecords)
 	default:
-		return x.health()
+		return h.health()
 	}
 }
 
 // answerList checks a whole list, then answers its items in order. A refusal of
 // one item does not stop the others, unless the node is busy.
-func answerList[M, T any](x *exchange, list []M, parse func(M) (T, error), answer func(*uint32, T) error) error {
+func answerList[M, T any](h *handler, list []M, parse func(M) (T, error), answer func(*uint32, T) error) error {
 	if len(list) > MaxItems {
 		return Refuse(RequestTooLarge, "the request lists %d items, and the limit is %d; send it in pages", len(list), MaxItems)
 	}
@@ -150,23 +149,23 @@ func answerList[M, T any](x *exchange, list []M, parse func(M) (T, error), answe
 		}
 	}
 	for i, item := range items {
-		position := uint32(i)
-		err := answer(&position, item)
+		index := uint32(i)
+		err := answer(&index, item)
 		if err != nil && !errors.Is(err, Busy) {
-			err = x.refuse(&position, err)
+			err = h.refuse(&index, err)
 		}
 		if err != nil {
 			return err
 		}
 	}
-	return x.done()
+	return h.done()
 }
 
-func (x *exchange) done() error {
-	return x.send(&pb.Reply{Body: &pb.Reply_Done{Done: &pb.Done{}}}, nil)
+func (h *handler) done() error {
+	return h.send(&pb.Reply{Body: &pb.Reply_Done{Done: &pb.Done{}}}, nil)
 }
 
-func (x *exchange) confirm(m *pb.Confirm, sign func(chain.Confirmation) (chain.Signature, error)) error {
+func (h *handler) confirm(m *pb.Confirm, sign func(chain.Confirmation) (chain.Signature, error)) error {
 	c, err := confirmFromWire(m)
 	if err != nil {
 		return err
@@ -175,67 +174,67 @@ func (x *exchange) confirm(m *pb.Confirm, sign func(chain.Confirmation) (chain.S
 	if err != nil {
 		return err
 	}
-	return x.send(&pb.Reply{Body: &pb.Reply_Signed{Signed: &pb.Signed{Message: c.Bytes(), Signature: signature[:]}}}, nil)
+	return h.send(&pb.Reply{Body: &pb.Reply_Signed{Signed: &pb.Signed{Message: c.Bytes(), Signature: signature[:]}}}, nil)
 }
 
-func (x *exchange) fetch(item *uint32, q Query) error {
-	return x.service.Fetch(x.ctx, x.caller, q, func(shards codec.ShardSet, data []byte) error {
-		return x.send(&pb.Reply{Item: item, Body: &pb.Reply_Chunk{Chunk: &pb.Chunk{Shards: shards.Bytes()}}}, data)
+func (h *handler) fetch(item *uint32, q Query) error {
+	return h.service.Fetch(h.ctx, h.caller, q, func(shards codec.ShardSet, data []byte) error {
+		return h.send(&pb.Reply{Item: item, Body: &pb.Reply_Chunk{Chunk: &pb.Chunk{Shards: shards.Bytes()}}}, data)
 	})
 }
 
-func (x *exchange) metadata(item *uint32, id codec.BlobID) error {
-	part, err := x.service.Metadata(x.ctx, x.caller, id)
+func (h *handler) metadata(item *uint32, id codec.BlobID) error {
+	part, err := h.service.Metadata(h.ctx, h.caller, id)
 	if err != nil {
 		return err
 	}
 	m := &pb.MetadataPart{Part: part.Part, CertifiedEpoch: uint32(part.CertifiedEpoch)}
-	return x.send(&pb.Reply{Item: item, Body: &pb.Reply_Metadata{Metadata: m}}, nil)
+	return h.send(&pb.Reply{Item: item, Body: &pb.Reply_Metadata{Metadata: m}}, nil)
 }
 
-func (x *exchange) announce(m *pb.Certificate) error {
+func (h *handler) announce(m *pb.Certificate) error {
 	certificate, err := certificateFromWire(m)
 	if err != nil {
 		return err
 	}
-	if err := x.service.Announce(x.ctx, x.caller, certificate); err != nil {
+	if err := h.service.Announce(h.ctx, h.caller, certificate); err != nil {
 		return err
 	}
-	return x.done()
+	return h.done()
 }
 
-func (x *exchange) disprove(m *pb.Disprove) error {
+func (h *handler) disprove(m *pb.Disprove) error {
 	id, err := id32[codec.BlobID]("the blob ID", m.GetBlobId())
 	if err != nil {
 		return err
 	}
-	proof, err := proofFromWire(m, x.shards)
+	proof, err := proofFromWire(m, h.shards)
 	if err != nil {
 		return err
 	}
-	attestation, err := x.service.Disprove(x.ctx, x.caller, id, m.GetMetadata(), proof, x)
+	attestation, err := h.service.Disprove(h.ctx, h.caller, id, m.GetMetadata(), proof, h)
 	if err != nil {
 		return err
 	}
-	return x.send(&pb.Reply{Body: &pb.Reply_Signed{Signed: signedAttestation(attestation)}}, nil)
+	return h.send(&pb.Reply{Body: &pb.Reply_Signed{Signed: signedAttestation(attestation)}}, nil)
 }
 
-func (x *exchange) status(m *pb.GetStatus) error {
+func (h *handler) status(m *pb.GetStatus) error {
 	id, err := id32[codec.BlobID]("the blob ID", m.GetBlobId())
 	if err != nil {
 		return err
 	}
-	status, err := x.service.Status(x.ctx, x.caller, id)
+	status, err := h.service.Status(h.ctx, h.caller, id)
 	if err != nil {
 		return err
 	}
-	return x.send(&pb.Reply{Body: &pb.Reply_Status{Status: statusToWire(status)}}, nil)
+	return h.send(&pb.Reply{Body: &pb.Reply_Status{Status: statusToWire(status)}}, nil)
 }
 
-func (x *exchange) health() error {
-	document, err := json.Marshal(x.service.Health())
+func (h *handler) health() error {
+	document, err := json.Marshal(h.service.Health())
 	if err != nil {
 		return err
 	}
-	return x.send(&pb.Reply{Body: &pb.Reply_Health{Health: &pb.Health{Json: document}}}, nil)
+	return h.send(&pb.Reply{Body: &pb.Reply_Health{Health: &pb.Health{Json: document}}}, nil)
 }

@@ -43,15 +43,15 @@ type Health struct {
 
 	// Nodes of the first release send none of the fields below.
 
-	// MissingShards counts the node's shards in which it lacks a sliver of some
-	// certified blob. If it is zero though MissingBlobs is not, assume all shards.
+	// MissingShards counts the node's shards in which it lacks a sliver of some certified blob. If
+	// it is zero though MissingBlobs is not, the node did not count them: assume all its shards.
 	MissingShards int `json:"missingShards,omitzero"`
 	// UnreadableBlobs counts the missing blobs that the node's last attempt could
 	// not read from the network either.
 	UnreadableBlobs int64          `json:"unreadableBlobs,omitzero"`
 	SetAside        SetAsideHealth `json:"setAside,omitzero"`
 	Expiring        ExpiringHealth `json:"expiring,omitzero"`
-	// Warnings are problems that need the operator, each with its way out.
+	// Warnings are problems that need the operator. Each says what to do.
 	Warnings []string `json:"warnings,omitzero"`
 }
 
@@ -74,13 +74,13 @@ type SetAsideHealth struct {
 // ExpiryHorizon is how many epoch changes ExpiringHealth looks ahead.
 const ExpiryHorizon = 7
 
-// ExpiringHealth counts the certified blobs that the next ExpiryHorizon epoch
-// changes end, unless they are extended or kept.
+// ExpiringHealth counts the certified blobs that expire within the next ExpiryHorizon epoch
+// changes, unless they are extended or kept.
 type ExpiringHealth struct {
 	Blobs int64 `json:"blobs"`
 	// Bytes is the sum of their unencoded sizes.
 	Bytes int64 `json:"bytes"`
-	// FirstEpoch is the epoch whose start ends the first of them.
+	// FirstEpoch is the earliest end epoch among them.
 	FirstEpoch chain.Epoch `json:"firstEpoch"`
 }
 
@@ -122,6 +122,6 @@ type ChainHealth struct {
 	Checkpoint uint64 `json:"checkpoint"`
 	// Error says why the node cannot follow, or cannot tell whether it is behind.
 	Error string `json:"error,omitempty"`
-	// Fork, unless empty, says that the ledger has forked, and gives the safe way out.
+	// Fork, unless empty, says that the ledger has forked, and how to recover safely.
 	Fork string `json:"fork,omitempty"`
 }

@@ -14,9 +14,8 @@ import (
 type HoldingQuery struct {
 	ID     codec.BlobID
 	Shards codec.ShardSet
-	// Confirm asks for the node's word as the shards' owner, on which a previous
-	// owner frees its copy. The node then names only shards that it owns, and whose
-	// two slivers it has just read back from its disk.
+	// Confirm makes the node name only shards that it owns, and whose two slivers it has just read
+	// back from its disk. A previous owner frees its copy of the shards that are named.
 	Confirm bool
 }
 
@@ -35,10 +34,10 @@ func (c *Client) Holdings(ctx context.Context, to peer.ID, queries []HoldingQuer
 		return nil
 	}
 	m := &pb.GetHoldings{Confirm: queries[0].Confirm}
-	unnamed := make([]Wanted, len(queries))
+	unreported := make([]Wanted, len(queries))
 	for i, q := range queries {
 		m.Items = append(m.Items, &pb.GetHoldings_Item{BlobId: q.ID[:], Shards: q.Shards.Bytes()})
-		unnamed[i] = Wanted{q.Shards, q.Shards}
+		unreported[i] = Wanted{q.Shards, q.Shards}
 	}
 	return c.list(ctx, to, &pb.Request{Body: &pb.Request_GetHoldings{GetHoldings: m}}, len(queries), func(_ *call, item int, reply *pb.Reply) error {
 		if reply.GetRefusal() != nil {
@@ -48,10 +47,10 @@ func (c *Client) Holdings(ctx context.Context, to peer.ID, queries []HoldingQuer
 		var held Wanted
 		for axis, bitmap := range [][]byte{reply.GetHeld().GetPrimary(), reply.GetHeld().GetSecondary()} {
 			shards, err := codec.ParseShardSet(bitmap, c.config.Shards)
-			if err != nil || !shards.Minus(unnamed[item][axis]).Empty() {
+			if err != nil || !shards.Minus(unreported[item][axis]).Empty() {
 				return fmt.Errorf("%w: it names shards that were not asked about", errProtocol)
 			}
-			held[axis], unnamed[item][axis] = shards, unnamed[item][axis].Minus(shards)
+			held[axis], unreported[item][axis] = shards, unreported[item][axis].Minus(shards)
 		}
 		if held.Empty() {
 			return fmt.Errorf("%w: a reply names no shard", errProtocol)
@@ -61,22 +60,22 @@ func (c *Client) Holdings(ctx context.Context, to peer.ID, queries []HoldingQuer
 	})
 }
 
-func (x *exchange) holdings(m *pb.GetHoldings) error {
-	service, ok := x.service.(HoldingService)
+func (h *handler) holdings(m *pb.GetHoldings) error {
+	service, ok := h.service.(HoldingService)
 	if !ok {
 		return Refuse(Malformed, "this node does not answer get_holdings")
 	}
 	parse := func(item *pb.GetHoldings_Item) (HoldingQuery, error) {
-		q, err := queryFromWire(item.GetBlobId(), pb.Axis_AXIS_PRIMARY, item.GetShards(), x.shards)
+		q, err := queryFromWire(item.GetBlobId(), pb.Axis_AXIS_PRIMARY, item.GetShards(), h.shards)
 		return HoldingQuery{ID: q.ID, Shards: q.Shards, Confirm: m.GetConfirm()}, err
 	}
-	return answerList(x, m.GetItems(), parse, func(item *uint32, q HoldingQuery) error {
-		return service.Holdings(x.ctx, x.caller, q, func(held Wanted) error {
+	return answerList(h, m.GetItems(), parse, func(item *uint32, q HoldingQuery) error {
+		return service.Holdings(h.ctx, h.caller, q, func(held Wanted) error {
 			if held.Empty() {
 				return nil
 			}
 			body := &pb.Held{Primary: held[codec.Primary].Bytes(), Secondary: held[codec.Secondary].Bytes()}
-			return x.send(&pb.Reply{Item: item, Body: &pb.Reply_Held{Held: body}}, nil)
+			return h.send(&pb.Reply{Item: item, Body: &pb.Reply_Held{Held: body}}, nil)
 		})
 	})
 }

@@ -150,6 +150,6 @@ func TestSliversArriveWholeWhenOthersHoldAllTheMemory(t *testing.T) {
 	s := newOneBlob(t)
 	c, to := serving(t, s)
 	c.config.TempDir = t.TempDir()
-	check(t, c.arriving.Acquire(t.Context(), receiveMemory))
+	check(t, c.memory.Acquire(t.Context(), receiveMemory))
 	check(t, exchanges(s)["slivers"](t.Context(), c, to))
 }

@@ -1,10 +1,28 @@
-// Package protocols is both ends of the three Walrus stream protocols, and the
-// two gossip topics. It moves and bounds bytes; whether a sliver or a signature
-// in a reply is right is for the caller to check.
+// Package protocols is both ends of the three Walrus stream protocols, and the two gossip topics.
+// It moves bytes and bounds their size. Whether a sliver or a signature in a reply is right is for
+// the caller to check. Applications that only store and read blobs want package client.
 //
-// Client calls nodes, Serve answers for a Service, and JoinGossip joins the
-// topics. Applications that only store and read blobs want package client.
-// docs/protocols.md is the wire reference.
+// Start reading at [Service], which lists what a node answers. A request goes from a method of
+// [Client] through call.go to the node, where server.go reads it and handler.go calls the Service.
+// [JoinGossip] joins the topics. docs/protocols.md is the wire reference.
+//
+// # Adding an operation
+//
+//  1. In walrus.proto, add a field to Request's body, and one to Reply's if no reply fits. Run go
+//     generate. Never change or reuse a released field.
+//  2. In server.go, assign the request to a stream protocol in protocolOf.
+//  3. Declare the node's method in an optional interface like [HoldingService], because Service
+//     is released and a new method would break its implementations.
+//  4. Add a case to handler.answer that checks the request, calls that method and sends the reply.
+//  5. Add a method to Client, built on ask (one reply), list (replies for each item) or offer (an
+//     upload). It must bound what it accepts. Older nodes refuse the request as [Malformed].
+//  6. Implement the node's answer in node/internal/serve.
+//  7. Add the call to the Member interface of internal/gather, through which callers reach
+//     members, and to its implementations.
+//  8. Add the call to exchanges in wire_test.go, record it with go test -record, and describe it
+//     in docs/protocols.md.
+//
+// holdings.go has steps 3 to 5 for one operation.
 package protocols
 
 //go:generate protoc --go_out=internal/pb --go_opt=paths=source_relative walrus.proto
@@ -34,15 +52,14 @@ const (
 	// receiveChunk is how many raw bytes a caller buffers for one stream, unless
 	// a single sliver is larger.
 	receiveChunk = 2 << 20
-	// receiveMemory is the same for all of a client's streams together.
+	// receiveMemory is how many raw bytes a Client buffers for all its streams together.
 	receiveMemory = 40 << 20
 
-	// heartbeat is how often a node at work says so, and replyTimeout how long a
-	// caller waits without hearing even that. So a dead node is noticed soon, and
-	// a loaded one is not taken for dead.
+	// heartbeat is how often a node sends Working while it has a request, and replyTimeout is how
+	// long a caller waits for any frame. This tells a dead node from a busy one.
 	heartbeat    = 2 * time.Second
 	replyTimeout = 10 * time.Second
-	// workingTimeout ends a call on which nothing but heartbeats has moved.
+	// workingTimeout ends a call on which nothing but heartbeats has been sent for this long.
 	workingTimeout = 90 * time.Second
 	// requestTimeout is how long a node waits for the request frame to begin.
 	requestTimeout = 10 * time.Second
@@ -51,8 +68,8 @@ const (
 	idleTimeout = time.Minute
 )
 
-// maxFrame returns the frame limit: room for the metadata and a proof's
-// indexes, or for a full list of items with two shard sets each.
+// maxFrame returns the size limit of a frame. It fits the largest requests: a proof, with 64 bytes
+// of metadata and up to 4 of index for each shard, or MaxItems items with two shard sets each.
 func maxFrame(shards int) int {
 	return frameAllowance + max(68*shards, MaxItems*2*((shards+7)/8))
 }

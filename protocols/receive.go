@@ -12,16 +12,14 @@ import (
 // receiveStep is how many raw bytes arrive between two reports of progress.
 const receiveStep = 64 << 10
 
-// receive reads size raw bytes and passes them to take.
-//
-// The largest slivers from a whole committee at once would be gigabytes. Making
-// streams wait for memory would let a node that stalls in mid-sliver hold up the
-// honest ones, so what finds none goes through a file.
+// receive reads size raw bytes and passes them to take. If receiveMemory is used up, as by large
+// slivers from a whole committee, it buffers them in a temporary file. It does not wait for memory,
+// because a node that stalls in the middle of a sliver could then hold up the honest ones.
 func (c *Client) receive(ctx context.Context, k *call, size int, moved func(), take func([]byte) error) error {
-	if !c.arriving.TryAcquire(int64(size)) {
+	if !c.memory.TryAcquire(int64(size)) {
 		return c.receiveThroughFile(ctx, k, size, moved, take)
 	}
-	defer c.arriving.Release(int64(size))
+	defer c.memory.Release(int64(size))
 	buf := buffers.Get(size)
 	defer buffers.Put(buf)
 	for step := range slices.Chunk(buf, receiveStep) {
@@ -52,10 +50,10 @@ func (c *Client) receiveThroughFile(ctx context.Context, k *call, size int, move
 		moved()
 	}
 
-	if err := c.loading.Acquire(ctx, 1); err != nil {
+	if err := c.fileLoad.Acquire(ctx, 1); err != nil {
 		return err
 	}
-	defer c.loading.Release(1)
+	defer c.fileLoad.Release(1)
 	moved()
 	buf := buffers.Get(size)
 	defer buffers.Put(buf)

@@ -33,8 +33,8 @@ type Record struct {
 type RecordQuery struct {
 	// After is the last record of the page before, or zero.
 	After Record
-	// The node must have applied the chain up to Cursor, and leaves out what has
-	// ended by Epoch.
+	// The node answers once it has applied the chain up to Cursor. It leaves out the records whose
+	// end epoch is Epoch or earlier.
 	Cursor chain.Cursor
 	Epoch  chain.Epoch
 }
@@ -70,15 +70,15 @@ func (c *Client) Records(ctx context.Context, to peer.ID, q RecordQuery, want Re
 	return records, nil
 }
 
-func (x *exchange) records(m *pb.GetRecords) error {
+func (h *handler) records(m *pb.GetRecords) error {
 	q := RecordQuery{
 		After: recordFromWire(m.GetAfter()), Epoch: chain.Epoch(m.GetEpoch()),
 		Cursor: chain.Cursor{Checkpoint: m.GetCheckpoint(), Transaction: m.GetTransaction(), Event: m.GetEvent()},
 	}
-	return x.service.Records(x.ctx, x.caller, q, func(records []Record) error { return x.sendRecords(records, m.GetDigestOnly()) })
+	return h.service.Records(h.ctx, h.caller, q, func(records []Record) error { return h.sendRecords(records, m.GetDigestOnly()) })
 }
 
-func (x *exchange) sendRecords(records []Record, digestOnly bool) error {
+func (h *handler) sendRecords(records []Record, digestOnly bool) error {
 	page := recordsToWire(records)
 	if digestOnly {
 		digest, err := digestOf(page)
@@ -87,7 +87,7 @@ func (x *exchange) sendRecords(records []Record, digestOnly bool) error {
 		}
 		page = &pb.Records{Digest: digest[:]}
 	}
-	return x.send(&pb.Reply{Body: &pb.Reply_Records{Records: page}}, nil)
+	return h.send(&pb.Reply{Body: &pb.Reply_Records{Records: page}}, nil)
 }
 
 func digestOf(page *pb.Records) (RecordsDigest, error) {
@@ -124,7 +124,7 @@ func (r Record) toWire() *pb.Record {
 	}
 }
 
-// recordFromWire checks nothing: a record is only believed by its page's digest.
+// recordFromWire does not validate m: Client.Records checks the whole page against its digest.
 func recordFromWire(m *pb.Record) Record {
 	r := Record{
 		Size: int64(m.GetSize()), End: chain.Epoch(m.GetEndEpoch()), CertifiedEpoch: chain.Epoch(m.GetCertifiedEpoch()),

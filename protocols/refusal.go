@@ -39,11 +39,11 @@ const (
 // Error returns the reason's name on the wire, such as NOT_REGISTERED.
 func (r Reason) Error() string { return pb.Refusal_Reason(r).String() }
 
-// Refusal is a node's typed "no". It is that node's word and nothing more.
+// Refusal is a node's reason for not answering. Nothing proves it: a faulty node can send any.
 type Refusal struct {
 	Reason  Reason
 	Message string
-	// Event comes with InvalidBlob, and points at the event that says so.
+	// Event, with reason InvalidBlob, is the event that marked the blob invalid.
 	Event chain.EventID
 }
 
@@ -54,7 +54,6 @@ func Refuse(reason Reason, format string, args ...any) *Refusal {
 
 func (r *Refusal) Error() string { return r.Reason.Error() + ": " + r.Message }
 
-// Unwrap returns the Reason.
 func (r *Refusal) Unwrap() error { return r.Reason }
 
 const maxRefusalMessage = 500

@@ -37,8 +37,7 @@ type Server struct {
 
 	ctx    context.Context
 	cancel context.CancelFunc
-	// mu orders the start of a request against Close.
-	mu     sync.Mutex
+	mu     sync.Mutex // guards active.Add, so that no request starts once Close has ended ctx
 	active sync.WaitGroup
 }
 
@@ -83,27 +82,27 @@ func (s *Server) serve(stream Stream, from peer.ID, proto protocol.ID) {
 	defer s.active.Done()
 	ctx, cancel := context.WithCancel(s.ctx)
 	defer cancel()
-	x := &exchange{
+	h := &handler{
 		ctx: ctx, conn: frame.New(ctx, stream, idleTimeout), shards: s.config.Shards, service: s.service,
 		caller: Caller{Peer: from, Drop: cancel},
 	}
 
 	var request pb.Request
-	err := s.readRequest(x.conn, &request, proto)
+	err := s.readRequest(h.conn, &request, proto)
 	if err == nil {
-		x.caller.Arrived, x.caller.Background = time.Now(), request.GetBackground()
-		stop := x.startHeartbeat()
-		err = x.answerSafely(&request)
+		h.caller.Arrived, h.caller.Background = time.Now(), request.GetBackground()
+		stop := h.startHeartbeat()
+		err = h.answerSafely(&request)
 		stop()
 	}
 	if s.config.Observe != nil {
 		s.config.Observe(operation(&request), err)
 	}
-	if err != nil && x.refuse(nil, err) != nil {
-		x.conn.Reset()
+	if err != nil && h.refuse(nil, err) != nil {
+		h.conn.Reset()
 		return
 	}
-	x.conn.Close()
+	h.conn.Close()
 }
 
 func (s *Server) readRequest(conn *frame.Conn, request *pb.Request, proto protocol.ID) error {
@@ -124,15 +123,15 @@ func (s *Server) readRequest(conn *frame.Conn, request *pb.Request, proto protoc
 	return nil
 }
 
-// answerSafely keeps a panic from ending the process.
-func (x *exchange) answerSafely(request *pb.Request) (err error) {
+// answerSafely turns a panic into a refusal, so that one request cannot end the process.
+func (h *handler) answerSafely(request *pb.Request) (err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
-			log.Errorf("a request from %s panicked; please report this: %v\n%s", x.caller.Peer, cause, debug.Stack())
+			log.Errorf("a request from %s panicked; please report this: %v\n%s", h.caller.Peer, cause, debug.Stack())
 			err = Refuse(Internal, "the node failed on this request")
 		}
 	}()
-	return x.answer(request)
+	return h.answer(request)
 }
 
 func protocolOf(request *pb.Request) protocol.ID {

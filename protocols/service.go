@@ -13,16 +13,15 @@ import (
 // Caller describes the far end of a request.
 type Caller struct {
 	Peer peer.ID
-	// Arrived is when the request came. The answer must reflect all that was
-	// final on chain by then.
+	// Arrived is when the request came. The answer must reflect every event final by then.
 	Arrived time.Time
-	// Background is the caller's word that the request can wait.
+	// Background is set if the caller says that the request can wait, as healing can.
 	Background bool
 	// Drop ends the request and resets its stream.
 	Drop func()
 }
 
-// Upload is the raw bytes that a request offers. Nothing is sent until Accept.
+// Upload is the raw bytes that a request offers. The caller sends none until Accept is called.
 type Upload interface {
 	// Accept asks for the slivers named: primary first, in ascending shard
 	// order. For a proof, wanted is empty and the symbols follow.

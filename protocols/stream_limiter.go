@@ -10,34 +10,34 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 )
 
-// streamsPerNode stays under what a node accepts from a stranger on one
-// protocol: libp2p resets the excess, and does not queue it.
+// streamsPerNode is below the number of streams that a node accepts from a stranger on one
+// protocol. The client must queue the rest itself, because the node would reset them.
 const streamsPerNode = 12
 
-type slotKey struct {
+type streamKey struct {
 	peer  peer.ID
 	proto protocol.ID
 }
 
-type slotQueue struct {
+type streamQueue struct {
 	taken chan struct{}
 	users int // holders and waiters
 }
 
-// slots bounds the streams that a client has open to each node.
-type slots struct {
+// streamLimiter bounds the streams that a client has open to each node on each protocol.
+type streamLimiter struct {
 	mu     sync.Mutex // guards queues and their users
-	queues map[slotKey]*slotQueue
+	queues map[streamKey]*streamQueue
 }
 
-func (s *slots) acquire(ctx context.Context, key slotKey) (release func(), err error) {
+func (s *streamLimiter) acquire(ctx context.Context, key streamKey) (release func(), err error) {
 	s.mu.Lock()
 	queue := s.queues[key]
 	if queue == nil {
 		if s.queues == nil {
-			s.queues = map[slotKey]*slotQueue{}
+			s.queues = map[streamKey]*streamQueue{}
 		}
-		queue = &slotQueue{taken: make(chan struct{}, streamsPerNode)}
+		queue = &streamQueue{taken: make(chan struct{}, streamsPerNode)}
 		s.queues[key] = queue
 	}
 	queue.users++

@@ -42,8 +42,8 @@ func (t hostTransport) Open(ctx context.Context, to peer.ID, proto protocol.ID) 
 	return t.OpenStream(ctx, to, proto)
 }
 
-// Prepare dials by way of a stream, since only that finds a peer that has moved
-// and punches through its NAT, which takes many round trips.
+// Prepare opens a ping stream in the background, where a plain dial would not do: only OpenStream
+// finds a peer that has moved and waits for a hole punch, which takes many round trips.
 func (t hostTransport) Prepare(to peer.ID) {
 	if to == t.ID() || t.Network().Connectedness(to) != network.NotConnected {
 		return
@@ -57,9 +57,8 @@ func (t hostTransport) Prepare(to peer.ID) {
 	}()
 }
 
-// Transport returns the host's Transport for use inside the node. It also
-// reaches the server itself, which libp2p cannot dial, and it leaves the
-// host's members to the node.
+// Transport returns the Transport that a node uses for its own calls. It also reaches this server,
+// which libp2p cannot dial. Its SetMembers does nothing, since the node sets the host's members.
 func (s *Server) Transport() Transport { return serverTransport{hostTransport{s.host}, s} }
 
 type serverTransport struct {
@@ -78,7 +77,7 @@ func (t serverTransport) Open(ctx context.Context, to peer.ID, proto protocol.ID
 	return pipe{near}, nil
 }
 
-// pipe is a stream within the process. The protocols never half-close.
+// pipe is a Stream within the process. It cannot half-close, which the protocols never need.
 type pipe struct{ net.Conn }
 
 func (p pipe) CloseWrite() error { return p.Close() }

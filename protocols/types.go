@@ -45,9 +45,9 @@ func (q Query) UnitSize(layout codec.Layout) int {
 
 // MetadataPart is what one node keeps of a blob's metadata.
 type MetadataPart struct {
-	// Part is for a codec.MetadataBuilder.
+	// Part is the whole metadata or shares of it, to be added to a codec.MetadataBuilder.
 	Part []byte
-	// CertifiedEpoch hints at which committee to read from during a change.
+	// CertifiedEpoch is an unproven hint at which committee to read from during an epoch change.
 	CertifiedEpoch chain.Epoch
 }
 
@@ -60,7 +60,7 @@ type BlobStatus struct {
 	// longest, certified ones first, or zero.
 	PermanentEnd       chain.Epoch
 	PermanentCertified bool
-	// Event is the event behind Invalid, or the latest of that registration.
+	// Event is the event that marked the blob invalid, or else the latest of that registration.
 	Event chain.EventID
 
 	Deletable, DeletableCertified int
@@ -70,10 +70,10 @@ type BlobStatus struct {
 	Size                int64
 }
 
-// Attestation is one member's signed word that a blob is badly encoded.
+// Attestation is one member's signed statement that a blob is wrongly encoded.
 type Attestation struct {
 	chain.Attestation
-	// Member is the signer's position in the committee of the epoch.
+	// Member is the signer's index in the committee of the attestation's epoch.
 	Member    int
 	Signature chain.Signature
 }

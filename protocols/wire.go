@@ -144,7 +144,7 @@ func proofToWire(meta *codec.Metadata, p *codec.InconsistencyProof) *pb.Disprove
 	return m
 }
 
-// proofFromWire returns the proof without its symbols, which follow raw.
+// proofFromWire returns the proof without its symbols, which follow the frame as raw bytes.
 func proofFromWire(m *pb.Disprove, shards int) (*codec.InconsistencyProof, error) {
 	axis, err := axisFromWire(m.GetAxis())
 	if err != nil {

@@ -235,7 +235,7 @@ func FuzzReply(f *testing.F) {
 	f.Fuzz(func(t *testing.T, call uint8, wire []byte) {
 		c := clientOver(scripted(wire))
 		_ = fmt.Sprint(calls[names[int(call)%len(names)]](t.Context(), c, "node"))
-		if len(c.slots.queues) > 0 {
+		if len(c.streams.queues) > 0 {
 			t.Fatal("the call kept its stream slot")
 		}
 	})
