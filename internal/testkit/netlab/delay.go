@@ -34,7 +34,7 @@ func (h *Host) tap(name string) (f *os.File) {
 	if err != nil {
 		h.lab.t.Fatalf("making a tap device: %v", err)
 	}
-	// A deep queue rides out the moments when the test's process has no CPU.
+	// A long queue keeps frames from being dropped while the test's process has no CPU.
 	h.ip("link set " + name + " txqueuelen 16384")
 	return f
 }

@@ -1,5 +1,5 @@
 // Package netlab builds a small internet out of network namespaces, for tests
-// with the netns build tag. It needs Linux, root, iproute2 and nftables.
+// with the netns build tag. It needs Linux, root, iproute2 and nftables. Start at New, in lab.go:
 //
 //	lab := netlab.New(t, netlab.Options{})
 //	server := lab.Public()

@@ -30,16 +30,16 @@ func (h *Host) site() *uplink { return h.uplink }
 // IP returns the address of the host's interface.
 func (h *Host) IP() netip.Addr { return h.addr }
 
-// Command returns a command that runs on the host, under the process ID that
-// Start gives it. The end of the test kills it; waiting for it is up to the caller.
+// Command returns a command that runs on the host. ip replaces itself with it, so signals to its
+// process reach it. The end of the test kills it; waiting for it is up to the caller.
 func (h *Host) Command(name string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(h.lab.t.Context(), "ip", append([]string{"netns", "exec", h.namespace, name}, args...)...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	return cmd
 }
 
-// Do runs f on the host: the sockets that f itself opens belong there for good.
-// Those of goroutines that it starts do not.
+// Do runs f in the host's network namespace. Sockets that f opens stay in that namespace after Do
+// returns. Goroutines that f starts run outside it.
 func (h *Host) Do(f func() error) error {
 	there, err := os.Open("/var/run/netns/" + h.namespace)
 	if err != nil {

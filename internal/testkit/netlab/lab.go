@@ -27,22 +27,21 @@ type Options struct {
 	RoundTrip time.Duration
 }
 
-// A Lab is one internet. It is removed when the test ends. Its methods fail the
-// test on any error.
+// A Lab is one simulated internet, removed when the test ends. Any error fails the test.
 type Lab struct {
 	t        testing.TB
 	opts     Options
 	name     string
 	internet *Host
 
-	mu     sync.Mutex // guards the fields below
+	mu     sync.Mutex // guards the fields below, and the lastIP of each NAT
 	serial int
 	lastIP netip.Addr
 	cut    []*uplink
 }
 
-// A Site is what plugs into the internet: a public [Host], or a [NAT] with all
-// its hosts. A host behind a NAT stands for that NAT.
+// A Site is what plugs into the internet: a public [Host], or a [NAT] with all its hosts. Naming a
+// host behind a NAT as a site means that whole NAT.
 type Site interface{ site() *uplink }
 
 // An uplink is a port of the internet's bridge.

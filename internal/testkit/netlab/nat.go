@@ -13,7 +13,7 @@ type Mapping int
 const (
 	// PreservePorts keeps the inside port where it can, so holes can be punched.
 	PreservePorts Mapping = iota
-	// RandomizePorts picks a new port for each destination, so they cannot.
+	// RandomizePorts picks a new port for each destination, so holes cannot be punched.
 	RandomizePorts
 )
 
@@ -29,7 +29,7 @@ func (n *NAT) site() *uplink { return n.router.uplink }
 
 // NAT adds a router with a public address and an empty private network.
 func (l *Lab) NAT(mapping Mapping) *NAT {
-	// All homes use the same numbers, as real ones do.
+	// Every NAT uses the same private addresses, as real home routers do.
 	gateway := netip.MustParseAddr("10.0.0.1")
 	n := &NAT{router: l.Public(), gateway: gateway, lastIP: gateway}
 	n.router.ip("link add lan up type bridge", fmt.Sprintf("addr add %s/24 dev lan", gateway))
@@ -73,7 +73,7 @@ func (n *NAT) Gateway() netip.Addr { return n.gateway }
 
 // ChangeAddress gives the NAT a new outside address, which ends all its mappings.
 func (n *NAT) ChangeAddress() {
-	// The kernel drops the old mappings only a moment later.
+	// Block the old address now, because the kernel drops its mappings only a moment later.
 	n.router.nft(fmt.Sprintf("add rule ip home former ip daddr %s drop\n", n.router.addr))
 	n.router.addr = n.router.lab.publicIP()
 	n.router.configure(25, sink)
