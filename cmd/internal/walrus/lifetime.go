@@ -15,7 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/walrusd/walrusd/chain"
-	"github.com/walrusd/walrusd/client/gateway"
+	"github.com/walrusd/walrusd/client/gateway/schema"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/units"
 	"github.com/walrusd/walrusd/codec"
@@ -277,7 +277,7 @@ func (f deleteFlags) targets(args []string) (targets []identity, err error) {
 
 type deleteOutput struct {
 	Identity    identity             `json:"blobIdentity"`
-	Deleted     []gateway.BlobObject `json:"deletedBlobs"`
+	Deleted     []schema.BlobObject `json:"deletedBlobs"`
 	Status      *blobStatus          `json:"postDeletionStatus,omitempty"`
 	NoBlobFound bool                 `json:"noBlobFound"`
 	Error       string               `json:"error,omitempty"`
@@ -297,7 +297,7 @@ func (a *app) delete(ctx context.Context, f deleteFlags, args []string) error {
 	answers := bufio.NewReader(os.Stdin)
 	outputs, failed := []deleteOutput{}, 0
 	for _, target := range targets {
-		output := deleteOutput{Identity: target, Deleted: []gateway.BlobObject{}}
+		output := deleteOutput{Identity: target, Deleted: []schema.BlobObject{}}
 		if err := f.deleteOne(ctx, s, &output, answers); ctx.Err() != nil {
 			return context.Cause(ctx)
 		} else if err != nil {
@@ -342,7 +342,7 @@ func (f deleteFlags) deleteOne(ctx context.Context, s *session, output *deleteOu
 		if _, _, err := s.account.Delete(ctx, object.ID); err != nil {
 			return fmt.Errorf("cannot delete object %s: %w", object.ID, err)
 		}
-		output.Deleted = append(output.Deleted, gateway.NewBlobObject(object))
+		output.Deleted = append(output.Deleted, schema.NewBlobObject(object))
 	}
 	if !f.noStatus {
 		ctx, cancel := context.WithTimeout(ctx, 10*time.Second)

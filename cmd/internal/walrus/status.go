@@ -12,7 +12,7 @@ import (
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local"
-	"github.com/walrusd/walrusd/client/gateway"
+	"github.com/walrusd/walrusd/client/gateway/schema"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/units"
 	"github.com/walrusd/walrusd/codec"
@@ -34,7 +34,7 @@ func (s blobStatus) MarshalJSON() ([]byte, error) {
 	type permanent struct {
 		End         chain.Epoch   `json:"endEpoch"`
 		IsCertified bool          `json:"isCertified"`
-		Event       gateway.Event `json:"statusEvent"`
+		Event       schema.Event `json:"statusEvent"`
 		deletable
 	}
 	common := deletable{Counts: counts{s.Deletable, s.DeletableCertified}}
@@ -43,9 +43,9 @@ func (s blobStatus) MarshalJSON() ([]byte, error) {
 	}
 	switch {
 	case s.Invalid:
-		return json.Marshal(map[string]map[string]gateway.Event{"invalid": {"event": gateway.Event(s.Event)}})
+		return json.Marshal(map[string]map[string]schema.Event{"invalid": {"event": schema.Event(s.Event)}})
 	case s.PermanentEnd != 0:
-		return json.Marshal(map[string]permanent{"permanent": {s.PermanentEnd, s.PermanentCertified, gateway.Event(s.Event), common}})
+		return json.Marshal(map[string]permanent{"permanent": {s.PermanentEnd, s.PermanentCertified, schema.Event(s.Event), common}})
 	case s.Deletable > 0:
 		return json.Marshal(map[string]deletable{"deletable": common})
 	}
@@ -166,10 +166,10 @@ func (a *app) listCommand() *cobra.Command {
 	return command
 }
 
-func blobObjects(objects []chain.Blob) []gateway.BlobObject {
-	list := make([]gateway.BlobObject, len(objects))
+func blobObjects(objects []chain.Blob) []schema.BlobObject {
+	list := make([]schema.BlobObject, len(objects))
 	for i, object := range objects {
-		list[i] = gateway.NewBlobObject(object)
+		list[i] = schema.NewBlobObject(object)
 	}
 	return list
 }

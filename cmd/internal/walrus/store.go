@@ -14,7 +14,7 @@ import (
 	"github.com/walrusd/walrusd/chain/local"
 	"github.com/walrusd/walrusd/chain/sui"
 	"github.com/walrusd/walrusd/client"
-	"github.com/walrusd/walrusd/client/gateway"
+	"github.com/walrusd/walrusd/client/gateway/schema"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/progress"
 	"github.com/walrusd/walrusd/cmd/internal/units"
@@ -151,7 +151,7 @@ type storeOutput struct {
 }
 
 type storeResult struct {
-	gateway.StoreReply
+	schema.StoreReply
 	Error *storeFailure `json:"error,omitempty"`
 }
 
@@ -204,7 +204,7 @@ func (a *app) store(ctx context.Context, f storeFlags, paths []string) error {
 			cli.Warnf("cannot store %s: %v", path, err)
 			continue
 		}
-		outputs = append(outputs, storeOutput{storeResult{StoreReply: gateway.NewStoreReply(result)}, path})
+		outputs = append(outputs, storeOutput{storeResult{StoreReply: schema.NewStoreReply(result)}, path})
 		if !a.json {
 			if err := printPage(func(p *page) { describeStore(p, s.state, path, size, result) }); err != nil {
 				return err
@@ -296,7 +296,7 @@ func (a *app) dryRun(ctx context.Context, state *chain.State, epochs uint32, kee
 		layout := meta.Layout()
 		outputs = append(outputs, dryRunOutput{
 			Path: path, BlobID: meta.ID(), UnencodedSize: layout.Size(), EncodedSize: layout.EncodedSize(),
-			StorageCost: sui.Cost(state, uint64(layout.EncodedSize()), epochs), EncodingType: gateway.EncodingType,
+			StorageCost: sui.Cost(state, uint64(layout.EncodedSize()), epochs), EncodingType: schema.EncodingType,
 		})
 	}
 	return errors.Join(a.show(outputs, func(p *page) {
@@ -334,7 +334,7 @@ func (a *app) blobIDCommand() *cobra.Command {
 				File         string       `json:"file"`
 				Length       int64        `json:"unencodedLength"`
 				EncodingType string       `json:"encodingType"`
-			}{meta.ID(), args[0], meta.Layout().Size(), gateway.EncodingType}, func(p *page) { p.line("%s", meta.ID()) })
+			}{meta.ID(), args[0], meta.Layout().Size(), schema.EncodingType}, func(p *page) { p.line("%s", meta.ID()) })
 		},
 	}
 	command.Flags().IntVar(&shards, "n-shards", 0, "encode for `N` shards (default: the network's)")
