@@ -161,6 +161,14 @@ func (c *Client) state(ctx context.Context) (*chain.State, error) {
 	return state, nil
 }
 
+// stateForAccount is state for an operation that needs the client's account.
+func (c *Client) stateForAccount(ctx context.Context) (*chain.State, error) {
+	if c.account == nil {
+		return nil, ErrNoWallet
+	}
+	return c.state(ctx)
+}
+
 // maxCommitteeChanges bounds how often one operation starts over.
 const maxCommitteeChanges = 16
 

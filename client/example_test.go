@@ -7,6 +7,7 @@ import (
 	"log"
 	"os"
 	"strings"
+	"time"
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/client"
@@ -66,6 +67,68 @@ func ExampleBlob_ReadRange() {
 	// Output:
 	// 25 bytes
 	// ships
+}
+
+// A blob's lifetime is that of the account's objects for it.
+func ExampleClient_Objects() {
+	ctx := context.Background()
+	peers, wallet, stop := exampleNetwork(ctx)
+	defer stop()
+
+	c, err := client.Dial(ctx, client.Config{Peers: peers, Wallet: wallet})
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer c.Close()
+
+	stored, err := c.StoreStream(ctx, strings.NewReader("cabbages and kings"), client.StoreOptions{Epochs: 5})
+	if err != nil {
+		log.Fatal(err)
+	}
+	objects, err := c.Objects(ctx, stored.ID)
+	if err != nil {
+		log.Fatal(err)
+	}
+	extended, err := c.Extend(ctx, objects.Longest(), 10)
+	if err != nil {
+		log.Fatal(err)
+	}
+	fmt.Println("end epoch", stored.End, "is now", extended.Storage.End)
+
+	kept, err := c.Keep(ctx, stored.ID)
+	if err != nil {
+		log.Fatal(err)
+	}
+	fmt.Println("kept:", kept.Kept)
+
+	deleted, err := c.Delete(ctx, objects)
+	if err != nil {
+		log.Fatal(err)
+	}
+	fmt.Println("objects deleted:", len(deleted))
+	// Output:
+	// end epoch 6 is now 16
+	// kept: true
+	// objects deleted: 1
+}
+
+func ExampleClient_Assess() {
+	ctx := context.Background()
+	peers, _, stop := exampleNetwork(ctx)
+	defer stop()
+
+	c, err := client.Dial(ctx, client.Config{Peers: peers})
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer c.Close()
+
+	network, err := c.Assess(ctx, time.Minute)
+	if err != nil {
+		log.Fatal(err)
+	}
+	fmt.Println(network.Answering, "shards answer, and a write needs", network.Writes.Needed)
+	// Output: 10 shards answer, and a write needs 7
 }
 
 // Reading takes no wallet.

@@ -21,11 +21,9 @@ func (w *write) findExisting(ctx context.Context, state *chain.State) error {
 	if err != nil {
 		return fmt.Errorf("look for the blob on chain: %w", err)
 	}
-	objects = slices.DeleteFunc(objects, func(b chain.Blob) bool {
-		return b.Storage.End <= state.Epoch || b.Deletable == w.options.Permanent
-	})
+	objects = slices.DeleteFunc(unexpired(state, objects), func(b chain.Blob) bool { return b.Deletable == w.options.Permanent })
 	if len(objects) > 0 {
-		best := slices.MaxFunc(objects, byWorth)
+		best := Objects(objects).Longest()
 		w.result.Object = best
 		switch certified, lasts := best.CertifiedEpoch != 0, w.lasts(best); {
 		case certified && lasts:

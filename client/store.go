@@ -95,11 +95,8 @@ func (c *Client) StoreStream(ctx context.Context, src io.Reader, options StoreOp
 
 // writable refuses, before any work, a store that the chain would refuse.
 func (c *Client) writable(ctx context.Context, options StoreOptions) (*chain.State, error) {
-	if c.account == nil {
-		return nil, ErrNoWallet
-	}
 	go codec.Warm()
-	state, err := c.state(ctx)
+	state, err := c.stateForAccount(ctx)
 	if err == nil && options.Keep {
 		_, err = c.keeperOn(state)
 	} else if err == nil && options.Epochs > state.MaxEpochsAhead {

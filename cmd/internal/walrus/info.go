@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/units"
 	"github.com/walrusd/walrusd/codec"
@@ -121,7 +122,7 @@ func newEpochInfo(state *chain.State) epochInfo {
 }
 
 func describeEpoch(p *page, state *chain.State) {
-	when := "it ends about " + epochStart(state, state.Epoch+1).Format(timeLayout)
+	when := "it ends about " + client.EpochStart(state, state.Epoch+1).Format(timeLayout)
 	if state.Changing {
 		when = changingText
 	}
@@ -278,6 +279,6 @@ func describeCommittee(p *page, state *chain.State) {
 		case m.Stake > 0:
 			standing = "admitted"
 		}
-		p.row(nameOf(m), cmp.Or(m.PeerID.String(), "-"), standing, strconv.FormatUint(m.Stake, 10), shards)
+		p.row(cmp.Or(m.Name, "-"), cmp.Or(m.PeerID.String(), "-"), standing, strconv.FormatUint(m.Stake, 10), shards)
 	}
 }

@@ -2,7 +2,6 @@ package walrus
 
 import (
 	"context"
-	"errors"
 
 	"github.com/spf13/cobra"
 
@@ -79,7 +78,7 @@ func (a *app) keep(ctx context.Context, targets []identity, kept bool) error {
 		return err
 	}
 	if len(targets) == 0 {
-		objects, err := s.storedBlobs(ctx)
+		objects, err := s.Stored(ctx)
 		if err != nil {
 			return err
 		}
@@ -87,26 +86,13 @@ func (a *app) keep(ctx context.Context, targets []identity, kept bool) error {
 			targets = append(targets, identity{BlobID: &object.BlobID})
 		}
 	}
-	outputs := []keepOutput{}
-	for _, target := range targets {
+	return changeEach(ctx, a, s, targets, func(target identity) (keepOutput, error) {
 		object, err := s.setKept(ctx, target, kept)
-		if err == nil {
-			outputs = append(outputs, keepOutput{BlobID: object.BlobID, Object: object.ID, Kept: object.Kept, End: object.Storage.End})
-			continue
+		if err != nil {
+			cli.Warnf("%s is unchanged: %v", &target, err)
 		}
-		cli.Warnf("%s is unchanged: %v", &target, err)
-		if ctx.Err() != nil || errors.Is(err, chain.ErrUnavailable) {
-			break
-		}
-	}
-	return errors.Join(a.show(outputs, func(p *page) {
-		for _, output := range outputs {
-			output.describe(p, s.state)
-		}
-		if len(targets) == 0 {
-			p.line("Account %s has no blobs.", s.account.Address())
-		}
-	}), someFailed(len(targets)-len(outputs), len(targets), "blob"))
+		return keepOutput{BlobID: object.BlobID, Object: object.ID, Kept: object.Kept, End: object.Storage.End}, err
+	})
 }
 
 func (s *session) setKept(ctx context.Context, target identity, kept bool) (chain.Blob, error) {

@@ -2,11 +2,9 @@ package walrus
 
 import (
 	"bufio"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"os"
 	"slices"
 	"strings"
@@ -15,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/client/gateway/schema"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/units"
@@ -52,14 +51,14 @@ func (i *identity) String() string {
 }
 
 // objects finds what an identity names, and completes its blob ID.
-func (i *identity) objects(ctx context.Context, s *session) ([]chain.Blob, error) {
+func (i *identity) objects(ctx context.Context, s *session) (client.Objects, error) {
 	if i.Object != nil {
 		object, err := s.Chain().Blob(ctx, *i.Object)
 		if err != nil {
 			return nil, err
 		}
 		i.BlobID = &object.BlobID
-		return []chain.Blob{object}, nil
+		return client.Objects{object}, nil
 	}
 	if i.File != nil {
 		meta, err := describe(ctx, *i.File, s.state.Shards)
@@ -68,12 +67,7 @@ func (i *identity) objects(ctx context.Context, s *session) ([]chain.Blob, error
 		}
 		i.BlobID = new(meta.ID())
 	}
-	objects, err := s.account.BlobsWithID(ctx, *i.BlobID)
-	objects = slices.DeleteFunc(objects, func(b chain.Blob) bool { return b.Storage.End <= s.state.Epoch })
-	if err == nil && len(objects) == 0 {
-		err = fmt.Errorf("%w: account %s has no unexpired blob %s; `walrus list-blobs` shows those that it has", chain.ErrNoObject, s.account.Address(), i.BlobID)
-	}
-	return objects, err
+	return s.Objects(ctx, *i.BlobID)
 }
 
 func (a *app) extendCommand() *cobra.Command {
@@ -136,55 +130,27 @@ func (a *app) extend(ctx context.Context, target identity, epochs epochCount) er
 	if err != nil {
 		return err
 	}
-	output, err := extendObject(ctx, s, slices.MaxFunc(objects, byWorth), epochs, false)
+	output, err := extendObject(ctx, s, objects.Longest(), epochs, false)
 	if err != nil {
 		return err
 	}
 	return a.show(output, func(p *page) { output.describe(p, s.state) })
 }
 
-// byWorth puts last the object that makes a blob last longest.
-func byWorth(a, b chain.Blob) int {
-	return cmp.Or(cmp.Compare(min(a.CertifiedEpoch, 1), min(b.CertifiedEpoch, 1)), byEnd(a, b))
-}
-
-// byEnd puts kept objects after all that expire.
-func byEnd(a, b chain.Blob) int {
-	end := func(b chain.Blob) chain.Epoch {
-		if b.Kept {
-			return math.MaxUint32
-		}
-		return b.Storage.End
-	}
-	return cmp.Compare(end(a), end(b))
-}
-
-// storedBlobs returns the best object of each blob that the account has stored, the first to expire first.
-func (s *session) storedBlobs(ctx context.Context) ([]chain.Blob, error) {
-	objects, err := s.account.Blobs(ctx)
-	objects = slices.DeleteFunc(objects, func(b chain.Blob) bool { return b.CertifiedEpoch == 0 || b.Storage.End <= s.state.Epoch })
-	slices.SortFunc(objects, func(a, b chain.Blob) int { return cmp.Or(slices.Compare(a.BlobID[:], b.BlobID[:]), byWorth(b, a)) })
-	objects = slices.CompactFunc(objects, func(a, b chain.Blob) bool { return a.BlobID == b.BlobID })
-	slices.SortStableFunc(objects, byWorth)
-	return objects, err
-}
-
-// extendObject, if clip is set, adds fewer epochs where the network allows no more.
+// extendObject extends an object by count epochs. If clip is set, a count beyond
+// the network's limit is lowered to that limit instead of being refused.
 func extendObject(ctx context.Context, s *session, object chain.Blob, count epochCount, clip bool) (extendOutput, error) {
-	room := uint32(max(int64(s.state.Epoch)+int64(s.state.MaxEpochsAhead)-int64(object.Storage.End), 0))
-	epochs, err := count.resolve(s, room, "epochs-extended")
-	if clip {
-		epochs = min(epochs, room)
+	most := client.MaxExtension(s.state, object)
+	epochs, err := count.resolve(s, most, "epochs-extended")
+	if err != nil {
+		return extendOutput{}, err
 	}
-	switch {
-	case err != nil:
-	case object.Kept:
+	if object.Kept {
 		epochs = 0
-	case epochs > room:
-		err = fmt.Errorf("this network stores at most %d epochs ahead, so the blob can be extended by %d now, not by %d", s.state.MaxEpochsAhead, room, epochs)
-	case epochs > 0:
-		object, _, err = s.account.Extend(ctx, object.ID, epochs)
+	} else if clip {
+		epochs = min(epochs, most)
 	}
+	object, err = s.Extend(ctx, object, epochs)
 	return extendOutput{Epochs: epochs, BlobID: object.BlobID, End: object.Storage.End, Kept: object.Kept}, err
 }
 
@@ -197,19 +163,27 @@ func (a *app) extendAll(ctx context.Context, epochs epochCount) error {
 	if _, err := epochs.resolve(s, 0, "epochs-extended"); err != nil {
 		return err
 	}
-	objects, err := s.storedBlobs(ctx)
+	objects, err := s.Stored(ctx)
 	if err != nil {
 		return err
 	}
-	outputs := []extendOutput{}
-	for _, object := range objects {
+	return changeEach(ctx, a, s, objects, func(object chain.Blob) (extendOutput, error) {
 		output, err := extendObject(ctx, s, object, epochs, true)
-		if err == nil {
-			outputs = append(outputs, output)
-			continue
+		if err != nil {
+			cli.Warnf("cannot extend %s: %v", object.BlobID, err)
 		}
-		cli.Warnf("cannot extend %s: %v", object.BlobID, err)
-		if ctx.Err() != nil || errors.Is(err, chain.ErrUnavailable) {
+		return output, err
+	})
+}
+
+// changeEach calls change for each blob, and prints the results. change prints its
+// own failure. The other blobs are still tried, unless the chain is unavailable.
+func changeEach[B any, O interface{ describe(*page, *chain.State) }](ctx context.Context, a *app, s *session, blobs []B, change func(B) (O, error)) error {
+	outputs := []O{}
+	for _, blob := range blobs {
+		if output, err := change(blob); err == nil {
+			outputs = append(outputs, output)
+		} else if ctx.Err() != nil || errors.Is(err, chain.ErrUnavailable) {
 			break
 		}
 	}
@@ -217,10 +191,10 @@ func (a *app) extendAll(ctx context.Context, epochs epochCount) error {
 		for _, output := range outputs {
 			output.describe(p, s.state)
 		}
-		if len(objects) == 0 {
+		if len(blobs) == 0 {
 			p.line("Account %s has no blobs.", s.account.Address())
 		}
-	}), someFailed(len(objects)-len(outputs), len(objects), "blob"))
+	}), someFailed(len(blobs)-len(outputs), len(blobs), "blob"))
 }
 
 type deleteFlags struct {
@@ -276,12 +250,12 @@ func (f deleteFlags) targets(args []string) (targets []identity, err error) {
 }
 
 type deleteOutput struct {
-	Identity    identity             `json:"blobIdentity"`
+	Identity    identity            `json:"blobIdentity"`
 	Deleted     []schema.BlobObject `json:"deletedBlobs"`
-	Status      *blobStatus          `json:"postDeletionStatus,omitempty"`
-	NoBlobFound bool                 `json:"noBlobFound"`
-	Error       string               `json:"error,omitempty"`
-	Aborted     bool                 `json:"aborted"`
+	Status      *blobStatus         `json:"postDeletionStatus,omitempty"`
+	NoBlobFound bool                `json:"noBlobFound"`
+	Error       string              `json:"error,omitempty"`
+	Aborted     bool                `json:"aborted"`
 }
 
 func (a *app) delete(ctx context.Context, f deleteFlags, args []string) error {
@@ -322,8 +296,8 @@ func (f deleteFlags) deleteOne(ctx context.Context, s *session, output *deleteOu
 	if err != nil {
 		return err
 	}
-	id, longest := *output.Identity.BlobID, slices.MaxFunc(objects, byWorth)
-	if objects = slices.DeleteFunc(objects, func(b chain.Blob) bool { return !b.Deletable }); len(objects) == 0 {
+	id, longest := *output.Identity.BlobID, objects.Longest()
+	if objects = objects.Deletable(); len(objects) == 0 {
 		if longest.Kept {
 			return fmt.Errorf("%s is permanent, so it cannot be deleted; after `walrus keep --off` it expires %s", id, expiry(s.state, longest.Storage.End))
 		}
@@ -338,11 +312,9 @@ func (f deleteFlags) deleteOne(ctx context.Context, s *session, output *deleteOu
 			return fmt.Errorf("%s was not deleted", id)
 		}
 	}
-	for _, object := range objects {
-		if _, _, err := s.account.Delete(ctx, object.ID); err != nil {
-			return fmt.Errorf("cannot delete object %s: %w", object.ID, err)
-		}
-		output.Deleted = append(output.Deleted, schema.NewBlobObject(object))
+	deleted, err := s.Delete(ctx, objects)
+	if output.Deleted = blobObjects(deleted); err != nil {
+		return err
 	}
 	if !f.noStatus {
 		ctx, cancel := context.WithTimeout(ctx, 10*time.Second)

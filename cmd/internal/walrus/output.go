@@ -2,7 +2,6 @@ package walrus
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/json"
 	"fmt"
 	"os"
@@ -13,6 +12,7 @@ import (
 	"unicode/utf16"
 
 	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/units"
 )
@@ -72,17 +72,6 @@ func (p *page) row(cells ...string) {
 	fmt.Fprintln(p.columns, strings.Join(cells, "\t"))
 }
 
-// epochStart estimates when an epoch begins. The founder can bring that forward.
-func epochStart(state *chain.State, epoch chain.Epoch) time.Time {
-	start := state.EpochStart
-	if state.Changing {
-		start = time.Now()
-	}
-	const thousandYears = 1000 * 365 * 24 * 3600
-	seconds := (float64(epoch) - float64(state.Epoch)) * state.EpochDuration.Seconds()
-	return time.Unix(start.Unix()+int64(min(seconds, thousandYears)), 0)
-}
-
 const timeLayout = "2006-01-02 15:04 MST"
 
 // expiry says when a blob with that end epoch is dropped.
@@ -90,14 +79,12 @@ func expiry(state *chain.State, end chain.Epoch) string {
 	if end <= state.Epoch {
 		return fmt.Sprintf("expired in epoch %d", end)
 	}
-	at := epochStart(state, end)
+	at := client.EpochStart(state, end)
 	if time.Until(at) <= 0 {
 		return fmt.Sprintf("in epoch %d, which is due", end)
 	}
 	return fmt.Sprintf("in epoch %d, about %s (%s from now)", end, at.Format(timeLayout), units.FormatDuration(time.Until(at).Round(time.Second)))
 }
-
-func nameOf(m chain.Member) string { return cmp.Or(m.Name, "-") }
 
 // someFailed is the error of a command that has gone on after failures, and
 // printed each.

@@ -12,6 +12,7 @@ import (
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local"
+	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/client/gateway/schema"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/units"
@@ -32,8 +33,8 @@ func (s blobStatus) MarshalJSON() ([]byte, error) {
 		Counts                counts       `json:"deletableCounts"`
 	}
 	type permanent struct {
-		End         chain.Epoch   `json:"endEpoch"`
-		IsCertified bool          `json:"isCertified"`
+		End         chain.Epoch  `json:"endEpoch"`
+		IsCertified bool         `json:"isCertified"`
 		Event       schema.Event `json:"statusEvent"`
 		deletable
 	}
@@ -110,7 +111,7 @@ func (a *app) status(ctx context.Context, id codec.BlobID, file string, timeout 
 		Expiry time.Time    `json:"estimatedExpiryTimestamp,omitzero"`
 	}{BlobID: id, File: file, Status: blobStatus(status), Kept: kept}
 	if end := cmp.Or(status.End, status.PermanentEnd); end != 0 && !kept {
-		output.Expiry = epochStart(s.state, end).UTC()
+		output.Expiry = client.EpochStart(s.state, end).UTC()
 	}
 	return a.show(output, func(p *page) { describeStatus(p, s.state, id, status, kept) })
 }
@@ -153,12 +154,10 @@ func (a *app) listCommand() *cobra.Command {
 				return err
 			}
 			defer s.Close()
-			objects, err := s.account.Blobs(ctx)
+			objects, err := s.List(ctx, withExpired)
 			if err != nil {
 				return err
 			}
-			objects = slices.DeleteFunc(objects, func(b chain.Blob) bool { return !withExpired && b.Storage.End <= s.state.Epoch })
-			slices.SortStableFunc(objects, byEnd)
 			return a.show(blobObjects(objects), func(p *page) { describeObjects(p, s, objects) })
 		}),
 	}
@@ -181,7 +180,7 @@ func describeObjects(p *page, s *session, objects []chain.Blob) {
 	}
 	p.row("BLOB ID", "SIZE", "KIND", "END EPOCH", "EXPIRES", "OBJECT ID")
 	for _, object := range objects {
-		kind, expires := persistence(object), epochStart(s.state, object.Storage.End).Format(timeLayout)
+		kind, expires := persistence(object), client.EpochStart(s.state, object.Storage.End).Format(timeLayout)
 		if object.CertifiedEpoch == 0 {
 			kind = "uncertified"
 		}

@@ -110,22 +110,22 @@ func (f storeFlags) check(paths []string) error {
 }
 
 func (f storeFlags) lifetime(s *session) (uint32, error) {
-	state, end := s.state, chain.Epoch(f.endEpoch)
+	state := s.state
 	if f.earliestExpiry != "" {
 		until, err := parseTime(f.earliestExpiry)
 		if err != nil {
 			return 0, err
 		}
-		for end = state.Epoch + 1; epochStart(state, end).Before(until); end++ {
-			if uint32(end-state.Epoch) >= state.MaxEpochsAhead {
-				return 0, fmt.Errorf("this network stores until about %s at most; extend the blob later", epochStart(state, end).Format(timeLayout))
-			}
+		epochs, ok := client.EpochsUntil(state, until)
+		if !ok {
+			err = fmt.Errorf("this network stores until about %s at most; extend the blob later", client.EpochStart(state, state.Epoch+chain.Epoch(epochs)).Format(timeLayout))
 		}
+		return epochs, err
 	}
-	if end != 0 && end <= state.Epoch {
-		return 0, fmt.Errorf("--end-epoch %d has come already: this is epoch %d", end, state.Epoch)
-	} else if end != 0 {
+	if end := chain.Epoch(f.endEpoch); end > state.Epoch {
 		f.epochs.n = uint32(end - state.Epoch)
+	} else if end != 0 {
+		return 0, fmt.Errorf("--end-epoch %d has come already: this is epoch %d", end, state.Epoch)
 	}
 	epochs, err := f.epochs.resolve(s, state.MaxEpochsAhead, "epochs")
 	if epochs > state.MaxEpochsAhead {
