@@ -7,33 +7,34 @@ import (
 	"github.com/walrusd/walrusd/internal/failpoint"
 )
 
-// adopt indexes extents that were found in a file, sets their blobs aside, and
-// notes that the index has heard of those pieces.
-func (s *Store) adopt(id fileID, entries []entry, heard pieces) error {
+// adopt indexes extents that were found in a payload file, sets their blobs aside, and adds known
+// to the pieces of that file which the index knows.
+func (s *Store) adopt(id fileID, entries []entry, known pieces) error {
 	if s.life.Err() != nil {
 		return ErrClosed
 	}
 	if err := failpoint.Hit(s.dir, failAdopt); err != nil {
 		return err
 	}
-	var rivals []extent
+	var duplicates []extent
 	adopted := 0
 	err := s.update(func(t *Tx) error {
 		for _, e := range entries {
 			e.file = id
-			if !t.wants(e) {
+			if !t.shouldAdopt(e) {
 				continue
 			}
 			adopted++
-			if t.takeIn(e) {
-				rivals = append(rivals, e.extent)
+			if t.insertAdopted(e) {
+				duplicates = append(duplicates, e.extent)
 			}
-			// A node that is yet to start looks at all that is set aside anyway.
+			// During Open no new task is needed: a starting node looks at every blob that is set
+			// aside.
 			if _, queued := t.task(e.id); queued || s.running {
 				t.queueNow(e.id)
 			}
 		}
-		t.changeFile(id, func(f *fileRecord) { f.heard = f.heard.with(heard...) })
+		t.changeFile(id, func(f *fileRecord) { f.known = f.known.with(known...) })
 		return nil
 	})
 	if err != nil || adopted == 0 {
@@ -41,15 +42,16 @@ func (s *Store) adopt(id fileID, entries []entry, heard pieces) error {
 	}
 	log.Infow("took in stored data that the index did not know", "file", s.path(id), "extents", adopted)
 	defer signal(s.damage)
-	if len(rivals) == 0 {
+	if len(duplicates) == 0 {
 		return nil
 	}
-	defer signal(s.troubled)
-	return s.choose(rivals)
+	defer signal(s.wakeRetry)
+	return s.resolveDuplicates(duplicates)
 }
 
-// wants reports whether an extent that was found is new to the index, and of use.
-func (t *Tx) wants(e entry) bool {
+// shouldAdopt reports whether an extent that was found is new to the index and has live shards. It
+// refuses the extents of a blob that the index has as invalid, or with another size.
+func (t *Tx) shouldAdopt(e entry) bool {
 	if b, known := t.blob(e.id); known && (b.Invalid != nil || b.Size != e.blobSize) {
 		return false
 	}
@@ -57,10 +59,9 @@ func (t *Tx) wants(e entry) bool {
 	return !indexed && !e.live.Empty()
 }
 
-// takeIn indexes an extent that was found, and reports whether another one has
-// some of its shards. Neither is believed then until it has been read: those
-// shards are unreadable in both.
-func (t *Tx) takeIn(e entry) (rivalled bool) {
+// insertAdopted indexes an extent that was found, and reports whether another extent has some of
+// its shards. Those shards are marked unreadable in both, until a read shows which copy is good.
+func (t *Tx) insertAdopted(e entry) (duplicate bool) {
 	t.kv.Fail(t.PutRef(e.id, e.blobSize, Ref{End: UnknownEnd}))
 	for _, other := range t.extents(e.id, byte(e.kind)) {
 		both := other.live.Intersect(e.live)
@@ -72,14 +73,14 @@ func (t *Tx) takeIn(e entry) (rivalled bool) {
 	return !e.unreadable.Empty()
 }
 
-// choose reads the extents that rival those given. Of each shard, the first copy
-// that passes is held, and replaces the others. Larger metadata goes first, since
-// it serves more shards, and then the newer copy.
-func (s *Store) choose(rivals []extent) error {
+// resolveDuplicates reads all extents with the blob and kind of one of those given. Of each shard,
+// the first copy that passes its checksums is held, and the others are dropped. Larger metadata is
+// tried first, since it serves more shards, and then the newer copy.
+func (s *Store) resolveDuplicates(duplicates []extent) error {
 	var extents []extent
 	err := s.view(func(t *Tx) error {
 		seen := map[extent]bool{}
-		for _, e := range rivals {
+		for _, e := range duplicates {
 			if group := (extent{id: e.id, kind: e.kind}); !seen[group] {
 				seen[group] = true
 				extents = append(extents, t.extents(e.id, byte(e.kind))...)
@@ -100,5 +101,5 @@ func (s *Store) choose(rivals []extent) error {
 		}
 	}
 	f.close()
-	return cmp.Or(s.record(f.findings), err)
+	return cmp.Or(s.recordFindings(f.findings), err)
 }

@@ -13,7 +13,7 @@ type EventID struct {
 	Sequence    uint64
 }
 
-// Blob is a blob that has at least one ref, or that was marked invalid.
+// Blob is a blob that has at least one registration, is set aside, or was marked invalid.
 type Blob struct {
 	ID   codec.BlobID
 	Size int64
@@ -28,6 +28,18 @@ type Blob struct {
 // caller's to keep.
 type Tx struct {
 	kv *kv.Tx
+}
+
+// lookUp returns the parsed value of a key, and whether there is one. A value that does not parse
+// fails the transaction.
+func lookUp[T any](tx *kv.Tx, table kv.Table, key []byte, parse func([]byte) (T, error)) (parsed T, ok bool) {
+	value := tx.Get(table, key)
+	if value == nil {
+		return parsed, false
+	}
+	parsed, err := parse(value)
+	tx.Fail(err)
+	return parsed, err == nil
 }
 
 // Value returns what SetValue stored under key, or nil.
@@ -49,7 +61,7 @@ func (t *Tx) totals() totals {
 	return sums
 }
 
-// count adds to the totals.
+// count adds d to the stored totals.
 func (t *Tx) count(d totals) {
 	s := t.totals()
 	s = totals{s.blobs + d.blobs, s.tasks + d.tasks, s.live + d.live, s.size + d.size, s.lastFile + d.lastFile, s.unreadable + d.unreadable}
@@ -63,16 +75,10 @@ func (t *Tx) Blob(id codec.BlobID) (Blob, bool, error) {
 }
 
 func (t *Tx) blob(id codec.BlobID) (Blob, bool) {
-	value := t.kv.Get(tableBlobs, blobKey(id, tagBlob))
-	if value == nil {
-		return Blob{}, false
-	}
-	b, err := parseBlob(id, value)
-	t.kv.Fail(err)
-	return b, err == nil
+	return lookUp(t.kv, tableBlobs, blobKey(id, tagBlob), func(value []byte) (Blob, error) { return parseBlob(id, value) })
 }
 
-// validBlob is blob for those that are not marked invalid.
+// validBlob is like blob, but reports false for a blob that is marked invalid.
 func (t *Tx) validBlob(id codec.BlobID) (Blob, bool) {
 	b, ok := t.blob(id)
 	return b, ok && b.Invalid == nil
@@ -80,8 +86,8 @@ func (t *Tx) validBlob(id codec.BlobID) (Blob, bool) {
 
 func (t *Tx) putBlob(b Blob) { t.kv.Put(tableBlobs, blobKey(b.ID, tagBlob), b.encode()) }
 
-// Blobs returns up to limit blobs, invalid ones included, in ascending order of
-// ID. They follow after, or start at the first if it is nil.
+// Blobs returns up to limit blobs, invalid ones included, in ascending order of ID. It starts with
+// the first ID above after or, if after is nil, with the lowest.
 func (t *Tx) Blobs(after *codec.BlobID, limit int) ([]Blob, error) {
 	var blobs []Blob
 	var from []byte
@@ -104,18 +110,18 @@ func (t *Tx) Blobs(after *codec.BlobID, limit int) ([]Blob, error) {
 	return blobs, nil
 }
 
-// Invalidate marks a blob invalid for ever, known or not, and drops its refs,
-// slivers, metadata and task. The first event stays.
+// Invalidate marks a blob invalid for ever, whether or not it is known, and drops its
+// registrations, slivers, metadata and task. A blob that is invalid already keeps its first event.
 func (t *Tx) Invalidate(id codec.BlobID, event EventID) error {
 	b, known := t.blob(id)
 	if b.Invalid != nil {
 		return t.kv.Err()
 	}
 	if known {
-		for _, r := range t.refs(id) {
-			t.unlinkRef(id, r)
+		for _, r := range t.registrations(id) {
+			t.removeRegistration(id, r)
 		}
-		t.forget(id)
+		t.deleteBlob(id)
 	}
 	b.ID, b.Invalid = id, &event
 	t.putBlob(b)
@@ -131,10 +137,10 @@ func (t *Tx) SetDisproved(id codec.BlobID) error {
 	return t.kv.Err()
 }
 
-// forget removes a valid blob that has no refs left.
-func (t *Tx) forget(id codec.BlobID) {
-	t.dropData(id)
-	t.deleteTask(id)
+// deleteBlob removes a valid blob that has no registration left, with its data and its task.
+func (t *Tx) deleteBlob(id codec.BlobID) {
+	t.kv.Fail(t.DropData(id))
+	t.kv.Fail(t.DeleteTask(id))
 	t.kv.Delete(tableBlobs, blobKey(id, tagBlob))
 	t.count(totals{blobs: -1})
 }

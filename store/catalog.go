@@ -22,8 +22,8 @@ import (
 
 // The tables of a catalog.
 const (
-	tableFinds    kv.Table = "finds"    // blob shards size kind source offset → the rest of a find
-	tableOutcomes kv.Table = "outcomes" // blob → why it was not given, or nothing if it was
+	tableExtents  kv.Table = "extents"  // root page, sliver size, shards written
+	tableOutcomes kv.Table = "outcomes" // why it was not salvaged, or nothing if it was
 )
 
 // catalog is Salvage's list of the extents in some directories, by blob. It is on
@@ -31,11 +31,11 @@ const (
 type catalog struct {
 	db      *kv.DB
 	sources []source
-	numbers map[source]int // the positions in sources
-	pending []find
+	numbers map[source]int  // the index of each in sources
+	pending []sourcedExtent // added, and not yet in db
 
 	seen map[string]stamp // the files as they were last read
-	// gaps is the paths that may hold blobs which the catalog lacks, and why.
+	// gaps has the paths that may hold blobs which the catalog lacks, each with the reason.
 	gaps map[string]error
 }
 
@@ -45,9 +45,10 @@ type source struct {
 	seed payload.Seed
 }
 
-// find is an extent in a source. In a catalog all of its shards count as live, since
-// bytes that pass their checksums are right whether or not their node has dropped them.
-type find struct {
+// sourcedExtent is an extent with all that it takes to read it without an index. In a catalog all
+// its shards count as live: bytes that pass their checksums are right even if their node dropped
+// them.
+type sourcedExtent struct {
 	entry
 	source
 	shards int
@@ -59,13 +60,13 @@ func openCatalog(path string) (*catalog, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := db.Update(func(tx *kv.Tx) error { tx.Create(tableFinds); tx.Create(tableOutcomes); return nil }); err != nil {
+	if err := db.Update(func(tx *kv.Tx) error { tx.Create(tableExtents); tx.Create(tableOutcomes); return nil }); err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
 	return &catalog{db: db, numbers: map[source]int{}, seen: map[string]stamp{}, gaps: map[string]error{}}, nil
 }
 
-func (c *catalog) add(f find) error {
+func (c *catalog) add(f sourcedExtent) error {
 	if c.pending = append(c.pending, f); len(c.pending) < 8*maxListed {
 		return nil
 	}
@@ -74,8 +75,8 @@ func (c *catalog) add(f find) error {
 
 func (c *catalog) flush() error {
 	defer func() { c.pending = c.pending[:0] }()
-	// bbolt moves all of a leaf for each key that does not go to its end.
-	slices.SortStableFunc(c.pending, func(a, b find) int { return bytes.Compare(a.id[:], b.id[:]) })
+	// Sorted keys are faster to insert: bbolt shifts a whole leaf for a key that is not its last.
+	slices.SortStableFunc(c.pending, func(a, b sourcedExtent) int { return bytes.Compare(a.id[:], b.id[:]) })
 	return c.db.Update(func(tx *kv.Tx) error {
 		for _, f := range c.pending {
 			number, ok := c.numbers[f.source]
@@ -87,20 +88,20 @@ func (c *catalog) flush() error {
 			for _, n := range []int64{int64(f.shards), f.blobSize, int64(f.kind), int64(number), f.at.Offset} {
 				key = binary.BigEndian.AppendUint64(key, uint64(n))
 			}
-			tx.Put(tableFinds, key, record{}.number(int64(f.at.Root)).number(f.unit).shards(f.written))
+			tx.Put(tableExtents, key, record{}.number(int64(f.at.Root)).number(f.unit).shards(f.written))
 		}
 		return nil
 	})
 }
 
-// next returns the finds of the first blob after a key that has not been given,
-// and the key to go on from. There are none at the end.
-func (c *catalog) next(from []byte) (finds []find, after []byte, err error) {
+// next returns the extents of the first blob from a key on that has not been salvaged yet, and the
+// key to continue from. At the end of the catalog it returns no extents.
+func (c *catalog) next(from []byte) (extents []sourcedExtent, after []byte, err error) {
 	err = c.db.View(func(tx *kv.Tx) error {
-		for key, value := range tx.ScanFrom(tableFinds, nil, from) {
+		for key, value := range tx.ScanFrom(tableExtents, nil, from) {
 			k, v := parser{rest: key}, parser{rest: value}
-			var f find
-			if f.id = k.id(); len(finds) > 0 && f.id != finds[0].id {
+			var f sourcedExtent
+			if f.id = k.id(); len(extents) > 0 && f.id != extents[0].id {
 				break
 			}
 			if outcome := tx.Get(tableOutcomes, f.id[:]); outcome != nil && len(outcome) == 0 {
@@ -110,15 +111,15 @@ func (c *catalog) next(from []byte) (finds []find, after []byte, err error) {
 			f.source, f.at.Offset = c.sources[k.fixed64()], int64(k.fixed64())
 			f.at.Root, f.unit, f.written = v.uvarint(), v.number(maxNumber), v.shards()
 			f.live = f.written
-			finds, after = append(finds, f), append(f.id[:], 0xff)
+			extents, after = append(extents, f), append(f.id[:], 0xff)
 		}
 		return nil
 	})
-	return finds, after, err
+	return extents, after, err
 }
 
-// read adds what is in the directories, and reports whether anything in them has
-// changed since the last call.
+// read adds the extents in the directories, and reports whether any file has changed since the last
+// call.
 func (c *catalog) read(ctx context.Context, dirs []string) (changed bool, err error) {
 	fresh := func(path string) bool {
 		before, ok := c.seen[path]
@@ -136,12 +137,12 @@ func (c *catalog) read(ctx context.Context, dirs []string) (changed bool, err er
 		if delete(c.gaps, dir); err != nil {
 			c.gaps[dir] = err
 		}
-		homes := map[string]bool{dir: true} // the folders that may have an index
+		dataDirs := map[string]bool{dir: true} // the folders that may have an index
 		for _, id := range slices.Sorted(maps.Keys(files)) {
 			slices.Sort(files[id])
 			files[id] = slices.Compact(files[id])
 			for _, path := range files[id] {
-				homes[filepath.Dir(filepath.Dir(path))] = true
+				dataDirs[filepath.Dir(filepath.Dir(path))] = true
 				if fresh(path) {
 					if err := cmp.Or(ctx.Err(), c.readFile(path)); err != nil {
 						return changed, err
@@ -149,11 +150,11 @@ func (c *catalog) read(ctx context.Context, dirs []string) (changed bool, err er
 				}
 			}
 		}
-		for _, home := range slices.Sorted(maps.Keys(homes)) {
-			entries, _ := os.ReadDir(home) // no index is needed
+		for _, dataDir := range slices.Sorted(maps.Keys(dataDirs)) {
+			entries, _ := os.ReadDir(dataDir) // salvage can do without an index
 			for _, entry := range entries {
 				name := entry.Name()
-				if path := filepath.Join(home, name); strings.HasPrefix(name, "index") && strings.HasSuffix(name, ".db") && fresh(path) {
+				if path := filepath.Join(dataDir, name); strings.HasPrefix(name, "index") && strings.HasSuffix(name, ".db") && fresh(path) {
 					if err := c.readIndex(ctx, path, files); err != nil {
 						return changed, err
 					}
@@ -172,7 +173,7 @@ func (c *catalog) readFile(path string) error {
 	found, gap := f.identify()
 	add := func(entries []entry) (err error) {
 		for _, e := range entries {
-			err = cmp.Or(err, c.add(find{e, source{path, found.seed}, found.shards}))
+			err = cmp.Or(err, c.add(sourcedExtent{e, source{path, found.seed}, found.shards}))
 		}
 		return err
 	}
@@ -184,7 +185,7 @@ func (c *catalog) readFile(path string) error {
 	case errors.Is(gap, errNoDescription):
 		gap = errors.New("it is damaged, or of format 1, which needs the index.db of its data directory")
 	case gap != nil:
-	case found.bare:
+	case found.version1:
 		var toc *contents
 		if toc, gap = readContents(path); toc != nil {
 			if !toc.complete || stampOf(path).size > toc.fileSize {
@@ -195,31 +196,31 @@ func (c *catalog) readFile(path string) error {
 			}
 		}
 	default:
-		var heard pieces
+		var intact pieces
 		for run, entries := range f.described(found.seed, nil) {
-			heard = heard.with(run)
+			intact = intact.with(run)
 			if err := add(entries); err != nil {
 				return err
 			}
 		}
-		if gap = f.trouble; f.Short() {
+		if gap = f.readErr; f.Short() {
 			gap = errors.New("it is cut short")
-		} else if len(heard) != 1 || heard[0].first != 0 || f.exceeds(heard) {
+		} else if len(intact) != 1 || intact[0].first != 0 || f.hasRunOutside(intact) {
 			gap = cmp.Or(gap, errors.New("part of it is damaged"))
 		}
 	}
 	if gap != nil {
-		c.gaps[path] = plain(gap)
+		c.gaps[path] = notIndexDamage(gap)
 	}
 	return nil
 }
 
-// readIndex adds what can be read of an index. That is all that describes version
-// 1 files, and it names the blobs of files that are missing or damaged.
-func (c *catalog) readIndex(ctx context.Context, path string, files listing) error {
+// readIndex adds the extents that can be read of an index. An index is the only description of a
+// version 1 file without a table of contents, and it names the blobs of missing or damaged files.
+func (c *catalog) readIndex(ctx context.Context, path string, files filePaths) error {
 	file, err := os.Open(path)
 	if err != nil {
-		return nil //nolint:nilerr // the files that needed it are gaps
+		return nil //nolint:nilerr // readFile has put the files that need this index in gaps
 	}
 	defer file.Close()
 	index, err := kv.Peek(file)
@@ -236,10 +237,10 @@ func (c *catalog) readIndex(ctx context.Context, path string, files listing) err
 	}
 	salted := func(id fileID) payload.Seed { return payload.SaltedSeed(meta[string(keySalt)], uint64(id)) }
 	records, damage := readFileRecords(index, salted)
-	home, current := filepath.Dir(path), filepath.Base(path) == indexName
+	dataDir, current := filepath.Dir(path), filepath.Base(path) == indexName
 	paths := func(id fileID) []string {
 		return slices.DeleteFunc(slices.Clone(files[id]), func(path string) bool {
-			rel, err := filepath.Rel(home, path)
+			rel, err := filepath.Rel(dataDir, path)
 			return err != nil || !filepath.IsLocal(rel)
 		})
 	}
@@ -260,15 +261,15 @@ func (c *catalog) readIndex(ctx context.Context, path string, files listing) err
 		if err != nil || e.id != blob.ID || !(entry{e, blob.Size}).fits(network.shards) {
 			return boltfile.Damagedf("an extent has no blob")
 		}
-		seed, places := salted(e.file), paths(e.file)
+		seed, movedPaths := salted(e.file), paths(e.file)
 		if f, ok := records[e.file]; ok {
 			seed = f.seed
 		}
-		if len(places) == 0 && current {
-			places = []string{filepath.Join(home, payloadName, e.file.name())}
+		if len(movedPaths) == 0 && current {
+			movedPaths = []string{filepath.Join(dataDir, payloadName, e.file.name())}
 		}
-		for _, path := range places {
-			failure = cmp.Or(failure, c.add(find{entry{e, blob.Size}, source{path, seed}, network.shards}))
+		for _, path := range movedPaths {
+			failure = cmp.Or(failure, c.add(sourcedExtent{entry{e, blob.Size}, source{path, seed}, network.shards}))
 		}
 		return nil
 	})
@@ -278,15 +279,15 @@ func (c *catalog) readIndex(ctx context.Context, path string, files listing) err
 	for id, f := range records {
 		for _, path := range paths(id) {
 			if current && stampOf(path).size <= f.size {
-				delete(c.gaps, path) // whatever is lost in it is known by name
+				delete(c.gaps, path) // the index names every blob in this file
 			}
 		}
 	}
 	return nil
 }
 
-// settle records what has become of blobs: nil for one that was given.
-func (c *catalog) settle(outcomes map[codec.BlobID]error) error {
+// putOutcomes records why each blob was not salvaged, or nil if it was, and clears the map.
+func (c *catalog) putOutcomes(outcomes map[codec.BlobID]error) error {
 	defer clear(outcomes)
 	return c.db.Update(func(tx *kv.Tx) error {
 		for id, why := range outcomes {
@@ -300,7 +301,7 @@ func (c *catalog) settle(outcomes map[codec.BlobID]error) error {
 	})
 }
 
-// failures calls visit for each blob that was not given.
+// failures calls visit for each blob that was not salvaged.
 func (c *catalog) failures(visit func(codec.BlobID, error)) error {
 	return c.db.View(func(tx *kv.Tx) error {
 		for id, why := range tx.Scan(tableOutcomes, nil) {

@@ -11,16 +11,15 @@ import (
 	"github.com/walrusd/walrusd/store/internal/kv"
 )
 
-// Check verifies that the tables of the index agree with each other and that
-// every byte held is intact. It adopts files that have appeared, repairs nothing,
-// reads everything, and
-// needs memory for each blob: it is meant for tests. Damage that the store has
-// not come across yet is an error.
+// Check verifies that the tables of the index agree with each other and that every byte held is
+// intact. Damage that the store has not come across yet is an error. Check adopts files that have
+// appeared, but repairs nothing. It reads everything and needs memory for each blob: it is for
+// tests.
 func (s *Store) Check() error {
 	return s.call(func() error {
-		s.reclaiming.Lock() // keeps the snapshot's files in place
+		s.reclaiming.Lock() // no file may be deleted while it is checked
 		defer s.reclaiming.Unlock()
-		if _, err := s.survey(); err != nil {
+		if _, err := s.reconcileFolder(); err != nil {
 			return err
 		}
 		if err := s.update(func(t *Tx) error { t.kv.Check(); return nil }); err != nil {
@@ -56,7 +55,8 @@ func (s *Store) Check() error {
 	})
 }
 
-// checker works out from the primary records what the rest must say.
+// checker computes from the records of blobs, pools and files what the derived tables and totals
+// must hold.
 type checker struct {
 	*Tx
 	sums    totals
@@ -93,15 +93,15 @@ func (c *checker) blobs() {
 
 func (c *checker) oneBlob(id codec.BlobID) {
 	_, valid := c.validBlob(id)
-	refs, extents := c.refs(id), c.extents(id)
+	registrations, extents := c.registrations(id), c.extents(id)
 	task, queued := c.task(id)
 	if valid {
 		c.sums.blobs++
 	}
-	if valid != (len(refs) > 0) || !valid && (queued || len(extents) > 0) {
-		c.faultf("blob %s: valid %t, queued %t, with %d refs and %d extents", id, valid, queued, len(refs), len(extents))
+	if valid != (len(registrations) > 0) || !valid && (queued || len(extents) > 0) {
+		c.faultf("blob %s: valid %t, queued %t, with %d registrations and %d extents", id, valid, queued, len(registrations), len(extents))
 	}
-	for _, r := range refs {
+	for _, r := range registrations {
 		table, key := r.expiryKey(id)
 		c.expect(table, key, nil)
 		if _, ok := c.poolEnd(r.Pool); r.pooled() && !ok {
@@ -119,10 +119,10 @@ func (c *checker) oneBlob(id codec.BlobID) {
 		}
 		held[e.kind], live[e.kind] = held[e.kind].Union(e.held()), live[e.kind].Union(e.live)
 		c.live[e.file] += e.bytes(e.live)
-		c.expect(tableContents, e.position(), e.listing())
+		c.expect(tableLocations, e.locationKey(), e.locationValue())
 		if !e.unreadable.Empty() {
 			c.sums.unreadable += e.bytes(e.unreadable)
-			c.expect(tableUnreadable, e.position(), e.listing())
+			c.expect(tableUnreadable, e.locationKey(), e.locationValue())
 		}
 	}
 	c.all = append(c.all, extents...)
@@ -137,14 +137,15 @@ func (c *checker) pools() {
 	}
 }
 
-func (c *checker) files(s *Store, present listing) {
+func (c *checker) files(s *Store, present filePaths) {
 	recorded, unsettled := c.totals(), c.fileIDs(tableUnsettled)
 	for _, id := range c.fileIDs(tableFiles) {
 		f, _ := c.file(id)
 		if f.live != c.live[id] || f.dead() < 0 || id > recorded.lastFile {
 			c.faultf("%s is recorded as %+v, and its extents have %d bytes", id.name(), f, c.live[id])
 		}
-		// Damage may have cut a file short, but nothing makes a settled one grow.
+		// Damage may have cut a file short, but only an unsettled file may be larger than its
+		// record.
 		if size := stampOf(s.path(id)).size; size > f.size && !slices.Contains(unsettled, id) && s.leftAlone[s.path(id)].size != size {
 			c.faultf("%s is recorded with %d bytes and has %d", id.name(), f.size, size)
 		}
@@ -167,7 +168,7 @@ func (c *checker) files(s *Store, present listing) {
 }
 
 func (c *checker) derivedTables() {
-	for _, table := range []kv.Table{tableExpiry, tablePoolRefs, tablePoolExpiry, tableQueue, tableContents, tableUnreadable, tableSparse} {
+	for _, table := range []kv.Table{tableExpiry, tablePoolRegistrations, tablePoolExpiry, tableQueue, tableLocations, tableUnreadable, tableSparse} {
 		want := c.derived[table]
 		for key, value := range c.kv.Scan(table, nil) {
 			if v, ok := want[string(key)]; !ok || v != string(value) {

@@ -144,7 +144,7 @@ func TestFailedHollowingLosesNothing(t *testing.T) {
 	kept, dead := newBlob(0, 10_000), newBlob(1, 300_000)
 	r.put(kept, dead)
 	must(t, r.Update(dead.unregister))
-	image, reached := failOnce(t, r, failPayloadHollow)
+	image, reached := failOnce(t, r, failPayloadPunch)
 	// Until the ballast is back there is no room to compact.
 	r.ballast.drop()
 	makeRoom := failpoint.Arm(r.dir, failBallast, func() error { return errInjected })

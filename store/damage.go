@@ -10,17 +10,16 @@ import (
 // and this copy may be the last. So they stay in the index, marked unreadable,
 // until a read succeeds, a replacement is on disk, or the node drops them.
 
-// finding is slivers of an extent whose read contradicts the index: held ones
-// that failed, or unreadable ones that passed.
+// finding is a read result that contradicts the index: held slivers of an extent failed, or
+// unreadable ones passed.
 type finding struct {
 	extent extent
 	shards codec.ShardSet
 	cause  error // nil if they passed
 }
 
-// Damage is signalled after slivers or metadata have become unreadable, or
-// readable again, and their blobs' tasks are due. Signals that nobody has taken
-// merge.
+// Damage returns a channel that is signalled after slivers or metadata have become unreadable, or
+// readable again, and their blobs' tasks have been made due. It buffers one signal.
 func (s *Store) Damage() <-chan struct{} { return s.damage }
 
 func signal(c chan<- struct{}) {
@@ -30,9 +29,9 @@ func signal(c chan<- struct{}) {
 	}
 }
 
-// record commits those findings that the index still contradicts, and queues
-// their blobs. The others were deleted, moved or recorded during the read.
-func (s *Store) record(findings []finding) error {
+// recordFindings marks slivers unreadable or readable again, and queues their blobs for healing. It
+// skips the slivers that were dropped, moved or marked by someone else during the read.
+func (s *Store) recordFindings(findings []finding) error {
 	if len(findings) == 0 {
 		return nil
 	}
@@ -74,7 +73,7 @@ func (s *Store) record(findings []finding) error {
 		s.damaged.Add(slivers)
 		log.Warnw("cannot read stored data; it is kept and tried again, and the node heals it meanwhile. Check the disk",
 			"file", s.path(first.extent.file), "blob", first.extent.id, "extents", len(failed), "slivers", slivers, "err", first.cause)
-		signal(s.troubled)
+		signal(s.wakeRetry)
 	}
 	if len(passed) > 0 {
 		first := passed[0].extent
@@ -93,7 +92,7 @@ func countSlivers(findings []finding) (n int64) {
 	return n
 }
 
-// queueNow makes a blob's task due, and keeps the rest of it.
+// queueNow makes a blob's task due now, creating it if need be. The task's other fields stay.
 func (t *Tx) queueNow(id codec.BlobID) {
 	task, _ := t.task(id)
 	task.ID, task.Due = id, time.Now()

@@ -13,24 +13,24 @@ import (
 	"github.com/walrusd/walrusd/store/internal/payload"
 )
 
-// label says whose a payload file is.
+// label names the node and the network that a payload file belongs to.
 type label struct {
 	owner string
 	binding
 }
 
-// entry is an extent, with what the index would otherwise say of its blob.
+// entry is an extent with the size of its blob, as a note records it.
 type entry struct {
 	extent
 	blobSize int64
 }
 
-// description is the text of a payload.Note. In a run, its entries have no root,
+// description is the text of a payload.Note. In the note of a run, the entries have no root page,
 // and their offsets count from the end of the note.
 type description struct {
 	label
-	// fileSize is 0 in a run. In a table of contents, it is the size up to which
-	// the index knew the file.
+	// fileSize is 0 in the note of a run. In a table of contents it is the size that the index had
+	// recorded for the payload file, and so says how much of the file is described.
 	fileSize int64
 	entries  []entry
 }
@@ -71,7 +71,7 @@ func parseDescription(text []byte) (d description, err error) {
 // fits reports whether the entry could be part of a blob on that many shards.
 func (e entry) fits(shards int) bool {
 	if e.kind == kindMetadata {
-		return e.unit > 0 && e.unit <= maxMetadata && e.written == whole
+		return e.unit > 0 && e.unit <= maxMetadata && e.written == metadataShards
 	}
 	layout, err := codec.NewLayout(shards, e.blobSize)
 	return err == nil && e.unit == int64(layout.SliverSize(codec.Axis(e.kind))) && e.written.Minus(codec.ShardRange(0, shards)).Empty()
@@ -94,54 +94,54 @@ type scan struct {
 	*payload.Reader
 	path string
 	runs []payload.Run
-	// trouble is a failed read that may have hidden runs.
-	trouble error
+	// readErr is a read that failed while runs was listed, so that runs may be incomplete.
+	readErr error
 }
 
 // openScan lists a file's runs. The caller closes the result.
 func openScan(path string) *scan {
 	f := &scan{Reader: payload.Open(path, 0), path: path}
-	f.runs, f.trouble = f.Runs()
+	f.runs, f.readErr = f.Runs()
 	return f
 }
 
-// identity is what a payload file says of itself as a whole.
-type identity struct {
+// fileIdentity is what a payload file's notes say of the file as a whole.
+type fileIdentity struct {
 	label
 	seed payload.Seed
-	// bare says that the file is of version 1, and described by a table of contents.
-	bare bool
+	// version1 says that the runs have no notes, and that the identity is from a table of contents.
+	version1 bool
 }
 
-// identify fails with errNoDescription for a file that says nothing of itself.
-func (f *scan) identify() (identity, error) {
+// identify returns the file's identity. It fails with errNoDescription if no note is intact.
+func (f *scan) identify() (fileIdentity, error) {
 	notes, err := payload.ReadContents(contentsPath(f.path))
 	if len(notes) > 0 && f.Matches(f.runs, notes[0].Seed) {
 		d, err := parseDescription(notes[0].Text)
-		return identity{d.label, notes[0].Seed, true}, err
+		return fileIdentity{d.label, notes[0].Seed, true}, err
 	}
 	for i, run := range f.runs {
 		if note, ok := f.Note(run, func(seed payload.Seed) bool { return f.Matches(f.runs[i:], seed) }); ok {
 			d, err := parseDescription(note.Text)
-			return identity{d.label, note.Seed, false}, err
+			return fileIdentity{d.label, note.Seed, false}, err
 		}
 	}
 	if errors.Is(err, fs.ErrNotExist) {
 		err = nil
 	}
-	return identity{}, cmp.Or(f.trouble, err, errNoDescription)
+	return fileIdentity{}, cmp.Or(f.readErr, err, errNoDescription)
 }
 
 // blank reports whether the file was created and never written.
 func (f *scan) blank() bool { return len(f.runs) == 0 && stampOf(f.path).size <= 4*boltfile.PageSize }
 
-// exceeds reports whether the file has a run outside those pieces.
-func (f *scan) exceeds(p pieces) bool {
+// hasRunOutside reports whether one of the file's runs starts outside the pieces p.
+func (f *scan) hasRunOutside(p pieces) bool {
 	return slices.ContainsFunc(f.runs, func(run payload.Run) bool { return !p.has(run.First) })
 }
 
-// is reports whether this is the file with that seed.
-func (f *scan) is(seed payload.Seed) bool {
+// hasSeed reports whether the file was written with that seed, which is what identifies a file.
+func (f *scan) hasSeed(seed payload.Seed) bool {
 	if len(f.runs) == 0 {
 		return false
 	}
@@ -149,11 +149,11 @@ func (f *scan) is(seed payload.Seed) bool {
 	return noted || f.Matches(f.runs, seed)
 }
 
-// described yields the pieces and the extents of each run that has an intact
-// description, but for those that start in known.
-func (f *scan) described(seed payload.Seed, known pieces) iter.Seq2[stretch, []entry] {
-	return func(yield func(stretch, []entry) bool) {
-		var last stretch // a run that has lost a branch is listed in parts
+// described yields the pieces and the extents of each run that has an intact note. It skips the
+// runs that start in known.
+func (f *scan) described(seed payload.Seed, known pieces) iter.Seq2[pieceRange, []entry] {
+	return func(yield func(pieceRange, []entry) bool) {
+		var last pieceRange // f.runs lists a run whose branch page is lost several times
 		for _, run := range f.runs {
 			if known.has(run.First) || last.has(run.First) {
 				continue
@@ -169,7 +169,7 @@ func (f *scan) described(seed payload.Seed, known pieces) iter.Seq2[stretch, []e
 			for i := range d.entries {
 				d.entries[i].at = note.Data(run).Plus(d.entries[i].at.Offset)
 			}
-			if last = (stretch{note.First, note.First + note.Count}); !yield(last, d.entries) {
+			if last = (pieceRange{note.First, note.First + note.Count}); !yield(last, d.entries) {
 				return
 			}
 		}

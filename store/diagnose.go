@@ -18,65 +18,65 @@ import (
 // maxVerified is the size up to which Open reads all of an index.
 const maxVerified = 16 << 20
 
-// diagnosis is what a look at a closed data directory shows.
+// diagnosis is the state of a data directory that no Store has open. examine fills it in.
 type diagnosis struct {
 	dir string
-	// owner is whose the directory must be, or nil for anyone's.
+	// owner is the peer ID that the directory must belong to, or nil to accept any.
 	owner *string
-	// thorough reads all of an index of any size.
+	// thorough asks to read the whole index even if it is larger than maxVerified.
 	thorough bool
 
 	indexed bool // there is an index with tables
 	binding      // from the index or, failing that, from the payload
-	files   listing
-	// records is the index's files, if all of them could be read.
+	files   filePaths
+	// records has the index's record of each payload file, or is nil if any could not be read.
 	records map[fileID]fileRecord
-	// flaw is damage with which the index can still be opened.
-	flaw error
+	// minorDamage is damage to the index that does not keep it from being opened.
+	minorDamage error
 	// rebuild is why the index has to be made anew, or nil.
 	rebuild error
 }
 
-// examine changes nothing. It fails if the directory cannot be opened, not even
-// with a new index.
+// examine reads the directory and changes nothing. It fails if the directory cannot be opened, not
+// even with a rebuilt index.
 func (d *diagnosis) examine() (err error) {
 	damage := kv.Inspect(filepath.Join(d.dir, indexName), d.readIndex)
 	if damage != nil && !errors.Is(damage, boltfile.ErrDamaged) {
 		return damage
 	}
 	if _, err := os.Lstat(filepath.Join(d.dir, rebuildName)); err == nil && d.indexed {
-		d.flaw = cmp.Or(d.flaw, boltfile.Damagedf("an earlier run has met damage in it"))
+		d.minorDamage = cmp.Or(d.minorDamage, boltfile.Damagedf("an earlier run has met damage in it"))
 	}
 	if d.files, err = listFiles(d.dir); err != nil && (damage != nil || !d.indexed) {
 		return err
 	}
 	switch {
-	case damage == nil && d.flaw != nil:
-		// An index that is mostly sound is better than one that would lack files.
+	case damage == nil && d.minorDamage != nil:
+		// Keep a slightly damaged index as long as a rebuilt one would lack some payload files.
 		if err != nil || !d.describesAll() {
-			d.flaw = fmt.Errorf("%s is %w. It is used as it is until all payload files are there and those of format 1 have their tables of contents; "+
-				"the start after that rebuilds it, and so does one that finds it renamed", filepath.Join(d.dir, indexName), plain(d.flaw))
+			d.minorDamage = fmt.Errorf("%s is %w. It is used as it is until all payload files are there and those of format 1 have their tables of contents; "+
+				"the start after that rebuilds it, and so does one that finds it renamed", filepath.Join(d.dir, indexName), notIndexDamage(d.minorDamage))
 			return nil
 		}
-		damage = d.flaw
+		damage = d.minorDamage
 	case damage == nil && !d.indexed && len(d.files) > 0:
 		damage = errors.New("missing or empty")
 	case damage == nil:
 		return nil
 	}
-	d.rebuild = fmt.Errorf("%s is %w", filepath.Join(d.dir, indexName), plain(damage))
+	d.rebuild = fmt.Errorf("%s is %w", filepath.Join(d.dir, indexName), notIndexDamage(damage))
 	if len(d.files) == 0 && d.records != nil && d.describesAll() {
-		return nil // there is nothing to find
+		return nil // the store holds no bytes, so an empty index loses none
 	}
 	return d.readLabels()
 }
 
-// describesAll reports whether the payload folder can stand in for the index. A
-// described file that is missing is adopted when it is back, so long as one is
-// there to name the network.
+// describesAll reports whether an index rebuilt from the payload folder would lose nothing. A
+// missing file that has notes is no obstacle, since it is adopted when it returns, as long as some
+// other file is there to name the network.
 func (d *diagnosis) describesAll() bool {
 	for _, f := range d.records {
-		if f.live > 0 && (f.bare || len(d.files) == 0) {
+		if f.live > 0 && (f.needsContents || len(d.files) == 0) {
 			return false
 		}
 	}
@@ -106,7 +106,7 @@ func (d *diagnosis) readIndex(f *kv.File) error {
 			continue
 		}
 		if err := f.Scan(table, func(_, _ []byte) error { return nil }); errors.Is(err, boltfile.ErrDamaged) {
-			d.flaw = err
+			d.minorDamage = err
 		} else if err != nil {
 			return err
 		}
@@ -134,13 +134,13 @@ func readFileRecords(f *kv.File, salted func(fileID) payload.Seed) (map[fileID]f
 	})
 }
 
-// readLabels learns from the payload files whose the directory is. Among the
-// owner's networks it takes the one that the index names, or else the one with
+// readLabels sets d.binding from the notes of the payload files, or says why it cannot. If the
+// owner has files of several networks, it takes the one that the index names, or else the one with
 // the most bytes.
 func (d *diagnosis) readLabels() error {
 	sizes := map[label]int64{}
-	var stranger string
-	var trouble error
+	var otherOwner string
+	var readErr error
 	blank := true
 	for _, id := range slices.Sorted(maps.Keys(d.files)) {
 		for _, path := range d.files[id] {
@@ -153,9 +153,9 @@ func (d *diagnosis) readLabels() error {
 				return fmt.Errorf("%s: %w", path, err)
 			case errors.Is(err, errNoDescription):
 			case err != nil:
-				trouble = plain(err)
+				readErr = notIndexDamage(err)
 			case d.owner != nil && found.owner != *d.owner:
-				stranger = found.owner
+				otherOwner = found.owner
 			case d.network == "" || found.binding == d.binding:
 				sizes[found.label] += stampOf(path).size
 			}
@@ -168,10 +168,10 @@ func (d *diagnosis) readLabels() error {
 			return cmp.Or(cmp.Compare(sizes[a], sizes[b]), cmp.Compare(a.network, b.network))
 		}).binding
 		return nil
-	case trouble != nil:
-		return fmt.Errorf("%w, and cannot be rebuilt until the payload files can be read: %w", d.rebuild, trouble)
-	case stranger != "":
-		return wrongOwner(d.dir, stranger, *d.owner)
+	case readErr != nil:
+		return fmt.Errorf("%w, and cannot be rebuilt until the payload files can be read: %w", d.rebuild, readErr)
+	case otherOwner != "":
+		return wrongOwner(d.dir, otherOwner, *d.owner)
 	case blank && !d.indexed && stampOf(filepath.Join(d.dir, indexName)).size == 0:
 		d.rebuild = nil // the files were created, and never written
 		return nil
@@ -204,8 +204,8 @@ func Inspect(dir string) error {
 				ErrDamagedIndex, d.rebuild, filepath.Join(dir, rebuildName))
 		}
 		return fmt.Errorf("%w: %w; the next start rebuilds it from the payload files", ErrDamagedIndex, d.rebuild)
-	case d.flaw != nil:
-		return fmt.Errorf("%w: %w", ErrDamagedIndex, d.flaw)
+	case d.minorDamage != nil:
+		return fmt.Errorf("%w: %w", ErrDamagedIndex, d.minorDamage)
 	}
 	var lacking []string
 	var live int64

@@ -22,20 +22,20 @@ func (k kind) String() string {
 	return codec.Axis(k).String() + " slivers"
 }
 
-// whole is the shard set of a metadata extent, which has a single unit.
-var whole = codec.NewShardSet(0)
+// metadataShards is the shard set of every metadata extent: metadata is stored like a single
+// sliver.
+var metadataShards = codec.NewShardSet(0)
 
-// extent is equal-sized slivers of one blob that lie back to back in a payload
-// file, in ascending shard order. A shard that one extent holds is live in no
-// other of the same blob and kind, and the index has no extent without a live
-// shard.
+// extent is equal-sized slivers of one blob that lie back to back in a payload file, in ascending
+// shard order. A shard that is held (live and readable) in one extent is live in no other of the
+// same blob and kind. An extent with no live shard is removed from the index.
 type extent struct {
 	id      codec.BlobID
 	kind    kind
 	file    fileID
 	at      payload.Address
-	unit    int64 // the size of one sliver
-	written codec.ShardSet
+	unit    int64          // the size of one sliver
+	written codec.ShardSet // the shards whose slivers lie in the file
 	live    codec.ShardSet // the part of written that has not been dropped
 	// unreadable is the part of live whose last read failed.
 	unreadable codec.ShardSet
@@ -45,14 +45,15 @@ func (e extent) held() codec.ShardSet { return e.live.Minus(e.unreadable) }
 
 func (e extent) bytes(shards codec.ShardSet) int64 { return int64(shards.Len()) * e.unit }
 
-// span is slivers that are neighbours both in a source and in a destination.
+// span is slivers that are adjacent both in a source and in a destination, so that one copy moves
+// them.
 type span struct {
-	from, to int64 // the rank of the first one in each
+	from, to int64 // how many slivers come before them in the source, and in the destination
 	shards   []codec.ShardIndex
 }
 
-// spans yields the shards of pick as spans between two packed, ascending
-// sequences of slivers, each of which holds all of pick.
+// spans divides the shards of pick into spans. source and destination are the shards of two buffers
+// whose slivers are packed in ascending shard order. Both include all of pick.
 func spans(pick, source, destination codec.ShardSet) iter.Seq[span] {
 	return func(yield func(span) bool) {
 		var open span
@@ -131,16 +132,12 @@ func (t *Tx) DropShards(id codec.BlobID, shards codec.ShardSet) error {
 	return t.kv.Err()
 }
 
-// DropData drops all slivers of a blob and its metadata. Its refs stay.
+// DropData drops all slivers of a blob and its metadata. Its registrations stay.
 func (t *Tx) DropData(id codec.BlobID) error {
-	t.dropData(id)
-	return t.kv.Err()
-}
-
-func (t *Tx) dropData(id codec.BlobID) {
 	for _, e := range t.extents(id) {
 		t.shrink(e, e.live)
 	}
+	return t.kv.Err()
 }
 
 // extents returns a blob's extents: all, or those of one kind.
@@ -159,30 +156,23 @@ func (t *Tx) extents(id codec.BlobID, ofKind ...byte) []extent {
 
 // extent returns the current state of the extent with that key.
 func (t *Tx) extent(key []byte) (extent, bool) {
-	value := t.kv.Get(tableBlobs, key)
-	if value == nil {
-		return extent{}, false
-	}
-	e, err := parseExtent(key, value)
-	t.kv.Fail(err)
-	return e, err == nil
+	return lookUp(t.kv, tableBlobs, key, func(value []byte) (extent, error) { return parseExtent(key, value) })
 }
 
 // maxListed bounds the extents that one step of background work handles.
 const maxListed = 1024
 
-// list returns the extents of tableContents or tableUnreadable in disk order
-// from a position on, among those whose position starts with prefix. It stops
-// after maxListed, or once they have maxBytes live bytes, and then returns the
-// position of the next, if any.
+// list returns, in disk order, the extents in tableLocations or tableUnreadable whose locationKey
+// has that prefix and is at least from. It stops after maxListed extents, or once they have
+// maxBytes live bytes. next is the key to continue from, or nil at the end.
 func (t *Tx) list(table kv.Table, prefix, from []byte, maxBytes int64) (extents []extent, next []byte) {
 	var total int64
-	for position, value := range t.kv.ScanFrom(table, prefix, from) {
+	for location, value := range t.kv.ScanFrom(table, prefix, from) {
 		if len(extents) == maxListed || len(extents) > 0 && total >= maxBytes {
-			return extents, slices.Clone(position)
+			return extents, slices.Clone(location)
 		}
 		p := parser{rest: value}
-		e, ok := t.extent(append(blobKey(p.id(), tagExtent, p.take(1)...), position...))
+		e, ok := t.extent(append(blobKey(p.id(), tagExtent, p.take(1)...), location...))
 		if !ok {
 			t.kv.Fail(boltfile.Damagedf("a file lists an extent that does not exist"))
 			return nil, nil
@@ -190,6 +180,20 @@ func (t *Tx) list(table kv.Table, prefix, from []byte, maxBytes int64) (extents 
 		extents, total = append(extents, e), total+e.bytes(e.live)
 	}
 	return extents, nil
+}
+
+// listEntries is Tx.list for the extents of one file, and adds the sizes of their blobs.
+func (s *Store) listEntries(id fileID, from []byte, maxBytes int64) (entries []entry, next []byte, err error) {
+	err = s.view(func(t *Tx) error {
+		var extents []extent
+		extents, next = t.list(tableLocations, id.key(), from, maxBytes)
+		for _, e := range extents {
+			b, _ := t.blob(e.id)
+			entries = append(entries, entry{e, b.Size})
+		}
+		return nil
+	})
+	return entries, next, err
 }
 
 // hasUnreadable reports whether any extent of a file has an unreadable shard.
@@ -220,8 +224,8 @@ func (t *Tx) dropUnreadable(e extent, shards codec.ShardSet) {
 	}
 }
 
-// change gives an extent new live and unreadable shards, and keeps the tables
-// and sums that follow from them in step.
+// change gives an extent new live and unreadable shards, and updates the derived tables and totals.
+// Every sliver that the index gains or drops goes through here.
 func (t *Tx) change(old extent, live, unreadable codec.ShardSet) {
 	e := old
 	if e.live, e.unreadable = live, unreadable.Intersect(live); e == old {
@@ -234,12 +238,12 @@ func (t *Tx) change(old extent, live, unreadable codec.ShardSet) {
 	}
 	relist := func(table kv.Table, before, after codec.ShardSet) {
 		if before.Empty() && !after.Empty() {
-			t.kv.Put(table, e.position(), e.listing())
+			t.kv.Put(table, e.locationKey(), e.locationValue())
 		} else if after.Empty() && !before.Empty() {
-			t.kv.Delete(table, e.position())
+			t.kv.Delete(table, e.locationKey())
 		}
 	}
-	relist(tableContents, old.live, e.live)
+	relist(tableLocations, old.live, e.live)
 	relist(tableUnreadable, old.unreadable, e.unreadable)
 	t.changeFile(e.file, func(f *fileRecord) { f.live += e.bytes(e.live) - e.bytes(old.live) })
 	if more := e.bytes(e.unreadable) - e.bytes(old.unreadable); more != 0 {

@@ -12,18 +12,18 @@ import (
 	"github.com/walrusd/walrusd/store/internal/payload"
 )
 
-// fileRecord is what the index knows of a payload file. It exists before the
-// file does and until the file is gone.
+// fileRecord is what the index knows of a payload file. It is committed before the file is created,
+// and deleted after the file is.
 type fileRecord struct {
 	size    int64 // on disk
 	written int64 // bytes of extents ever put in it
 	live    int64 // those that the index points at
 	seed    payload.Seed
-	// bare marks a version 1 file that may lack its table of contents.
-	bare bool
-	// heard is the runs that the index has taken into account. What it does not
-	// point at in them is dead; of other runs it knows nothing.
-	heard pieces
+	// needsContents marks a version 1 file whose table of contents may not have been written yet.
+	needsContents bool
+	// known is the pieces of the runs that the index has processed. Bytes in them that no extent
+	// names are dead. Other runs may hold anything, so they keep the file from being deleted.
+	known pieces
 }
 
 func (f fileRecord) dead() int64 { return f.written - f.live }
@@ -32,13 +32,8 @@ func (f fileRecord) dead() int64 { return f.written - f.live }
 func (f fileRecord) sparse() bool { return f.live == 0 || f.dead() > f.live }
 
 func (t *Tx) file(id fileID) (fileRecord, bool) {
-	value := t.kv.Get(tableFiles, id.key())
-	if value == nil {
-		return fileRecord{}, false
-	}
-	f, err := parseFile(id, value, func(id fileID) payload.Seed { return payload.SaltedSeed(t.kv.Get(tableMeta, keySalt), uint64(id)) })
-	t.kv.Fail(err)
-	return f, err == nil
+	salted := func(id fileID) payload.Seed { return payload.SaltedSeed(t.kv.Get(tableMeta, keySalt), uint64(id)) }
+	return lookUp(t.kv, tableFiles, id.key(), func(value []byte) (fileRecord, error) { return parseFile(id, value, salted) })
 }
 
 // fileIDs returns the files that are keys of a table.
@@ -91,7 +86,7 @@ func (t *Tx) deleteFile(id fileID) {
 // settleFile records the size of a file that will not grow any more.
 func (t *Tx) settleFile(id fileID, size int64) {
 	t.changeFile(id, func(f *fileRecord) {
-		if f.live == 0 || size > f.size { // a file that is cut short should show as such
+		if f.live == 0 || size > f.size { // never lower the size of a live file: it reveals truncation
 			f.size = size
 		}
 	})
@@ -102,12 +97,12 @@ func (t *Tx) settleFile(id fileID, size int64) {
 
 // created reports whether this Store made the file, and so knows all its runs.
 func (s *Store) created(id fileID) bool {
-	_, ok := s.own.Load(id)
+	_, ok := s.createdFiles.Load(id)
 	return ok
 }
 
-// settle brings the records of the files that this Store has finished writing up
-// to date with the disk. What a failed write left in them counts as dead.
+// settle records the final size of each file that this Store has finished writing. What a failed
+// write left in such a file counts as dead.
 func (s *Store) settle(t *Tx) error {
 	for _, id := range t.fileIDs(tableUnsettled) {
 		if !s.created(id) || s.pins.has(id) {
@@ -120,16 +115,15 @@ func (s *Store) settle(t *Tx) error {
 		} else if f, _ := t.file(id); f.live > 0 || !errors.Is(err, fs.ErrNotExist) {
 			continue
 		}
-		t.changeFile(id, func(f *fileRecord) { f.written, f.heard = f.written+max(size-f.size, 0), allPieces })
+		t.changeFile(id, func(f *fileRecord) { f.written, f.known = f.written+max(size-f.size, 0), allPieces })
 		t.settleFile(id, size)
 	}
 	return nil
 }
 
-// forgetMissing removes the records of dead files that are not there, as after a
-// crash between deleting a file and deleting its record. One that comes back is
-// adopted.
-func (t *Tx) forgetMissing(files listing) {
+// forgetMissing removes the records of files that have nothing live and are not on disk, as after a
+// crash between deleting a file and deleting its record. If such a file returns, it is adopted.
+func (t *Tx) forgetMissing(files filePaths) {
 	for _, id := range t.fileIDs(tableSparse) {
 		if f, _ := t.file(id); f.live == 0 && len(files[id]) == 0 {
 			t.deleteFile(id)

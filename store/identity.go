@@ -20,24 +20,24 @@ type binding struct {
 	shards  int
 }
 
-// label returns what the store's payload files say of it. It must be bound.
+// label returns the label for the store's payload files. The store must be bound to a network.
 func (s *Store) label() label { return label{s.options.Owner, *s.binding.Load()} }
 
-// openIndex opens the index, or makes a new one. rebuilt says that this takes
-// the place of one that was lost or damaged.
+// openIndex opens the index, or makes a new one. rebuilt says that the new one replaces an index
+// that was lost or damaged.
 func (s *Store) openIndex() (rebuilt bool, err error) {
 	d := diagnosis{dir: s.dir, owner: &s.options.Owner}
 	if err := d.examine(); err != nil {
 		return false, err
 	}
 	if d.rebuild != nil {
-		if err := s.retireIndex(d.rebuild); err != nil {
+		if err := s.renameDamagedIndex(d.rebuild); err != nil {
 			return false, err
 		}
-	} else if d.flaw != nil {
-		log.Warn(d.flaw)
+	} else if d.minorDamage != nil {
+		log.Warn(d.minorDamage)
 	} else if d.network == "" && len(d.files) > 0 {
-		_ = d.readLabels() // files that are not this node's bind it to nothing
+		_ = d.readLabels() // without usable files of its own, the store stays unbound
 	}
 	s.index, err = kv.Open(filepath.Join(s.dir, indexName), kv.Hooks{
 		BeforeCommit: func() error { return failpoint.Hit(s.dir, failIndexCommit) },
@@ -53,8 +53,8 @@ func (s *Store) openIndex() (rebuilt bool, err error) {
 	return d.rebuild != nil, disk.SyncDir(s.dir)
 }
 
-// prepareIndex brings the index to the current version, and loads the binding.
-// An index that has none gets found, unless that is zero.
+// prepareIndex brings the index to the current version, and loads the binding. An index that has no
+// binding is bound to found, which comes from the payload files, unless that is zero.
 func (s *Store) prepareIndex(tx *kv.Tx, found binding) error {
 	current := record{}.number(formatVersion)
 	if tx.Blank() {
@@ -65,7 +65,7 @@ func (s *Store) prepareIndex(tx *kv.Tx, found binding) error {
 		tx.Put(tableMeta, keyOwner, []byte(s.options.Owner))
 		tx.Put(tableMeta, keyTotals, totals{}.encode())
 	}
-	// The file was unlocked for a moment, so look again.
+	// Check again: the file was unlocked between examine and kv.Open.
 	version, err := parseIdentity(s.dir, &s.options.Owner, func(key []byte) []byte { return tx.Get(tableMeta, key) })
 	if err != nil {
 		return err
@@ -106,15 +106,7 @@ func wrongOwner(dir, owner, self string) error {
 	return fmt.Errorf("%w: %s was made by peer %s and this key is peer %s; use that key, or another --data-dir", ErrWrongOwner, dir, owner, self)
 }
 
-func readBinding(tx *kv.Tx) (binding, bool) {
-	value := tx.Get(tableMeta, keyNetwork)
-	if value == nil {
-		return binding{}, false
-	}
-	b, err := parseBinding(value)
-	tx.Fail(err)
-	return b, err == nil
-}
+func readBinding(tx *kv.Tx) (binding, bool) { return lookUp(tx, tableMeta, keyNetwork, parseBinding) }
 
 // Network returns the network that Bind recorded or the payload files name, or "".
 func (s *Store) Network() string {

@@ -17,9 +17,9 @@ const maxRun = 8 << 20
 
 func (s *Store) runLimit() int64 { return min(maxRun, s.options.FileSize) }
 
-// The lanes. Small writes do not queue behind large ones; with two lanes for
-// those, one prepares a run while the other waits for the disk; and data that
-// has outlived a file is kept apart from new data.
+// Small writes have their own lane, so that they do not queue behind large ones. Large writes have
+// two, so that one prepares a run while the other waits for the disk. Compaction writes to laneOld,
+// which keeps long-lived data apart from new data.
 const (
 	laneSmall = iota
 	laneLargeA
@@ -28,17 +28,17 @@ const (
 	laneCount
 )
 
-// lane is a succession of payload files, written one at a time. It never goes
-// back to a file: not after an error, and not after a restart.
+// lane writes a series of payload files, one at a time. It never reopens a file, neither after an
+// error nor after a restart.
 type lane struct {
 	mu     sync.Mutex // guards writer and changes of file, and is held while a run is written
 	writer *payload.Writer
 	file   atomic.Uint64 // the fileID of writer, or 0
-	// suspect is a file in which damage was found.
+	// suspect is the fileID of a file in which a read found damage. The lane appends no more to it.
 	suspect atomic.Uint64
 }
 
-// draft is an extent on its way to a payload file.
+// draft is an extent that is about to be written, with its bytes.
 type draft struct {
 	entry
 	parts [][]byte
@@ -47,8 +47,9 @@ type draft struct {
 // run is a payload commit that the index does not know yet. It pins its file.
 type run struct {
 	file   fileID
-	pieces stretch
-	// The file's figures after this run. Runs may be indexed out of order, or never.
+	pieces pieceRange
+	// The file's size and bytes written after this run. They are totals and not increments, because
+	// runs may be indexed out of order, or never.
 	size, written int64
 }
 
@@ -59,7 +60,7 @@ func draftBytes(drafts []*draft) (size int64) {
 	return size
 }
 
-// packRuns divides drafts into the contents of runs.
+// packRuns divides drafts into groups that each fit in one run.
 func (s *Store) packRuns(drafts []*draft) (packs [][]*draft) {
 	var size int64
 	for _, d := range drafts {
@@ -72,8 +73,8 @@ func (s *Store) packRuns(drafts []*draft) (packs [][]*draft) {
 	return packs
 }
 
-// appendDrafts writes drafts to the lane and fills in their places. Whether or
-// not it fails, the caller passes the results to indexRuns.
+// appendDrafts writes drafts to the lane and sets their file and address. Whether or not it fails,
+// the caller passes the results to indexRuns.
 func (s *Store) appendDrafts(l *lane, drafts []*draft) (runs []run, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -102,7 +103,7 @@ func (s *Store) appendRun(l *lane, drafts []*draft) (run, error) {
 	first := l.writer.Pieces()
 	at, err := l.writer.Append(s.describeRun(drafts), parts)
 	if err != nil {
-		return run{}, plain(err)
+		return run{}, notIndexDamage(err)
 	}
 	if err := failpoint.Hit(s.dir, failPayloadSynced); err != nil {
 		return run{}, err
@@ -113,10 +114,10 @@ func (s *Store) appendRun(l *lane, drafts []*draft) (run, error) {
 		at = at.Plus(d.bytes(d.written))
 	}
 	s.pins.add(id, 1)
-	return run{id, stretch{first, l.writer.Pieces()}, l.writer.Size(), l.writer.Appended()}, nil
+	return run{id, pieceRange{first, l.writer.Pieces()}, l.writer.Size(), l.writer.Appended()}, nil
 }
 
-// prepare gives the lane a sound file with room for size bytes.
+// prepare makes sure that the lane has an undamaged file with room for size bytes.
 func (s *Store) prepare(l *lane, size int64) error {
 	if l.writer != nil {
 		id := l.file.Load()
@@ -134,7 +135,7 @@ func (s *Store) prepare(l *lane, size int64) error {
 		return err
 	}
 	seed := payload.NewSeed()
-	id, away, err := s.registerFile(seed)
+	id, missing, err := s.recordNewFile(seed)
 	if err != nil {
 		return err
 	}
@@ -142,11 +143,11 @@ func (s *Store) prepare(l *lane, size int64) error {
 	if err := failpoint.Hit(s.dir, failPayloadCreate); err != nil {
 		return err
 	}
-	if l.writer, err = payload.Create(s.home(id), seed, max(s.options.FileSize, size)); err != nil {
+	if l.writer, err = payload.Create(s.defaultPath(id), seed, max(s.options.FileSize, size)); err != nil {
 		return err
 	}
-	if away {
-		s.link(id)
+	if missing {
+		s.linkOutside(id)
 	}
 	if err := failpoint.Hit(s.dir, failPayloadDirSync); err != nil {
 		return err
@@ -154,35 +155,36 @@ func (s *Store) prepare(l *lane, size int64) error {
 	return disk.SyncDir(s.payloadDir())
 }
 
-// registerFile records a new file in the index, and pins it. away says that the
-// payload folder looks unmounted or moved.
-func (s *Store) registerFile(seed payload.Seed) (id fileID, away bool, err error) {
+// recordNewFile records a new file in the index, and pins it. missing is the result of
+// folderMissing.
+func (s *Store) recordNewFile(seed payload.Seed) (id fileID, missing bool, err error) {
 	files, err := listFiles(s.dir)
 	if err != nil {
 		return 0, false, err
 	}
 	err = s.update(func(t *Tx) error {
-		// An index that was restored or rebuilt may be behind the disk, and behind
-		// files that are away. The clock is ahead of them all.
+		// The number must be unused, and a restored or rebuilt index may not know the highest. So
+		// go past the files on disk and, if the folder is missing, use the time, which exceeds its
+		// numbers.
 		last := t.totals().lastFile
 		id = last + 1
 		for present := range files {
 			id = max(id, present+1)
 		}
-		if away = s.away(t, files); away {
+		if missing = s.folderMissing(t, files); missing {
 			id = max(id, fileID(max(time.Now().Unix(), 0)))
 		}
 		s.pins.add(id, 1)
-		s.own.Store(id, nil)
+		s.createdFiles.Store(id, nil)
 		t.count(totals{lastFile: id - last})
 		t.addFile(id, fileRecord{seed: seed})
 		return s.settle(t)
 	})
 	if err != nil && id != 0 {
-		s.own.Delete(id)
+		s.createdFiles.Delete(id)
 		s.pins.add(id, -1)
 	}
-	return id, away, err
+	return id, missing, err
 }
 
 // closeFile ends the lane's current file. The caller holds l.mu.
@@ -199,8 +201,8 @@ func (s *Store) closeFile(l *lane) {
 	}
 }
 
-// retire ends the writing of a file, if a lane is still at it.
-func (s *Store) retire(id fileID) {
+// stopWriting closes a file if a lane is still writing it.
+func (s *Store) stopWriting(id fileID) {
 	if l := s.writing(id); l != nil {
 		l.mu.Lock()
 		defer l.mu.Unlock()
@@ -220,18 +222,18 @@ func (s *Store) writing(id fileID) *lane {
 	return nil
 }
 
-// indexRuns finishes what appendDrafts began. Unless that failed with err, it
-// commits link, which points the index at the runs' extents. The rest of their
-// bytes is dead, and after a failure all of them are.
-func (s *Store) indexRuns(runs []run, err error, link func(*Tx)) error {
+// indexRuns finishes what appendDrafts began, and unpins the runs. If err, the result of
+// appendDrafts, is nil, it commits index, which adds the runs' extents to the index. The bytes that
+// index leaves out are dead, and after any failure all the runs' bytes are.
+func (s *Store) indexRuns(runs []run, err error, index func(*Tx)) error {
 	if err == nil {
 		err = s.update(func(t *Tx) error {
 			for _, r := range runs {
 				t.changeFile(r.file, func(f *fileRecord) {
-					f.size, f.written, f.heard = max(f.size, r.size), max(f.written, r.written), f.heard.with(r.pieces)
+					f.size, f.written, f.known = max(f.size, r.size), max(f.written, r.written), f.known.with(r.pieces)
 				})
 			}
-			link(t)
+			index(t)
 			return nil
 		})
 	}
@@ -240,9 +242,9 @@ func (s *Store) indexRuns(runs []run, err error, link func(*Tx)) error {
 	}
 	if err != nil {
 		for _, r := range runs {
-			s.retire(r.file) // so that settle can count the orphans
+			s.stopWriting(r.file) // so that settle can count the runs as dead
 		}
-		_ = s.update(s.settle) // else the next Reclaim does it
+		_ = s.update(s.settle) // if this fails, the next Reclaim does it
 	}
 	return err
 }

@@ -9,22 +9,21 @@ import (
 	"github.com/walrusd/walrusd/store/internal/payload"
 )
 
-// The runs of a version 1 file do not say what they hold. The file is never
-// changed or copied: it gets a table of contents beside it, made from the index.
-// Until the index knows of that, the file is bare. The functions here need
-// s.reclaiming.
+// The runs of a version 1 file have no notes. Migration never changes or copies such a file: it
+// writes a table of contents beside it, made from the index, and then clears needsContents in the
+// file's record. Callers of the Store's methods in this file hold s.reclaiming.
 
 // entriesPerNote bounds what is lost if a note is damaged in both its copies.
 const entriesPerNote = 32
 
-// migrate gives a table of contents to each bare file that is there. It goes on
-// past a file that fails.
-func (s *Store) migrate(files listing) error {
+// migrate writes a table of contents for each file on disk that needs one. It goes on past a file
+// that fails.
+func (s *Store) migrate(files filePaths) error {
 	var ids []fileID
 	err := s.view(func(t *Tx) error {
 		ids = slices.DeleteFunc(t.fileIDs(tableFiles), func(id fileID) bool {
 			f, _ := t.file(id)
-			return !f.bare || len(files[id]) == 0
+			return !f.needsContents || len(files[id]) == 0
 		})
 		return nil
 	})
@@ -40,19 +39,21 @@ func (s *Store) migrate(files listing) error {
 	return errors.Join(errs...)
 }
 
-// reviewBare is review for a bare file, whose size is all that tells whether the
-// index knows every run. If it does not, a table of contents that was made from
-// a newer index may.
-func (s *Store) reviewBare(id fileID, record fileRecord, path string) error {
+// reconcileVersion1 is the part of reconcileFile for a file that needs a table of contents. Without
+// notes, only the file's size tells whether the index knows every run. If the file is larger than
+// recorded, a table of contents that was made from a newer index may describe the rest.
+func (s *Store) reconcileVersion1(id fileID, record fileRecord, path string) error {
 	if stampOf(path).size <= record.size {
 		return nil
 	}
 	if err := s.describeFile(id); err != nil {
 		return err
 	}
-	return errKept // until a later review, which goes by what is heard
+	return errKept // the next reconcileFile decides, from the record's known pieces
 }
 
+// describeFile writes a version 1 file's table of contents, or adopts from one that is newer than
+// the index.
 func (s *Store) describeFile(id fileID) error {
 	record, err := s.fileRecord(id)
 	if err != nil {
@@ -82,8 +83,8 @@ func (s *Store) describeFile(id fileID) error {
 	size := stampOf(path).size
 	return s.update(func(t *Tx) error {
 		t.changeFile(id, func(f *fileRecord) {
-			if f.bare = false; size <= record.size {
-				f.heard = allPieces
+			if f.needsContents = false; size <= record.size {
+				f.known = allPieces
 			}
 		})
 		t.settleFile(id, size)
@@ -95,16 +96,11 @@ func (s *Store) writeContents(id fileID, record fileRecord, path string) error {
 	var texts [][]byte
 	d := description{label: s.label(), fileSize: record.size}
 	for from := id.key(); from != nil; {
-		var entries []entry
-		err := s.view(func(t *Tx) error {
-			var extents []extent
-			extents, from = t.list(tableContents, id.key(), from, maxNumber)
-			entries = t.entries(extents)
-			return nil
-		})
+		entries, next, err := s.listEntries(id, from, maxNumber)
 		if err != nil {
 			return err
 		}
+		from = next
 		for d.entries = range slices.Chunk(entries, entriesPerNote) {
 			texts = append(texts, d.encode())
 		}
@@ -119,14 +115,4 @@ func (s *Store) writeContents(id fileID, record fileRecord, path string) error {
 		return err
 	}
 	return failpoint.Hit(s.dir, failContentsWritten)
-}
-
-// entries adds to extents the sizes of their blobs.
-func (t *Tx) entries(extents []extent) []entry {
-	entries := make([]entry, len(extents))
-	for i, e := range extents {
-		b, _ := t.blob(e.id)
-		entries[i] = entry{e, b.Size}
-	}
-	return entries
 }

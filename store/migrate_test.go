@@ -17,7 +17,7 @@ func wantMigrated(r *rig) {
 	r.t.Helper()
 	wantVersion1Bytes(r)
 	r.reclaim()
-	same(r.t, "the payload file", readFile(r.t, r.home(1)), readFile(r.t, fixtureV1File))
+	same(r.t, "the payload file", readFile(r.t, r.defaultPath(1)), readFile(r.t, fixtureV1File))
 	r.reopen(r.loseIndex)
 	wantVersion1Bytes(r)
 	wantEmptied(r)

@@ -17,7 +17,7 @@ import (
 func Peek(dir string, fn func(tx *Tx, owner string, shards int) error) error {
 	path, d := filepath.Join(dir, indexName), diagnosis{dir: dir, thorough: true}
 	err := kv.Inspect(path, d.readIndex)
-	if err = cmp.Or(err, d.flaw); err == nil && d.network != "" {
+	if err = cmp.Or(err, d.minorDamage); err == nil && d.network != "" {
 		err = kv.Read(path, func(tx *kv.Tx) error { return fn(&Tx{kv: tx}, string(tx.Get(tableMeta, keyOwner)), d.shards) })
 	}
 	switch {

@@ -13,10 +13,9 @@ import (
 // slivers or because it met new damage.
 const maxReadTries = 16
 
-// Read fills buf with the slivers of one axis for those of the shards that the
-// store holds intact, packed in ascending shard order, and returns those shards.
-// buf needs room for them; the rest of it is left undefined. Like Metadata, it
-// tries again what is unreadable.
+// Read fills buf with the slivers of one axis for those of the shards that the store holds intact,
+// packed in ascending shard order, and returns those shards. buf needs room for them; the rest of
+// it is left undefined. Read and Metadata also retry what is marked unreadable.
 func (s *Store) Read(id codec.BlobID, axis codec.Axis, shards codec.ShardSet, buf []byte) (got codec.ShardSet, err error) {
 	if err := checkAxis(axis); err != nil {
 		return got, err
@@ -37,7 +36,7 @@ func (s *Store) Read(id codec.BlobID, axis codec.Axis, shards codec.ShardSet, bu
 func (s *Store) Metadata(id codec.BlobID) ([]byte, error) {
 	var metadata []byte
 	err := s.call(func() error {
-		got, err := s.read(id, kindMetadata, whole, func(size int64) ([]byte, error) {
+		got, err := s.read(id, kindMetadata, metadataShards, func(size int64) ([]byte, error) {
 			metadata = make([]byte, size)
 			return metadata, nil
 		})
@@ -52,9 +51,9 @@ func (s *Store) Metadata(id codec.BlobID) ([]byte, error) {
 	return metadata, nil
 }
 
-// read takes no lock against compaction. Extents never change in place, so
-// bytes that pass their checksums are right; and bytes that do not are
-// unreadable only if the index still points at them.
+// read is the body of Read and Metadata. It needs no lock against compaction: extents never change
+// in place, so bytes that pass their checksums are right. After a failure it starts over from the
+// index, which by then has the new place of moved slivers or has marked damaged ones unreadable.
 func (s *Store) read(id codec.BlobID, k kind, want codec.ShardSet, buffer func(size int64) ([]byte, error)) (codec.ShardSet, error) {
 	var none codec.ShardSet
 	for range maxReadTries {
@@ -63,12 +62,12 @@ func (s *Store) read(id codec.BlobID, k kind, want codec.ShardSet, buffer func(s
 			return none, err
 		}
 		f := fetcher{store: s}
-		got, err := f.gather(extents, want, buffer)
+		got, err := f.readShards(extents, want, buffer)
 		f.close()
 		if err != nil {
 			return none, err
 		}
-		if err = s.record(f.findings); err != nil {
+		if err = s.recordFindings(f.findings); err != nil {
 			log.Warnw("cannot record the state of stored data in the index; the next read tries again", "blob", id, "err", s.explain(err))
 		}
 		intact := true
@@ -93,7 +92,7 @@ type fetcher struct {
 	file     fileID
 	reader   *payload.Reader
 	findings []finding
-	failures int // the slivers that failed, known to be unreadable or not
+	failures int // how many slivers failed, including those already marked unreadable
 }
 
 func (f *fetcher) open(id fileID) error {
@@ -110,7 +109,7 @@ func (f *fetcher) open(id fileID) error {
 		return err
 	}
 	s.openFiles <- struct{}{}
-	f.file, f.reader = id, payload.Open(s.find(id), record.seed)
+	f.file, f.reader = id, payload.Open(s.findPath(id), record.seed)
 	return nil
 }
 
@@ -122,10 +121,11 @@ func (f *fetcher) close() {
 	}
 }
 
-// gather reads the wanted shards from the extents of one blob and kind. The
-// result is good unless a finding has a cause.
-func (f *fetcher) gather(extents []extent, want codec.ShardSet, buffer func(size int64) ([]byte, error)) (got codec.ShardSet, err error) {
-	// The layout of the buffer depends on which unreadable slivers read again.
+// readShards reads the wanted shards from the extents of one blob and kind. The buffer is valid
+// only if no finding has a cause.
+func (f *fetcher) readShards(extents []extent, want codec.ShardSet, buffer func(size int64) ([]byte, error)) (got codec.ShardSet, err error) {
+	// Retry the unreadable slivers first: which of them pass decides each sliver's place in the
+	// buffer.
 	var unit int64
 	for i, e := range extents {
 		retry := e.unreadable.Intersect(want).Minus(got)
@@ -150,15 +150,15 @@ func (f *fetcher) gather(extents []extent, want codec.ShardSet, buffer func(size
 	return got, err
 }
 
-// fetch is try for callers that need only the findings.
+// fetch is try without the set of failed shards, for callers that use only f.findings.
 func (f *fetcher) fetch(e extent, pick, layout codec.ShardSet, buf []byte) error {
 	_, err := f.try(e, pick, layout, buf)
 	return err
 }
 
-// try checks the slivers of pick, and returns those that fail. Unless buf is nil
-// it copies the others to their places in buf, which is laid out for the shards
-// of layout. An error means that nothing is known.
+// try checks the slivers of pick, and returns those that fail. Unless buf is nil it copies the
+// others to their places in buf, which is laid out for the shards of layout. An error means that
+// the check could not be made, and says nothing about the slivers.
 func (f *fetcher) try(e extent, pick, layout codec.ShardSet, buf []byte) (failed codec.ShardSet, err error) {
 	if pick.Empty() {
 		return failed, nil
@@ -183,8 +183,8 @@ func (f *fetcher) try(e extent, pick, layout codec.ShardSet, buf []byte) (failed
 	return failed, nil
 }
 
-// read is try on an open file. It gives up at a cause that lies with the
-// process and not with the file.
+// read does the reading for fetcher.try, from an open file. It stops early if the process is out of
+// descriptors or memory.
 func (e extent) read(r *payload.Reader, pick, layout codec.ShardSet, buf []byte) (failed codec.ShardSet, cause error) {
 	read := func(from, to, n int64) error {
 		var p []byte

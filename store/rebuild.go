@@ -11,12 +11,12 @@ import (
 	"github.com/walrusd/walrusd/store/internal/disk"
 )
 
-// Rebuilding puts the damaged index out of the way and makes an empty one, bound
-// to the network that the payload files name. That is merely an index which is
-// behind its files, so the survey of every start fills it, and goes on where a
-// crash left off.
+// To rebuild the index, Open renames the damaged one and makes an empty one, bound to the network
+// that the payload files name. reconcileFolder, which runs at every start, then fills it as it
+// would any index that is behind its files. A rebuild that a crash interrupts thus resumes by
+// itself.
 
-// askForRebuild leaves word for the next start that the index is damaged.
+// askForRebuild creates the marker file that makes the next start rebuild the index.
 func (s *Store) askForRebuild() error {
 	f, err := os.OpenFile(filepath.Join(s.dir, rebuildName), os.O_WRONLY|os.O_CREATE, 0o600)
 	if err != nil {
@@ -25,8 +25,8 @@ func (s *Store) askForRebuild() error {
 	return f.Close()
 }
 
-// retireIndex makes way for a new index, and keeps the old one.
-func (s *Store) retireIndex(why error) error {
+// renameDamagedIndex moves the index to index-damaged-N.db, and removes askForRebuild's marker.
+func (s *Store) renameDamagedIndex(why error) error {
 	path, kept := filepath.Join(s.dir, indexName), ""
 	if stampOf(path).size > 0 {
 		for n := 1; ; n++ {
@@ -41,7 +41,7 @@ func (s *Store) retireIndex(why error) error {
 		kept = " The damaged file is kept as " + kept + "."
 	}
 	log.Warnf("%v; rebuilding it from the payload files.%s", why, kept)
-	if err := failpoint.Hit(s.dir, failIndexRetired); err != nil {
+	if err := failpoint.Hit(s.dir, failIndexRenamed); err != nil {
 		return err
 	}
 	if err := os.Remove(filepath.Join(s.dir, rebuildName)); err != nil && !errors.Is(err, fs.ErrNotExist) {

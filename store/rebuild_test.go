@@ -126,7 +126,7 @@ func TestRebuildSurvivesACrashAtEachStep(t *testing.T) {
 	var damaged string
 	r.reopen(func() { damaged = copyOf(t, r.dir) })
 	indexDamages["truncated"](t, filepath.Join(damaged, indexName))
-	for _, point := range []failpoint.Name{failIndexRetired, failAdopt, failIndexCommit} {
+	for _, point := range []failpoint.Name{failIndexRenamed, failAdopt, failIndexCommit} {
 		eachCrash(t, damaged, smallFiles, point, func(r *rig) { wantSurvivors(r, blobs) })
 	}
 }
@@ -279,8 +279,8 @@ func TestAHollowedFileStillDescribesItself(t *testing.T) {
 	}
 	must(t, r.Write(ws))
 	must(t, r.Update(func(tx *Tx) error { return errors.Join(before.unregister(tx), after.unregister(tx)) }))
-	r.retire(1)
-	if err := r.hollow(1, []string{r.home(1)}); errors.Is(err, errors.ErrUnsupported) {
+	r.stopWriting(1)
+	if err := r.punchHoles(1, []string{r.defaultPath(1)}); errors.Is(err, errors.ErrUnsupported) {
 		t.Skip("this system cannot punch holes")
 	} else {
 		must(t, err)
@@ -308,7 +308,7 @@ func TestRebuildTakesTheCopyThatReads(t *testing.T) {
 	// Now the older copy is the good one.
 	r.reopen(r.loseIndex, func() {
 		flipIn(t, first, append([]byte{needle[0] ^ 1}, needle[1:]...))
-		flipIn(t, r.home(2), needle)
+		flipIn(t, r.defaultPath(2), needle)
 	})
 	same(t, "holding", r.holding(b), allHeld)
 	r.wantWhole(b)

@@ -15,26 +15,25 @@ import (
 	"github.com/walrusd/walrusd/store/internal/payload"
 )
 
-// minDeadInActive keeps a trickle of deletions from having the file being
-// written compacted over and over.
+// minDeadInActive is the dead bytes that a file needs to be compacted while a lane writes it. With
+// no minimum, a trickle of deletions would have that file compacted over and over.
 const minDeadInActive = 256 << 10
 
 // errUnreadable ends the work on a file in which something cannot be read.
 var errUnreadable = errors.New("part of the file is unreadable")
 
-// Reclaim returns dead space to the file system, and reports how much. It
-// deletes payload files with nothing live, and compacts those that are more
-// than half dead. It goes on past a file that fails, and returns all the errors.
-// A file for whose live bytes the disk has no room waits for a later call, and
-// so does one with anything unreadable in it. Reclaim also adopts files that have
-// appeared, and describes version 1 files that the start could not.
+// Reclaim returns dead space to the file system, and reports how much. It deletes payload files
+// with nothing live, and compacts those that are more than half dead. It goes on past a file that
+// fails, and returns all the errors. It skips a file that has anything unreadable, or whose live
+// bytes the disk has no room to copy. Reclaim also adopts files that have appeared, and migrates
+// the version 1 files that the start could not.
 func (s *Store) Reclaim(ctx context.Context) (freed int64, err error) {
 	err = s.call(func() error {
 		s.reclaiming.Lock()
 		defer s.reclaiming.Unlock()
-		files, surveying := s.survey()
+		files, reconciling := s.reconcileFolder()
 		ids, err := s.reclaimable()
-		errs := []error{surveying, err}
+		errs := []error{reconciling, err}
 		for _, id := range ids {
 			if err := s.interrupted(ctx); err != nil {
 				errs = append(errs, err)
@@ -67,7 +66,7 @@ func (s *Store) reclaimable() (ids []fileID, err error) {
 		return nil
 	}
 	if err = s.view(list); err == nil && unsettled {
-		// Should this fail for want of space, the files listed may make some.
+		// A full disk must not stop the listing: reclaiming the listed files is what makes room.
 		if err = s.update(s.settle); err == nil || disk.IsFull(err) {
 			err = s.view(list)
 		}
@@ -88,7 +87,7 @@ func (s *Store) reclaimFile(ctx context.Context, id fileID) (freed int64, err er
 		if err != nil || !f.sparse() || f.written == 0 || f.live > 0 && f.dead() < min(minDeadInActive, s.options.FileSize/4) {
 			return 0, err
 		}
-		s.retire(id)
+		s.stopWriting(id)
 	}
 	if s.pins.has(id) {
 		return 0, nil
@@ -97,14 +96,14 @@ func (s *Store) reclaimFile(ctx context.Context, id fileID) (freed int64, err er
 	if err != nil {
 		return 0, err
 	}
-	// From here on the file can only lose extents.
+	// The file is unpinned and reconciled, so from here on it can only lose extents.
 	f, err := s.fileRecord(id)
 	if err != nil || !f.sparse() {
 		return 0, err
 	}
 	if f.live > 0 {
 		if s.requireRoom(f.live) != nil {
-			if err := s.hollow(id, copies); err != nil {
+			if err := s.punchHoles(id, copies); err != nil {
 				log.Debugw("cannot free the dead parts of a payload file", "file", s.path(id), "err", err)
 			}
 			if err := s.requireRoom(f.live); err != nil {
@@ -114,7 +113,7 @@ func (s *Store) reclaimFile(ctx context.Context, id fileID) (freed int64, err er
 		}
 		moved, err := s.compact(ctx, id)
 		if err == nil {
-			copies, err = s.copies(id) // that took a while, and a disk may have been mounted
+			copies, err = s.copies(id) // compacting took a while, and a disk may have been mounted
 		}
 		if err != nil {
 			return 0, err
@@ -125,30 +124,23 @@ func (s *Store) reclaimFile(ctx context.Context, id fileID) (freed int64, err er
 	return freed + size, err
 }
 
-// copies returns the paths of a file that may be deleted or changed: those that
-// have proved to be that file, with nothing in them that the index does not know.
+// copies returns the paths of a file that are safe to delete or change, as reconcileFile decides.
 func (s *Store) copies(id fileID) ([]string, error) {
 	files, err := listFiles(s.dir)
 	if err != nil {
 		return nil, err
 	}
-	return s.review(id, files[id])
+	return s.reconcileFile(id, files[id])
 }
 
-// compact moves the live extents of a file to the lane of old data.
+// compact moves the live extents of a file to laneOld.
 func (s *Store) compact(ctx context.Context, id fileID) (moved int64, err error) {
 	var buf []byte
 	for from := id.key(); from != nil; {
 		if err := s.interrupted(ctx); err != nil {
 			return moved, err
 		}
-		var extents []entry
-		err := s.view(func(t *Tx) error {
-			var listed []extent
-			listed, from = t.list(tableContents, id.key(), from, maxRun)
-			extents = t.entries(listed)
-			return nil
-		})
+		extents, next, err := s.listEntries(id, from, maxRun)
 		if err != nil {
 			return moved, err
 		}
@@ -160,12 +152,12 @@ func (s *Store) compact(ctx context.Context, id fileID) (moved int64, err error)
 		if err := s.move(extents, buf); err != nil {
 			return moved, err
 		}
-		moved += size
+		moved, from = moved+size, next
 	}
 	return moved, nil
 }
 
-// move rewrites the live slivers of extents by way of buf, which fits them.
+// move copies the live slivers of extents to laneOld and points the index there. buf must fit them.
 func (s *Store) move(extents []entry, buf []byte) error {
 	f := fetcher{store: s}
 	drafts := make([]*draft, len(extents))
@@ -179,7 +171,7 @@ func (s *Store) move(extents []entry, buf []byte) error {
 		drafts[i], buf = &draft{e, [][]byte{buf[:size]}}, buf[size:]
 	}
 	f.close()
-	if err := s.record(f.findings); err != nil {
+	if err := s.recordFindings(f.findings); err != nil {
 		return err
 	} else if f.failures > 0 {
 		return errUnreadable
@@ -196,8 +188,8 @@ func (s *Store) move(extents []entry, buf []byte) error {
 	})
 }
 
-// removeFile deletes a file with nothing live, and returns its size. The file
-// goes before its record, which on a full disk makes room for that commit.
+// removeFile deletes a file with nothing live, and returns its size. It deletes the file before its
+// record, so that a full disk has room for the commit that deletes the record.
 func (s *Store) removeFile(id fileID, copies []string) (int64, error) {
 	if f, err := s.fileRecord(id); err != nil {
 		return 0, err
@@ -225,13 +217,13 @@ func (s *Store) removeFile(id fileID, copies []string) (int64, error) {
 			return size, err
 		}
 	}
-	s.places.Delete(id)
+	s.movedPaths.Delete(id)
 	return size, s.update(func(t *Tx) error { t.deleteFile(id); return nil })
 }
 
-// hollow frees the blocks of a file's dead pieces where they lie. It needs no
-// space itself, so it can make the room that compacting the file takes.
-func (s *Store) hollow(id fileID, copies []string) error {
+// punchHoles frees the blocks of a file's dead pieces in place. It needs no disk space itself, so
+// it can make the room that compacting the file takes.
+func (s *Store) punchHoles(id fileID, copies []string) error {
 	path := s.path(id)
 	if !slices.Contains(copies, path) {
 		return errKept
@@ -243,7 +235,7 @@ func (s *Store) hollow(id fileID, copies []string) error {
 				return errUnreadable
 			}
 			var extents []extent
-			extents, from = t.list(tableContents, id.key(), from, maxNumber)
+			extents, from = t.list(tableLocations, id.key(), from, maxNumber)
 			for _, e := range extents {
 				for sp := range spans(e.live, e.written, e.live) {
 					keep = append(keep, payload.Range{At: e.at.Plus(sp.from * e.unit), Size: int64(len(sp.shards)) * e.unit})
@@ -255,8 +247,8 @@ func (s *Store) hollow(id fileID, copies []string) error {
 			return err
 		}
 	}
-	if err := failpoint.Hit(s.dir, failPayloadHollow); err != nil {
+	if err := failpoint.Hit(s.dir, failPayloadPunch); err != nil {
 		return err
 	}
-	return payload.Hollow(path, keep)
+	return payload.PunchHoles(path, keep)
 }

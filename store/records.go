@@ -42,8 +42,8 @@ func (r record) shards(s codec.ShardSet) record {
 	return append(r.number(int64(len(bitmap)-len(rest))).number(int64(len(rest))), rest...)
 }
 
-// parser reads what record wrote. After a fault it returns zeros, and end
-// reports it.
+// parser reads what record wrote. It returns zeros for a malformed field, and end reports the
+// fault.
 type parser struct {
 	rest []byte
 	bad  bool
@@ -78,8 +78,8 @@ func (p *parser) number(limit int64) int64 {
 	return int64(n)
 }
 
-// more reports whether the record has the fields at its end that version 1
-// lacks, or that are left out when zero.
+// more reports whether bytes are left. Optional fields come last: those that version 1 lacks, and
+// those that are left out when zero.
 func (p *parser) more() bool { return len(p.rest) > 0 }
 
 func (p *parser) text() []byte    { return p.take(int(p.number(int64(len(p.rest))))) }
@@ -144,8 +144,8 @@ func (r Ref) encode() []byte {
 	return value
 }
 
-// parseRef leaves the End of a pooled ref zero.
-func parseRef(object ObjectID, value []byte) (Ref, error) {
+// parseRegistration leaves End zero for a registration in a pool.
+func parseRegistration(object ObjectID, value []byte) (Ref, error) {
 	p := parser{rest: value}
 	r := Ref{Object: object, Deletable: p.flag(), CertifiedEpoch: p.epoch(), Event: p.event()}
 	if p.flag() {
@@ -156,7 +156,7 @@ func parseRef(object ObjectID, value []byte) (Ref, error) {
 	if p.more() {
 		r.Generation = uint32(p.number(math.MaxUint32))
 	}
-	return r, p.end("ref")
+	return r, p.end("registration")
 }
 
 func (t Task) encode() []byte {
@@ -198,29 +198,29 @@ func parseExtent(key, value []byte) (extent, error) {
 		e.unreadable = e.live.Intersect(p.shards())
 	}
 	p.bad = p.bad || k.end("") != nil || tag != tagExtent || e.kind > kindMetadata || offset > maxOffset ||
-		e.unit == 0 || e.live.Empty() || e.kind == kindMetadata && (e.unit > maxMetadata || e.written != whole)
+		e.unit == 0 || e.live.Empty() || e.kind == kindMetadata && (e.unit > maxMetadata || e.written != metadataShards)
 	return e, p.end("extent")
 }
 
 func (f fileRecord) encode() []byte {
-	r := record{}.number(f.size).number(f.written).number(f.live).number(int64(f.seed)).flag(f.bare)
-	for _, s := range f.heard {
+	r := record{}.number(f.size).number(f.written).number(f.live).number(int64(f.seed)).flag(f.needsContents)
+	for _, s := range f.known {
 		r = r.number(s.first).number(s.end)
 	}
 	return r
 }
 
-// parseFile calls salted, unless it is nil, for the seed of a version 1 record.
+// parseFile reads a fileRecord. A version 1 record has no seed; salted, unless nil, computes it.
 func parseFile(id fileID, value []byte, salted func(fileID) payload.Seed) (fileRecord, error) {
 	p := parser{rest: value}
-	f := fileRecord{size: p.number(maxNumber), written: p.number(maxNumber), live: p.number(maxNumber), bare: true}
+	f := fileRecord{size: p.number(maxNumber), written: p.number(maxNumber), live: p.number(maxNumber), needsContents: true}
 	if p.more() {
-		f.seed, f.bare = payload.Seed(p.number(math.MaxUint32)), p.flag()
+		f.seed, f.needsContents = payload.Seed(p.number(math.MaxUint32)), p.flag()
 	} else if salted != nil {
 		f.seed = salted(id)
 	}
 	for p.more() && !p.bad {
-		f.heard = append(f.heard, stretch{p.number(maxPieces), p.number(maxPieces)})
+		f.known = append(f.known, pieceRange{p.number(maxPieces), p.number(maxPieces)})
 	}
 	return f, p.end("file")
 }
@@ -229,7 +229,7 @@ func parseFile(id fileID, value []byte, salted func(fileID) payload.Seed) (fileR
 type totals struct {
 	blobs, tasks, live, size int64
 	lastFile                 fileID
-	unreadable               int64 // the part of live
+	unreadable               int64 // the bytes of live that are unreadable
 }
 
 func (t totals) encode() []byte {

@@ -39,7 +39,7 @@ func FuzzRecords(f *testing.F) {
 		roundTrip(t, value, func(v []byte) (fileRecord, error) { return parseFile(1, v, nil) })
 		roundTrip(t, value, parseTotals)
 		roundTrip(t, value, func(v []byte) (Blob, error) { return parseBlob(codec.BlobID{}, v) })
-		roundTrip(t, value, func(v []byte) (Ref, error) { return parseRef(ObjectID{}, v) })
+		roundTrip(t, value, func(v []byte) (Ref, error) { return parseRegistration(ObjectID{}, v) })
 		roundTrip(t, value, func(v []byte) (Task, error) { return parseTask(codec.BlobID{}, v) })
 	})
 }
@@ -47,7 +47,7 @@ func FuzzRecords(f *testing.F) {
 func FuzzExtent(f *testing.F) {
 	for _, e := range []extent{
 		{file: 3, unit: 668, written: codec.ShardRange(500, 600), live: codec.ShardRange(510, 520)},
-		{kind: kindMetadata, unit: 64_032, written: whole, live: whole},
+		{kind: kindMetadata, unit: 64_032, written: metadataShards, live: metadataShards},
 	} {
 		f.Add(e.key(), e.encode())
 	}
@@ -64,7 +64,7 @@ func FuzzDescription(f *testing.F) {
 	b := newBlob(0, 5000)
 	f.Add(description{label{"owner", binding{"net", testShards}}, 7, []entry{
 		{extent{id: b.id, unit: int64(b.layout.SliverSize(codec.Primary)), written: allShards, live: codec.ShardRange(2, 5)}, 5000},
-		{extent{id: b.id, kind: kindMetadata, unit: 640, written: whole, live: whole}, 5000},
+		{extent{id: b.id, kind: kindMetadata, unit: 640, written: metadataShards, live: metadataShards}, 5000},
 	}}.encode())
 	f.Fuzz(func(t *testing.T, text []byte) {
 		if first, err := parseDescription(text); err == nil {

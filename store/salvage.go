@@ -21,24 +21,23 @@ const salvageRounds = 3
 
 // Salvaged is one result of Salvage.
 type Salvaged struct {
-	// Path, unless empty, is a file or directory that may hold blobs which cannot
-	// even be named. Otherwise the result is about blob ID.
+	// Path, unless empty, is a file or directory that could not be read in full, and may hold blobs
+	// whose IDs are unknown. Otherwise the result is about the blob ID.
 	Path string
 	ID   codec.BlobID
-	// Size is set for a blob that was given.
+	// Size is set for a blob that was salvaged.
 	Size int64
-	// Err is nil for a blob that was given, and otherwise says why not.
+	// Err is nil for a blob that was salvaged, and otherwise says what went wrong.
 	Err error
 }
 
-// Salvage writes each blob that the directories can give between them to the
-// folder out, named by its ID and checked against it. Each is a data directory or
-// a payload folder. They need no index, except for files of format 1, and are
-// only read; their nodes may be running. A file appears in out whole or not at
-// all, and one that is there is checked and never replaced.
+// Salvage writes each blob that can be decoded from the directories together to the folder out,
+// named by its ID and checked against it. Each directory is a data directory or a payload folder.
+// They need no index, except for files of format 1, and are only read; their nodes may be running.
+// A file appears in out whole or not at all, and one that is there is checked and never replaced.
 //
-// Salvage calls report for each blob as it is given, and at the end for what was
-// not. An error means that it stopped early.
+// Salvage calls report for each blob as it is salvaged, and at the end for each failure. An error
+// means that it stopped early.
 func Salvage(ctx context.Context, dirs []string, out string, report func(Salvaged)) (err error) {
 	if dirs, err = checkSalvage(dirs, out); err != nil {
 		return err
@@ -64,7 +63,7 @@ func Salvage(ctx context.Context, dirs []string, out string, report func(Salvage
 		} else if !changed {
 			break
 		}
-		if err := s.giveAll(ctx, c); err != nil {
+		if err := s.salvageAll(ctx, c); err != nil {
 			return err
 		}
 	}
@@ -74,7 +73,7 @@ func Salvage(ctx context.Context, dirs []string, out string, report func(Salvage
 	return c.failures(func(id codec.BlobID, why error) { report(Salvaged{ID: id, Err: why}) })
 }
 
-// checkSalvage returns the directories as absolute paths.
+// checkSalvage checks Salvage's arguments, and returns the directories as absolute paths.
 func checkSalvage(dirs []string, out string) (absolute []string, err error) {
 	if len(dirs) == 0 || out == "" {
 		return nil, errors.New("salvaging needs a directory to read and a folder to write to")
@@ -98,7 +97,7 @@ func checkSalvage(dirs []string, out string) (absolute []string, err error) {
 	return absolute, nil
 }
 
-// within reports whether a path, which need not exist, is a directory or in it.
+// within reports whether a path, which need not exist, is dir or lies below it.
 func within(path string, dir fs.FileInfo) bool {
 	for path, _ = filepath.Abs(path); ; path = filepath.Dir(path) {
 		if resolved, err := filepath.EvalSymlinks(path); err == nil {
@@ -119,21 +118,21 @@ type salvager struct {
 	report func(Salvaged)
 }
 
-// giveAll tries each blob of the catalog that has not been given.
-func (s salvager) giveAll(ctx context.Context, c *catalog) error {
+// salvageAll tries each blob of the catalog that has not been salvaged yet.
+func (s salvager) salvageAll(ctx context.Context, c *catalog) error {
 	outcomes := map[codec.BlobID]error{}
 	for from := []byte(nil); ; {
-		finds, next, err := c.next(from)
+		extents, next, err := c.next(from)
 		if err != nil {
 			return err
 		}
-		if len(finds) == 0 || len(outcomes) == maxListed {
-			if err := c.settle(outcomes); err != nil || len(finds) == 0 {
+		if len(extents) == 0 || len(outcomes) == maxListed {
+			if err := c.putOutcomes(outcomes); err != nil || len(extents) == 0 {
 				return err
 			}
 		}
-		id := finds[0].id
-		size, err := s.give(ctx, finds)
+		id := extents[0].id
+		size, err := s.salvageBlob(ctx, extents)
 		switch {
 		case ctx.Err() != nil:
 			return ctx.Err()
@@ -146,33 +145,33 @@ func (s salvager) giveAll(ctx context.Context, c *catalog) error {
 	}
 }
 
-// give writes one blob. Its finds agree on its size and the shard count, unless a
-// node was told wrong ones; each claim then has its turn.
-func (s salvager) give(ctx context.Context, finds []find) (size int64, err error) {
-	for len(finds) > 0 {
-		first := finds[0]
-		n := slices.IndexFunc(finds, func(f find) bool { return f.shards != first.shards || f.blobSize != first.blobSize })
+// salvageBlob writes one blob. Its extents agree on its size and the shard count, unless a node was
+// told wrong ones. Each group of extents that agree is then tried in turn.
+func (s salvager) salvageBlob(ctx context.Context, extents []sourcedExtent) (size int64, err error) {
+	for len(extents) > 0 {
+		first := extents[0]
+		n := slices.IndexFunc(extents, func(f sourcedExtent) bool { return f.shards != first.shards || f.blobSize != first.blobSize })
 		if n < 0 {
-			n = len(finds)
+			n = len(extents)
 		}
-		r := remains{id: first.id, finds: finds[:n], options: s.codec}
-		if r.layout, err = codec.NewLayout(first.shards, first.blobSize); err == nil {
+		d := localDecoder{id: first.id, extents: extents[:n], options: s.codec}
+		if d.layout, err = codec.NewLayout(first.shards, first.blobSize); err == nil {
 			path := filepath.Join(s.out, first.id.String())
 			if _, err = os.Lstat(path); err == nil {
-				err = r.compare(ctx, path)
+				err = d.compare(ctx, path)
 			} else {
-				err = r.decode(ctx, func(blob *io.SectionReader) error { return s.write(path, blob) })
+				err = d.decode(ctx, func(blob *io.SectionReader) error { return s.write(path, blob) })
 			}
 		}
 		if err == nil {
 			return first.blobSize, nil
 		}
-		finds = finds[n:]
+		extents = extents[n:]
 	}
 	return 0, err
 }
 
-// write makes a file that does not exist yet.
+// write creates a file, whole or not at all, and does not replace one that exists.
 func (s salvager) write(path string, blob io.Reader) error {
 	f, err := os.CreateTemp(s.codec.TempDir, "blob")
 	if err != nil {

@@ -134,8 +134,8 @@ func TestSalvageMakesDoWithWhatIsLeft(t *testing.T) {
 		},
 		"damaged metadata and slivers": func(r *rig) {
 			r.storeShards(allShards, b)
-			flipIn(r.t, r.home(1), b.part(allShards).Metadata)
-			flipIn(r.t, r.home(1), b.write(r.t, codec.Primary, codec.NewShardSet(2)).Data[70_000:][:16])
+			flipIn(r.t, r.defaultPath(1), b.part(allShards).Metadata)
+			flipIn(r.t, r.defaultPath(1), b.write(r.t, codec.Primary, codec.NewShardSet(2)).Data[70_000:][:16])
 			r.scrubAll()
 		},
 	} {
@@ -162,7 +162,7 @@ func TestABlobInOneDamagedPieceIsStillDecoded(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, Options{})
 			r.storeShards(allShards, b)
-			flipIn(t, r.home(1), damaged)
+			flipIn(t, r.defaultPath(1), damaged)
 			r.scrubAll()
 			salvage(t, r.dir).want(0, b)
 			var got []byte

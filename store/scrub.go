@@ -9,10 +9,10 @@ import (
 	"github.com/walrusd/walrusd/store/internal/kv"
 )
 
-// Scrub checks the next part of a pass over all stored bytes, unreadable ones
-// included, and records which read and which do not. It stops at the first extent boundary past maxBytes, or earlier among
-// many small extents. The position survives a restart. After an error, the pass
-// goes on with the file after the one that gave it.
+// Scrub checks the next part of a pass over all stored bytes, unreadable ones included, and records
+// which can be read. It stops at the first extent boundary past maxBytes, or earlier among many
+// small extents. Its progress survives a restart. After an error, the pass goes on with the next
+// file.
 func (s *Store) Scrub(ctx context.Context, maxBytes int64) (checked int64, passDone bool, err error) {
 	err = s.call(func() error {
 		s.scrubbing.Lock()
@@ -21,7 +21,7 @@ func (s *Store) Scrub(ctx context.Context, maxBytes int64) (checked int64, passD
 		if err := s.view(func(t *Tx) error { from = bytes.Clone(t.kv.Get(tableMeta, keyScrub)); return nil }); err != nil {
 			return err
 		}
-		n, next, err := s.verify(ctx, tableContents, nil, from, maxBytes)
+		n, next, err := s.verify(ctx, tableLocations, nil, from, maxBytes)
 		checked = n
 		if !bytes.Equal(from, next) {
 			err = errors.Join(err, s.update(func(t *Tx) error { t.kv.Put(tableMeta, keyScrub, next); return nil }))
@@ -40,8 +40,8 @@ func (s *Store) verifyAll(table kv.Table, id fileID) (err error) {
 	return err
 }
 
-// verify checks the extents that Tx.list gives, and returns the position to
-// go on from: nil at the end.
+// verify checks the extents that Tx.list returns for these arguments, and records its findings.
+// next is the key to continue from, or nil at the end.
 func (s *Store) verify(ctx context.Context, table kv.Table, prefix, from []byte, maxBytes int64) (checked int64, next []byte, err error) {
 	var extents []extent
 	if err := s.view(func(t *Tx) error { extents, next = t.list(table, prefix, from, maxBytes); return nil }); err != nil {
@@ -50,7 +50,7 @@ func (s *Store) verify(ctx context.Context, table kv.Table, prefix, from []byte,
 	f := fetcher{store: s}
 	for _, e := range extents {
 		if err = s.interrupted(ctx); err != nil {
-			next = e.position()
+			next = e.locationKey()
 			break
 		}
 		pick := e.live
@@ -64,7 +64,7 @@ func (s *Store) verify(ctx context.Context, table kv.Table, prefix, from []byte,
 		checked += e.bytes(e.live)
 	}
 	f.close()
-	if err := s.record(f.findings); err != nil {
+	if err := s.recordFindings(f.findings); err != nil {
 		return checked, from, err
 	}
 	return checked, next, err

@@ -13,7 +13,7 @@ import (
 
 // Usage is the store's size.
 type Usage struct {
-	// Blobs counts the blobs that have a ref, whether or not slivers are held.
+	// Blobs counts the blobs that are registered or set aside, whether or not slivers are held.
 	Blobs int64
 	// LiveBytes is the slivers and metadata held.
 	LiveBytes int64
@@ -45,8 +45,8 @@ func (s *Store) Usage() (u Usage, err error) {
 }
 
 type admissions struct {
-	mu    sync.Mutex // guards bytes, and makes checking and adding one step
-	bytes int64
+	mu    sync.Mutex // guards bytes, and is held from Admit's check for room until it adds to them
+	bytes int64      // admitted, and not yet released
 }
 
 // Admit holds room for bytes that are about to be accepted, or fails with
@@ -101,9 +101,9 @@ const (
 	maxBallast  = 32 << 20
 )
 
-// ballast is a file that only takes up space. bbolt needs new pages even to
-// delete, so when an index commit finds the disk full, the ballast goes. No
-// payload is written until it is back.
+// ballast is a file that holds disk space in reserve for the index. bbolt needs new pages even to
+// delete, so an index commit that finds the disk full deletes the ballast and tries again. No
+// payload is written until the ballast has been made again.
 type ballast struct {
 	dir  string
 	mu   sync.Mutex // guards size and the file
@@ -132,7 +132,8 @@ func (b *ballast) fit(indexSize int64) error {
 		return err
 	}
 	if have := info.Size(); have < want {
-		// Taking the last free bytes would starve the commit that dropped it.
+		// Leave as much free as the ballast takes, or the commit that dropped it would find no
+		// room.
 		if free, _, err := disk.Space(b.dir); err != nil {
 			return err
 		} else if free < 2*want-have {

@@ -1,12 +1,26 @@
-// Package store is a storage node's disk: which blobs exist and until when,
-// the slivers and metadata held for them, the healing queue, and the node's
-// own small state.
+// Package store is a storage node's disk: which blobs exist and until when, the slivers and
+// metadata held for them, the healing queue, and the node's own small state. An index (index.db)
+// says where in the payload files each sliver lies. The store checks checksums only: callers verify
+// slivers, with package codec, before they write them.
 //
-// Start with [Open] and [Store.Bind]. The index is read and changed through
-// [Store.View] and [Store.Update], bulk bytes through [Store.Write] and
-// [Store.Read]. The owner calls [Store.Scrub] and [Store.Reclaim] now and then.
-// All methods are safe for concurrent use. docs/storage.md has the formats and
-// the crash rules.
+// Start with [Open] and [Store.Bind] in store.go and identity.go. The index is read and changed
+// through [Store.View] and [Store.Update], bulk bytes through [Store.Write] and [Store.Read]. The
+// node calls [Store.Scrub] and [Store.Reclaim] now and then. reconcile.go recovers from a crash or
+// a lost index, and [Salvage] works without a Store. All methods of Store are safe for concurrent
+// use. docs/storage.md has the formats and the crash rules.
+//
+// # What can free bytes
+//
+// Freeing takes two steps. First the index stops naming the bytes, which makes them dead:
+//   - [Tx.DeleteRef] and [Tx.Expire] drop a blob when they remove its last registration.
+//   - [Tx.Invalidate] and [Tx.DropData] drop all of a blob, and [Tx.DropShards] some of its
+//     slivers.
+//   - [Store.Write] drops what it replaces: a blob's older metadata, and unreadable slivers.
+//   - When an unreadable sliver passes a read again, other unreadable copies of it are dropped.
+//
+// All of these go through Tx.change in extents.go. Then [Store.Reclaim], and nothing else, gives
+// dead bytes back to the file system. A failed read frees nothing. Bytes that the index never named
+// are dead only if their write failed or was redundant, or Tx.shouldAdopt refuses them.
 package store
 
 import (
@@ -40,24 +54,23 @@ var (
 	ErrClosed       = errors.New("store is closed")
 )
 
-// The steps at which tests inject failures, in the scope of the directory
-// given to Open.
+// The steps at which tests inject failures, in the scope of the directory given to Open.
 const (
 	failIndexCommit     failpoint.Name = "store/index-commit"     // before any commit of the index
 	failIndexSync       failpoint.Name = "store/index-sync"       // a commit is visible, and its last sync is due
-	failIndexRetired    failpoint.Name = "store/index-retired"    // a damaged index has its new name, and there is no other yet
+	failIndexRenamed    failpoint.Name = "store/index-renamed"    // a damaged index has its new name, and there is no other yet
 	failAdopt           failpoint.Name = "store/adopt"            // before extents that were found are indexed
 	failContentsWrite   failpoint.Name = "store/contents-write"   // before a version 1 file gets its table of contents
-	failContentsWritten failpoint.Name = "store/contents-written" // it has one, and the index does not know yet
+	failContentsWritten failpoint.Name = "store/contents-written" // the table of contents is on disk, not yet in the index
 	failPayloadCreate   failpoint.Name = "store/payload-create"   // a file is in the index, not yet on disk
-	failPayloadDirSync  failpoint.Name = "store/payload-dirsync"  // it exists, and its name is not yet synced
+	failPayloadDirSync  failpoint.Name = "store/payload-dirsync"  // a new file exists, and its name is not yet synced
 	failPayloadCommit   failpoint.Name = "store/payload-commit"   // before a run is written
 	failPayloadSynced   failpoint.Name = "store/payload-synced"   // a run is on disk, not yet in the index
 	failPayloadOpen     failpoint.Name = "store/payload-open"     // before a file is opened for reading
 	failPayloadRead     failpoint.Name = "store/payload-read"     // before slivers or metadata are read
-	failPayloadHollow   failpoint.Name = "store/payload-hollow"   // before a file's dead blocks are freed
+	failPayloadPunch    failpoint.Name = "store/payload-punch"    // before a file's dead blocks are freed
 	failPayloadRemove   failpoint.Name = "store/payload-remove"   // before a dead file is deleted
-	failPayloadRemoved  failpoint.Name = "store/payload-removed"  // it is deleted, and still in the index
+	failPayloadRemoved  failpoint.Name = "store/payload-removed"  // a dead file is deleted, and still in the index
 	failBallast         failpoint.Name = "store/ballast"          // before the ballast grows
 )
 
@@ -94,38 +107,38 @@ type Store struct {
 	index   *kv.DB
 	binding atomic.Pointer[binding] // nil until the first Bind
 
-	writes    writeQueue
-	lanes     [laneCount]lane
-	idleLanes chan *lane // the lanes for large writes that are not in use
-	pins      pins
-	own       sync.Map      // the fileIDs that this Store has created
-	places    sync.Map      // fileID → path, for files that were found away from home
-	openFiles chan struct{} // a token for each file open for reading
-	ballast   ballast
-	admitted  admissions
+	writes       writeQueue
+	lanes        [laneCount]lane
+	idleLanes    chan *lane // the lanes for large writes that are not in use
+	pins         pins
+	createdFiles sync.Map      // the fileIDs that this Store has created, as keys
+	movedPaths   sync.Map      // fileID → path, for files that were not found at defaultPath
+	openFiles    chan struct{} // a token for each file open for reading
+	ballast      ballast
+	admitted     admissions
 
-	damage   chan struct{}
-	damaged  atomic.Int64
-	troubled chan struct{} // wakes watch
+	damage    chan struct{} // see Damage
+	damaged   atomic.Int64  // see Usage.Damaged
+	wakeRetry chan struct{} // tells background that something has become unreadable
 
-	scrubbing sync.Mutex // one Scrub at a time
-	// reclaiming is held to delete, adopt or describe files, and guards the fields below.
+	scrubbing sync.Mutex // guards the scrub's stored progress, so that one Scrub runs at a time
+	// reclaiming guards running and leftAlone. It is held to delete, adopt or migrate payload
+	// files.
 	reclaiming sync.Mutex
 	running    bool             // Open has returned
-	leftAlone  map[string]stamp // by path
+	leftAlone  map[string]stamp // by path, the files that leaveAlone has warned of
 
 	life  context.Context // ends when Close begins
 	end   context.CancelFunc
-	mu    sync.Mutex // orders additions to calls before the end of life
+	mu    sync.Mutex // guards end and calls.Add, so that no call starts once Close waits
 	calls sync.WaitGroup
 	close func() error
 }
 
-// Open opens the store in a node's data directory, creating it if need be. An
-// index that is lost or damaged is rebuilt from the payload files: each blob in
-// them is then set aside, as Ref describes, and there are no other refs and no
-// values. Open fails at once with ErrLocked, ErrWrongOwner or ErrNewerFormat, or
-// with ErrDamagedIndex if it cannot rebuild, and then leaves the directory as it
+// Open opens the store in a node's data directory, creating it if need be. An index that is lost or
+// damaged is rebuilt from the payload files: each blob in them is then set aside, as Ref describes,
+// and there are no registrations and no values. Open fails at once with ErrLocked, ErrWrongOwner or
+// ErrNewerFormat, or with ErrDamagedIndex if it cannot rebuild, and then leaves the directory as it
 // was.
 func Open(dir string, o Options) (*Store, error) {
 	if o.Capacity < 0 || o.FileSize < 0 || o.FileSize > maxFileSize {
@@ -135,8 +148,8 @@ func Open(dir string, o Options) (*Store, error) {
 		o.FileSize = defaultFileSize
 	}
 	s, err := start(dir, o)
-	if errors.Is(err, boltfile.ErrDamaged) { // it passed the first look, and is now marked
-		if s, again := start(dir, o); !errors.Is(again, ErrLocked) { // bbolt may be stuck with the lock
+	if errors.Is(err, boltfile.ErrDamaged) { // start has asked for a rebuild, which a second start does
+		if s, again := start(dir, o); !errors.Is(again, ErrLocked) { // after a panic, bbolt may still hold the file lock
 			return s, again
 		}
 	}
@@ -145,7 +158,7 @@ func Open(dir string, o Options) (*Store, error) {
 
 func start(dir string, o Options) (*Store, error) {
 	s := &Store{dir: dir, options: o, openFiles: make(chan struct{}, maxOpenFiles), damage: make(chan struct{}, 1)}
-	s.troubled, s.leftAlone = make(chan struct{}, 1), map[string]stamp{}
+	s.wakeRetry, s.leftAlone = make(chan struct{}, 1), map[string]stamp{}
 	s.ballast.dir = dir
 	s.idleLanes = make(chan *lane, 2)
 	s.idleLanes <- &s.lanes[laneLargeA]
@@ -155,13 +168,13 @@ func start(dir string, o Options) (*Store, error) {
 	if err := s.open(); err != nil {
 		s.end()
 		if s.index != nil {
-			_ = s.index.Close() // err says more
+			_ = s.index.Close() // the error from open is the one to report
 		}
 		return nil, s.explain(err)
 	}
-	s.reclaiming.Lock()
+	s.reclaiming.Lock() // background unlocks it
 	s.running = true
-	s.calls.Go(s.watch)
+	s.calls.Go(s.background)
 	return s, nil
 }
 
@@ -180,8 +193,9 @@ func (s *Store) open() error {
 		}
 		s.options.Reserve = min(total/20, 1<<30)
 	}
-	// No step may keep a node with a full or failing disk from serving the rest.
-	files, err := s.survey()
+	// From here on only a damaged index is fatal: a full or failing disk must still serve what it
+	// can.
+	files, err := s.reconcileFolder()
 	if err == nil {
 		err = s.update(func(t *Tx) error { t.forgetMissing(files); return nil })
 	}
@@ -209,12 +223,12 @@ func (s *Store) shutDown() error {
 	s.mu.Unlock()
 	s.calls.Wait()
 	for i := range s.lanes {
-		s.retire(fileID(s.lanes[i].file.Load()))
+		s.stopWriting(fileID(s.lanes[i].file.Load()))
 	}
 	return s.index.Close()
 }
 
-// call runs the body of an exported method.
+// call runs the body of an exported method, unless the store is closed. Close waits for it.
 func (s *Store) call(fn func() error) error {
 	s.mu.Lock()
 	if s.life.Err() != nil {
@@ -235,8 +249,9 @@ func (s *Store) interrupted(ctx context.Context) error {
 	return ctx.Err()
 }
 
-// explain gives the errors of the lower layers their name and their fix.
-// Damage to payload files is dealt with before it gets here.
+// explain turns an error of a lower layer into one of the exported errors, with advice on the fix.
+// It takes any boltfile.ErrDamaged for damage to the index, and asks the next start to rebuild it.
+// Errors about payload files must therefore go through notIndexDamage first.
 func (s *Store) explain(err error) error {
 	switch {
 	case err == nil, errors.Is(err, ErrDamagedIndex), errors.Is(err, ErrDiskFull):

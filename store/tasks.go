@@ -7,8 +7,8 @@ import (
 	"github.com/walrusd/walrusd/store/internal/boltfile"
 )
 
-// Task is a blob's entry in the durable queue of slivers to fetch. The store
-// orders tasks by Due, and leaves the meaning of the rest to the node.
+// Task is a blob's entry in the healing queue, which survives a restart. The store orders tasks by
+// Due, and leaves the meaning of the other fields to the node.
 type Task struct {
 	ID         codec.BlobID
 	Due        time.Time
@@ -40,27 +40,17 @@ func (t *Tx) Task(id codec.BlobID) (Task, bool, error) {
 }
 
 func (t *Tx) task(id codec.BlobID) (Task, bool) {
-	value := t.kv.Get(tableBlobs, blobKey(id, tagTask))
-	if value == nil {
-		return Task{}, false
-	}
-	task, err := parseTask(id, value)
-	t.kv.Fail(err)
-	return task, err == nil
+	return lookUp(t.kv, tableBlobs, blobKey(id, tagTask), func(value []byte) (Task, error) { return parseTask(id, value) })
 }
 
 // DeleteTask removes a blob's task, if it has one.
 func (t *Tx) DeleteTask(id codec.BlobID) error {
-	t.deleteTask(id)
-	return t.kv.Err()
-}
-
-func (t *Tx) deleteTask(id codec.BlobID) {
 	if task, ok := t.task(id); ok {
 		t.kv.Delete(tableBlobs, blobKey(id, tagTask))
 		t.kv.Delete(tableQueue, task.queueKey())
 		t.count(totals{tasks: -1})
 	}
+	return t.kv.Err()
 }
 
 // Tasks calls fn for each task in ascending order of Due, until fn returns

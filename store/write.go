@@ -14,7 +14,7 @@ import (
 
 const (
 	maxMetadata = 1 << 20
-	// minLargeWrite is where sharing a payload commit stops paying.
+	// minLargeWrite is the size from which a Write gains nothing by sharing a payload commit.
 	minLargeWrite = 4 << 20
 )
 
@@ -30,10 +30,9 @@ type Write struct {
 	Data []byte
 }
 
-// Write stores slivers and metadata: all of them, on disk, if it returns nil,
-// and otherwise none. It skips slivers that are already held, and blobs that
-// are unknown or invalid. It replaces unreadable ones. It keeps no reference to the buffers. Concurrent
-// calls share their commits.
+// Write stores slivers and metadata: all of them, on disk, if it returns nil, and otherwise none.
+// It skips slivers that are already held and blobs that are unknown or invalid, and replaces
+// unreadable slivers. It keeps no reference to the buffers. Concurrent calls share their commits.
 func (s *Store) Write(ws []Write) error {
 	return s.call(func() error {
 		drafts, err := s.draft(ws)
@@ -64,7 +63,7 @@ func (s *Store) draft(ws []Write) (drafts []*draft, err error) {
 				return fmt.Errorf("cannot store blob %s: %w", w.ID, err)
 			}
 			if len(w.Metadata) > 0 {
-				e := extent{id: w.ID, kind: kindMetadata, unit: int64(len(w.Metadata)), written: whole}
+				e := extent{id: w.ID, kind: kindMetadata, unit: int64(len(w.Metadata)), written: metadataShards}
 				drafts = append(drafts, &draft{entry{e, b.Size}, [][]byte{w.Metadata}})
 			}
 			if w.Shards.Empty() {
@@ -84,7 +83,7 @@ func (s *Store) draft(ws []Write) (drafts []*draft, err error) {
 	return drafts, err
 }
 
-// sliverSize checks the write against the blob's layout.
+// sliverSize checks the write against the blob's layout, and returns the size of one sliver.
 func (w Write) sliverSize(shards int, blobSize int64) (int64, error) {
 	if len(w.Metadata) > maxMetadata {
 		return 0, fmt.Errorf("its metadata has %d bytes, and the limit is %d", len(w.Metadata), maxMetadata)
@@ -116,21 +115,21 @@ func checkAxis(axis codec.Axis) error {
 	return nil
 }
 
-// batch is the small Write calls that share their commits. The first one leads: it
-// waits for the batch before to leave the payload files, while others join.
+// batch is small Write calls that share their commits. The first call leads and does the work.
+// Other calls join while it waits for the previous batch to finish appending to the payload files.
 type batch struct {
 	drafts []*draft
 	bytes  int64
-	after  <-chan struct{} // the appended of the batch before, or nil
+	after  <-chan struct{} // the previous batch's appended, or nil
 
 	appended, done chan struct{}
 	err            error
 }
 
 type writeQueue struct {
-	mu   sync.Mutex // guards the fields below, and the drafts and bytes of open
-	open *batch     // the batch that calls may join, or nil
-	tail <-chan struct{}
+	mu   sync.Mutex      // guards the fields below, and the drafts and bytes of open
+	open *batch          // the batch that calls may join, or nil
+	tail <-chan struct{} // the newest batch's appended
 }
 
 func (q *writeQueue) join(drafts []*draft) (b *batch, leads bool) {
@@ -172,7 +171,7 @@ func (s *Store) writeSmall(drafts []*draft) error {
 		runs, err = s.appendDrafts(&s.lanes[laneSmall], b.drafts)
 	}
 	close(b.appended) // the next batch writes while this one is indexed
-	b.err = s.indexRuns(runs, err, func(t *Tx) { t.linkAll(b.drafts) })
+	b.err = s.indexRuns(runs, err, func(t *Tx) { t.indexDrafts(b.drafts) })
 	return b.err
 }
 
@@ -192,25 +191,25 @@ func (s *Store) writeLarge(drafts []*draft) error {
 		})
 	}
 	err := group.Wait()
-	return s.indexRuns(slices.Concat(runs...), err, func(t *Tx) { t.linkAll(drafts) })
+	return s.indexRuns(slices.Concat(runs...), err, func(t *Tx) { t.indexDrafts(drafts) })
 }
 
-func (t *Tx) linkAll(drafts []*draft) {
+func (t *Tx) indexDrafts(drafts []*draft) {
 	for _, d := range drafts {
-		t.link(d.extent)
+		t.indexWritten(d.extent)
 	}
 }
 
-// link indexes as much of a newly written extent as is still wanted, in
-// place of unreadable copies.
-func (t *Tx) link(e extent) {
+// indexWritten adds a newly written extent to the index, without the shards that are held by now.
+// It drops the copies that the extent replaces: older metadata, and unreadable slivers.
+func (t *Tx) indexWritten(e extent) {
 	if _, ok := t.validBlob(e.id); !ok {
 		return
 	}
 	e.live = e.written
 	for _, old := range t.extents(e.id, byte(e.kind)) {
 		if e.kind == kindMetadata {
-			t.shrink(old, whole)
+			t.shrink(old, metadataShards)
 		} else {
 			e.live = e.live.Minus(old.held())
 			t.shrink(old, old.unreadable.Intersect(e.written))

@@ -23,9 +23,8 @@ func Guard(fn func() error) (err error) {
 	return fn()
 }
 
-// raisedInBolt reports whether the panic in progress began in bbolt: whether,
-// of the frames outside the standard library, the one below the oldest panic
-// is bbolt's.
+// raisedInBolt reports whether the panic in progress began in bbolt. It looks below the oldest
+// panic on the stack, for the first frame that is not in the standard library.
 func raisedInBolt() bool {
 	var pcs [64]uintptr
 	frames := runtime.CallersFrames(pcs[:runtime.Callers(0, pcs[:])])

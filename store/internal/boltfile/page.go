@@ -1,7 +1,15 @@
-// Package boltfile deals with bbolt files that may be damaged. bbolt trusts
-// every page it maps: a wrong page number can make it fault, recurse for ever
-// or allocate without bound. This package parses pages with plain reads and
-// checks every bound, and turns bbolt's panics into errors.
+// Package boltfile reads the pages of bbolt files itself, with plain reads and every bound checked.
+// bbolt does all the writing, but cannot do this reading:
+//   - It trusts every page that it maps. A damaged one can make it fault, recurse for ever or
+//     allocate without bound, and the last two end the process.
+//   - It needs a file's meta page and root tree, and stops at the first damage. The store must read
+//     what is left of a file that may be the last copy of a blob, or that has holes punched.
+//   - It locks the file, and Salvage reads those of a running node.
+//
+// The price is a dependency on bbolt's page layout, which is not part of its API. TestBoltLayout
+// holds this package against files that bbolt has just written, and fails if the layout changes.
+//
+// Start with [Page] for single pages and [Open] for whole trees. [Guard] wraps calls into bbolt.
 package boltfile
 
 import (
@@ -109,7 +117,7 @@ func (p *Page) ID() uint64 { return p.id }
 // Forget makes the next Load read the file.
 func (p *Page) Forget() { p.id = 0 }
 
-// Overflow returns how many further pages the node claims.
+// Overflow returns how many further pages, by the page's header, hold the rest of its contents.
 func (p *Page) Overflow() int64 { return int64(p.overflow()) }
 
 // Leaf reports whether the page holds values rather than children.
@@ -137,10 +145,9 @@ func (p *Page) Entry(i int) (offset, keySize, valueSize int64) {
 	return offset, int64(native.Uint32(p.buf[at+8:])), int64(native.Uint32(p.buf[at+12:]))
 }
 
-// CheckSpine checks the pages that bbolt reads and frees when it appends a
-// top-level bucket after transaction tx: the meta page, the free list and the
-// right edge of the root tree.
-func CheckSpine(f io.ReaderAt, tx int) error {
+// CheckAppendPath checks the pages that bbolt reads and frees when it appends a top-level bucket
+// after transaction tx: the meta page, the free list and the right edge of the root tree.
+func CheckAppendPath(f io.ReaderAt, tx int) error {
 	var p Page
 	// A commit uses page tx%2, but a copy of the file has its newest in page 0.
 	for page := tx % 2; ; page-- {
@@ -159,7 +166,7 @@ func CheckSpine(f io.ReaderAt, tx int) error {
 		return err
 	}
 	free := uint64(p.Len())
-	if free == 0xffff { // the real count comes first
+	if free == 0xffff { // a count too large for the header is the list's first element
 		free = native.Uint64(p.buf[headerSize:])
 	}
 	if p.kind() != kindFreelist || freelist+p.overflow() >= end || free > (p.overflow()+1)*PageSize/8 {

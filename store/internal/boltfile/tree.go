@@ -21,7 +21,7 @@ const (
 // File reads the trees of a bbolt file without a map or a lock.
 type File struct {
 	src   io.ReaderAt
-	pages uint64 // those that the newest commit counts and the file has
+	pages uint64 // the page count of the newest commit, or of the file if that is less
 	root  uint64
 
 	// Tx is the newest transaction whose meta page is intact, and Size the
@@ -64,8 +64,7 @@ type Bucket struct {
 	inline []byte
 }
 
-// Buckets lists the top-level buckets. It goes on past damage, and returns the
-// first beside what it found.
+// Buckets lists the top-level buckets. It goes on past damage, and returns the first error too.
 func (f *File) Buckets() (buckets []Bucket, err error) {
 	w := walker{File: f, budget: f.pages}
 	w.visit = func(key, value []byte, flags uint32) {
@@ -79,8 +78,8 @@ func (f *File) Buckets() (buckets []Bucket, err error) {
 	return buckets, w.err
 }
 
-// Walk calls visit for each record of a bucket, in order, with slices that last
-// for the call. It goes on past damage, and returns the first.
+// Walk calls visit for each record of a bucket, in order. The slices are valid only during the
+// call. Walk goes on past damage, and returns the first error.
 func (f *File) Walk(b Bucket, visit func(key, value []byte)) error {
 	w := walker{File: f, budget: f.pages}
 	w.visit = func(key, value []byte, flags uint32) {
@@ -101,7 +100,7 @@ func (f *File) Walk(b Bucket, visit func(key, value []byte)) error {
 type walker struct {
 	*File
 	visit  func(key, value []byte, flags uint32)
-	budget uint64 // pages still to be read: a tree has none twice
+	budget uint64 // pages that may still be read; only a cycle reads more than the file has
 	last   []byte // the key last visited
 	err    error
 }

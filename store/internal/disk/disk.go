@@ -1,5 +1,5 @@
-// Package disk holds what the store needs from the operating system beyond
-// package os.
+// Package disk holds what the store needs from the operating system beyond package os. Start with
+// disk_unix.go; hints_linux.go has the calls that only Linux offers.
 package disk
 
 import (

@@ -1,6 +1,7 @@
-// Package kv is the bbolt file under the store's index. To bbolt it adds a
-// checksum on every record, errors in place of panics, group commit without a
-// timer, a second try on a full disk, and readers that see only synced commits.
+// Package kv is the bbolt file under the store's index. To bbolt it adds a checksum on every
+// record, errors in place of panics, group commit without a timer, a second try on a full disk, and
+// readers that see only synced commits. Start with [DB.Update] and [Tx]; [Inspect] reads a damaged
+// file.
 package kv
 
 import (
@@ -44,7 +45,7 @@ type DB struct {
 	hooks Hooks
 	size  atomic.Int64
 
-	waiting atomic.Int64 // updates that want writer
+	waiting atomic.Int64 // how many updates are waiting to lock writer
 	writer  sync.Mutex   // guards group and broken, and is held through a commit
 	group   *group
 	broken  error // why no update can be trusted any more
@@ -61,8 +62,8 @@ type DB struct {
 // group is the updates that share one commit.
 type group struct {
 	tx      *bolt.Tx // nil until needed, and after a rollback
-	changes []change // of the members that succeeded
-	members int
+	changes []change // of the updates that succeeded, to replay after a rollback
+	updates int
 	done    chan struct{}
 	err     error
 }
@@ -70,7 +71,7 @@ type group struct {
 func open(path string, options bolt.Options) (*DB, error) {
 	db := &DB{}
 	db.synced.L = &db.mu
-	options.Timeout = time.Nanosecond // one try
+	options.Timeout = time.Nanosecond // fail at once if the file is locked
 	options.PageSize = boltfile.PageSize
 	options.NoStatistics = true
 	options.OpenFile = func(name string, flag int, mode os.FileMode) (f *os.File, err error) {
@@ -161,7 +162,7 @@ func (db *DB) begin(writable bool) (tx *bolt.Tx, err error) {
 func run(tx *Tx, fn func(*Tx) error) error {
 	err := boltfile.Guard(func() error { return fn(tx) })
 	if tx.err != nil {
-		return tx.err // what fn concluded from a failed read is moot
+		return tx.err // fn's result may rest on a failed read
 	}
 	return err
 }
@@ -209,13 +210,13 @@ func (db *DB) join(fn func(*Tx) error) (*group, error) {
 		db.group = &group{done: make(chan struct{})}
 	}
 	g := db.group
-	g.members++
+	g.updates++
 	succeeded := false
-	defer func() { // also when fn panics: the other members are waiting
+	defer func() { // also when fn panics: the group's other updates are waiting
 		if !succeeded {
 			g.rollback()
 		}
-		if db.waiting.Load() == 0 || g.members == maxGroup {
+		if db.waiting.Load() == 0 || g.updates == maxGroup {
 			db.group = nil
 			g.err = db.commit(g)
 			if disk.IsFull(g.err) && db.broken == nil && db.hooks.MakeRoom() {
@@ -243,7 +244,7 @@ func (g *group) rollback() {
 	}
 }
 
-// resume gives the group a transaction that holds its changes so far.
+// resume opens a transaction for the group if it has none, and replays the group's changes into it.
 func (db *DB) resume(g *group) (err error) {
 	if g.tx != nil {
 		return nil
@@ -277,18 +278,19 @@ func (db *DB) commit(g *group) error {
 	if err == nil {
 		err = db.hooks.AfterCommit()
 	}
-	_ = db.measure() // the size is only reported
+	_ = db.measure() // a stale size does no harm
 	if errors.Is(err, boltfile.ErrDamaged) {
 		db.broken = err
 	} else if err != nil && db.visible(id) {
-		return db.condemn(err)
+		return db.failUnsynced(err)
 	}
 	return err
 }
 
-// condemn stops all reads and updates after a commit that is visible but not
-// synced. Acting on it could confirm, or delete, what a reboot then takes back.
-func (db *DB) condemn(cause error) error {
+// failUnsynced makes all later reads and updates fail, after a commit that is visible but not
+// synced. A node that acted on that commit could confirm or delete something, and lose the commit
+// in a reboot.
+func (db *DB) failUnsynced(cause error) error {
 	db.broken = fmt.Errorf("a commit to %s could not be synced; check the disk and restart the node: %w", db.file.Name(), cause)
 	db.mu.Lock()
 	defer db.mu.Unlock()

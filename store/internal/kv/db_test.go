@@ -37,7 +37,7 @@ func TestGroupSurvivesFailingMembers(t *testing.T) {
 	db, commits := openTest(t)
 	errOwn := errors.New("own")
 	var runs int
-	var members sync.WaitGroup
+	var updates sync.WaitGroup
 	member := func(i int) {
 		defer func() {
 			if cause := recover(); (cause != nil) != (i%3 == 2) {
@@ -59,14 +59,14 @@ func TestGroupSurvivesFailingMembers(t *testing.T) {
 	err := db.Update(func(tx *Tx) error {
 		tx.Put(table, []byte("first"), nil)
 		for i := range 9 {
-			members.Go(func() { member(i) })
+			updates.Go(func() { member(i) })
 		}
 		for db.waiting.Load() < 9 {
 			runtime.Gosched()
 		}
 		return nil
 	})
-	members.Wait()
+	updates.Wait()
 	var keys []string
 	err = errors.Join(err, db.View(func(tx *Tx) error {
 		for key := range tx.Scan(table, nil) {

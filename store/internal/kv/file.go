@@ -46,7 +46,7 @@ func Inspect(path string, fn func(*File) error) error {
 	if err = cmp.Or(err, f.damage); err != nil {
 		return err
 	}
-	return boltfile.CheckSpine(f.file, f.trees.Tx)
+	return boltfile.CheckAppendPath(f.file, f.trees.Tx)
 }
 
 // Peek reads an open file without a lock. If a DB commits meanwhile, parts of it
@@ -67,8 +67,8 @@ func Peek(file *os.File) (*File, error) {
 // Size returns the size of the file.
 func (f *File) Size() int64 { return f.size }
 
-// Scan calls visit for each intact record of a table, in order, with slices that
-// last for the call. It goes on past damage and visit's errors, and returns one.
+// Scan calls visit for each intact record of a table, in order. The slices are valid only during
+// the call. Scan goes on past damage and visit's errors, and returns one of them.
 func (f *File) Scan(table Table, visit func(key, value []byte) error) error {
 	for _, b := range f.tables {
 		if Table(b.Name) != table {

@@ -23,15 +23,15 @@ func sum(key, value []byte) uint32 {
 	return crc32.Update(crc32.Checksum(key, castagnoli), castagnoli, value)
 }
 
-// change is a Put, or with a nil value a Delete.
+// change is a Put, a Delete if value is nil, or a Create if key is nil.
 type change struct {
 	table      Table
 	key, value []byte
 }
 
-// Tx is a transaction. Its first error sticks: reads then find nothing, writes
-// do nothing, and the transaction ends with that error. Slices that it returns
-// are read-only and die with it; slices given to it must not change afterwards.
+// Tx is a transaction. After its first error, reads find nothing, writes do nothing, and the
+// transaction ends with that error. Slices that it returns are read-only and valid until it ends;
+// slices given to it must not change afterwards.
 type Tx struct {
 	bolt    *bolt.Tx
 	buckets map[Table]*bolt.Bucket

@@ -27,8 +27,8 @@ const (
 // Note is a text that says what a run holds, with a checksum of its own. It
 // starts the run and, if the run has several pieces, also ends it.
 type Note struct {
-	// Seed is that of the file's pieces. Blob bytes can pose as a note, but
-	// cannot know the seed.
+	// Seed is that of the file's pieces. A blob's bytes can imitate a note, but their writer cannot
+	// know the seed.
 	Seed Seed
 	// First and Count are the run's pieces. In a table of contents they are the
 	// note's number, and how many notes there are.
@@ -77,8 +77,8 @@ func parseNote(b []byte) (Note, bool) {
 	return Note{Seed(number(1)), number(2), number(3), body[noteHead:]}, true
 }
 
-// Note returns a run's note, from whichever end has it intact and with a seed
-// that accept agrees to.
+// Note returns a run's note: the copy at its start or, failing that, the one at its end. A copy
+// counts only if it is intact and accept returns true for its seed.
 func (r *Reader) Note(run Run, accept func(Seed) bool) (Note, bool) {
 	if n, ok := r.noteAt(run.start()); ok && accept(n.Seed) {
 		return n, true
@@ -176,7 +176,7 @@ func ReadContents(path string) ([]Note, error) {
 	var failure error
 	for at := 0; at < len(b); at += boltfile.PageSize {
 		if _, err := f.ReadAt(b[at:min(at+boltfile.PageSize, len(b))], int64(at)); err != nil {
-			failure = err // the other copy may do
+			failure = err // the second copy of these notes may be intact
 		}
 	}
 	notes := parseContents(b)

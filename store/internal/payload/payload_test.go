@@ -91,7 +91,7 @@ func TestReaderAgreesWithBolt(t *testing.T) {
 	}
 }
 
-func TestCheckNoticesDamagedSpine(t *testing.T) {
+func TestCheckNoticesDamagedAppendPath(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "file.db")
 	w, err := Create(path, testSeed, 1<<20)
 	must(t, err)
@@ -158,7 +158,7 @@ func FuzzReader(f *testing.F) {
 			}
 		}
 		parseContents(image)
-		if err := boltfile.CheckSpine(r.src, 1+len(runs)); err != nil && !errors.Is(err, boltfile.ErrDamaged) {
+		if err := boltfile.CheckAppendPath(r.src, 1+len(runs)); err != nil && !errors.Is(err, boltfile.ErrDamaged) {
 			t.Fatal(err)
 		}
 	})

@@ -17,14 +17,14 @@ import (
 // or the medium is at fault.
 type Reader struct {
 	file *os.File    // nil if the file could not be opened
-	src  io.ReaderAt // file, or nothing
+	src  io.ReaderAt // file, or unopened
 	seed Seed
 	// ignoreChecksums lets a piece pass that fails its checksum.
 	ignoreChecksums bool
 
 	path [3]boltfile.Page // the pages last seen at each depth; a run has no more levels
 
-	// The leaves near root leavesOf by piece number, once a branch has failed.
+	// leafNear's cache: the leaves near root page leavesOf, by piece number.
 	leaves   map[int64]uint64
 	leavesOf uint64
 
@@ -90,7 +90,7 @@ func (r *Reader) size() (int64, error) {
 // Read checks the n bytes at an address and, unless p is nil, copies them to p.
 func (r *Reader) Read(p []byte, at Address, n int64) error {
 	if n > 2*PieceSize && r.file != nil {
-		// The leaves of a run lie in order, and add little to their pieces.
+		// A run's leaves lie in order with little overhead, so this range covers about the n bytes.
 		if offset, _, err := r.locate(at); err == nil {
 			disk.Prefetch(r.file, offset, offset+n+n/1024+PieceSize)
 		}

@@ -10,8 +10,8 @@ import (
 	"github.com/walrusd/walrusd/store/internal/boltfile"
 )
 
-// Run is a run as found in a file. Where a branch page is lost, each part of the
-// run below it is a Run of its own.
+// Run is a run as found in a file. If a run's branch page is lost, each subtree that was below it
+// is listed as a Run of its own.
 type Run struct {
 	Root  uint64
 	First int64 // the number of its first piece
@@ -19,9 +19,9 @@ type Run struct {
 
 func (r Run) start() Address { return Address{r.Root, r.First * PieceSize} }
 
-// Runs lists the file's runs in order. It takes them from bbolt's root tree or,
-// if that is damaged or hollowed out, from a search of all pages. With an error,
-// some of the file could not be read, and the list may be short.
+// Runs lists the file's runs in order. It takes them from bbolt's root tree or, if that is damaged
+// or punched out, from a search of all pages. With an error, some of the file could not be read,
+// and the list may be incomplete.
 func (r *Reader) Runs() ([]Run, error) {
 	size, err := r.size()
 	if err != nil {
@@ -60,7 +60,8 @@ func (r *Reader) listedRuns(size int64) (runs []Run, ok bool) {
 	if err != nil {
 		return nil, false
 	}
-	// Pages have no checksums, so the list counts only if its runs bear it out.
+	// Pages have no checksums, so trust the list only if each run starts with the piece it is named
+	// for.
 	for _, b := range buckets {
 		first, ok := int64(0), r.path[0].Load(r.src, b.Root) == nil
 		if ok {
@@ -89,10 +90,10 @@ func (r *Reader) firstPiece(page *boltfile.Page) (number int64, ok bool) {
 	return int64(binary.BigEndian.Uint32(key)), true
 }
 
-// search visits the branches and leaves of runs among the pages from one up to
-// another. It goes on past up to tolerance failed reads, and returns the last.
+// search visits the branches and leaves of runs among the pages numbered from up to to. It gives up
+// after more than tolerance failed reads, and returns the error of the last one.
 func (r *Reader) search(from, to, tolerance int64, visit func(page *boltfile.Page, first int64)) error {
-	src := &watched{ReaderAt: r.src}
+	src := &countingReader{ReaderAt: r.src}
 	var page boltfile.Page
 	for id := from; id < to && src.failures <= tolerance; id++ {
 		if page.Load(src, uint64(id)) != nil {
@@ -103,7 +104,7 @@ func (r *Reader) search(from, to, tolerance int64, visit func(page *boltfile.Pag
 			continue
 		}
 		visit(&page, first)
-		if page.Leaf() { // its other pages are blob bytes, which may look like anything
+		if page.Leaf() { // skip its overflow pages: blob bytes there could look like a page header
 			offset, _, size := page.Entry(page.Len() - 1)
 			last := (offset + keySize + size - 1) / boltfile.PageSize
 			if last == id+page.Overflow() && last-id <= maxLeafPages {
@@ -116,14 +117,14 @@ func (r *Reader) search(from, to, tolerance int64, visit func(page *boltfile.Pag
 
 const maxLeafPages = 5 * PieceSize / boltfile.PageSize
 
-// watched counts the reads that fail short of the file's end.
-type watched struct {
+// countingReader counts the reads that fail for a reason other than the end of the file.
+type countingReader struct {
 	io.ReaderAt
 	failures int64
 	err      error
 }
 
-func (w *watched) ReadAt(p []byte, offset int64) (int, error) {
+func (w *countingReader) ReadAt(p []byte, offset int64) (int, error) {
 	n, err := w.ReaderAt.ReadAt(p, offset)
 	if err != nil && !errors.Is(err, io.EOF) {
 		w.failures, w.err = w.failures+1, err
@@ -131,8 +132,8 @@ func (w *watched) ReadAt(p []byte, offset int64) (int, error) {
 	return n, err
 }
 
-// The leaves of a run lie within nearPages of its root, unless it is a single
-// sliver of unusual size. A search for them spares a failing disk.
+// The leaves of a run lie within nearPages of its root, unless it is a single sliver of unusual
+// size. leafNear gives up after nearTolerance failed reads, so as not to strain a failing disk.
 const (
 	nearPages     = 24 << 20 / boltfile.PageSize
 	nearTolerance = 4
@@ -171,7 +172,7 @@ func (r *Reader) lastPiece(run Run) (number int64, ok bool) {
 	return 0, false
 }
 
-// How many pieces of a run Matches looks for, and how many in all may fail.
+// Matches tries up to maxProbed pieces of each run, and gives up after maxMismatches bad checksums.
 const maxProbed, maxMismatches = 256, 64
 
 // Matches reports whether the runs are those of the file with that seed: whether
@@ -184,7 +185,7 @@ func (r *Reader) Matches(runs []Run, seed Seed) bool {
 			last = run.First + maxProbed
 		}
 		for number := run.First; number <= last && mismatches < maxMismatches; number++ {
-			// A hollowed piece has no number.
+			// A piece that was punched out fails in entry, and does not count as a mismatch.
 			if key, piece, err := r.entry(Address{run.Root, number * PieceSize}); err == nil {
 				if seed.passes(key, piece) {
 					return true

@@ -1,10 +1,10 @@
 // Package payload reads and writes the files that hold slivers and metadata.
 //
-// A payload file is a bbolt file that only grows. Each commit adds one run: a
-// top-level bucket whose values are the committed bytes, cut into pieces. A
-// later commit never touches a run's pages, so the bucket's root page is a
-// stable address, and reading needs neither a map nor the file's meta pages.
-// A run carries a Note that says what is in it.
+// A payload file is a bbolt file that only grows. Each commit adds one run: a top-level bucket
+// whose values are the committed bytes, cut into pieces. A later commit never touches a run's
+// pages, so the bucket's root page is a stable address, and reading needs neither a map nor the
+// file's meta pages. A run carries a [Note] that says what is in it. Start with [Writer.Append] and
+// [Reader.Read].
 package payload
 
 import (
@@ -31,15 +31,15 @@ const (
 	// minRun is enough that bbolt gives the bucket a page of its own.
 	minRun = boltfile.PageSize / 4
 
-	// A large run leaves the page cache once it is synced: few of its slivers are
-	// ever read, and the next run then reuses its pages instead of displacing
-	// others. Its tail stays, since the next commit reads the pages there.
+	// A run of minEvicted bytes or more is evicted from the page cache once it is synced: few of
+	// its slivers are ever read, and the next run then reuses its memory. The last keptTail bytes
+	// stay cached, since the next commit reads the pages there.
 	minEvicted, keptTail = 4 << 20, 32 << 10
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-// Seed tells one file's checksums from those of every other file.
+// Seed is the random start value of a file's checksums, so that another file's pieces fail them.
 type Seed uint32
 
 // NewSeed returns a seed for a new file.
@@ -65,7 +65,7 @@ func (s Seed) passes(key, piece []byte) bool {
 // Address locates a byte in a file.
 type Address struct {
 	Root   uint64 // the root page of its run
-	Offset int64  // piece number × PieceSize + position in the piece
+	Offset int64  // piece number × PieceSize + offset in the piece
 }
 
 // Plus returns the address n bytes further on in the same run.
@@ -118,11 +118,10 @@ func Create(path string, seed Seed, limit int64) (*Writer, error) {
 // Size returns the size of the file.
 func (w *Writer) Size() int64 { return w.size }
 
-// Appended returns how many bytes all runs were given.
+// Appended returns the sum of the sizes of all parts appended.
 func (w *Writer) Appended() int64 { return w.bytes }
 
-// Check returns an error if the file is no longer fit to append to, because it
-// was deleted, replaced, cut short or overwritten.
+// Check returns an error if the file was deleted, replaced, cut short or overwritten.
 func (w *Writer) Check() error {
 	info, err := os.Stat(w.file.Name())
 	if err != nil {
@@ -131,7 +130,7 @@ func (w *Writer) Check() error {
 	if !os.SameFile(info, w.info) || info.Size() < w.size {
 		return boltfile.Damagedf("the file was replaced or cut short")
 	}
-	return boltfile.CheckSpine(w.file, w.tx)
+	return boltfile.CheckAppendPath(w.file, w.tx)
 }
 
 // Pieces returns how many pieces all runs have.
@@ -246,7 +245,7 @@ func cut(parts [][]byte) (pieces [][]byte, release func()) {
 // Close ends the writing of the file.
 func (w *Writer) Close() error {
 	if w.stuck {
-		return w.file.Close() // the map stays, since db.Close could wait for ever
+		return w.file.Close() // leak the memory map, since db.Close could wait for ever
 	}
 	return w.db.Close()
 }

@@ -50,7 +50,7 @@ func TestABackupBetweenTwoCommitsLosesNothing(t *testing.T) {
 	runs, err := r.appendDrafts(&r.lanes[laneSmall], drafts)
 	r.put(second) // the later run is indexed first
 	restore := r.backUpIndex()
-	must(t, r.indexRuns(runs, err, func(tx *Tx) { tx.linkAll(drafts) }))
+	must(t, r.indexRuns(runs, err, func(tx *Tx) { tx.indexDrafts(drafts) }))
 	r.reopen(restore)
 	r.wantWhole(first, second)
 }
@@ -65,7 +65,7 @@ func TestADeadFileThatHasGrownIsNotDeleted(t *testing.T) {
 
 	restored := newRigIn(t, backup, testShards, Options{})
 	must(t, restored.Check()) // the start is over
-	must(t, os.WriteFile(restored.home(1), readFile(t, r.home(1)), 0o600))
+	must(t, os.WriteFile(restored.defaultPath(1), readFile(t, r.defaultPath(1)), 0o600))
 	restored.reclaim()
 	restored.wantWhole(later)
 }
@@ -75,13 +75,13 @@ func TestAFileThatIsStillBeingCopiedIsAwaited(t *testing.T) {
 	twice, last := newBlob(0, 100_000), newBlob(1, 50_000)
 	source.put(twice, last)
 	r.put(twice)
-	data := readFile(t, source.home(1))
-	must(t, os.WriteFile(r.home(9), data[:len(data)/2], 0o600))
+	data := readFile(t, source.defaultPath(1))
+	must(t, os.WriteFile(r.defaultPath(9), data[:len(data)/2], 0o600))
 	r.reclaim()
 	must(t, r.Update(func(tx *Tx) error { _, err := tx.Expire(UnknownEnd, 9); return err }))
 	r.reclaim()
-	same(t, "size", stampOf(r.home(9)).size, int64(len(data)/2))
-	must(t, os.WriteFile(r.home(9), data, 0o600))
+	same(t, "size", stampOf(r.defaultPath(9)).size, int64(len(data)/2))
+	must(t, os.WriteFile(r.defaultPath(9), data, 0o600))
 	r.reclaim()
 	r.wantWhole(last)
 }
@@ -91,12 +91,12 @@ func TestOtherFilesAreLeftAlone(t *testing.T) {
 		"another owner": func(t *testing.T) string {
 			r := newRig(t, Options{Owner: "other"})
 			r.put(newBlob(7, 1000))
-			return r.home(1)
+			return r.defaultPath(1)
 		},
 		"another network": func(t *testing.T) string {
 			r := newRigIn(t, t.TempDir(), 11, owned)
 			r.fill(7, 1, 1, 10, allShards, 1)
-			return r.home(1)
+			return r.defaultPath(1)
 		},
 		"version 1": func(*testing.T) string { return filepath.Join(fixtureV1, payloadName, fileID(1).name()) },
 	}
@@ -109,7 +109,7 @@ func TestOtherFilesAreLeftAlone(t *testing.T) {
 			must(t, r.Update(dead.unregister))
 			// One takes the name of a dead file, and one has a name of its own.
 			r.reopen(func() {
-				must(t, errors.Join(os.WriteFile(r.home(1), data, 0o600), os.WriteFile(r.home(2), data, 0o600)))
+				must(t, errors.Join(os.WriteFile(r.defaultPath(1), data, 0o600), os.WriteFile(r.defaultPath(2), data, 0o600)))
 			})
 			r.put(kept)
 			r.reclaim()
@@ -117,7 +117,7 @@ func TestOtherFilesAreLeftAlone(t *testing.T) {
 			r.reclaim()
 			r.wantWhole(kept)
 			same(t, "blobs", r.usage().Blobs, 1)
-			same(t, "their bytes", [][]byte{readFile(t, r.home(1)), readFile(t, r.home(2))}, [][]byte{data, data})
+			same(t, "their bytes", [][]byte{readFile(t, r.defaultPath(1)), readFile(t, r.defaultPath(2))}, [][]byte{data, data})
 		})
 	}
 }
@@ -169,7 +169,7 @@ func TestTheFolderComesBackAfterWrites(t *testing.T) {
 				r.reclaim()
 				files, err := listFiles(r.dir)
 				must(t, err)
-				same(t, "files left", files, listing{})
+				same(t, "files left", files, filePaths{})
 			})
 		}
 	}
@@ -181,7 +181,7 @@ func TestAdoptingRacesWritesAndReads(t *testing.T) {
 	source.put(blobs...)
 	r.put(blobs[0])
 	for id := range fileID(3) {
-		must(t, os.WriteFile(r.home(100+id), readFile(t, source.home(1+id)), 0o600))
+		must(t, os.WriteFile(r.defaultPath(100+id), readFile(t, source.defaultPath(1+id)), 0o600))
 	}
 	var calls errgroup.Group
 	calls.Go(func() error { _, err := r.Reclaim(ctx); return err })

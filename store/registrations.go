@@ -10,66 +10,66 @@ import (
 // Epoch numbers a committee's term.
 type Epoch uint32
 
-// UnknownEnd is the End of a ref whose lifetime is not known.
+// UnknownEnd is the End of a Ref whose lifetime is not known.
 const UnknownEnd Epoch = math.MaxUint32
 
 // ObjectID identifies a registration or a storage pool on the control plane.
 type ObjectID [32]byte
 
-// Ref is one registration of a blob. A blob stays as long as any of them does.
+// Ref is one registration of a blob. The store keeps a blob as long as it has a Ref.
 //
-// The ref with the zero Object is no registration: it only keeps the blob's
-// bytes set aside until its End. The store treats it like any other. It adds one
-// itself, with UnknownEnd, for bytes in the payload files that the index did not
-// know; the node replaces or removes it once it has caught up with the chain.
+// The Ref with the zero Object is no registration: it only keeps the blob's bytes set aside until
+// its End. The store treats it like any other. It adds one itself, with UnknownEnd, for bytes in
+// the payload files that the index did not know; the node replaces or removes it once it has caught
+// up with the chain.
 type Ref struct {
 	Object ObjectID
-	// End is the first epoch in which the ref is expired.
+	// End is the first epoch in which the registration is expired.
 	End       Epoch
 	Deletable bool
 	// CertifiedEpoch is 0 until the registration is certified.
 	CertifiedEpoch Epoch
 	Event          EventID
-	// Pool is zero, or the storage pool whose end the ref shares.
+	// Pool is zero, or the storage pool whose end the registration shares.
 	Pool ObjectID
-	// Generation is the node's own mark, by which it finds the refs that a
-	// snapshot of the chain did not renew.
+	// Generation numbers the last snapshot of the chain that listed the registration, so that the
+	// node can find those that a newer snapshot left out. The store only keeps it.
 	Generation uint32
 }
 
 func (r Ref) pooled() bool { return r.Pool != ObjectID{} }
 
-// Refs returns a blob's refs in ascending order of object.
+// Refs returns a blob's registrations in ascending order of object.
 func (t *Tx) Refs(id codec.BlobID) ([]Ref, error) {
-	refs := t.refs(id)
-	return refs, t.kv.Err()
+	registrations := t.registrations(id)
+	return registrations, t.kv.Err()
 }
 
-func (t *Tx) refs(id codec.BlobID) []Ref {
-	var refs []Ref
-	for key, value := range t.kv.Scan(tableBlobs, blobKey(id, tagRef)) {
+func (t *Tx) registrations(id codec.BlobID) []Ref {
+	var registrations []Ref
+	for key, value := range t.kv.Scan(tableBlobs, blobKey(id, tagRegistration)) {
 		p := parser{rest: key[idSize+1:]}
-		refs = append(refs, t.decodeRef(p.id(), value))
+		registrations = append(registrations, t.decodeRegistration(p.id(), value))
 	}
-	return refs
+	return registrations
 }
 
-// Ref returns the ref that an object holds on a blob, and whether there is one.
+// Ref returns a blob's registration for that object, and whether there is one.
 func (t *Tx) Ref(id codec.BlobID, object ObjectID) (Ref, bool, error) {
-	r, ok := t.ref(id, object)
+	r, ok := t.registration(id, object)
 	return r, ok, t.kv.Err()
 }
 
-func (t *Tx) ref(id codec.BlobID, object ObjectID) (Ref, bool) {
-	value := t.kv.Get(tableBlobs, refKey(id, object))
+func (t *Tx) registration(id codec.BlobID, object ObjectID) (Ref, bool) {
+	value := t.kv.Get(tableBlobs, registrationKey(id, object))
 	if value == nil {
 		return Ref{}, false
 	}
-	return t.decodeRef(object, value), true
+	return t.decodeRegistration(object, value), true
 }
 
-func (t *Tx) decodeRef(object ObjectID, value []byte) Ref {
-	r, err := parseRef(object, value)
+func (t *Tx) decodeRegistration(object ObjectID, value []byte) Ref {
+	r, err := parseRegistration(object, value)
 	t.kv.Fail(err)
 	if r.pooled() {
 		r.End, _ = t.poolEnd(r.Pool)
@@ -77,9 +77,9 @@ func (t *Tx) decodeRef(object ObjectID, value []byte) Ref {
 	return r
 }
 
-// PutRef adds a ref, or replaces that of the same object. It creates the blob,
-// with that size, if it is new, and does nothing for an invalid blob. The End
-// of a pooled ref counts only if the pool has no end yet.
+// PutRef adds a registration, or replaces that of the same object. It creates the blob, with that
+// size, if it is new, and does nothing for an invalid blob. For a registration in a pool, r.End is
+// used only if the pool has no end yet, and then becomes the pool's.
 func (t *Tx) PutRef(id codec.BlobID, size int64, r Ref) error {
 	b, known := t.blob(id)
 	if b.Invalid != nil {
@@ -89,57 +89,53 @@ func (t *Tx) PutRef(id codec.BlobID, size int64, r Ref) error {
 		t.putBlob(Blob{ID: id, Size: size})
 		t.count(totals{blobs: 1})
 	}
-	if old, ok := t.ref(id, r.Object); ok {
+	if old, ok := t.registration(id, r.Object); ok {
 		t.kv.Delete(old.expiryKey(id))
 	}
 	if r.pooled() {
 		if _, ok := t.poolEnd(r.Pool); !ok {
-			t.setPoolEnd(r.Pool, r.End)
+			t.kv.Fail(t.SetPoolEnd(r.Pool, r.End))
 		}
 	}
-	t.kv.Put(tableBlobs, refKey(id, r.Object), r.encode())
+	t.kv.Put(tableBlobs, registrationKey(id, r.Object), r.encode())
 	table, key := r.expiryKey(id)
 	t.kv.Put(table, key, nil)
 	return t.kv.Err()
 }
 
-// DeleteRef removes a ref, if it exists. The last one takes the blob's slivers,
-// metadata, task and record with it.
+// DeleteRef removes a registration, if it exists. Removing a blob's last one also drops the blob's
+// slivers, metadata, task and record.
 func (t *Tx) DeleteRef(id codec.BlobID, object ObjectID) error {
-	t.deleteRef(id, object)
+	t.deleteRegistration(id, object)
 	return t.kv.Err()
 }
 
-func (t *Tx) deleteRef(id codec.BlobID, object ObjectID) bool {
-	r, ok := t.ref(id, object)
+func (t *Tx) deleteRegistration(id codec.BlobID, object ObjectID) bool {
+	r, ok := t.registration(id, object)
 	if !ok {
 		return false
 	}
-	t.unlinkRef(id, r)
-	for range t.kv.Scan(tableBlobs, blobKey(id, tagRef)) {
+	t.removeRegistration(id, r)
+	for range t.kv.Scan(tableBlobs, blobKey(id, tagRegistration)) {
 		return true
 	}
-	t.forget(id)
+	t.deleteBlob(id)
 	return true
 }
 
-func (t *Tx) unlinkRef(id codec.BlobID, r Ref) {
-	t.kv.Delete(tableBlobs, refKey(id, r.Object))
+func (t *Tx) removeRegistration(id codec.BlobID, r Ref) {
+	t.kv.Delete(tableBlobs, registrationKey(id, r.Object))
 	t.kv.Delete(r.expiryKey(id))
 }
 
-// SetPoolEnd sets the end of a storage pool, and so of all its refs.
+// SetPoolEnd sets the end of a storage pool, and so of all its registrations.
 func (t *Tx) SetPoolEnd(pool ObjectID, end Epoch) error {
-	t.setPoolEnd(pool, end)
-	return t.kv.Err()
-}
-
-func (t *Tx) setPoolEnd(pool ObjectID, end Epoch) {
 	if old, ok := t.poolEnd(pool); ok {
 		t.kv.Delete(tablePoolExpiry, poolExpiryKey(pool, old))
 	}
 	t.kv.Put(tablePools, pool[:], record{}.number(int64(end)))
 	t.kv.Put(tablePoolExpiry, poolExpiryKey(pool, end), nil)
+	return t.kv.Err()
 }
 
 // Pools calls fn for each storage pool with an ID above after, in ascending
@@ -167,13 +163,13 @@ func (t *Tx) poolEnd(pool ObjectID) (Epoch, bool) {
 	return end, true
 }
 
-// Expire deletes up to limit refs whose End is epoch or earlier, and returns how
-// many. Fewer than limit means that none is left.
+// Expire deletes, as DeleteRef does, up to limit registrations whose End is epoch or earlier, and
+// returns how many. Fewer than limit means that none is left.
 func (t *Tx) Expire(epoch Epoch, limit int) (int, error) {
 	n := 0
 	expire := func(p parser) {
-		if !t.deleteRef(p.id(), p.id()) {
-			t.kv.Fail(boltfile.Damagedf("an expiry entry has no ref"))
+		if !t.deleteRegistration(p.id(), p.id()) {
+			t.kv.Fail(boltfile.Damagedf("an expiry entry has no registration"))
 		}
 		n++
 	}
@@ -190,11 +186,11 @@ func (t *Tx) Expire(epoch Epoch, limit int) (int, error) {
 			break
 		}
 		pool := p.id()
-		for member := range t.kv.Scan(tablePoolRefs, pool[:]) {
+		for listed := range t.kv.Scan(tablePoolRegistrations, pool[:]) {
 			if n >= limit {
 				return n, t.kv.Err()
 			}
-			expire(parser{rest: member[idSize:]})
+			expire(parser{rest: listed[idSize:]})
 		}
 		t.kv.Delete(tablePools, pool[:])
 		t.kv.Delete(tablePoolExpiry, key)

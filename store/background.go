@@ -6,9 +6,8 @@ import (
 	"time"
 )
 
-// The pause between two tries of what is unreadable doubles from firstRetry to
-// lastRetry. A try that takes long, as on a failing disk, earns a pause of
-// restFactor times its length, up to maxRest.
+// The pause between two retries of unreadable slivers doubles from firstRetry to lastRetry. After a
+// slow retry, as on a failing disk, it is at least restFactor times as long as that, up to maxRest.
 const (
 	firstRetry = 250 * time.Millisecond
 	lastRetry  = 8 * time.Second
@@ -16,22 +15,22 @@ const (
 	maxRest    = 10 * time.Minute
 )
 
-// watch runs beside the calls until Close, so that Open takes no longer for a
-// large store. Open has locked reclaiming for its first step.
-func (s *Store) watch() {
-	s.audit()
+// background runs from Open until Close. It checks the files' sizes, which would make Open slow for
+// a large store, and then retries unreadable slivers. It starts with s.reclaiming locked.
+func (s *Store) background() {
+	s.checkFileSizes()
 	s.reclaiming.Unlock()
 	for pause := firstRetry; ; {
 		start := time.Now()
 		var next <-chan time.Time
-		troubled := s.troubled
-		if s.retry() {
-			next, troubled = time.After(max(pause, min(restFactor*time.Since(start), maxRest))), nil
+		wakeRetry := s.wakeRetry
+		if s.retryUnreadable() {
+			next, wakeRetry = time.After(max(pause, min(restFactor*time.Since(start), maxRest))), nil
 			pause = min(2*pause, lastRetry)
 		}
 		select {
 		case <-next:
-		case <-troubled:
+		case <-wakeRetry:
 			pause = firstRetry
 		case <-s.life.Done():
 			return
@@ -39,9 +38,9 @@ func (s *Store) watch() {
 	}
 }
 
-// audit marks what is in missing or shortened files as unreadable, adopts what is
-// in files that have grown, and migrates version 1 files.
-func (s *Store) audit() {
+// checkFileSizes marks what is in missing or shortened files as unreadable, adopts what is in files
+// that have grown, and migrates version 1 files.
+func (s *Store) checkFileSizes() {
 	files, err := listFiles(s.dir)
 	sizes := map[fileID]int64{}
 	err = errors.Join(err, s.view(func(t *Tx) error {
@@ -59,7 +58,7 @@ func (s *Store) audit() {
 		if size := stampOf(s.path(id)).size; size < recorded {
 			s.verifyFile(id)
 		} else if size > recorded {
-			if _, failure := s.review(id, files[id]); !errors.Is(failure, errKept) {
+			if _, failure := s.reconcileFile(id, files[id]); !errors.Is(failure, errKept) {
 				err = errors.Join(err, failure)
 			}
 		}
@@ -71,13 +70,13 @@ func (s *Store) audit() {
 
 // verifyFile checks all of one file now.
 func (s *Store) verifyFile(id fileID) {
-	if err := s.verifyAll(tableContents, id); err != nil && s.life.Err() == nil {
+	if err := s.verifyAll(tableLocations, id); err != nil && s.life.Err() == nil {
 		log.Warnw("cannot check a payload file; the next scrub tries again", "file", s.path(id), "err", s.explain(err))
 	}
 }
 
-// retry reads what is unreadable, and reports whether there was any.
-func (s *Store) retry() (again bool) {
+// retryUnreadable reads everything that is marked unreadable, and reports whether there was any.
+func (s *Store) retryUnreadable() (again bool) {
 	var ids []fileID
 	err := s.view(func(t *Tx) error {
 		if t.totals().unreadable > 0 {
@@ -89,7 +88,7 @@ func (s *Store) retry() (again bool) {
 		return err != nil
 	}
 	s.reclaiming.Lock()
-	files, err := s.survey() // files may have come back, and to another place
+	files, err := s.reconcileFolder() // files may have come back, and to another place
 	s.reclaiming.Unlock()
 	if err != nil {
 		log.Debugw("cannot look for payload files", "err", s.explain(err))

@@ -16,10 +16,10 @@ type Range struct {
 	Size int64
 }
 
-// Hollow returns to the file system every page of a file that a Reader does not
-// need for the ranges and the notes of their runs. bbolt cannot open the file
-// afterwards. Nothing is freed unless all the ranges can be located.
-func Hollow(path string, keep []Range) error {
+// PunchHoles returns to the file system every page of a file that a Reader does not need for the
+// ranges and the notes of their runs. bbolt cannot open the file afterwards. Nothing is freed
+// unless all the ranges can be located.
+func PunchHoles(path string, keep []Range) error {
 	r := Open(path, 0)
 	defer r.Close()
 	type pages struct{ first, end int64 }
@@ -59,7 +59,7 @@ func Hollow(path string, keep []Range) error {
 	return errors.Join(file.Sync(), file.Close())
 }
 
-// noteRanges returns where the notes are of the runs that the ranges lie in.
+// noteRanges returns the ranges of the notes of every run that keep touches.
 func (r *Reader) noteRanges(keep []Range) (notes []Range) {
 	seen := map[uint64]bool{}
 	for _, k := range keep {
