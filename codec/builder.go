@@ -7,11 +7,11 @@ import (
 	"github.com/walrusd/walrusd/codec/internal/merkle"
 )
 
-// MetadataBuilder rebuilds a blob's metadata from parts, some of which may lie.
+// MetadataBuilder rebuilds a blob's metadata from parts, some of which may be false.
 //
-// The blob ID does not commit to the root of the shares, so shares are grouped
-// by the root and size that they claim. Only true shares open against the true
-// root, so nobody can spoil the honest group.
+// The blob ID does not commit to the root of the shares, so shares are grouped by the root and size
+// that they claim. Only true shares open against the true root, so no false one joins the true
+// group.
 type MetadataBuilder struct {
 	id     BlobID
 	shards int
@@ -37,9 +37,9 @@ func NewMetadataBuilder(id BlobID, shards int) *MetadataBuilder {
 	return &MetadataBuilder{id: id, shards: shards, groups: make(map[shareClaim]*shareGroup)}
 }
 
-// Add takes a part, as Metadata.Part makes it, and returns the shards that it
-// covers. An error wraps ErrWrongMetadata and means that this part is false; a
-// false part with shares may also go unnoticed, and then does no harm.
+// Add takes a part, as Metadata.Part makes it, and returns the shards that it covers. An error
+// wraps ErrWrongMetadata and means that this part is false. False shares that claim a root of their
+// own may be accepted, but never affect the result.
 func (b *MetadataBuilder) Add(part []byte) (covers ShardSet, err error) {
 	p, err := parsePart(part, b.shards)
 	switch {

@@ -20,16 +20,16 @@ type Decoder struct {
 	axis     Axis
 	options  Options
 
-	mu       sync.Mutex   // guards the fields down to closed
+	mu       sync.Mutex   // guards received, slots, have, missing, rows and closed
 	received *table.Table // one sliver in each slot; nil before the first
 	slots    []int        // the sliver in each slot, or freeSlot; fixed once missing is 0
-	have     []bool       // by sliver
+	have     []bool       // by sliver index: whether it is in a slot
 	missing  int
 	rows     *table.Table // the source matrix; the same as received for primary slivers
 	closed   bool
 
 	decoding sync.Mutex // guards the fields below; taken before mu
-	solved   []bool     // by line across the slots
+	solved   []bool     // by offset of a symbol in the slivers: whether solve has done that line
 	broken   error      // a failure that left the slots half overwritten
 	verified bool       // Decode has succeeded
 }
@@ -44,8 +44,8 @@ func NewDecoder(m *Metadata, axis Axis, o Options) *Decoder {
 	}
 }
 
-// Add verifies slivers, copies the good ones that it still needs, and returns
-// the indexes of the bad ones. Once none is missing it verifies no more.
+// Add verifies slivers, copies the good ones that it still needs, and returns the indexes of the
+// bad ones. Once the decoder has enough slivers, Add neither verifies nor keeps any.
 func (d *Decoder) Add(indexes []SliverIndex, data []byte) (bad []SliverIndex, err error) {
 	l := d.metadata.layout
 	if err := l.checkSlivers(d.axis, indexes, data); err != nil {
@@ -119,8 +119,8 @@ func (d *Decoder) Decode(ctx context.Context) (*io.SectionReader, error) {
 	return io.NewSectionReader(d.rows, 0, d.metadata.layout.size), nil
 }
 
-// Encoded is Decode for a node that heals: it returns all slivers, and accepts
-// padding that is not zero. Close the result before the decoder.
+// Encoded is Decode for a node that heals: it returns all slivers, and accepts padding that is not
+// zero. Close the result before the decoder.
 func (d *Decoder) Encoded(ctx context.Context) (*Encoded, error) {
 	d.decoding.Lock()
 	defer d.decoding.Unlock()
@@ -135,7 +135,8 @@ func (d *Decoder) Close() error {
 	return closeTables(d.received, d.rows)
 }
 
-// reencode decodes the matrix, encodes it again, and compares the metadata.
+// reencode decodes the matrix, encodes it again, and fails with an *InconsistentError if the
+// metadata differs. keep is as for encode.
 func (d *Decoder) reencode(ctx context.Context, keep bool) (*Encoded, error) {
 	l, o := d.metadata.layout, d.options
 	var err error
@@ -152,7 +153,8 @@ func (d *Decoder) reencode(ctx context.Context, keep bool) (*Encoded, error) {
 		return e, err
 	}
 	if !keep {
-		// The proof needs slivers, which an honest blob never pays for.
+		// The proof needs the slivers, so encode again and keep them. Only a bad blob costs this
+		// pass.
 		if err := e.Close(); err != nil {
 			return nil, err
 		}
@@ -191,8 +193,7 @@ func (d *Decoder) prepare() (budget int64, err error) {
 	return max(budget-d.rows.Resident(), 1), nil
 }
 
-// solve fills d.rows, in place for primary slivers. After a cancellation it
-// goes on where it stopped.
+// solve fills d.rows, in place for primary slivers. After a cancellation the next call resumes.
 func (d *Decoder) solve(ctx context.Context, budget int64, meter *meter) error {
 	l := d.metadata.layout
 	s, k := l.symbolSize, len(d.slots)
@@ -204,19 +205,19 @@ func (d *Decoder) solve(ctx context.Context, budget int64, meter *meter) error {
 	if d.broken != nil {
 		return d.broken
 	}
-	crew, err := newCrew(budget, d.received.Resident() < l.matrixSize(), 2*k*s, 0)
+	work, err := newWorkerMemory(budget, d.received.Resident() < l.matrixSize(), 2*k*s, 0)
 	if err != nil {
 		return err
 	}
-	defer crew.free()
+	defer work.free()
 	solver := l.code(d.axis.Other()).Solver(d.slots)
 	var failed sync.Once
-	return inParallel(ctx, crew.workers, len(d.solved), crew.lines, func(worker, first, count int) error {
+	return inParallel(ctx, work.workers, len(d.solved), work.lines, func(worker, first, count int) error {
 		defer meter.advance(count)
 		if d.solved[first] {
 			return nil
 		}
-		buf := crew.buffer(worker)
+		buf := work.buffer(worker)
 		in, out := buf[:count*k*s], buf[count*k*s:][:count*k*s]
 		if err := d.received.GetAcross(0, first*s, in, count*s); err != nil {
 			return err

@@ -10,29 +10,31 @@ import (
 )
 
 const (
-	// A chunk is the extended lines that a worker holds at a time. It should stay
-	// in the cache, unless it is cut across slivers in a file: then its size sets
-	// the size of the reads and writes.
+	// A chunk is the extended rows or columns that a worker holds at a time. cachedChunk fits in
+	// the processor's cache. spilledChunk is for slivers in a temporary file, where a larger chunk
+	// makes for fewer and larger reads and writes.
 	cachedChunk  = 5 << 20
 	spilledChunk = 40 << 20
 	chunkLines   = 32
 
-	// maxBands bounds the subtrees of each row that wait to be joined.
+	// maxBands bounds the bands of hashColumns, and so the subtree roots that it holds for each
+	// row.
 	maxBands = 64
-	// maxBuffered is the largest blob that is read in one piece, because its
-	// columns are too narrow to read one by one.
+	// maxBuffered is the largest blob that is first read into memory whole. A small blob's columns
+	// are too narrow to read from the source one by one.
 	maxBuffered = 16 << 20
 	// hashSlack lets the hash kernels read past the last symbol without a copy.
 	hashSlack = 128
 
-	// columnSteps is the progress of a column, in rows: it is hashed too.
+	// columnSteps is how many steps of progress a column counts for. A row counts 1: it is not
+	// hashed.
 	columnSteps = 3
 )
 
 func encodeSteps(l Layout) int { return l.rows() + columnSteps*l.shards }
 
-// crew is the workers of a pass over the matrix, and their memory.
-type crew struct {
+// workerMemory is the number of workers for a pass over the matrix, and a buffer for each.
+type workerMemory struct {
 	workers int
 	lines   int // in a chunk; a power of two
 	each    int // bytes for a worker
@@ -40,15 +42,16 @@ type crew struct {
 	free    func()
 }
 
-// newCrew takes a share of budget for workers that hold lineSize bytes for each
-// line of a chunk, and extra bytes once. Slivers that spill leave it more.
-func newCrew(budget int64, spilled bool, lineSize, extra int) (*crew, error) {
+// newWorkerMemory takes a share of budget for workers that each hold lineSize bytes for every line
+// of a chunk, plus extra bytes. The share is larger if the slivers spill to a file, and so use no
+// memory.
+func newWorkerMemory(budget int64, spilled bool, lineSize, extra int) (*workerMemory, error) {
 	chunk, share := int64(cachedChunk), budget/5
 	if spilled {
 		chunk, share = spilledChunk, budget/5*3
 	}
 	lines := max(min(min(chunk, share/2)/int64(lineSize), chunkLines), 1)
-	c := &crew{lines: 1 << (bits.Len64(uint64(lines)) - 1)}
+	c := &workerMemory{lines: 1 << (bits.Len64(uint64(lines)) - 1)}
 	c.each = c.lines*lineSize + extra + hashSlack
 	c.workers = workersWithin(share, c.each)
 	var err error
@@ -56,7 +59,7 @@ func newCrew(budget int64, spilled bool, lineSize, extra int) (*crew, error) {
 	return c, err
 }
 
-func (c *crew) buffer(worker int) []byte {
+func (c *workerMemory) buffer(worker int) []byte {
 	return c.memory[worker*c.each : (worker+1)*c.each : (worker+1)*c.each]
 }
 
@@ -65,12 +68,12 @@ func (c *crew) buffer(worker int) []byte {
 // symbol once, for both its column's tree and its row's.
 type encoder struct {
 	*Encoded
-	crew  *crew
+	work  *workerMemory
 	meter *meter
 	roots []byte
 }
 
-// encode encodes a matrix. Unless keep is set, the result only has metadata.
+// encode encodes a matrix. Unless keep is set, the result has the metadata but not all slivers.
 func encode(ctx context.Context, rows padded, l Layout, o Options, keep bool, meter *meter) (*Encoded, error) {
 	if err := l.check(); err != nil {
 		return nil, err
@@ -87,13 +90,13 @@ func encode(ctx context.Context, rows padded, l Layout, o Options, keep bool, me
 	if keep {
 		crossed += int64(l.shards-l.rows()) * int64(l.SliverSize(Primary))
 	}
-	crew, err := newCrew(budget, crossed > budget/8*7, l.shards*l.symbolSize, l.SliverSize(Secondary))
+	work, err := newWorkerMemory(budget, crossed > budget/8*7, l.shards*l.symbolSize, l.SliverSize(Secondary))
 	if err != nil {
 		return nil, err
 	}
-	defer crew.free()
-	e := &encoder{Encoded: &Encoded{layout: l, rows: rows}, crew: crew, meter: meter, roots: make([]byte, l.shards*pairSize)}
-	if err := e.run(ctx, budget-int64(len(crew.memory)), o.TempDir, keep); err != nil {
+	defer work.free()
+	e := &encoder{Encoded: &Encoded{layout: l, rows: rows}, work: work, meter: meter, roots: make([]byte, l.shards*pairSize)}
+	if err := e.run(ctx, budget-int64(len(work.memory)), o.TempDir, keep); err != nil {
 		_ = e.Close() // the first error is the cause
 		return nil, err
 	}
@@ -110,7 +113,8 @@ func (e *encoder) run(ctx context.Context, budget int64, dir string, keep bool) 
 		}
 		return t
 	}
-	// Memory goes first to the tables that are written across their lines.
+	// The repair tables get memory first: they are written in small pieces, which is slow in a
+	// file.
 	e.repairColumns = newTable(l.shards-l.columns(), Secondary)
 	if keep {
 		e.repairRows = newTable(l.shards-l.rows(), Primary)
@@ -119,7 +123,7 @@ func (e *encoder) run(ctx context.Context, budget int64, dir string, keep bool) 
 	if err != nil {
 		return err
 	}
-	if err := inParallel(ctx, e.crew.workers, l.rows(), e.crew.lines, e.extendRows); err != nil {
+	if err := inParallel(ctx, e.work.workers, l.rows(), e.work.lines, e.extendRows); err != nil {
 		return err
 	}
 	if err := e.hashColumns(ctx); err != nil {
@@ -133,7 +137,7 @@ func (e *encoder) run(ctx context.Context, budget int64, dir string, keep bool) 
 func (e *encoder) extendRows(worker, first, count int) error {
 	l := e.layout
 	s, rowSize := l.symbolSize, l.SliverSize(Primary)
-	chunk := e.crew.buffer(worker)[:count*l.shards*s]
+	chunk := e.work.buffer(worker)[:count*l.shards*s]
 	rows, repairs := chunk[:count*rowSize], chunk[count*rowSize:]
 	if _, err := e.rows.ReadAt(rows, int64(first)*int64(rowSize)); err != nil {
 		return err
@@ -143,7 +147,7 @@ func (e *encoder) extendRows(worker, first, count int) error {
 	return e.repairColumns.PutAcross(0, first*s, repairs, count*s)
 }
 
-// sideBySide views data as lines whose symbols at each position are adjacent.
+// sideBySide views data as interleaved lines: symbol 0 of every line, then symbol 1, and so on.
 func sideBySide(data []byte, lines, size int) stride.Lines {
 	return stride.Lines{Data: data, Line: size, Step: lines * size}
 }
@@ -157,17 +161,17 @@ func endToEnd(data []byte, symbols, size int) stride.Lines {
 // one subtree of each row's tree, so the n² leaves are never held at once.
 func (e *encoder) hashColumns(ctx context.Context) error {
 	n := e.layout.shards
-	height := min(merkle.Depth(max(e.crew.lines, ceilDiv(n, maxBands))), merkle.Depth(n))
+	height := min(merkle.Depth(max(e.work.lines, ceilDiv(n, maxBands))), merkle.Depth(n))
 	bands := ceilDiv(n, 1<<height)
 	subtrees := make([]merkle.Digest, bands*n)
-	trees, forests := make([]*merkle.Tree, e.crew.workers), make([]*merkle.Forest, e.crew.workers)
+	trees, forests := make([]*merkle.Tree, e.work.workers), make([]*merkle.Forest, e.work.workers)
 
-	err := inParallel(ctx, e.crew.workers, n, 1<<height, func(worker, start, width int) error {
+	err := inParallel(ctx, e.work.workers, n, 1<<height, func(worker, start, width int) error {
 		if trees[worker] == nil {
 			trees[worker], forests[worker] = merkle.NewTree(n), merkle.NewForest(n)
 		}
-		err := inParallel(ctx, 1, width, e.crew.lines, func(_, first, count int) error {
-			return e.hashChunk(e.crew.buffer(worker), start+first, count, trees[worker], forests[worker])
+		err := inParallel(ctx, 1, width, e.work.lines, func(_, first, count int) error {
+			return e.hashChunk(e.work.buffer(worker), start+first, count, trees[worker], forests[worker])
 		})
 		if err == nil {
 			forests[worker].Finish(subtrees[start>>height*n:][:n], height)
@@ -177,7 +181,7 @@ func (e *encoder) hashColumns(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return inParallel(ctx, e.crew.workers, n, 128, func(_, first, count int) error {
+	return inParallel(ctx, e.work.workers, n, 128, func(_, first, count int) error {
 		forest, roots := merkle.NewForest(count), make([]merkle.Digest, count)
 		for band := range bands {
 			forest.Add(subtrees[band*n+first:][:count])
@@ -216,8 +220,9 @@ func (e *encoder) hashChunk(buf []byte, first, count int, tree *merkle.Tree, row
 	return nil
 }
 
-// loadColumns fills dst with count secondary slivers, of which the leading
-// systematic ones come from the source and are kept if slivers are wanted.
+// loadColumns fills dst with count secondary slivers from first on. The leading systematic ones are
+// read from the source, and stored in e.columns if that is kept. The rest come from
+// e.repairColumns.
 func (e *encoder) loadColumns(dst stride.Lines, sliver []byte, first, systematic, count int) error {
 	l := e.layout
 	s := l.symbolSize

@@ -48,8 +48,8 @@ const minWrite = 64 << 10
 
 var joiners = sync.Pool{New: func() any { return bufio.NewWriterSize(nil, minWrite) }}
 
-// WriteSlivers writes those slivers to w, end to end. As io.Writer demands, w
-// must not keep the slices that it is given: Close takes their memory away.
+// WriteSlivers writes those slivers to w, end to end. As io.Writer demands, w must not keep the
+// slices that it is given: Close unmaps their memory.
 func (e *Encoded) WriteSlivers(w io.Writer, axis Axis, indexes []SliverIndex) error {
 	if err := e.layout.checkIndexes(axis, indexes); err != nil {
 		return err
@@ -58,20 +58,20 @@ func (e *Encoded) WriteSlivers(w io.Writer, axis Axis, indexes []SliverIndex) er
 		return os.ErrClosed
 	}
 	if e.layout.SliverSize(axis) >= minWrite {
-		return e.writeRuns(w, axis, indexes)
+		return e.writeAdjacent(w, axis, indexes)
 	}
 	joiner := joiners.Get().(*bufio.Writer)
 	defer joiners.Put(joiner)
 	defer joiner.Reset(nil)
 	joiner.Reset(w)
-	if err := e.writeRuns(joiner, axis, indexes); err != nil {
+	if err := e.writeAdjacent(joiner, axis, indexes); err != nil {
 		return err
 	}
 	return joiner.Flush()
 }
 
-// writeRuns writes slivers that are stored next to each other in one go.
-func (e *Encoded) writeRuns(w io.Writer, axis Axis, indexes []SliverIndex) error {
+// writeAdjacent writes the slivers, with one copy for each group that is stored side by side.
+func (e *Encoded) writeAdjacent(w io.Writer, axis Axis, indexes []SliverIndex) error {
 	systematic, size := SliversNeeded(e.layout.shards, axis), int64(e.layout.SliverSize(axis))
 	for len(indexes) > 0 {
 		first, count := int(indexes[0]), 1

@@ -63,7 +63,7 @@ func (p Placement) Sliver(axis Axis, shard ShardIndex) SliverIndex {
 	return SliverIndex(pair)
 }
 
-// Slivers returns Sliver of each shard in the set, in ascending shard order.
+// Slivers returns the index of the sliver that each of the shards holds, in ascending shard order.
 func (p Placement) Slivers(axis Axis, shards ShardSet) []SliverIndex {
 	indexes := make([]SliverIndex, 0, shards.Len())
 	for shard := range shards.All() {

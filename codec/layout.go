@@ -54,9 +54,9 @@ func MaxBlobSize(shards int) int64 {
 	return int64(l.rows()) * int64(l.columns()) * maxSymbolSize
 }
 
-// SliversNeeded returns how many slivers of an axis decode a blob: n-2f
-// primary or n-f secondary ones. As many symbols, one from each such sliver,
-// recover a sliver of the other axis.
+// SliversNeeded returns how many slivers of an axis decode a blob: n-2f primary or n-f secondary
+// ones. It is also how many slivers of that axis must give a symbol to recover one of the other
+// axis.
 func SliversNeeded(shards int, axis Axis) int {
 	l := Layout{shards: shards}
 	if axis == Primary {

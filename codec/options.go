@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// defaultMemory leaves the rest of a process 128 of 512 MiB.
+// defaultMemory keeps a process within 512 MiB, with 128 MiB left for everything else.
 const defaultMemory = 384 << 20
 
 // Options bound and report the work on one blob. The zero value is ready to use.

@@ -8,8 +8,7 @@ import (
 	"github.com/walrusd/walrusd/codec/internal/rs"
 )
 
-// A part begins with its version, its kind and the blob's size. The rest is in
-// docs/encoding.md.
+// A part begins with its version, its kind and the blob's size. docs/encoding.md has the rest.
 const (
 	partVersion = 1
 	partHeader  = 1 + 1 + 8
@@ -29,9 +28,8 @@ func shareSize(shards int) int {
 
 func shareCode(shards int) *rs.Code { return rs.For(SliversNeeded(shards, Primary), shards) }
 
-// Part returns what a node with those shards stores and sends of the metadata:
-// their shares with an opening, or the whole if that is no larger. Shards
-// beyond the shard count are ignored.
+// Part returns what a node with those shards stores and sends of the metadata: their shares with an
+// opening, or all of the metadata if that is no larger. Shards beyond the shard count are ignored.
 func (m *Metadata) Part(shards ShardSet) []byte {
 	n := m.layout.shards
 	header := func(kind byte) []byte {

@@ -14,8 +14,8 @@ var ErrBadProof = errors.New("bad inconsistency proof")
 // InconsistentError reports that a blob's writer did not encode it correctly.
 // No reader can ever get that blob.
 type InconsistentError struct {
-	// Proof convinces others. It is nil if the encoding is sound but its padding
-	// is not zero, for which there is no proof.
+	// Proof lets others check the inconsistency. It is nil if the encoding is correct but its
+	// padding is not zero, for which there is no proof.
 	Proof *InconsistencyProof
 }
 
@@ -68,9 +68,9 @@ func (p *InconsistencyProof) Verify(m *Metadata) error {
 	return nil
 }
 
-// disprove builds a proof against claimed from e, the re-encoding of enough
-// slivers that match claimed. Either a root of the crossing axis differs, and
-// those slivers are the sources, or none does, and any crossing slivers are.
+// disprove builds a proof against claimed. e is the re-encoding of slivers that match claimed. The
+// target is a sliver whose root in e differs from the claimed one, and the sources are slivers of
+// the other axis whose roots agree. One of the two axes always has enough of those.
 func (e *Encoded) disprove(ctx context.Context, claimed *Metadata) (*InconsistencyProof, error) {
 	var agree, differ [2][]SliverIndex
 	for _, axis := range []Axis{Primary, Secondary} {

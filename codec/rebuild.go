@@ -13,7 +13,7 @@ type Rebuilder struct{ decoder *Decoder }
 
 // NewRebuilder returns a rebuilder for slivers of an axis. The caller closes it.
 func NewRebuilder(id BlobID, layout Layout, axis Axis, o Options) *Rebuilder {
-	// The decoder never looks at the roots, because Add bypasses its checks.
+	// The metadata needs no roots: Rebuilder.Add bypasses the decoder's check of slivers.
 	return &Rebuilder{NewDecoder(&Metadata{id: id, layout: layout}, axis, o)}
 }
 

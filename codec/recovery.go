@@ -20,9 +20,9 @@ func (l Layout) itemSize(openings bool) int {
 	return l.symbolSize
 }
 
-// Symbols returns what the slivers in data, of axis from, give to the recovery
-// of the targets, which are slivers of the other axis: for each source, for each
-// target, the symbol where they cross, followed by its opening if asked.
+// Symbols returns the symbols that the slivers in data, of axis from, contribute to the recovery of
+// the targets, which are slivers of the other axis. For each sliver in data and within that for
+// each target, it has the symbol where the two cross, followed by its opening if openings is set.
 func Symbols(layout Layout, from Axis, data []byte, targets []SliverIndex, openings bool) ([]byte, error) {
 	count, err := layout.countSlivers(from, data)
 	if err != nil {
@@ -128,8 +128,8 @@ func (m *Metadata) Recover(axis Axis, targets, sources []SliverIndex, data []byt
 	return slivers, bad, err
 }
 
-// checkSources checks that sources are just enough distinct slivers to recover
-// from, and returns their indexes.
+// checkSources checks that sources are exactly as many distinct slivers as a recovery takes, and
+// returns their indexes.
 func (l Layout) checkSources(from Axis, sources []SliverIndex) ([]int, error) {
 	if want := SliversNeeded(l.shards, from); len(sources) != want {
 		return nil, fmt.Errorf("recovery takes symbols of exactly %d %v slivers, not of %d", want, from, len(sources))

@@ -127,7 +127,7 @@ func (s ShardSet) First(n int) ShardSet {
 	return s
 }
 
-// Split yields the set in ascending parts of at most n shards, and at least one.
+// Split yields the set in ascending parts of at most n shards. An n below 1 counts as 1.
 func (s ShardSet) Split(n int) iter.Seq[ShardSet] {
 	return func(yield func(ShardSet) bool) {
 		for rest := s; !rest.Empty(); {

@@ -11,7 +11,7 @@ import (
 const (
 	// batchBytes is how much of the extended slivers a worker holds at a time.
 	batchBytes = 1 << 20
-	// batchLines is enough slivers to fill a strip's blocks at any symbol size.
+	// batchLines is enough slivers to fill the vector blocks of package rs at any symbol size.
 	batchLines = 64
 	// batchMemory bounds the workers of one call together.
 	batchMemory = 64 << 20
@@ -98,7 +98,8 @@ func (m *Metadata) VerifySlivers(axis Axis, indexes []SliverIndex, data []byte) 
 	return bad, nil
 }
 
-// matches reports for each sliver whether it has the root of its index.
+// matches reports for each sliver whether it has the Merkle root that the metadata gives for its
+// index. Every check of a single sliver comes down to this.
 func (m *Metadata) matches(axis Axis, indexes []SliverIndex, data []byte) []bool {
 	good := make([]bool, len(indexes))
 	m.layout.extendEach(axis, data, func(i int, e extendedSliver) {

@@ -1,5 +1,5 @@
-// Command asmgen writes the codec's amd64 assembly. It is a module of its own so
-// that users of the codec do not depend on avo. Run it by go generate.
+// Command asmgen writes the codec's amd64 assembly. It is a module of its own so that users of the
+// codec do not depend on avo. Run it by go generate. Start with main, which names each generator.
 package main
 
 import (

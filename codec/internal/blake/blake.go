@@ -1,5 +1,5 @@
-// Package blake computes the BLAKE2b-256 hashes of Merkle leaves and inner
-// nodes, many at a time in the lanes of vector registers.
+// Package blake computes the BLAKE2b-256 hashes of Merkle leaves and inner nodes, many at a time in
+// the lanes of vector registers. Start with [Leaves] and [Nodes]; portable is the plain version.
 package blake
 
 import (

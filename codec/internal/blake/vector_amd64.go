@@ -35,7 +35,7 @@ var masks = func() (m [2 * blockSize]byte) {
 	return m
 }()
 
-// stage is room for a group that the kernels cannot take where it lies.
+// stage has buffers to copy a group into, when it is too small or too near the end of its slice.
 type stage struct {
 	data             []byte
 	out, left, right [maxLanes]Digest

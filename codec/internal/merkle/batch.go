@@ -7,7 +7,7 @@ import (
 	"github.com/walrusd/walrusd/codec/internal/blake"
 )
 
-// minTabled is the fewest two-byte leaves for which the table is worth having.
+// minTabled is the fewest two-byte leaves for which HashLeaves looks them up in shortLeaves.
 const minTabled = 64
 
 // shortLeaves holds the hash of every leaf of two bytes, the symbol size of all

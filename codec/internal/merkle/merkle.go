@@ -1,5 +1,5 @@
-// Package merkle builds and opens the Merkle trees of Red Stuff, in which a
-// level of odd length above one is completed by a node of zero bytes.
+// Package merkle builds and opens the Merkle trees of Red Stuff, in which a level of odd length
+// above one is completed by a node of zero bytes. Start with [Tree] and [Open].
 package merkle
 
 import (
@@ -17,7 +17,7 @@ const DigestSize = len(Digest{})
 // Depth returns the number of siblings in an opening of a tree of n leaves.
 func Depth(n int) int { return bits.Len(uint(max(n, 1) - 1)) }
 
-// Tree holds every level of one tree, and can be built again and again.
+// Tree holds every level of one tree. It can be reused for other leaves.
 type Tree struct {
 	n      int
 	levels [][]Digest // from the leaves up, with the zero nodes

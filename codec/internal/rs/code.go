@@ -1,5 +1,5 @@
-// Package rs is the one-dimensional Reed-Solomon code of Red Stuff, applied to
-// many lines at once. Symbol sizes are even, and callers check all lengths.
+// Package rs is the one-dimensional Reed-Solomon code of Red Stuff, applied to many lines at once.
+// Symbol sizes are even, and callers check all lengths. Start with [Code.Extend] and [Solver].
 package rs
 
 import (
@@ -120,7 +120,8 @@ func (c *Code) extendToManyGroups(s *strip, repairs, sources stride.Lines, polyn
 	c.store(repairs, first, s, polynomial)
 }
 
-// extendFromManyGroups relies on the groups' coefficients summing to zero.
+// extendFromManyGroups gets the repairs' coefficients as the sum of those of the source groups,
+// since the coefficients of all groups add up to zero.
 func (c *Code) extendFromManyGroups(s *strip, repairs, sources stride.Lines, sum, spare []byte) {
 	c.load(sum, s, sources, 0)
 	for first := c.group; first < c.k; first += c.group {

@@ -9,8 +9,8 @@ type element = uint16
 // period is the order of the field's multiplicative group.
 const period = 1<<16 - 1
 
-// logTables multiply single elements. The library has such tables too, but
-// builds 72 MiB of others along with them.
+// logTables multiply single elements. klauspost/reedsolomon has such tables too, but builds 72 MiB
+// of others along with them.
 type logTables struct {
 	log [1 << 16]uint16 // log[0] is 0, so that sums of logarithms skip a zero factor
 	exp [1 << 16]element

@@ -16,7 +16,7 @@ type strip struct {
 	pieces []piece
 }
 
-// piece places size bytes from offset in each symbol of a line at slot.
+// piece says that size bytes from offset in each symbol of a line lie at offset slot of the strip.
 type piece struct{ line, offset, size, slot int }
 
 // strips cuts the symbols of some lines into strips of at most limit bytes.
@@ -81,7 +81,7 @@ type workspace struct{ memory []byte }
 
 var workspaces = sync.Pool{New: func() any { return new(workspace) }}
 
-// take returns size stale bytes that begin on a cache line.
+// take returns size bytes, not cleared, that begin on a cache line.
 func (w *workspace) take(size int) []byte {
 	if len(w.memory) < size+blockSize {
 		w.memory = make([]byte, size+blockSize)

@@ -10,7 +10,7 @@ package rs
 // Larger ones recurse, so that most layers work in the first-level cache.
 const cacheBytes = 24 << 10
 
-// evaluate turns coefficients into values. Only the first want come out right.
+// evaluate turns coefficients into values. Only the first want values are computed in full.
 func (c *Code) evaluate(buf []byte, width, size, base, want int) {
 	if size*width <= cacheBytes || size == 1 {
 		for span := size; span > 1; span /= 2 {
@@ -26,7 +26,7 @@ func (c *Code) evaluate(buf []byte, width, size, base, want int) {
 	}
 }
 
-// interpolate turns values into coefficients. All but the first live are zero.
+// interpolate turns values into coefficients. All values after the first live ones must be zero.
 func (c *Code) interpolate(buf []byte, width, size, base, live int) {
 	if size*width <= cacheBytes || size == 1 {
 		for span := 2; span <= size; span *= 2 {

@@ -1,4 +1,4 @@
-// Package simd says which vector instructions the codec may use.
+// Package simd says, through [Best], which vector instructions the codec may use.
 package simd
 
 import (

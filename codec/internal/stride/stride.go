@@ -1,4 +1,4 @@
-// Package stride addresses and copies evenly spaced pieces of byte slices.
+// Package stride addresses ([Lines]) and copies ([Copy]) evenly spaced pieces of byte slices.
 package stride
 
 import "unsafe"

@@ -1,5 +1,5 @@
-// Package table stores equally long lines of bytes, the first ones in memory
-// and the rest in a temporary file.
+// Package table stores equally long lines of bytes, the first ones in memory and the rest in a
+// temporary file. Start with [New].
 package table
 
 import (
@@ -14,12 +14,11 @@ import (
 	"github.com/walrusd/walrusd/internal/spill"
 )
 
-// copySize is the piece in which spilled bytes travel to a writer.
+// copySize is how many bytes CopyRange reads and writes at a time.
 const copySize = 256 << 10
 
-// Table is a fixed number of lines, end to end. Its methods are safe for
-// concurrent use on distinct bytes, and against Close. Callers stay in bounds,
-// and write bytes before they read them.
+// Table is a fixed number of lines, end to end. Calls on distinct bytes, and Close, may run
+// concurrently. Callers must stay in bounds, and write bytes before they read them.
 type Table struct {
 	lineSize int64
 	memory   []byte
