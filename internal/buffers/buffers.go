@@ -1,4 +1,4 @@
-// Package buffers reuses the large byte slices that slivers pass through.
+// Package buffers reuses the large byte slices that slivers pass through. Start with [Get].
 package buffers
 
 import (
@@ -13,8 +13,9 @@ const (
 	steps = 4
 )
 
-// GatewayMemory is what one blob may hold in a gateway's client before it turns
-// to temporary files. A node makes that client, and the gateway budgets for it.
+// GatewayMemory is how much memory a gateway's client may use for one blob before it spills to
+// temporary files. It is here because both the node, which makes that client, and the gateway need
+// it.
 const GatewayMemory = 64 << 20
 
 var pools [bits.UintSize * steps]sync.Pool

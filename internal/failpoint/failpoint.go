@@ -1,7 +1,7 @@
-// Package failpoint lets tests make named steps of production code fail, stall
-// or kill the process. Points are armed per scope, such as a data directory, so
-// tests that run in parallel do not meet. While nothing is armed, a point costs
-// one atomic load.
+// Package failpoint lets tests make named steps of production code fail, stall or kill the process.
+// Production code calls [Hit], and tests call [Arm]. Points are armed per scope, such as a data
+// directory, so parallel tests do not affect each other. While nothing is armed, Hit is one atomic
+// load.
 package failpoint
 
 import (

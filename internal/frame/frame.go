@@ -1,6 +1,6 @@
-// Package frame carries varint-prefixed protobuf messages, and raw bytes
-// between them, over a libp2p stream. It gives the stream what libp2p does
-// not: a deadline that is renewed on progress, and a reset on cancellation.
+// Package frame carries varint-prefixed protobuf messages, and raw bytes between them, over a
+// libp2p stream. It adds a deadline that is renewed on progress, and a reset on cancellation. Start
+// with [New].
 package frame
 
 import (
@@ -16,8 +16,8 @@ import (
 	"google.golang.org/protobuf/proto"
 )
 
-// step is how many bytes must move within one idle timeout. A peer that
-// dribbles fewer is as dead as a silent one.
+// step is how many bytes must move within one idle timeout, so that a peer cannot hold a stream
+// open by sending a few bytes at a time.
 const step = 64 << 10
 
 // ErrMalformed marks a frame that is not the expected protobuf message.
@@ -155,7 +155,8 @@ func (c *Conn) Write(p []byte) (int, error) {
 	return written, nil
 }
 
-// cause blames the context for the reset that its end brought about.
+// cause returns the context's cause in place of err if the context has ended, since that resets the
+// stream.
 func (c *Conn) cause(err error) error {
 	if c.ctx.Err() != nil {
 		return context.Cause(c.ctx)

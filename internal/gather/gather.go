@@ -1,10 +1,9 @@
-// Package gather collects metadata, slivers and symbols from a committee of
-// which some members are down, slow or lying. It asks for what it needs, turns
-// to others when a node fails or lags, and hands on only what it has verified.
+// Package gather collects metadata, slivers and symbols from a committee of which some members are
+// down, slow or lying. It asks for what it needs, turns to others when a node fails or lags, and
+// hands on only what it has verified.
 //
-// Readers and healing nodes share it. Start with [Gatherer] and its methods Metadata,
-// Decoder, Copy and Recover; plan.go decides whom they ask, and member.go is all
-// that they know of the wire.
+// Readers and healing nodes share it. Start with [Gatherer] and its methods Metadata, Decoder, Copy
+// and Recover. plan.go decides whom they ask, and member.go is their only interface to the network.
 package gather
 
 import (
@@ -28,10 +27,11 @@ type Config struct {
 	IsSelf func(chain.Member) bool
 	// Patience is how far a request may lag behind before others are asked too.
 	Patience time.Duration
-	// CopyFloor is the bytes a second below which Copy gives an owner up.
+	// CopyFloor is the rate, in bytes a second, below which Copy gives up on an owner.
 	CopyFloor int64
-	// WaitFloor is the same for a slow node without which the search fails. A
-	// caller that will try again sets it; zero waits until the node times out.
+	// WaitFloor is the rate below which a search stops waiting for a slow node that it cannot do
+	// without. A caller that will try again sets it; with zero, the search waits until the node
+	// times out.
 	WaitFloor int64
 	Codec     codec.Options
 }
@@ -40,8 +40,9 @@ type Config struct {
 type Gatherer struct {
 	network  Network
 	config   Config
-	suspects suspects
-	// absent has the former members that lately did not say what they hold.
+	suspects suspects // nodes that lately failed or lied, and are asked last
+	// absent has the former members that lately did not answer locate, which skips them for a
+	// while.
 	absent suspects
 }
 
@@ -56,22 +57,23 @@ func New(network Network, config Config) *Gatherer {
 // Blob is a blob whose metadata is known.
 type Blob struct {
 	Meta *codec.Metadata
-	// CertifiedEpoch decides which committee is asked first during a change.
+	// CertifiedEpoch decides which committee is asked first during an epoch change.
 	CertifiedEpoch chain.Epoch
 }
 
-// searching is the policy of a search that any holders can satisfy.
+// searching returns the policy for a search in which any shards will do, as long as there are
+// enough.
 func (g *Gatherer) searching() policy {
 	return policy{patience: g.config.Patience, waitForSlow: true, floor: g.config.WaitFloor}
 }
 
-// copying is the policy for particular slivers. It is more patient, because
-// giving an owner up costs far more than asking others beside it.
+// copying returns the policy for fetching particular slivers. It waits longer before it calls a
+// request slow, because giving up on the owner means a recovery, which costs far more.
 func (g *Gatherer) copying() policy {
 	return policy{patience: 5 * time.Second, floor: g.config.CopyFloor}
 }
 
-// errLied marks bytes that fail their commitment.
+// errLied marks bytes that fail verification against the blob ID or the metadata.
 var errLied = errors.New("it sent bytes that do not match the blob ID")
 
 // localError is a failure on this side, such as a full disk. It ends the run.

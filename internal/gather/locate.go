@@ -13,7 +13,7 @@ import (
 // locateTimeout bounds the wait for nodes that may have left long ago.
 const locateTimeout = 5 * time.Second
 
-// located is who says that they hold which slivers of a blob, for each codec.Axis.
+// located lists, for each codec.Axis, the slivers of a blob that each node says it holds.
 type located [2][]offer
 
 func (l located) shards(axis codec.Axis) (all codec.ShardSet) {
@@ -48,16 +48,16 @@ func (g *Gatherer) everyHolder(state *chain.State) (nodes []chain.Member) {
 	return nodes
 }
 
-// Heard says that a node has just called, so it is worth asking again.
+// Heard tells the Gatherer that a node has just made contact, so that it is no longer skipped as
+// absent.
 func (g *Gatherer) Heard(id chain.NodeID) { g.absent.remove(id) }
 
-// locate asks nodes what they hold of up to protocols.MaxItems blobs. A node
-// keeps the shards that their new owner never took, for many epochs if need be,
-// so the last two committees do not tell where every sliver is. The answers are
-// hints: whatever is fetched on them is checked as usual. It stops waiting once
-// each blob can be decoded from the slivers of the axis.
+// locate asks nodes what they hold of up to protocols.MaxItems blobs. A node keeps the shards that
+// their new owner never took, for many epochs if need be, so the last two committees do not tell
+// where every sliver is. The answers are hints: what is fetched because of them is verified as
+// usual. locate stops waiting once the answers name enough slivers of the axis to decode each blob.
 func (g *Gatherer) locate(ctx context.Context, state *chain.State, nodes []chain.Member, axis codec.Axis, ids []codec.BlobID) []located {
-	// A former member that has just kept one search waiting is spared the next ones.
+	// Skip the former members that lately failed to answer, so that they do not delay every search.
 	nodes = slices.DeleteFunc(nodes, func(m chain.Member) bool { return m.Shards.Empty() && g.absent.has(m.ID) })
 	ctx, cancel := context.WithTimeout(ctx, locateTimeout)
 	defer cancel()

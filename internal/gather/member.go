@@ -36,7 +36,7 @@ type Network interface {
 	Prepare(chain.Member)
 }
 
-// record returns what the state says of a node that it names.
+// record returns the chain's record of a node, or one with only the ID if the state has none.
 func record(state *chain.State, id chain.NodeID) chain.Member {
 	lists := [][]chain.Member{state.Current.Members, state.Others}
 	if state.Previous != nil {

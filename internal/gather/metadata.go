@@ -22,13 +22,13 @@ type Found struct {
 	Err error
 }
 
-// search is the state of one blob's job.
+// search is the state of the search for one blob's metadata.
 type search struct {
 	builder *codec.MetadataBuilder
 
 	mu        sync.Mutex // guards all below
 	certified chain.Epoch
-	heard     map[chain.NodeID]bool
+	voted     map[chain.NodeID]bool
 	weights   map[denial]int
 	agreed    *protocols.Refusal
 }
@@ -39,8 +39,8 @@ type denial struct {
 	event  chain.EventID
 }
 
-// vote counts a member's refusal, and reports whether it settles the search.
-// Nodes catch up with the chain before they deny a blob, so one honest word is enough.
+// vote counts a member's refusal, and reports whether members of one-honest weight now agree on it.
+// That ends the search: an honest node catches up with the chain before it denies a blob.
 func (s *search) vote(shards int, from chain.Member, refusal *protocols.Refusal) bool {
 	v := denial{refusal.Reason, refusal.Event}
 	if v.reason == protocols.NotRegistered {
@@ -48,10 +48,10 @@ func (s *search) vote(shards int, from chain.Member, refusal *protocols.Refusal)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.heard[from.ID] || v.reason != protocols.NotCertified && v.reason != protocols.InvalidBlob && v.reason != protocols.Blocked {
+	if s.voted[from.ID] || v.reason != protocols.NotCertified && v.reason != protocols.InvalidBlob && v.reason != protocols.Blocked {
 		return false
 	}
-	s.heard[from.ID] = true
+	s.voted[from.ID] = true
 	if s.weights[v] += from.Shards.Len(); s.weights[v] < chain.OneHonest(shards) {
 		return false
 	}
@@ -68,7 +68,7 @@ func (g *Gatherer) Metadata(ctx context.Context, state *chain.State, ids []codec
 	offers := mergeByNode(g.offers(holders(state, 0), codec.ShardSet{}, firstShard(ids[0], state.Shards)))
 	searches, jobs := make([]*search, len(ids)), make([]*job, len(ids))
 	for i, id := range ids {
-		searches[i] = &search{builder: codec.NewMetadataBuilder(id, state.Shards), heard: map[chain.NodeID]bool{}, weights: map[denial]int{}}
+		searches[i] = &search{builder: codec.NewMetadataBuilder(id, state.Shards), voted: map[chain.NodeID]bool{}, weights: map[denial]int{}}
 		jobs[i] = &job{offers: slices.Clone(offers), missing: searches[i].builder.Missing, whole: true, unit: shareSize}
 	}
 
@@ -119,8 +119,8 @@ func (g *Gatherer) Metadata(ctx context.Context, state *chain.State, ids []codec
 	return found, nil
 }
 
-// offerFormerHolders gives the jobs that are still open the nodes outside the two
-// committees that hold slivers of their blobs, and reports whether there are any.
+// offerFormerHolders looks for nodes outside the two committees that hold slivers of the blobs
+// whose jobs are still open. It makes them those jobs' offers, and reports whether it found any.
 func (g *Gatherer) offerFormerHolders(ctx context.Context, state *chain.State, ids []codec.BlobID, jobs []*job, asked []offer) (some bool) {
 	var (
 		open    []*job
@@ -144,7 +144,7 @@ func (g *Gatherer) offerFormerHolders(ctx context.Context, state *chain.State, i
 	return some
 }
 
-// mergeByNode leaves each node one offer, in the place of its first.
+// mergeByNode merges all offers of a node into its first one.
 func mergeByNode(offers []offer) []offer {
 	var merged []offer
 	for _, o := range offers {

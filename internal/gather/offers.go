@@ -10,7 +10,7 @@ import (
 	"github.com/walrusd/walrusd/codec"
 )
 
-// How long a node is asked last.
+// How long a node that failed, or lied, is asked only after all others.
 const (
 	failurePenalty = 30 * time.Second
 	liePenalty     = 10 * time.Minute
@@ -22,7 +22,8 @@ type suspects struct {
 	until map[chain.NodeID]time.Time
 }
 
-// add reports whether the penalty is markedly longer than the node's last.
+// add makes a node a suspect for at least penalty from now. It reports whether less than half of
+// that was left of an earlier penalty, so that callers do not log the same node over and over.
 func (s *suspects) add(id chain.NodeID, penalty time.Duration) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -54,9 +55,9 @@ func (s *suspects) has(id chain.NodeID) bool {
 	return time.Now().Before(s.until[id])
 }
 
-// holders returns the committees that may hold a blob, the likelier first.
-// During a change, older blobs are read from the old committee. Afterwards its
-// members may still hold shards whose new owners are slow.
+// holders returns the committees that may hold a blob, the likelier first. During an epoch change,
+// older blobs are read from the old committee. Afterwards its members may still hold shards that
+// their new owners have not fetched yet.
 func holders(state *chain.State, certified chain.Epoch) []*chain.Committee {
 	switch {
 	case state.Previous == nil:
@@ -67,10 +68,10 @@ func holders(state *chain.State, certified chain.Epoch) []*chain.Committee {
 	return []*chain.Committee{state.Current, state.Previous}
 }
 
-// offers lists who holds which shards: the caller's own node first and suspects
-// last, and in between by committee. Within a committee the preferred shards
-// come first, and members are in order of their distance from shard start, so
-// that different blobs load different members.
+// offers lists who holds which shards, in the order in which to ask. Suspects come last and, if no
+// shards are preferred, the caller's own node first. Otherwise the order is by committee, then the
+// preferred shards first, then by distance from shard start, so that different blobs load different
+// members.
 func (g *Gatherer) offers(committees []*chain.Committee, preferred codec.ShardSet, start codec.ShardIndex) []offer {
 	type ranked struct {
 		offer

@@ -16,11 +16,11 @@ const (
 	// busyRetries is how often a node that said "busy" is asked again.
 	busyRetries = 4
 	busyPause   = 200 * time.Millisecond
-	// usualChunk is how much of a job arrives before any of it counts as delivered.
+	// usualChunk is how many bytes of a job usually arrive before any of them count as delivered.
 	usualChunk = 2 << 20
 )
 
-// offer is a node's presumed holding of one job's shards.
+// offer is shards that a node is thought to hold, and so can be asked for.
 type offer struct {
 	node   chain.NodeID
 	shards codec.ShardSet
@@ -28,32 +28,32 @@ type offer struct {
 
 // job is the search for enough of one blob's slivers, symbols or metadata shares.
 type job struct {
-	// offers are in order of preference. Shards leave them when they are asked for.
+	// offers are in order of preference. Shards are removed from an offer when they are asked for.
 	offers []offer
 	// missing returns how many more shards' worth is needed.
 	missing func() int
 	// whole says that a node answers for all its shards or none, as with metadata.
 	whole bool
-	// unit is the bytes that answer for one shard.
+	// unit is the size in bytes of the answer for one shard.
 	unit int
 
-	got codec.ShardSet
-	// unheard counts, for each node, the shards about which it gave no clear answer.
-	unheard map[chain.NodeID]int
+	got codec.ShardSet // the shards that have been delivered
+	// unanswered counts, for each node, the shards that it neither delivered nor denied holding.
+	unanswered map[chain.NodeID]int
 	// abandoned ends the search early.
 	abandoned bool
 }
 
 func (j *job) open() bool { return !j.abandoned && j.missing() > 0 }
 
-func (j *job) noteUnheard(from chain.NodeID, shards codec.ShardSet) {
+func (j *job) noteUnanswered(from chain.NodeID, shards codec.ShardSet) {
 	if shards.Empty() {
 		return
 	}
-	if j.unheard == nil {
-		j.unheard = map[chain.NodeID]int{}
+	if j.unanswered == nil {
+		j.unanswered = map[chain.NodeID]int{}
 	}
-	j.unheard[from] += shards.Len()
+	j.unanswered[from] += shards.Len()
 }
 
 // ask is one job's part of a request.
@@ -67,12 +67,13 @@ type ask struct {
 type request struct {
 	node chain.NodeID
 	asks []ask
-	// bytes is what was asked for, arrived what has been delivered, and chunk the
-	// most that can be on its way.
+	// bytes is the size of all that was asked for, and arrived of what has been delivered. chunk is
+	// the most that can have been received without counting as delivered yet.
 	bytes, arrived, chunk int64
 
 	started, moved time.Time // moved is zero until the node has sent something
-	// slow says that others are asked in its place. It still counts if it arrives.
+	// slow says that other nodes are now asked for the same. What this request delivers still
+	// counts.
 	slow bool
 }
 
@@ -84,23 +85,24 @@ type nodeState struct {
 	notBefore time.Time
 }
 
-// pace is how long a request that delivered took.
+// pace is the duration and size of a request that was answered, by which others are judged.
 type pace struct {
 	took  time.Duration
 	bytes int64
 }
 
-// policy says how long a run bears with a request.
+// policy says how long a run waits for a request.
 type policy struct {
-	// patience is the delay, beyond what its fellows suggest, that makes a request slow.
+	// patience is how much longer than the run's other requests one may take before it is slow.
 	patience time.Duration
-	// waitForSlow keeps the run going for slow requests that it cannot do without.
+	// waitForSlow keeps the run waiting for slow requests if it cannot succeed without them.
 	waitForSlow bool
-	// floor, unless zero, is the bytes a second below which a request is not worth
-	// waiting for. It ends the trickle of a node that has no fellows to be judged by.
+	// floor, unless zero, is the rate in bytes a second below which a request is not waited for. It
+	// catches a node that trickles bytes when there are no other requests to compare with.
 	floor int64
 }
 
+// planner is the state of one run. Its plan method is the place to start.
 type planner struct {
 	policy
 	jobs []*job
@@ -129,8 +131,8 @@ func (p *planner) belowFloor(r *request, now time.Time) bool {
 	return p.floor > 0 && (now.Sub(r.started)-2*p.patience).Seconds() > float64(r.arrived+r.chunk)/float64(p.floor)
 }
 
-// isSlow judges a request by its fellows, so that a thin link of the caller's
-// own, which slows them all alike, does not bring more requests onto it.
+// isSlow compares a request with the run's others, not with a fixed time. If the caller's own link
+// is slow, all requests are equally slow, and more requests would only make that worse.
 func (p *planner) isSlow(r *request, now time.Time) bool {
 	elapsed := now.Sub(r.started)
 	if r.moved.IsZero() {
@@ -173,8 +175,8 @@ func (p *planner) plan(now time.Time) []*request {
 		}
 		deficit := j.missing() - pending[i].Len()
 		if foundSlow {
-			// Each further round of stalls asks for more than is lacking, or a
-			// committee that is mostly silent would be searched a few at a time.
+			// Ask for more than is lacking in each further round of stalls. Otherwise a committee
+			// that is mostly silent would be searched only a few members at a time.
 			deficit *= min(p.hedges, 4)
 		}
 		p.assign(i, deficit, j.got.Union(pending[i]), now, &fresh)
@@ -183,7 +185,8 @@ func (p *planner) plan(now time.Time) []*request {
 	return fresh
 }
 
-// assign takes deficit shards, none of them covered, from a job's offers.
+// assign adds to fresh the requests for deficit more shards of a job, from its offers and not in
+// covered.
 func (p *planner) assign(index, deficit int, covered codec.ShardSet, now time.Time, fresh *[]*request) {
 	j := p.jobs[index]
 	for i := 0; i < len(j.offers) && deficit > 0; i++ {
@@ -241,7 +244,7 @@ func (p *planner) delivered(r *request, item int, shards codec.ShardSet) {
 func (p *planner) refused(r *request, item int, definite bool) {
 	a := &r.asks[item]
 	if !definite {
-		p.jobs[a.job].noteUnheard(r.node, a.due)
+		p.jobs[a.job].noteUnanswered(r.node, a.due)
 	}
 	a.due = codec.ShardSet{}
 }
@@ -277,8 +280,8 @@ func (p *planner) ended(r *request, how ending, now time.Time) {
 	}
 }
 
-// finished reports, after plan, whether waiting can bring nothing more. Slow
-// requests are waited for only if the policy says so and they would suffice.
+// finished reports, after plan, whether waiting can bring nothing more. Slow requests are waited
+// for only if the policy says so and they could complete a job.
 func (p *planner) finished(now time.Time) bool {
 	hoped := make([]codec.ShardSet, len(p.jobs))
 	stalled := map[chain.NodeID]bool{}
@@ -305,7 +308,7 @@ func (p *planner) finished(now time.Time) bool {
 			}
 			if stalled[o.node] {
 				if !state.out && !o.shards.Minus(j.got).Empty() {
-					return false // it waits for a stream to that node
+					return false // the offer is asked for once a request to that node ends
 				}
 				hoped[i] = hoped[i].Union(o.shards)
 			}
@@ -320,7 +323,7 @@ func (p *planner) finished(now time.Time) bool {
 	return true
 }
 
-// close counts as unheard all that was not answered.
+// close ends the run, and counts every shard that was not answered for in its job's unanswered.
 func (p *planner) close() {
 	for _, r := range p.active {
 		for item := range r.asks {
@@ -329,12 +332,12 @@ func (p *planner) close() {
 	}
 	for _, j := range p.jobs {
 		for _, o := range j.offers {
-			// A node that answers as a whole may have less than it was asked for,
-			// so its answer does not stand in for another's.
+			// A node that answers for all its shards at once may have sent less than j.got says, so
+			// another node's offer of the same shards still counts as unanswered.
 			if j.whole {
-				j.noteUnheard(o.node, o.shards)
+				j.noteUnanswered(o.node, o.shards)
 			} else {
-				j.noteUnheard(o.node, o.shards.Minus(j.got))
+				j.noteUnanswered(o.node, o.shards.Minus(j.got))
 			}
 		}
 		j.offers = nil

@@ -104,12 +104,12 @@ func TestAJobIsDoneExactlyWhenThePeersCanDoIt(t *testing.T) {
 			t.Fatalf("%d shards could answer; got %v on up to %d streams a node", able, s.job.got, s.streams)
 		}
 		// A blob may be called lost only on the word of those who lack it.
-		unheard := 0
-		for _, shards := range s.job.unheard {
-			unheard += shards
+		unanswered := 0
+		for _, shards := range s.job.unanswered {
+			unanswered += shards
 		}
-		if s.job.missing() > 0 && s.job.got.Len()+unheard < len(nodes)*each-counts[empty] {
-			t.Fatalf("got %v with %d unheard, though only %d said no", s.job.got, unheard, counts[empty])
+		if s.job.missing() > 0 && s.job.got.Len()+unanswered < len(nodes)*each-counts[empty] {
+			t.Fatalf("got %v with %d unheard, though only %d said no", s.job.got, unanswered, counts[empty])
 		}
 	})
 }

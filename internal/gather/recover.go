@@ -12,7 +12,7 @@ import (
 	"github.com/walrusd/walrusd/protocols"
 )
 
-// symbolMemory bounds the symbols held at once, unless one sliver's are more.
+// symbolMemory bounds the bytes of symbols held at once, unless a single sliver needs more.
 const symbolMemory = 24 << 20
 
 // recovery is the search for the symbols of some of one want's slivers.
@@ -22,7 +22,7 @@ type recovery struct {
 	meta    *codec.Metadata
 	targets []codec.SliverIndex
 	needed  int
-	// earlier is the attempt without openings that failed, if this one has them.
+	// earlier is nil in a first attempt. In a second, with openings, it is the first, which failed.
 	earlier *recovery
 
 	mu      sync.Mutex // guards all below
@@ -31,13 +31,13 @@ type recovery struct {
 	symbols []byte
 }
 
-// Recover rebuilds slivers from the symbols of the other axis's slivers, and
-// gives them to sink. It first asks for symbols without openings, which are
-// most of the traffic and all of the helpers' hashing. Only if a sliver then
-// fails its root does it ask with openings, which show who is at fault.
+// Recover rebuilds slivers from the symbols of the other axis's slivers, and gives them to sink. It
+// first asks for symbols without openings, since openings would be most of the traffic and make the
+// other nodes hash. Only if a sliver then has the wrong root does it ask with openings, which show
+// who is at fault.
 //
-// The result has for each want nil, a *Shortage, or a *codec.InconsistentError
-// with the proof that the writer cheated.
+// The result has for each want nil, a *Shortage, or a *codec.InconsistentError with the proof that
+// the writer cheated.
 func (g *Gatherer) Recover(ctx context.Context, state *chain.State, wants []Want, sink Sink) ([]error, error) {
 	if len(wants) == 0 {
 		return nil, nil
@@ -79,7 +79,7 @@ func (r *recoverer) split(want int, targets codec.ShardSet, earlier *recovery) [
 
 func (p *recovery) size() int { return p.needed * p.query.UnitSize(p.layout) }
 
-// rounds works through pieces of one kind, as many at a time as fit in memory.
+// rounds recovers pieces, as many at a time as fit in memory. All or none of them ask for openings.
 func (r *recoverer) rounds(ctx context.Context, pieces []*recovery) error {
 	for len(pieces) > 0 {
 		var round []*recovery
@@ -103,7 +103,7 @@ func (r *recoverer) round(ctx context.Context, pieces []*recovery) error {
 	if len(pieces) == 0 {
 		return nil
 	}
-	// Blobs of one round share their helpers, and so their streams.
+	// All blobs of a round ask the same members in the same order, so that they share requests.
 	start := firstShard(pieces[0].meta.ID(), r.state.Shards)
 	offers := map[bool][]offer{}
 	jobs := make([]*queryJob, len(pieces))
@@ -170,8 +170,8 @@ func (p *recovery) add(r *recoverer, from chain.NodeID, shards codec.ShardSet, d
 	return nil
 }
 
-// contradicted compares a finished attempt with verified symbols of one source.
-// It catches the node that lies only when no opening is asked for.
+// contradicted returns the node that sent this attempt other symbols of a source than the verified
+// ones in opened, if any did. That catches a node which lies only when no opening is asked for.
 func (p *recovery) contradicted(source codec.SliverIndex, targets []codec.SliverIndex, opened []byte) (chain.NodeID, bool) {
 	at := slices.Index(p.sources, source)
 	if at < 0 {

@@ -50,7 +50,7 @@ type Shortage struct {
 	// Unheard counts the shards whose holders neither delivered nor said that
 	// they hold nothing.
 	Unheard int
-	// Silent divides Unheard among those holders.
+	// Silent has, for each of those holders, its share of Unheard.
 	Silent map[chain.NodeID]int
 	Causes Causes
 }
@@ -68,8 +68,8 @@ func (j *job) shortage(what string, needed int, causes Causes) error {
 	if j.missing() == 0 {
 		return nil
 	}
-	short := &Shortage{What: what, Answered: needed - j.missing(), Needed: needed, Silent: j.unheard, Causes: causes}
-	for _, shards := range j.unheard {
+	short := &Shortage{What: what, Answered: needed - j.missing(), Needed: needed, Silent: j.unanswered, Causes: causes}
+	for _, shards := range j.unanswered {
 		short.Unheard += shards
 	}
 	return short

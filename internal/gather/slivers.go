@@ -15,7 +15,7 @@ import (
 type queryJob struct {
 	job
 	layout codec.Layout
-	// query is what is asked, but for its Shards.
+	// query is the template for requests, each of which sets its own Shards.
 	query protocols.Query
 	// take checks and keeps a chunk. It returns errLied for wrong bytes.
 	take func(from chain.NodeID, shards codec.ShardSet, data []byte) error
@@ -98,7 +98,7 @@ func (g *Gatherer) decoder(ctx context.Context, state *chain.State, blob Blob, a
 	causes, err := g.fetch(ctx, state, []*queryJob{j}, g.searching())
 	if err == nil && j.open() {
 		// A node that has answered may hold more than its shards in the two committees.
-		nodes := slices.DeleteFunc(g.everyHolder(state), func(m chain.Member) bool { return j.unheard[m.ID] > 0 })
+		nodes := slices.DeleteFunc(g.everyHolder(state), func(m chain.Member) bool { return j.unanswered[m.ID] > 0 })
 		if where := g.locate(ctx, state, nodes, axis, []codec.BlobID{meta.ID()})[0]; where.shards(axis).Minus(j.got).Len() >= j.missing() {
 			j.offers = where[axis]
 			_, err = g.fetch(ctx, state, []*queryJob{j}, g.searching())
@@ -132,9 +132,9 @@ type Want struct {
 // be called concurrently, and must not keep data.
 type Sink func(want int, shards codec.ShardSet, data []byte) error
 
-// Copy fetches up to protocols.MaxItems wants from the shards' owners, present
-// or previous. It does not wait for an owner that stalls, since the caller has
-// other ways to the slivers, and returns the shards that each want still lacks.
+// Copy fetches up to protocols.MaxItems wants from the shards' owners, present or previous, and
+// returns the shards that each want still lacks. It does not wait for an owner that stalls, since
+// the caller can recover the slivers instead.
 func (g *Gatherer) Copy(ctx context.Context, state *chain.State, wants []Want, sink Sink) ([]codec.ShardSet, error) {
 	jobs := make([]*queryJob, len(wants))
 	lacking := make([]codec.ShardSet, len(wants))

@@ -1,6 +1,6 @@
-// Package ledgerhook lets tests shrink the embedded ledger's limits. The
-// settings travel in the context given to local.Open or local.Dial, so they
-// pass through a node's start-up without being part of any configuration.
+// Package ledgerhook lets tests shrink the embedded ledger's limits. Start with [With]. The
+// settings travel in the context given to local.Open or local.Dial, so they pass through a node's
+// start-up without being part of any configuration.
 package ledgerhook
 
 import (
@@ -23,7 +23,7 @@ const (
 type Settings struct {
 	// KeepEntries is how many log entries a replica retains.
 	KeepEntries uint64
-	// Patience is how long a peer may take to be dialled, or stay silent.
+	// Patience is how long dialling a peer may take, and how long a peer may stay silent.
 	Patience time.Duration
 	// Announcements is how many announcements by strangers the founder takes in a burst.
 	Announcements int

@@ -13,7 +13,7 @@ func create(path string) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Another process's Sweep may have got there first.
+	// Unlink the file at once. Another process's Sweep may have removed it already.
 	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, errors.Join(err, f.Close())
 	}

@@ -1,8 +1,9 @@
-// Package spill keeps bytes that do not fit in memory in temporary files that
-// cannot outlive the process.
+// Package spill keeps bytes that do not fit in memory in temporary files that cannot outlive the
+// process. Start with [Buffer], or [Create] for a plain file.
 package spill
 
 import (
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -54,9 +55,4 @@ func Sweep(dir string) error {
 	return errors.Join(errs...)
 }
 
-func orDefault(dir string) string {
-	if dir == "" {
-		return os.TempDir()
-	}
-	return dir
-}
+func orDefault(dir string) string { return cmp.Or(dir, os.TempDir()) }

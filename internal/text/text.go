@@ -1,4 +1,4 @@
-// Package text reads small text files the way editors and shells save them.
+// Package text reads small text files the way editors and shells save them. Start with [Decode].
 package text
 
 import (

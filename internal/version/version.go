@@ -1,4 +1,4 @@
-// Package version names the running build.
+// Package version names the running build, through [String].
 package version
 
 import "runtime/debug"
