@@ -13,13 +13,13 @@ import (
 	"github.com/walrusd/walrusd/codec"
 )
 
-// maxListed bounds a listing, which a peer could otherwise page on for ever.
+// maxListed bounds the objects of one listing, so that a faulty peer cannot keep the caller paging for ever.
 const maxListed = 1 << 24
 
 // backend is how an Account reaches the ledger: a Ledger or a Remote.
 type backend interface {
 	Founder() peer.ID
-	// anchor returns a recent height.
+	// anchor returns a recent height of the ledger, for a new transaction to name; see rules.AnchorWindow.
 	anchor() uint64
 	submit(ctx context.Context, transaction []byte) (answer, error)
 	list(ctx context.Context, q *pb.List) (*pb.Response, error)
@@ -45,7 +45,8 @@ func (a *Account) execute(ctx context.Context, tx *pb.Transaction) (*pb.Result, 
 	return a.executeWith(ctx, tx, func() error { return nil })
 }
 
-// executeWith calls complete each time that tx has a new anchor and nonce.
+// executeWith signs and submits tx, again with a newer anchor while the founder calls it stale. Before each
+// signing it calls complete, to fill in what depends on the anchor and the nonce.
 func (a *Account) executeWith(ctx context.Context, tx *pb.Transaction, complete func() error) (*pb.Result, chain.Receipt, error) {
 	sender := a.Address()
 	tx.Network, tx.Sender, tx.Anchor = a.network[:], sender[:], a.ledger.anchor()
@@ -66,7 +67,7 @@ func (a *Account) executeWith(ctx context.Context, tx *pb.Transaction, complete 
 		case got.Code != pb.Code_STALE:
 			return nil, chain.Receipt{}, refusal(got.Response)
 		case attempt == resends || got.resent && got.Height > tx.Anchor+rules.AnchorWindow:
-			// Signing anew could execute it twice.
+			// An earlier copy may have run too long ago for its result to be on record, so a new one could run twice.
 			return nil, chain.Receipt{}, fmt.Errorf("%w: the ledger has moved on too far to tell whether transaction %s was executed; look before you repeat it", chain.ErrUnavailable, digest)
 		}
 		tx.Anchor = got.Height
@@ -149,8 +150,8 @@ func (a *Account) Certify(ctx context.Context, object chain.ObjectID, c chain.Ce
 	return executeFor(ctx, a, &pb.Transaction{Call: call}, rules.ParseBlob)
 }
 
-// CertifyKept implements chain.Keeper. Rules that cannot keep blobs certify the
-// object all the same, and the error is then chain.ErrCannotKeep.
+// CertifyKept implements chain.Keeper. Under rules that cannot keep blobs the object is still certified, and
+// the error is chain.ErrCannotKeep.
 func (a *Account) CertifyKept(ctx context.Context, object chain.ObjectID, c chain.Certificate) (chain.Blob, chain.Receipt, error) {
 	call := &pb.Transaction_Certify{Certify: &pb.Certify{Object: object[:], Certificate: wireCertificate(c), Keep: true}}
 	blob, receipt, err := executeFor(ctx, a, &pb.Transaction{Call: call}, rules.ParseBlob)
@@ -177,8 +178,8 @@ func (a *Account) Extend(ctx context.Context, object chain.ObjectID, epochs uint
 	return executeFor(ctx, a, &pb.Transaction{Call: call}, rules.ParseBlob)
 }
 
-// Delete implements chain.Account. The storage that it returns counts only as the
-// smallest object does against the network's capacity, until it is used again.
+// Delete implements chain.Account. Until the returned reservation is used again, only the minimum charge for
+// an object counts against the network's capacity.
 func (a *Account) Delete(ctx context.Context, object chain.ObjectID) (chain.Storage, chain.Receipt, error) {
 	call := &pb.Transaction_Delete{Delete: &pb.Delete{Object: object[:]}}
 	return executeFor(ctx, a, &pb.Transaction{Call: call}, rules.ParseStorage)
@@ -209,11 +210,9 @@ func (a *Account) Allow(ctx context.Context, account chain.Address) error {
 	return err
 }
 
-// Revoke withdraws an account's right to write until the next Allow, and releases
-// its unused reservations and uncertified registrations. Certified blobs stay,
-// and kept ones stay kept.
-// It may take several transactions, so repeat it if it fails. Only the founder
-// may call it.
+// Revoke withdraws an account's right to write until the next Allow, and releases its unused reservations and
+// uncertified registrations. Certified blobs stay, and kept ones stay kept. It may take several transactions,
+// so repeat it if it fails. Only the founder may call it.
 func (a *Account) Revoke(ctx context.Context, account chain.Address) error {
 	for {
 		result, _, err := a.execute(ctx, &pb.Transaction{Call: &pb.Transaction_Revoke{Revoke: &pb.Revoke{Account: account[:]}}})

@@ -2,9 +2,9 @@ package local
 
 import "github.com/walrusd/walrusd/chain/local/internal/ledgerdb"
 
-// Advice must be safe when its diagnosis is wrong. Any one node may hold the
-// only good ledger, and the only slivers of a blob are in the same directory,
-// so no advice is to delete a file or to empty a directory.
+// These texts tell an operator how to repair a ledger. Each must be safe even if the diagnosis is wrong. Any
+// one node may hold the only good ledger, with the only slivers of a blob in the same directory, so none says
+// to delete a file or to empty a directory.
 const (
 	renameLedger = "rename its " + ledgerdb.FileName + " (keep the file)"
 

@@ -1,16 +1,18 @@
-// Package local is the embedded control plane of a private network. The
-// founding node orders signed transactions into a signed, hash-linked log, and
-// every other node verifies and executes it again. It is one trusted sequencer,
-// not consensus: while the founder is away, reads go on and writes fail.
+// Package local is the embedded control plane of a private network. The founding node orders signed
+// transactions into a signed, hash-linked log, and every other node verifies and executes it again. It is one
+// trusted sequencer, not consensus: while the founder is away, reads go on and writes fail.
 //
-// A node starts with Open, and a client with Dial. docs/ledger.md has the rules
-// and the wire format.
+// Start reading at Open, which gives a node its Ledger, or at Dial, which gives a client a Remote. A write
+// goes from account.go to the founder's sequencer.go, is executed by internal/rules and stored by
+// internal/ledgerdb, and reaches the other nodes through replicate.go and follow.go. docs/ledger.md has the
+// rules and the wire format.
 package local
 
 import (
 	"bytes"
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	logging "github.com/ipfs/go-log/v2"
@@ -37,7 +39,7 @@ var ErrWrongNetwork = rules.ErrWrongNetwork
 // Host is the libp2p host that the ledger speaks through.
 type Host interface {
 	host.Host
-	// OpenStream dials if need be, whatever dials have failed before.
+	// OpenStream dials p if it is not connected, even if earlier dials have failed.
 	OpenStream(ctx context.Context, p peer.ID, id protocol.ID) (network.Stream, error)
 	// Expedite keeps a protocol's streams from queueing behind bulk data.
 	Expedite(id protocol.ID)
@@ -103,7 +105,7 @@ type Config struct {
 	Dir      string
 	Host     Host
 	Identity Identity
-	// Join lists nodes of the network; any will do.
+	// Join lists nodes of the network to get the ledger from. They need not include the founder.
 	Join []peer.AddrInfo
 	// Genesis is used only when there is no ledger and no Join.
 	Genesis Genesis
@@ -126,7 +128,7 @@ func (id Identity) possession() chain.Signature {
 	return id.BLS.ProvePossession(0, id.Wallet.Address())
 }
 
-// profile takes as many of the node's addresses as the ledger allows.
+// profile returns what the node announces, with as many of its addresses as the ledger allows.
 func (id Identity) profile(self peer.ID) *pb.Profile {
 	account := id.Wallet.Address()
 	p := &pb.Profile{Name: id.Name, BlsKey: id.BLS.Public().Bytes(), Account: account[:], Capacity: id.Capacity}
@@ -147,10 +149,5 @@ func (id Identity) profile(self peer.ID) *pb.Profile {
 }
 
 func hasAddr(p *pb.Profile, addr []byte) bool {
-	for _, other := range p.Addrs {
-		if bytes.Equal(other, addr) {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(p.Addrs, func(other []byte) bool { return bytes.Equal(other, addr) })
 }

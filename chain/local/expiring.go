@@ -14,17 +14,16 @@ import (
 // maxExpiring bounds the blob IDs that Expiring holds in memory.
 const maxExpiring = 1 << 18
 
-// Expiry counts the blobs that end together.
+// Expiry counts the blobs that expire at the start of one epoch.
 type Expiry struct {
 	Blobs int
 	// Bytes is the sum of their sizes.
 	Bytes int64
 }
 
-// Expiring counts the certified blobs, of all accounts, that the start of epoch
-// end would expire: those whose last object ends then. Beyond 262,144 blobs it
-// may count too many. It reads the founder's whole state, twice if any object
-// ends then, which a founder of any release serves.
+// Expiring counts the certified blobs, of all accounts, that would expire at the start of epoch end: those
+// whose longest-lived object ends then. Beyond 262,144 blobs it may count too many. It reads a whole
+// snapshot, twice if any object ends then, because founders of every release serve snapshots.
 func (r *Remote) Expiring(ctx context.Context, end chain.Epoch) (Expiry, error) {
 	var total Expiry
 	ending := map[codec.BlobID]int64{}
@@ -51,7 +50,7 @@ func (r *Remote) Expiring(ctx context.Context, end chain.Epoch) (Expiry, error) 
 	return total, nil
 }
 
-// eachCertified visits the certified objects in a snapshot. The End of a kept one is out of date.
+// eachCertified visits the certified blob objects in a snapshot. A kept object's Storage.End is out of date there.
 func (r *Remote) eachCertified(ctx context.Context, visit func(chain.Blob)) error {
 	snapshot, err := r.snapshot(ctx)
 	if err != nil {
@@ -79,9 +78,9 @@ func (r *Remote) eachCertified(ctx context.Context, visit func(chain.Blob)) erro
 
 // snapshot opens the founder's snapshot, or else that of a member that the user named.
 func (r *Remote) snapshot(ctx context.Context) (s *incomingSnapshot, err error) {
-	for _, from := range append([]peer.ID{r.Founder()}, r.link.givenMembers()...) {
-		// A node serves a peer one snapshot at a time, and may still count the last.
-		for wait := (backoff{limit: r.link.patience / 4}); ; {
+	for _, from := range append([]peer.ID{r.Founder()}, r.link.givenPeers()...) {
+		// A node serves each peer one snapshot at a time, and may not have noticed yet that our last one ended.
+		for wait := (backoff{limit: r.link.peerTimeout / 4}); ; {
 			if s, err = r.link.openSnapshot(ctx, from); err == nil {
 				return s, nil
 			}
@@ -92,3 +91,7 @@ func (r *Remote) snapshot(ctx context.Context) (s *incomingSnapshot, err error) 
 	}
 	return nil, err
 }
+
+// Shares returns how many shards each admitted node gets, give or take one, when a committee is next
+// selected by the stakes of that state.
+func Shares(state *chain.State) map[peer.ID]int { return rules.ShardCounts(state) }

@@ -16,21 +16,21 @@ import (
 )
 
 const (
-	// awayNotice is how long the founder may be gone before the log says so.
+	// awayNotice is how long the founder may be unreachable before a warning is logged.
 	awayNotice = 15 * time.Second
 	// dumpTimeout bounds the wait while a peer prepares a snapshot.
 	dumpTimeout = 10 * time.Minute
-	// minSnapshotRate is in bytes a second.
+	// minSnapshotRate is the slowest that a peer may send a snapshot, in bytes a second.
 	minSnapshotRate = 16 << 10
 )
 
 // followFounder streams the founder's log for as long as the ledger is open.
 func (l *Ledger) followFounder() {
-	wait := backoff{limit: l.link.patience / 2}
-	var quiet throttle
+	wait := backoff{limit: l.link.peerTimeout / 2}
+	var logLimit throttle
 	for heard := time.Now(); ; {
 		err := l.pull(l.life, l.Founder(), func(resp *pb.Response) bool {
-			if resp.Header == nil || resp.Height <= l.db.Tip().Height() { // more than a greeting
+			if resp.Header == nil || resp.Height <= l.db.Tip().Height() { // an opening header that only promises entries is no progress
 				heard = time.Now()
 				wait.reset()
 			}
@@ -41,16 +41,16 @@ func (l *Ledger) followFounder() {
 		l.direct.Store(false)
 		switch {
 		case l.life.Err() != nil:
-		case errors.Is(err, chain.ErrForked): // it is on record; the founder may yet be restored
+		case errors.Is(err, chain.ErrForked): // Fork reports it; keep trying, since the founder may be restored
 		case errors.Is(err, rules.ErrNewerRules):
-			l.breakDown(err)
+			l.haltFollowing(err)
 		case errors.Is(err, ledgerdb.ErrDiverged):
-			l.breakDown(fmt.Errorf("%w; %s", err, divergedAdvice))
+			l.haltFollowing(fmt.Errorf("%w; %s", err, divergedAdvice))
 		case errors.Is(err, ErrWrongNetwork):
-			if quiet.pass() {
+			if logLimit.allow() {
 				log.Errorf("the founder %s now runs another network, which this node refuses; %s", l.Founder(), restoreAdvice)
 			}
-		case time.Since(heard) > awayNotice && l.via.Load() == nil && quiet.pass():
+		case time.Since(heard) > awayNotice && l.relay.Load() == nil && logLimit.allow():
 			log.Warnf("cannot follow the founder %s (%s); reads go on, and writes fail until it is back", l.Founder(), oneLine(err))
 		}
 		if !wait.sleep(l.life) {
@@ -59,36 +59,35 @@ func (l *Ledger) followFounder() {
 	}
 }
 
-// breakDown stops following, and says so until the ledger is closed.
-func (l *Ledger) breakDown(cause error) {
+// haltFollowing stops following for good, and logs the cause every minute until the ledger is closed.
+func (l *Ledger) haltFollowing(cause error) {
 	l.stopFollowing(fmt.Errorf("%w: %w", chain.ErrUnavailable, cause))
 	for ok := true; ok; ok = sleep(l.life, time.Minute) {
 		log.Errorf("this node has stopped following the ledger: %v", cause)
 	}
 }
 
-// followMembers takes the log from other members while it does not come from
-// the founder. It stays with one that hears from the founder, but not for
-// ever, since that one may lie.
+// followMembers takes the log from other members while it does not come from the founder. It stays with a
+// member that says it hears from the founder for at most recheckAfter, because that member may be lying.
 func (l *Ledger) followMembers() {
-	pause := l.link.patience / 4
+	pause := l.link.peerTimeout / 4
 	for sleep(l.following, pause) {
 		if l.direct.Load() || l.db.IsRival(l.Founder()) {
 			continue
 		}
-		for _, id := range distinct(l.link.givenMembers(), storagePeers(l.view(), l.self)) {
+		for _, id := range distinct(l.link.givenPeers(), memberPeers(l.view(), l.self)) {
 			if id == l.Founder() || l.direct.Load() {
 				continue
 			}
 			start := time.Now()
 			err := l.pull(l.life, id, func(resp *pb.Response) bool {
 				if resp.Live {
-					l.via.Store(&id)
+					l.relay.Store(&id)
 				}
 				useful := resp.Live || len(resp.Entries) > 0 || resp.Height > l.db.Tip().Height()
-				return useful && !l.direct.Load() && time.Since(start) < memory
+				return useful && !l.direct.Load() && time.Since(start) < recheckAfter
 			})
-			l.via.Store(nil)
+			l.relay.Store(nil)
 			if l.life.Err() != nil || err == nil && !sleep(l.life, pause-time.Since(start)) {
 				return
 			}
@@ -96,7 +95,7 @@ func (l *Ledger) followMembers() {
 	}
 }
 
-// catchUp takes a peer's log up to a height.
+// catchUp applies a peer's log until this replica has reached height.
 func (l *Ledger) catchUp(ctx context.Context, from peer.ID, height uint64) error {
 	idle := 0
 	err := l.pull(ctx, from, func(resp *pb.Response) bool {
@@ -111,7 +110,8 @@ func (l *Ledger) catchUp(ctx context.Context, from peer.ID, height uint64) error
 	return err
 }
 
-// pull applies a peer's log, after a snapshot if need be, while more says so.
+// pull applies a peer's log for as long as more returns true. If the peer has pruned the entries that this
+// replica needs next, it installs the peer's snapshot first.
 func (l *Ledger) pull(ctx context.Context, from peer.ID, more func(*pb.Response) bool) error {
 	for {
 		err := l.pullLog(ctx, from, more)
@@ -125,12 +125,11 @@ func (l *Ledger) pull(ctx context.Context, from peer.ID, more func(*pb.Response)
 }
 
 func (l *Ledger) pullLog(ctx context.Context, from peer.ID, more func(*pb.Response) bool) error {
-	follow, req := &pb.Follow{}, l.link.request()
+	follow := &pb.Follow{}
 	if tip := l.db.Tip(); tip != nil {
 		follow.Tip = tip.Header.Signed
 	}
-	req.Call, req.Rules = &pb.Request_Follow{Follow: follow}, l.link.rules
-	conn, err := l.link.open(ctx, from, req)
+	conn, err := l.link.open(ctx, from, l.link.addressed(&pb.Request{Call: &pb.Request_Follow{Follow: follow}, Rules: l.link.rules}))
 	if err != nil {
 		return err
 	}
@@ -154,7 +153,7 @@ func (l *Ledger) pullLog(ctx context.Context, from peer.ID, more func(*pb.Respon
 		if err != nil || !more(resp) {
 			return err
 		}
-		conn.SetIdle(3 * l.link.patience) // a quiet log has a heartbeat
+		conn.SetIdle(3 * l.link.peerTimeout) // the peer sends an empty response every peerTimeout
 	}
 }
 
@@ -162,7 +161,7 @@ func (l *Ledger) pullSnapshot(ctx context.Context, from peer.ID) error {
 	if l.db.Signed() {
 		return ledgerdb.ErrSigned
 	}
-	// A snapshot cannot show that the peer has come back to this history.
+	// A peer known to hold another history may still do so: a snapshot has no linked entries to check that by.
 	if fork := l.Fork(); fork != nil && l.db.IsRival(from) {
 		return fork
 	}
@@ -185,14 +184,12 @@ func (l *Ledger) pullSnapshot(ctx context.Context, from peer.ID) error {
 type incomingSnapshot struct {
 	conn   *frame.Conn
 	header rules.Header
-	// deadline ends a snapshot that is dribbled: a replica receives only one at a time.
+	// deadline stops a peer that sends slowly from blocking the replica, which installs one snapshot at a time.
 	deadline time.Time
 }
 
 func (k *link) openSnapshot(ctx context.Context, from peer.ID) (*incomingSnapshot, error) {
-	req := k.request()
-	req.Call, req.Rules = &pb.Request_GetSnapshot{GetSnapshot: &pb.GetSnapshot{}}, k.rules
-	conn, err := k.open(ctx, from, req)
+	conn, err := k.open(ctx, from, k.addressed(&pb.Request{Call: &pb.Request_GetSnapshot{GetSnapshot: &pb.GetSnapshot{}}, Rules: k.rules}))
 	if err != nil {
 		return nil, err
 	}
@@ -208,7 +205,7 @@ func (k *link) openSnapshot(ctx context.Context, from peer.ID) (*incomingSnapsho
 		conn.Reset()
 		return nil, err
 	}
-	conn.SetIdle(3 * k.patience)
+	conn.SetIdle(3 * k.peerTimeout)
 	s.deadline = time.Now().Add(callTimeout + time.Duration(s.header.StateBytes/minSnapshotRate)*time.Second)
 	return s, nil
 }

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local/internal/ledgerdb"
@@ -15,9 +14,9 @@ import (
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
 )
 
-// Fork returns an error that wraps chain.ErrForked, and gives the safe way out,
-// while a peer is known to hold another history than this node. That outlasts a
-// restart, and ends when the peer is seen on this history or is retired. It costs no I/O.
+// Fork returns an error that wraps chain.ErrForked, with advice for the operator, while a peer is known to
+// hold another history than this node. The report survives a restart, and ends when that peer is seen on this
+// history or is retired. Fork does no I/O.
 func (l *Ledger) Fork() error { return describeFork(l.db) }
 
 // Inspect checks the ledger of a node that is not running, and changes nothing.
@@ -60,8 +59,8 @@ func signedAt(millis int64) string {
 	return time.UnixMilli(millis).UTC().Format(time.DateTime + " MST")
 }
 
-// compare checks a header that a peer holds against this replica, and takes
-// note of what that shows about the peer's history.
+// compare checks a peer's header against this replica's log. It records the peer as a rival if the header is
+// of another history, and drops that record if the header is in the log.
 func (l *Ledger) compare(from peer.ID, signed *pb.Signed) (rules.Header, error) {
 	header, err := l.link.net.ParseHeader(signed)
 	if err != nil {
@@ -84,7 +83,7 @@ func (l *Ledger) noteFork(id peer.ID, err error) {
 	if err := l.db.AddRival(id, fork.Other); err != nil {
 		log.Debugw("cannot store a fork yet", "error", err)
 	}
-	if err := l.Fork(); err != nil && (l.forks.pass() || !known && l.db.IsRival(id)) {
+	if err := l.Fork(); err != nil && (l.forks.allow() || !known && l.db.IsRival(id)) {
 		log.Error(err)
 	}
 }
@@ -99,31 +98,26 @@ func (l *Ledger) dropRival(id peer.ID) {
 	log.Infof("peer %s no longer counts as holding another history", id)
 }
 
-// watchRivals asks the peers that hold another history whether they still do.
+// watchRivals keeps asking the peers that hold another history whether they still do.
 func (l *Ledger) watchRivals() {
-	req := l.link.request()
-	req.Call = &pb.Request_GetTip{GetTip: &pb.GetTip{}}
-	for sleep(l.life, l.link.patience/4) {
-		var group errgroup.Group
-		group.SetLimit(surveyWidth)
+	for sleep(l.life, l.link.peerTimeout/4) {
+		var rivals []peer.ID
 		for _, rival := range l.db.Rivals() {
-			group.Go(func() error {
-				resp, err := l.link.call(l.life, rival.Peer, req)
-				if err == nil && resp.Header != nil {
-					_, _ = l.compare(rival.Peer, resp.Header) // it takes note
-				} else if l.life.Err() == nil && l.leftToFounder(rival.Peer) {
-					l.dropRival(rival.Peer)
-				}
-				return nil
-			})
+			rivals = append(rivals, rival.Peer)
 		}
-		_ = group.Wait()
+		l.link.callEach(l.life, rivals, l.link.tipRequest(), func(i int, resp *pb.Response, err error) {
+			if err == nil && resp.Header != nil {
+				_, _ = l.compare(rivals[i], resp.Header) // compare updates the list of rivals
+			} else if l.life.Err() == nil && l.mayForgetRival(rivals[i]) {
+				l.dropRival(rivals[i])
+			}
+		})
 	}
 }
 
-// leftToFounder reports whether a member may forget a rival that has gone
-// silent. The founder forgets one only when its operator retires it.
-func (l *Ledger) leftToFounder(id peer.ID) bool {
+// mayForgetRival reports whether this node may drop a rival that does not answer: one that has no stake and
+// is not the founder. The founder never does; its operator must retire the rival.
+func (l *Ledger) mayForgetRival(id peer.ID) bool {
 	member, _ := l.view().Member(id)
 	return l.sequencer == nil && id != l.Founder() && member.Stake == 0
 }

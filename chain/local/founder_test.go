@@ -147,7 +147,7 @@ func TestAFounderThatIsShownALaterHeaderStopsSigning(t *testing.T) {
 	ctx, founder := t.Context(), newNode(t, newKey(crypto.Ed25519), brisk).boot()
 	client := dial(t, "", founder)
 	later := must(rules.SignHeader(founder.peerKey, &pb.Header{Network: client.link.net.ID[:], Height: 100}))
-	req := client.link.request()
+	req := client.link.addressed(&pb.Request{})
 	req.Call = &pb.Request_Follow{Follow: &pb.Follow{Tip: later.Signed}}
 	must(client.link.call(ctx, founder.id, req))
 	holder := client.link.host.ID()

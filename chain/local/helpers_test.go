@@ -199,7 +199,7 @@ func settle(t testing.TB, nodes ...*node) {
 	chaintest.Eventually(t, func() error {
 		tip := nodes[0].db.Tip()
 		for _, n := range nodes {
-			if !sameProfile(n.identity.profile(n.id), tip.Profile(n.id)) || tip.LacksRules(n.id, n.link.rules) || n.db.Tip().Header.Hash != tip.Header.Hash {
+			if !sameProfile(n.identity.profile(n.id), tip.Profile(n.id)) || tip.NeedsRulesAnnounced(n.id, n.link.rules) || n.db.Tip().Header.Hash != tip.Header.Hash {
 				return fmt.Errorf("%s is at %d of %d, or not announced", n.id, n.height(), tip.Height())
 			}
 		}

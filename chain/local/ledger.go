@@ -38,20 +38,20 @@ type Ledger struct {
 
 	// These two are nil except on the founder.
 	sequencer *sequencer
-	recovery  *recovery
+	restorer  *restorer
 
-	// direct says that the founder's log is streaming in.
+	// direct says that the log is streaming in from the founder itself.
 	direct atomic.Bool
-	// via is the member that passes the log on from the founder, if one does.
-	via atomic.Pointer[peer.ID]
-	// following ends with life, or with why this replica cannot follow any further.
+	// relay is the member that passes the founder's log on to this node, if one does.
+	relay atomic.Pointer[peer.ID]
+	// following ends when life does, or earlier, with the reason why this replica cannot follow any further.
 	following     context.Context
 	stopFollowing context.CancelCauseFunc
 
-	heads chan chan headAnswer
-	forks throttle
+	heads chan chan headAnswer // callers of Head, for batchHeadRequests
+	forks throttle             // for the log message about a fork
 
-	life  context.Context
+	life  context.Context // ends at Close, and stops the tasks
 	stop  context.CancelCauseFunc
 	tasks sync.WaitGroup
 	once  sync.Once
@@ -103,7 +103,7 @@ func (l *Ledger) Blob(_ context.Context, id chain.ObjectID) (chain.Blob, error) 
 	return onlyBlob(resp, id)
 }
 
-// orClosed names the cause of a read that failed because of Close.
+// orClosed replaces the error of a failed read with errClosed if the ledger has been closed.
 func (l *Ledger) orClosed(err error) error {
 	if err != nil && l.life.Err() != nil {
 		return errClosed
@@ -129,8 +129,8 @@ func (l *Ledger) list(_ context.Context, q *pb.List) (*pb.Response, error) {
 	return resp, l.orClosed(err)
 }
 
-// reach waits until the replica has that height.
-func (l *Ledger) reach(ctx context.Context, height uint64) (*ledgerdb.Tip, error) {
+// awaitHeight waits until the replica has reached that height.
+func (l *Ledger) awaitHeight(ctx context.Context, height uint64) (*ledgerdb.Tip, error) {
 	for {
 		tip := l.db.Tip()
 		if tip.Height() >= height {
@@ -146,18 +146,17 @@ func (l *Ledger) reach(ctx context.Context, height uint64) (*ledgerdb.Tip, error
 	}
 }
 
-// tryToReach gives up after a while, since the caller can do with an older state.
-func (l *Ledger) tryToReach(ctx context.Context, height uint64, limit time.Duration) {
+// awaitHeightFor is awaitHeight for at most limit, for a caller that can do with an older state.
+func (l *Ledger) awaitHeightFor(ctx context.Context, height uint64, limit time.Duration) {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
-	_, _ = l.reach(ctx, height)
+	_, _ = l.awaitHeight(ctx, height)
 }
 
-// Events implements chain.Follower. A cursor stands after a whole entry. One
-// that is known not to be of the founder's history gives an error that wraps
-// both chain.ErrPruned and chain.ErrForked.
+// Events implements chain.Follower. Its cursors always stand at the end of an entry. For a cursor that is
+// known not to be of the founder's history, the error wraps both chain.ErrPruned and chain.ErrForked.
 func (l *Ledger) Events(ctx context.Context, after chain.Cursor) (chain.Batch, error) {
-	if err := l.reachCursor(ctx, after.Checkpoint); err != nil {
+	if err := l.awaitCursor(ctx, after.Checkpoint); err != nil {
 		return chain.Batch{}, err
 	}
 	for {
@@ -166,24 +165,24 @@ func (l *Ledger) Events(ctx context.Context, after chain.Cursor) (chain.Batch, e
 		if err != nil || tip.Height() > after.Checkpoint {
 			return batch, l.orClosed(err)
 		}
-		if _, err := l.reach(ctx, after.Checkpoint+1); err != nil {
+		if _, err := l.awaitHeight(ctx, after.Checkpoint+1); err != nil {
 			return chain.Batch{}, err
 		}
 	}
 }
 
-// reachCursor waits for a replica that was replaced to get back to a height.
-// Only the founder can tell that it never will.
-func (l *Ledger) reachCursor(ctx context.Context, height uint64) error {
+// awaitCursor waits until the replica has reached a cursor's height, which it can lack after ledger.db was
+// replaced. It fails if the founder's own log is shorter, since the cursor is then of another history.
+func (l *Ledger) awaitCursor(ctx context.Context, height uint64) error {
 	for l.db.Tip().Height() < height {
 		if head, err := l.Head(ctx); err == nil && head.Checkpoint < height {
-			// The caller goes by a snapshot next, so that must not lag.
-			if _, err := l.reach(ctx, head.Checkpoint); err != nil {
+			// The caller will take a Snapshot next, which must not be older than the founder's state.
+			if _, err := l.awaitHeight(ctx, head.Checkpoint); err != nil {
 				return err
 			}
 			return fmt.Errorf("%w: %w: entry %d has been read, and the founder's ledger ends at %d; start from a snapshot", chain.ErrPruned, chain.ErrForked, height, head.Checkpoint)
 		}
-		l.tryToReach(ctx, height, l.link.patience)
+		l.awaitHeightFor(ctx, height, l.link.peerTimeout)
 		if err := cmp.Or(context.Cause(ctx), context.Cause(l.following)); err != nil {
 			return err
 		}
@@ -230,11 +229,11 @@ type headAnswer struct {
 	err    error
 }
 
-// Head implements chain.Follower. Its cursor is a bare height, which is not
-// after the cursor that Events gives for that height.
+// Head implements chain.Follower. Its cursor holds only a height, so it never sorts after the cursor that
+// Events gives for that height.
 func (l *Ledger) Head(ctx context.Context) (chain.Cursor, error) {
 	if l.sequencer != nil {
-		if err := l.recovery.await(ctx); err != nil {
+		if err := l.restorer.awaitUnblocked(ctx); err != nil {
 			return chain.Cursor{}, err
 		}
 		return chain.Cursor{Checkpoint: l.db.Tip().Height()}, nil
@@ -254,9 +253,9 @@ func (l *Ledger) Head(ctx context.Context) (chain.Cursor, error) {
 	}
 }
 
-// askHeads makes one request for all the callers of Head that were waiting
-// before it began. An older request's answer could miss a transaction.
-func (l *Ledger) askHeads() {
+// batchHeadRequests answers all waiting callers of Head with one request to the founder. A caller that
+// arrives meanwhile waits for the next request, because this one's answer could miss its transaction.
+func (l *Ledger) batchHeadRequests() {
 	for {
 		var waiting []chan headAnswer
 		select {
@@ -296,10 +295,10 @@ func (l *Ledger) askFounder(ctx context.Context, req *pb.Request) (answer, error
 	if fork := l.Fork(); fork != nil && l.db.IsRival(l.Founder()) {
 		return answer{}, fmt.Errorf("%w: %w", chain.ErrUnavailable, fork)
 	}
-	if via := l.via.Load(); via != nil {
-		return l.link.askFounder(ctx, req, []peer.ID{*via})
+	if relay := l.relay.Load(); relay != nil {
+		return l.link.askFounder(ctx, req, []peer.ID{*relay})
 	}
-	return l.link.askFounder(ctx, req, l.link.givenMembers())
+	return l.link.askFounder(ctx, req, l.link.givenPeers())
 }
 
 func (l *Ledger) anchor() uint64 { return l.db.Tip().Height() }
@@ -313,12 +312,10 @@ func (l *Ledger) submit(ctx context.Context, transaction []byte) (answer, error)
 	if err != nil {
 		return answer{}, err
 	}
-	req := l.link.request()
-	req.Call = &pb.Request_Submit{Submit: transaction}
-	a, err := l.askFounder(ctx, req)
+	a, err := l.askFounder(ctx, l.link.addressed(&pb.Request{Call: &pb.Request_Submit{Submit: transaction}}))
 	release()
 	if err == nil && a.Code != pb.Code_UNAVAILABLE {
-		l.tryToReach(ctx, a.Height, l.link.patience)
+		l.awaitHeightFor(ctx, a.Height, l.link.peerTimeout)
 	}
 	return a, err
 }

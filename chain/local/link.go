@@ -12,6 +12,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
@@ -25,33 +26,36 @@ const (
 	// maxCalls bounds the requests that one process has under way. It leaves
 	// room under the 16 streams that a node's host grants a stranger.
 	maxCalls = 12
-	// callTimeout bounds a request whose peer keeps saying that it is at work.
+	// callTimeout bounds a request whose peer keeps sending Pending responses.
 	callTimeout = time.Minute
-	// memory is how long a founder that was slow or silent is taken to stay so.
-	memory = 30 * time.Second
+	// recheckAfter is how long a finding about a peer is relied on: that the founder is silent, or that a
+	// member is a good source in its place.
+	recheckAfter = 30 * time.Second
 	// maxRelays bounds the members asked to pass on one request.
 	maxRelays = 2
-	resends   = 2
+	resends   = 2 // how often a request is repeated when its answer is lost or stale
+	// maxParallel bounds the peers that callEach asks at once.
+	maxParallel = 16
 )
 
-// link makes requests of the nodes of one network.
+// link sends the requests of a Ledger or a Remote to the nodes of its network.
 type link struct {
-	host     Host
-	patience time.Duration
+	host        Host
+	peerTimeout time.Duration // how long a peer may take to be dialled, or stay silent
 	// rules is the newest version that this process says it can execute.
 	rules uint32
 	// given are the peers that the user named.
 	given []peer.AddrInfo
 	// view returns the newest state known, or nil.
 	view func() *rules.View
-	// net is nil until the first answer.
+	// net is nil until the network is known.
 	net   *rules.Network
-	calls chan struct{}
-	// life ends the probes.
+	calls chan struct{} // one token for each request under way; see acquire
+	// life bounds the probes, which outlast the call that started them.
 	life context.Context
 
-	// mu guards what is known of a founder that kept a caller waiting in vain:
-	// why and when, and the probe that looks whether it is back.
+	// mu guards the fields below. silence is the error with which a request to the founder timed out at
+	// silentAt, or nil. probe, if not nil, is closed when the running check whether the founder is back has ended.
 	mu         sync.Mutex
 	silence    error
 	silentAt   time.Time
@@ -59,7 +63,7 @@ type link struct {
 	probeStart time.Time
 }
 
-// unreachedError is a failure before anything was sent.
+// unreachedError means that no stream could be opened, so the peer cannot have received the request.
 type unreachedError struct{ error }
 
 func (e unreachedError) Unwrap() error { return e.error }
@@ -69,13 +73,13 @@ func (k *link) open(ctx context.Context, to peer.ID, req *pb.Request) (*frame.Co
 	if k.host.Network().Connectedness(to) != network.Connected {
 		k.learnAddrs(to)
 	}
-	dialCtx, cancel := context.WithTimeout(ctx, k.patience)
+	dialCtx, cancel := context.WithTimeout(ctx, k.peerTimeout)
 	defer cancel()
 	stream, err := k.host.OpenStream(dialCtx, to, Protocol)
 	if err != nil {
 		return nil, unreachedError{err}
 	}
-	conn := frame.New(ctx, stream, k.patience)
+	conn := frame.New(ctx, stream, k.peerTimeout)
 	if err := conn.Send(req); err != nil {
 		conn.Reset()
 		return nil, err
@@ -95,7 +99,7 @@ func (k *link) learnAddrs(id peer.ID) {
 	}
 }
 
-// receive reads the next response that has something to say.
+// receive reads the next response that is not Pending.
 func receive(conn *frame.Conn, limit time.Duration) (*pb.Response, error) {
 	for start := time.Now(); time.Since(start) < limit; {
 		resp := &pb.Response{}
@@ -108,11 +112,11 @@ func receive(conn *frame.Conn, limit time.Duration) (*pb.Response, error) {
 
 func refusal(resp *pb.Response) error { return rules.ErrorOf(resp.Code, resp.Message) }
 
-// call makes a request that has one answer. A refusal is an answer, not an error.
+// call makes a request that has one response. If the peer refuses, that is in the response and not an error.
 func (k *link) call(ctx context.Context, to peer.ID, req *pb.Request) (*pb.Response, error) {
-	// A host at its limit resets the stream unread. It may be counting streams
-	// that have ended here, so there is soon room again.
-	wait := backoff{limit: k.patience / 4}
+	// A host at its limit of streams resets a new one unread. Retry, because it may still be counting streams
+	// that have already ended on this side.
+	wait := backoff{limit: k.peerTimeout / 4}
 	for {
 		resp, err := k.callOnce(ctx, to, req)
 		var reset *network.StreamError
@@ -136,17 +140,34 @@ func (k *link) callOnce(ctx context.Context, to peer.ID, req *pb.Request) (*pb.R
 	return resp, nil
 }
 
-func (k *link) request() *pb.Request {
-	if k.net == nil {
-		return &pb.Request{}
+// callEach makes the same call to several peers. It passes each outcome to handle, concurrently.
+func (k *link) callEach(ctx context.Context, peers []peer.ID, req *pb.Request, handle func(i int, resp *pb.Response, err error)) {
+	var group errgroup.Group
+	group.SetLimit(maxParallel)
+	for i, id := range peers {
+		group.Go(func() error {
+			resp, err := k.call(ctx, id, req)
+			handle(i, resp, err)
+			return nil
+		})
 	}
-	return &pb.Request{Network: k.net.ID[:]}
+	_ = group.Wait()
+}
+
+// addressed sets the network ID in req, if that is known yet, and returns req.
+func (k *link) addressed(req *pb.Request) *pb.Request {
+	if k.net != nil {
+		req.Network = k.net.ID[:]
+	}
+	return req
+}
+
+func (k *link) tipRequest() *pb.Request {
+	return k.addressed(&pb.Request{Call: &pb.Request_GetTip{GetTip: &pb.GetTip{}}})
 }
 
 func (k *link) headRequest() *pb.Request {
-	req := k.request()
-	req.Call = &pb.Request_Head{Head: nonce()}
-	return req
+	return k.addressed(&pb.Request{Call: &pb.Request_Head{Head: nonce()}})
 }
 
 func nonce() []byte {
@@ -155,7 +176,7 @@ func nonce() []byte {
 	return b
 }
 
-// acquire waits for a turn to make a request.
+// acquire waits until fewer than maxCalls requests are under way.
 func (k *link) acquire(ctx context.Context) (release func(), err error) {
 	select {
 	case k.calls <- struct{}{}:
@@ -203,7 +224,8 @@ func (k *link) askFounder(ctx context.Context, req *pb.Request, relays []peer.ID
 
 func oneLine(err error) string { return strings.Join(strings.Fields(err.Error()), " ") }
 
-// askDirectly reports silent if the founder took the request and said nothing.
+// askDirectly sends req to the founder, again if the stream breaks. silent reports that the founder was
+// reached but did not answer in time, so that a relay would do no better.
 func (k *link) askDirectly(ctx context.Context, req *pb.Request) (a answer, silent bool, err error) {
 	if err := k.knownSilence(ctx); err != nil {
 		return a, false, err
@@ -220,11 +242,11 @@ func (k *link) askDirectly(ctx context.Context, req *pb.Request) (a answer, sile
 	}
 }
 
-// callFounder remembers a failure that was slow in coming.
+// callFounder calls the founder once. A failure that took peerTimeout or longer is slow, and is stored in k.silence.
 func (k *link) callFounder(ctx context.Context, req *pb.Request) (resp *pb.Response, slow bool, err error) {
 	start := time.Now()
 	resp, err = k.call(ctx, k.net.Founder, req)
-	slow = err != nil && time.Since(start) >= k.patience
+	slow = err != nil && time.Since(start) >= k.peerTimeout
 	switch {
 	case ctx.Err() != nil:
 	case slow:
@@ -241,11 +263,11 @@ func (k *link) setSilence(err error) {
 	k.silence, k.silentAt = err, time.Now()
 }
 
-// knownSilence spares a caller the wait for a founder that has just kept
-// another waiting, unless a probe finds quickly that it is back.
+// knownSilence returns the error of a recent request that the founder left unanswered, so that the caller
+// need not wait as long again. It first gives a probe a moment to find that the founder is back, and returns nil if so.
 func (k *link) knownSilence(ctx context.Context) error {
 	k.mu.Lock()
-	if k.silence == nil || time.Since(k.silentAt) > memory {
+	if k.silence == nil || time.Since(k.silentAt) > recheckAfter {
 		k.mu.Unlock()
 		return nil
 	}
@@ -253,7 +275,7 @@ func (k *link) knownSilence(ctx context.Context) error {
 		k.probe, k.probeStart = make(chan struct{}), time.Now()
 		go k.runProbe()
 	}
-	probe, wait := k.probe, k.patience/4-time.Since(k.probeStart)
+	probe, wait := k.probe, k.peerTimeout/4-time.Since(k.probeStart)
 	k.mu.Unlock()
 	select {
 	case <-probe:
@@ -266,20 +288,17 @@ func (k *link) knownSilence(ctx context.Context) error {
 }
 
 func (k *link) runProbe() {
-	req := k.request()
-	req.Call = &pb.Request_GetTip{GetTip: &pb.GetTip{}}
-	_, _, _ = k.callFounder(k.life, req) // it records the outcome
+	_, _, _ = k.callFounder(k.life, k.tipRequest()) // callFounder updates k.silence
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	close(k.probe)
 	k.probe = nil
 }
 
-// askThrough takes from the relay only what the founder signed.
+// askThrough has a member forward req to the founder, and accepts only an answer that the founder signed.
 func (k *link) askThrough(ctx context.Context, relay peer.ID, req *pb.Request) (*pb.Response, error) {
-	raw, outer := rules.Encode(req), k.request()
-	outer.Call = &pb.Request_Forward{Forward: &pb.Forward{Request: raw}}
-	resp, err := k.call(ctx, relay, outer)
+	raw := rules.Encode(req)
+	resp, err := k.call(ctx, relay, k.addressed(&pb.Request{Call: &pb.Request_Forward{Forward: &pb.Forward{Request: raw}}}))
 	if err == nil {
 		err = refusal(resp)
 	}
@@ -289,8 +308,8 @@ func (k *link) askThrough(ctx context.Context, relay peer.ID, req *pb.Request) (
 	return k.net.ParseAnswer(raw, resp.Forwarded)
 }
 
-// givenMembers returns the peers that the user named, but for the founder and this host.
-func (k *link) givenMembers() (ids []peer.ID) {
+// givenPeers returns the peers that the user named, without the founder and this host.
+func (k *link) givenPeers() (ids []peer.ID) {
 	for _, given := range k.given {
 		if given.ID != k.host.ID() && (k.net == nil || given.ID != k.net.Founder) {
 			ids = append(ids, given.ID)

@@ -19,8 +19,8 @@ import (
 	"github.com/walrusd/walrusd/internal/ledgerhook"
 )
 
-// replayLimit is the longest log that a new node executes from its start. Each
-// entry can hold maxBatch transactions, and a snapshot costs less than they do.
+// replayLimit is the longest log that a new node executes from its start. For a longer one, with up to
+// maxBatch transactions in each entry, it is cheaper to install a snapshot.
 const replayLimit = 128
 
 // Open resumes the ledger in the directory. If there is none it joins the
@@ -60,7 +60,7 @@ func Open(ctx context.Context, cfg Config) (*Ledger, error) {
 	}
 	l.start(settings)
 	if joins && l.sequencer == nil {
-		// So that the founder can admit the node as soon as it is up.
+		// Announce before returning, so that the founder can admit the node as soon as it is up.
 		if err := l.announce(ctx); err != nil {
 			log.Debugw("the first announcement failed", "error", err)
 		}
@@ -72,13 +72,13 @@ func Open(ctx context.Context, cfg Config) (*Ledger, error) {
 func (l *Ledger) start(settings ledgerhook.Settings) {
 	l.account = &Account{ledger: l, network: l.link.net.ID, wallet: l.identity.Wallet}
 	if l.Founder() == l.self {
-		l.sequencer, l.recovery = newSequencer(l, settings.Announcements), newRecovery(l)
+		l.sequencer, l.restorer = newSequencer(l, settings.Announcements), newRestorer(l)
 		l.tasks.Go(l.sequencer.run)
-		l.tasks.Go(l.recovery.run)
+		l.tasks.Go(l.restorer.run)
 	} else {
 		l.tasks.Go(l.followFounder)
 		l.tasks.Go(l.followMembers)
-		l.tasks.Go(l.askHeads)
+		l.tasks.Go(l.batchHeadRequests)
 	}
 	l.tasks.Go(l.watchRivals)
 	l.server = newServer(l)
@@ -131,22 +131,23 @@ func (l *Ledger) found(cfg Config) error {
 	return l.db.Found(l.key, time.Now(), foundings)
 }
 
-// resume looks, briefly, only at peers to join that the ledger does not know.
-func (l *Ledger) resume(ctx context.Context, bound chain.NetworkID) error {
+// resume takes up the stored ledger. It fails if that is not of the required network, or if a peer in
+// Config.Join that the ledger does not list answers quickly that it is of another network.
+func (l *Ledger) resume(ctx context.Context, required chain.NetworkID) error {
 	net := l.db.Network()
 	l.link.net = net
-	if bound != (chain.NetworkID{}) && bound != net.ID {
+	if required != (chain.NetworkID{}) && required != net.ID {
 		return fmt.Errorf("%w: %s belongs to network %s, but its %s to %s; rename that file (keep it), and put the right one back or start with --join",
-			ErrWrongNetwork, l.dir, bound, ledgerdb.FileName, net.ID)
+			ErrWrongNetwork, l.dir, required, ledgerdb.FileName, net.ID)
 	}
-	strangers := slices.DeleteFunc(l.link.givenMembers(), func(id peer.ID) bool { return l.view().Profile(id) != nil })
-	ctx, cancel := context.WithTimeout(ctx, l.link.patience/4)
+	strangers := slices.DeleteFunc(l.link.givenPeers(), func(id peer.ID) bool { return l.view().Profile(id) != nil })
+	ctx, cancel := context.WithTimeout(ctx, l.link.peerTimeout/4)
 	defer cancel()
 	errs := make([]error, len(strangers))
 	var probes sync.WaitGroup
 	for i, id := range strangers {
 		probes.Go(func() {
-			if other, _, err := l.greet(ctx, id); err == nil && other.ID != net.ID {
+			if other, _, err := l.askNetwork(ctx, id); err == nil && other.ID != net.ID {
 				errs[i] = l.otherNetwork(id, other.ID, net.ID)
 			}
 		})
@@ -160,8 +161,8 @@ func (l *Ledger) otherNetwork(id peer.ID, theirs, ours chain.NetworkID) error {
 		ErrWrongNetwork, id, theirs, l.dir, ours)
 }
 
-// greet asks a peer for its network and height.
-func (l *Ledger) greet(ctx context.Context, id peer.ID) (*rules.Network, uint64, error) {
+// askNetwork asks a peer for its network and height.
+func (l *Ledger) askNetwork(ctx context.Context, id peer.ID) (*rules.Network, uint64, error) {
 	resp, err := l.link.call(ctx, id, &pb.Request{Call: &pb.Request_GetState{GetState: &pb.GetState{}}})
 	if err == nil {
 		err = refusal(resp)
@@ -173,21 +174,21 @@ func (l *Ledger) greet(ctx context.Context, id peer.ID) (*rules.Network, uint64,
 	return net, resp.Height, err
 }
 
-func (l *Ledger) join(ctx context.Context, bound chain.NetworkID) error {
-	peers := l.link.givenMembers()
+func (l *Ledger) join(ctx context.Context, required chain.NetworkID) error {
+	peers := l.link.givenPeers()
 	if len(peers) == 0 {
 		return errors.New("--join names only this node itself: give the address of another node of the network")
 	}
 	var last error
-	var quiet throttle
+	var logLimit throttle
 	for wait := (backoff{limit: 5 * time.Second}); ; {
 		for _, id := range peers {
-			net, height, err := l.greet(ctx, id)
-			if err == nil && bound != (chain.NetworkID{}) && net.ID != bound {
-				return l.otherNetwork(id, net.ID, bound)
+			net, height, err := l.askNetwork(ctx, id)
+			if err == nil && required != (chain.NetworkID{}) && net.ID != required {
+				return l.otherNetwork(id, net.ID, required)
 			}
 			if err == nil {
-				// Once there is a replica, the followers can take it from there.
+				// A partial copy is enough: followFounder and followMembers fetch the rest.
 				if err = l.copyLedger(ctx, id, net, height); l.db.Tip() != nil {
 					return nil
 				}
@@ -199,7 +200,7 @@ func (l *Ledger) join(ctx context.Context, bound chain.NetworkID) error {
 				last = fmt.Errorf("peer %s: %s", id, oneLine(err))
 			}
 		}
-		if ctx.Err() == nil && quiet.pass() {
+		if ctx.Err() == nil && logLimit.allow() {
 			log.Warnf("cannot join yet, and will keep trying (%v); check the --join address, and that walrusd runs there", last)
 		}
 		if !wait.sleep(ctx) {

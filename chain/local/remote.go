@@ -19,19 +19,18 @@ import (
 	"github.com/walrusd/walrusd/internal/ledgerhook"
 )
 
-// Remote is a client's way to the ledger. It keeps no replica: each read is one
-// request, to the founder or, while that is away, to a member, whose word it takes.
+// Remote is a client's access to the ledger. It has no replica: each read is one request to the founder or,
+// while the founder is away, to a member, whose answer it trusts.
 type Remote struct {
 	link *link
 
-	// mu guards the newest state with its height, the newest height heard of,
-	// and the member that last answered in the founder's place, and when.
-	mu        sync.Mutex
-	view      *rules.View
-	viewAt    uint64
-	height    uint64
-	standIn   peer.ID
-	standInAt time.Time
+	// mu guards the fields below.
+	mu         sync.Mutex
+	view       *rules.View // the newest state read
+	viewAt     uint64      // the height of view
+	height     uint64      // the greatest height heard of
+	fallback   peer.ID     // the member that last answered in the founder's place
+	fallbackAt time.Time
 }
 
 var _ chain.Reader = (*Remote)(nil)
@@ -40,14 +39,14 @@ var _ chain.Reader = (*Remote)(nil)
 func Dial(ctx context.Context, h Host, peers []peer.AddrInfo) (*Remote, error) {
 	r := &Remote{}
 	r.link = newLink(context.WithoutCancel(ctx), h, peers, r.known)
-	entries := r.link.givenMembers()
-	if len(entries) == 0 {
+	nodes := r.link.givenPeers()
+	if len(nodes) == 0 {
 		return nil, errors.New("no node to ask: give the address of one, ending in /p2p/ and its peer ID")
 	}
 	var net *rules.Network
 	var view *rules.View
 	req := &pb.Request{Call: &pb.Request_GetState{GetState: &pb.GetState{}}}
-	resp, err := r.link.race(ctx, entries, req, func(_ peer.ID, resp *pb.Response) (err error) {
+	resp, err := r.link.race(ctx, nodes, req, func(_ peer.ID, resp *pb.Response) (err error) {
 		if net, err = rules.ParseNetwork(resp.GetState().GetGenesis()); err == nil {
 			view, err = net.ParseView(resp.State, nil)
 		}
@@ -61,15 +60,15 @@ func Dial(ctx context.Context, h Host, peers []peer.AddrInfo) (*Remote, error) {
 }
 
 func newLink(life context.Context, h Host, given []peer.AddrInfo, view func() *rules.View) *link {
-	h.Expedite(Protocol) // or a capped node that is busy would pass for one that is away
+	h.Expedite(Protocol) // on a bandwidth-capped node, ledger requests would otherwise time out behind slivers
 	return &link{
 		host: h, given: slices.Clone(given), view: view, life: life,
-		patience: ledgerhook.From(life).Patience, rules: cmp.Or(ledgerhook.From(life).ClaimedRules, rules.Newest), calls: make(chan struct{}, maxCalls),
+		peerTimeout: ledgerhook.From(life).Patience, rules: cmp.Or(ledgerhook.From(life).ClaimedRules, rules.Newest), calls: make(chan struct{}, maxCalls),
 	}
 }
 
-// race asks peers in order, each when those before it have failed or been slow,
-// until accept takes an answer. It returns after its requests have ended.
+// race asks peers in order until accept takes an answer. It starts the next request when one fails or is
+// slow, and returns only after all its requests have ended.
 func (k *link) race(ctx context.Context, peers []peer.ID, req *pb.Request, accept func(peer.ID, *pb.Response) error) (*pb.Response, error) {
 	type outcome struct {
 		from peer.ID
@@ -86,7 +85,7 @@ func (k *link) race(ctx context.Context, peers []peer.ID, req *pb.Request, accep
 		var hedge <-chan time.Time
 		if len(peers) > 0 {
 			to := peers[0]
-			peers, waiting, hedge = peers[1:], waiting+1, time.After(k.patience/8)
+			peers, waiting, hedge = peers[1:], waiting+1, time.After(k.peerTimeout/8)
 			calls.Go(func() {
 				resp, err := k.call(callCtx, to, req)
 				outcomes <- outcome{to, resp, err}
@@ -130,19 +129,19 @@ func (r *Remote) known() *rules.View {
 	return r.view
 }
 
-// sources returns whom to ask, best first.
+// sources returns the peers to read from, best first.
 func (r *Remote) sources() []peer.ID {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	var best []peer.ID
-	if time.Since(r.standInAt) < memory {
-		best = append(best, r.standIn)
+	if time.Since(r.fallbackAt) < recheckAfter {
+		best = append(best, r.fallback)
 	}
-	return distinct(best, []peer.ID{r.Founder()}, r.link.givenMembers(), storagePeers(r.view, r.link.host.ID()))
+	return distinct(best, []peer.ID{r.Founder()}, r.link.givenPeers(), memberPeers(r.view, r.link.host.ID()))
 }
 
-// storagePeers returns the current committee but for one peer, in random order.
-func storagePeers(view *rules.View, except peer.ID) (ids []peer.ID) {
+// memberPeers returns the members of the current committee, without except, in random order.
+func memberPeers(view *rules.View, except peer.ID) (ids []peer.ID) {
 	for _, member := range view.State.Current.Members {
 		if member.PeerID != except {
 			ids = append(ids, member.PeerID)
@@ -178,9 +177,9 @@ func (r *Remote) read(ctx context.Context, req *pb.Request, accept func(peer.ID,
 		}
 		r.height = max(r.height, resp.Height)
 		if from == r.Founder() {
-			r.standInAt = time.Time{}
-		} else if from != r.standIn || time.Since(r.standInAt) >= memory {
-			r.standIn, r.standInAt = from, time.Now()
+			r.fallbackAt = time.Time{}
+		} else if from != r.fallback || time.Since(r.fallbackAt) >= recheckAfter {
+			r.fallback, r.fallbackAt = from, time.Now()
 		}
 		return nil
 	})
@@ -202,7 +201,7 @@ func (r *Remote) State(ctx context.Context) (*chain.State, error) {
 		if err != nil {
 			return err
 		}
-		// A member that lags must not take the client back in time.
+		// Ignore a lagging member's state if a newer one has been read already.
 		if resp.Height >= r.viewAt || from == r.Founder() {
 			r.view, r.viewAt = view, resp.Height
 		}
@@ -253,10 +252,9 @@ func (r *Remote) submit(ctx context.Context, transaction []byte) (answer, error)
 		return answer{}, err
 	}
 	defer release()
-	req := r.link.request()
-	req.Call = &pb.Request_Submit{Submit: transaction}
+	req := r.link.addressed(&pb.Request{Call: &pb.Request_Submit{Submit: transaction}})
 	r.mu.Lock()
-	relays := distinct([]peer.ID{r.standIn}, r.link.givenMembers())
+	relays := distinct([]peer.ID{r.fallback}, r.link.givenPeers())
 	r.mu.Unlock()
 	a, err := r.link.askFounder(ctx, req, relays)
 	if err != nil {

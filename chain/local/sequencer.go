@@ -18,28 +18,29 @@ import (
 const (
 	// maxBatch bounds the transactions of one entry.
 	maxBatch = 128
-	// strangerInterval is the steady rate of announcements by nodes not admitted.
+	// strangerInterval is the steady rate at which the founder takes announcements by nodes that are not admitted.
 	strangerInterval = 10 * time.Second
-	maxExpected      = 256
+	maxExpected      = 256 // bounds sequencer.expected
 )
 
 type submission struct {
 	tx *rules.Transaction
-	// known is nil unless tx is an upgrade that the founder has asked the nodes about.
+	// known is the nodes' versions of the rules if tx is an upgrade that askRules asked them about, and
+	// otherwise nil.
 	known knownRules
 	done  chan rules.Outcome
 }
 
-// sequencer orders transactions on the founder. All that are waiting when one
-// commit ends go into the next, and each is answered once that is on disk.
+// sequencer orders transactions on the founder. Those that are waiting when one commit ends go into the next
+// entry together, and each is answered once that entry is on disk.
 type sequencer struct {
 	*Ledger
 	queue chan submission
 
-	// Only run touches the rest.
+	// Only the goroutine of run uses the fields below.
 	strangers *rate.Limiter
-	// expected are the peers that the founder tried to admit before they were
-	// announced. They pass the limit on strangers, so no flood keeps them out.
+	// expected are the peers that the founder tried to admit before they had announced themselves. They are
+	// exempt from the strangers limiter, so that a flood of announcements cannot keep them out.
 	expected []peer.ID
 	failures throttle
 }
@@ -48,14 +49,14 @@ func newSequencer(l *Ledger, burst int) *sequencer {
 	return &sequencer{Ledger: l, queue: make(chan submission), strangers: rate.NewLimiter(rate.Every(strangerInterval), burst)}
 }
 
-// submit returns an error only if the caller cannot wait for the answer.
+// submit sequences a transaction. A refusal is in the response; the error is for an ended ctx or a closed ledger.
 func (s *sequencer) submit(ctx context.Context, raw []byte) (*pb.Response, error) {
 	tx, err := s.link.net.ParseTransaction(raw)
 	if err == nil {
-		err = s.recovery.waive(tx)
+		err = s.restorer.waive(tx)
 	}
 	if err == nil {
-		err = s.recovery.await(ctx)
+		err = s.restorer.awaitUnblocked(ctx)
 	}
 	if ctx.Err() != nil {
 		return nil, context.Cause(ctx)
@@ -105,7 +106,7 @@ func (s *sequencer) run() {
 		}
 		outcomes, err := s.commit(batch)
 		if err != nil {
-			notBefore = time.Now().Add(s.link.patience / 8)
+			notBefore = time.Now().Add(s.link.peerTimeout / 8)
 			outcomes = slices.Repeat([]rules.Outcome{{Err: err}}, len(batch))
 		}
 		for i, sub := range batch {
@@ -115,7 +116,7 @@ func (s *sequencer) run() {
 }
 
 func (s *sequencer) commit(batch []submission) ([]rules.Outcome, error) {
-	if err := s.recovery.hold(); err != nil {
+	if err := s.restorer.blocked(); err != nil {
 		return nil, err
 	}
 	outcomes := make([]rules.Outcome, len(batch))
@@ -129,7 +130,7 @@ func (s *sequencer) commit(batch []submission) ([]rules.Outcome, error) {
 		return logged
 	})
 	if err != nil {
-		if s.failures.pass() {
+		if s.failures.allow() {
 			log.Errorf("cannot write the ledger, so the network takes no writes: %v; check the disk under %s", err, s.dir)
 		}
 		return nil, fmt.Errorf("%w: the founder cannot write its ledger (%s); check its disk", chain.ErrUnavailable, err.Error())

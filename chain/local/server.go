@@ -25,7 +25,7 @@ import (
 type server struct {
 	*Ledger
 	streams, followers, snapshots *quota
-	refounded                     throttle
+	refounded                     throttle // for the log message about a key that founded two networks
 
 	// mu guards closed, after which no handler may start.
 	mu       sync.Mutex
@@ -64,8 +64,8 @@ type exchange struct {
 	stream network.Stream
 	conn   *frame.Conn
 	from   peer.ID
-	// member says that the founder has admitted the caller.
-	member bool
+	// trusted says that the caller is the founder, an admitted node or a member, and so no stranger to a quota.
+	trusted bool
 	// rules is the newest version that the caller can execute.
 	rules uint32
 }
@@ -76,7 +76,7 @@ func (s *server) handle(stream network.Stream) {
 		return
 	}
 	defer s.handlers.Done()
-	x := &exchange{server: s, stream: stream, conn: frame.New(s.life, stream, 3*s.link.patience), from: stream.Conn().RemotePeer()}
+	x := &exchange{server: s, stream: stream, conn: frame.New(s.life, stream, 3*s.link.peerTimeout), from: stream.Conn().RemotePeer()}
 	defer func() {
 		if r := recover(); r != nil {
 			log.Errorf("a request from peer %s made the ledger panic; please report this: %v\n%s", x.from, r, debug.Stack())
@@ -84,7 +84,7 @@ func (s *server) handle(stream network.Stream) {
 		}
 	}()
 	node, _ := s.view().Member(x.from)
-	x.member = node.Stake > 0 || !node.Shards.Empty() || x.from == s.Founder()
+	x.trusted = node.Stake > 0 || !node.Shards.Empty() || x.from == s.Founder()
 	if err := x.serve(s.life); err != nil {
 		log.Debugw("a ledger stream ended early", "peer", x.from, "error", err)
 		x.conn.Reset()
@@ -95,9 +95,9 @@ func (s *server) handle(stream network.Stream) {
 
 func (x *exchange) refuse(err error) error { return x.conn.Send(rules.Refusal(err)) }
 
-// serve returns an error only if the stream is of no more use.
+// serve reads one request and answers it. It sends refusals to the caller, and returns only errors of the stream.
 func (x *exchange) serve(ctx context.Context) error {
-	release, err := x.streams.take(x.from, x.member)
+	release, err := x.streams.take(x.from, x.trusted)
 	if err != nil {
 		return x.refuse(err)
 	}
@@ -119,7 +119,7 @@ func (x *exchange) serve(ctx context.Context) error {
 		return x.serveSnapshot()
 	}
 	var resp *pb.Response
-	x.working(func() { resp = x.answer(ctx, req) })
+	x.withKeepalive(func() { resp = x.answer(ctx, req) })
 	if err := failpoint.Hit(x.dir, ledgerhook.Answer); err != nil {
 		return err
 	}
@@ -132,7 +132,7 @@ func (x *exchange) checkNetwork(req *pb.Request) error {
 		return nil
 	}
 	if tip := req.GetFollow().GetTip(); tip != nil && x.sequencer != nil {
-		if _, err := net.ParseHeader(tip); errors.Is(err, ErrWrongNetwork) && x.refounded.pass() {
+		if _, err := net.ParseHeader(tip); errors.Is(err, ErrWrongNetwork) && x.refounded.allow() {
 			log.Errorf("peer %s follows another network that this key founded. To bring that one back, stop this node and start it with the same key, a new --data-dir and --join with the address that this peer prints at its start; it calls from %s",
 				x.from, x.stream.Conn().RemoteMultiaddr())
 		}
@@ -140,8 +140,8 @@ func (x *exchange) checkNetwork(req *pb.Request) error {
 	return fmt.Errorf("%w: this node belongs to network %s", ErrWrongNetwork, net.ID)
 }
 
-// working runs f, and meanwhile tells the caller that this node is slow, not silent.
-func (x *exchange) working(f func()) {
+// withKeepalive runs f, and meanwhile sends Pending responses so that the caller does not time out.
+func (x *exchange) withKeepalive(f func()) {
 	done := make(chan struct{})
 	var sender sync.WaitGroup
 	defer sender.Wait()
@@ -151,7 +151,7 @@ func (x *exchange) working(f func()) {
 			select {
 			case <-done:
 				return
-			case <-time.After(x.link.patience / 4):
+			case <-time.After(x.link.peerTimeout / 4):
 				if x.conn.Send(&pb.Response{Pending: true}) != nil {
 					return
 				}
@@ -161,10 +161,10 @@ func (x *exchange) working(f func()) {
 	f()
 }
 
-// answer serves a request that has one answer.
+// answer serves a request that has one response. A replica that is following first waits briefly for MinHeight.
 func (s *server) answer(ctx context.Context, req *pb.Request) *pb.Response {
-	if req.MinHeight > s.db.Tip().Height() && (s.direct.Load() || s.via.Load() != nil) {
-		s.tryToReach(ctx, req.MinHeight, s.link.patience/4)
+	if req.MinHeight > s.db.Tip().Height() && (s.direct.Load() || s.relay.Load() != nil) {
+		s.awaitHeightFor(ctx, req.MinHeight, s.link.peerTimeout/4)
 	}
 	resp, err := s.dispatch(ctx, req)
 	if err != nil {
@@ -208,7 +208,7 @@ func (s *server) dispatch(ctx context.Context, req *pb.Request) (*pb.Response, e
 		if s.sequencer == nil {
 			return nil, s.notFounder()
 		}
-		return &pb.Response{}, s.recovery.await(ctx)
+		return &pb.Response{}, s.restorer.awaitUnblocked(ctx)
 	}
 	return nil, fmt.Errorf("%w: no call that this release knows", rules.ErrMalformed)
 }
@@ -217,7 +217,8 @@ func (s *server) notFounder() error {
 	return fmt.Errorf("%w: this node is not the founder; ask %s", chain.ErrUnavailable, s.Founder())
 }
 
-// forward passes a request on to the founder, or on the founder, signs its answer.
+// forward passes a request on to the founder. The founder itself serves it, and signs the answer so that the
+// member in between cannot alter it.
 func (s *server) forward(ctx context.Context, f *pb.Forward) (*pb.Response, error) {
 	inner := &pb.Request{}
 	err := proto.Unmarshal(f.Request, inner)
@@ -236,8 +237,7 @@ func (s *server) forward(ctx context.Context, f *pb.Forward) (*pb.Response, erro
 		return nil, err
 	}
 	defer release()
-	req := s.link.request()
-	req.Call = &pb.Request_Forward{Forward: &pb.Forward{Request: f.Request, Relayed: true}}
+	req := s.link.addressed(&pb.Request{Call: &pb.Request_Forward{Forward: &pb.Forward{Request: f.Request, Relayed: true}}})
 	a, err := s.link.askFounder(ctx, req, nil)
 	return a.Response, err
 }

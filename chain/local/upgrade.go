@@ -8,17 +8,15 @@ import (
 	"strings"
 
 	"github.com/libp2p/go-libp2p/core/peer"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
 )
 
-// Upgrade moves the network to the newest rules that this program knows, for
-// good, and returns their version. It fails with chain.ErrNotAllowed, and names
-// them, while admitted nodes do not tell the founder that they know those rules.
-// A network that has them already is left as it is. Only the founder may call it.
+// Upgrade moves the network to the newest rules that this program knows, and returns their version. That
+// cannot be undone. It fails with chain.ErrNotAllowed, naming the nodes, unless every admitted node tells the
+// founder that it knows those rules. A network that has them already is left as it is. Only the founder may call it.
 func (a *Account) Upgrade(ctx context.Context) (uint32, error) {
 	_, _, err := a.execute(ctx, &pb.Transaction{Upgrade: rules.Encode(&pb.Upgrade{Rules: rules.Newest})})
 	if errors.Is(err, rules.ErrMalformed) { // the first release has no such call
@@ -30,32 +28,25 @@ func (a *Account) Upgrade(ctx context.Context) (uint32, error) {
 	return rules.Newest, nil
 }
 
-// knownRules has the newest rules of each node that answered.
+// knownRules has the newest version of the rules that each node knows, or zero if the node did not answer.
 type knownRules map[peer.ID]uint32
 
-// askRules asks the admitted nodes, if tx is the founder's upgrade. The state
-// cannot say: the first rules have no place for it, and a node may be downgraded.
+// askRules asks the admitted nodes which rules they know if tx is the founder's upgrade, and otherwise
+// returns nil. The state cannot tell: the first rules do not record it, and a node may have been downgraded.
 func (s *sequencer) askRules(ctx context.Context, tx *rules.Transaction) knownRules {
 	view := s.view()
 	if version := tx.Upgrade.GetRules(); version <= view.State.Rules || version > rules.Newest || !bytes.Equal(tx.Sender, view.Profile(s.self).Account) {
 		return nil
 	}
-	req := s.link.request()
-	req.Call = &pb.Request_GetVersion{GetVersion: &pb.GetVersion{}}
-	peers := s.recovery.admitted()
+	req := s.link.addressed(&pb.Request{Call: &pb.Request_GetVersion{GetVersion: &pb.GetVersion{}}})
+	peers := s.restorer.admitted()
 	versions := make([]uint32, len(peers))
-	var group errgroup.Group
-	group.SetLimit(surveyWidth)
-	for i, id := range peers {
-		group.Go(func() error {
-			// The first release refuses the call as malformed.
-			if resp, err := s.link.call(ctx, id, req); err == nil && (resp.Code == pb.Code_OK || resp.Code == pb.Code_MALFORMED) {
-				versions[i] = rules.Version(resp.Rules)
-			}
-			return nil
-		})
-	}
-	_ = group.Wait()
+	s.link.callEach(ctx, peers, req, func(i int, resp *pb.Response, err error) {
+		// The first release refuses the call as malformed.
+		if err == nil && (resp.Code == pb.Code_OK || resp.Code == pb.Code_MALFORMED) {
+			versions[i] = rules.Version(resp.Rules)
+		}
+	})
 	known := knownRules{s.self: s.link.rules}
 	for i, id := range peers {
 		known[id] = versions[i]
@@ -86,10 +77,9 @@ func (k knownRules) check(admitted []peer.ID, version uint32) error {
 	return fmt.Errorf("%w: every admitted node must be able to follow version %d of the rules, so nothing was changed. %s", chain.ErrNotAllowed, version, strings.Join(reasons, ". "))
 }
 
-// tooOld returns a refusal if the caller cannot execute the rules at that
-// header. It must get neither log nor snapshot: the first release would take a
-// snapshot, misread it, and delete kept blobs as expired.
-func (x *exchange) tooOld(header rules.Header) *pb.Response {
+// refuseOldRules returns a refusal if the caller cannot execute the rules at that header. Such a caller must
+// get neither log nor snapshot: the first release would misread a snapshot, and delete kept blobs as expired.
+func (x *exchange) refuseOldRules(header rules.Header) *pb.Response {
 	if header.Rules <= x.rules {
 		return nil
 	}
@@ -99,7 +89,8 @@ func (x *exchange) tooOld(header rules.Header) *pb.Response {
 	return resp
 }
 
-// replicaRefusal is refusal for the answers that a replica is fed with.
+// replicaRefusal is refusal for a response to Follow or GetSnapshot. It returns rules.ErrNewerRules if a
+// signed header proves that this program is too old for the network.
 func (k *link) replicaRefusal(resp *pb.Response) error {
 	if resp.Code == pb.Code_NOT_ALLOWED {
 		if header, err := k.net.ParseHeader(resp.Header); err == nil && header.CheckRules() != nil {

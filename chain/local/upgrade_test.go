@@ -68,7 +68,7 @@ func TestAnUpgradeWaitsForEveryAdmittedNodeAndNoOther(t *testing.T) {
 		t.Fatalf("events %+v, and rules %d", batch.Events, late.state().Rules)
 	}
 
-	// A node that cannot follow gets neither log nor snapshot, and no seat.
+	// A node that cannot follow gets neither log nor snapshot, and no shards.
 	refused(t, retired.catchUp(ctx, founder.id, founder.height()), chain.ErrNotAllowed, "upgrade walrusd")
 	refused(t, retired.pullSnapshot(ctx, founder.id), chain.ErrNotAllowed, "upgrade walrusd")
 	refused(t, account.Admit(ctx, retired.id, 0), chain.ErrNotAllowed, "upgrade its walrusd")
@@ -98,7 +98,7 @@ func TestNewerRulesStopANodeWithoutAFork(t *testing.T) {
 		if conn.Receive(req, maxRequest) != nil {
 			return
 		}
-		resp := (&exchange{rules: req.Rules}).tooOld(newer)
+		resp := (&exchange{rules: req.Rules}).refuseOldRules(newer)
 		if req.GetFollow() == nil {
 			resp = founder.server.answer(founder.life, req)
 		}

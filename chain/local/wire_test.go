@@ -66,7 +66,7 @@ func TestBadRequestsAreRefusedByName(t *testing.T) {
 	k := dial(t, "", member).link
 	id := k.net.ID[:]
 	send := func(to *node, raw []byte) error {
-		conn := frame.New(ctx, must(k.host.OpenStream(ctx, to.id, Protocol)), k.patience)
+		conn := frame.New(ctx, must(k.host.OpenStream(ctx, to.id, Protocol)), k.peerTimeout)
 		defer conn.Reset()
 		must(conn.Write(raw))
 		return refusal(must(receive(conn, callTimeout)))
@@ -112,7 +112,7 @@ func TestStrangersCannotCrowdOutMembers(t *testing.T) {
 // tamper has a node's answers to requests with one answer pass through change.
 func tamper(n *node, change func(*pb.Response)) {
 	n.host.SetStreamHandler(Protocol, func(s network.Stream) {
-		conn, req := frame.New(n.life, s, n.link.patience), &pb.Request{}
+		conn, req := frame.New(n.life, s, n.link.peerTimeout), &pb.Request{}
 		defer conn.Close()
 		if conn.Receive(req, maxRequest) == nil {
 			resp := n.server.answer(n.life, req)

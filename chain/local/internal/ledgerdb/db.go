@@ -1,5 +1,6 @@
-// Package ledgerdb keeps one replica of the ledger in a bbolt file: the state,
-// the tail of the log, and the events of that tail. All three commit together.
+// Package ledgerdb stores one replica of the ledger in a bbolt file: the state, the newest entries of the
+// log, and their events. All three commit together. Start reading at Open, and then at DB.Sequence (on the
+// founder) and DB.Apply (on other nodes), which add entries.
 package ledgerdb
 
 import (
@@ -50,11 +51,12 @@ var (
 	ErrDamaged = errors.New("the ledger file is damaged")
 	// ErrDiverged means that an entry, executed here, did not give the founder's state.
 	ErrDiverged = errors.New("this replica disagrees with the founder")
-	// ErrSigned refuses a snapshot, which cannot show that it continues the founder's own entries.
+	// ErrSigned refuses a snapshot on a founder that has signed entries: nothing in a snapshot proves that it
+	// continues those entries.
 	ErrSigned = errors.New("a founder takes no snapshot over entries that it has signed")
 )
 
-// Tip is a replica's newest committed moment. It never changes.
+// Tip is a replica's newest committed header and the state after it. It never changes.
 type Tip struct {
 	Header rules.Header
 	*rules.View
@@ -80,30 +82,29 @@ type DB struct {
 	settings ledgerhook.Settings
 	net      *rules.Network
 	tip      atomic.Pointer[Tip]
-	// restoring is stored with every commit.
+	// restoring is written to the file with every commit.
 	restoring atomic.Bool
-	// signed and waived mirror the file.
+	// signed and waived cache those fields of the file's pb.Meta.
 	signed atomic.Bool
 	waived atomic.Pointer[[][]byte]
 
-	// rivals is stored with every commit. rivalry orders its changes.
-	rivals  atomic.Pointer[[]Rival]
-	rivalry sync.Mutex
+	// rivals is written to the file with every commit. rivalsMu is held to change it; readers need no lock.
+	rivals   atomic.Pointer[[]Rival]
+	rivalsMu sync.Mutex
 
-	// writing orders commits with the publishing of their tips, and guards
-	// machine, which is nil when it must be loaded again, reserve and sealed.
-	writing sync.Mutex
-	machine *rules.Machine
-	reserve reserve
-	// sealed is the hash of the last header signed since Open.
-	sealed [32]byte
+	// writeMu guards machine, ballast and lastSigned. It is held from the start of a commit until its tip is published.
+	writeMu sync.Mutex
+	machine *rules.Machine // nil when it must be loaded again
+	ballast ballast
+	// lastSigned is the hash of the last header signed since Open.
+	lastSigned [32]byte
 
-	// installing guards the state bucket that is not in use.
-	installing sync.Mutex
+	// installMu guards the state bucket that is not in use, into which Install receives a snapshot.
+	installMu sync.Mutex
 
-	// dumping guards dump, the copy of the state that is being read, if any.
-	dumping sync.Mutex
-	dump    *Dump
+	// dumpMu guards dump, the newest Dump that has readers, and the count of readers of every Dump.
+	dumpMu sync.Mutex
+	dump   *Dump
 }
 
 // Open opens or creates the replica that belongs to owner. A new one is empty:
@@ -115,10 +116,10 @@ func Open(dir string, owner peer.ID, settings ledgerhook.Settings) (*DB, error) 
 	path := filepath.Join(dir, FileName)
 	options := &bbolt.Options{Timeout: lockTimeout, FreelistType: bbolt.FreelistMapType}
 	if runtime.GOOS != "windows" && strconv.IntSize == 64 {
-		options.InitialMmapSize = 1 << 30 // a remap would wait for a dump in progress
+		options.InitialMmapSize = 1 << 30 // growing the map would block writes until a Dump is filled
 	}
-	d := &DB{dir: dir, owner: owner, settings: settings, reserve: reserve{path: filepath.Join(dir, "ledger.reserve")}}
-	err := guard(func() (err error) {
+	d := &DB{dir: dir, owner: owner, settings: settings, ballast: ballast{path: filepath.Join(dir, "ledger.reserve")}}
+	err := catchDamage(func() (err error) {
 		if err = checkBeforeOpen(path); err != nil {
 			return err
 		}
@@ -132,10 +133,10 @@ func Open(dir string, owner peer.ID, settings ledgerhook.Settings) (*DB, error) 
 		if d.bolt != nil {
 			_ = d.bolt.Close()
 		}
-		return nil, explain(path, err)
+		return nil, withPath(path, err)
 	}
 	removeDumps(dir)
-	d.reserve.hold()
+	d.ballast.hold()
 	if d.Tip() == nil {
 		syncDir(dir)
 	}
@@ -150,8 +151,8 @@ func syncDir(dir string) {
 	}
 }
 
-// guard turns the panics and faults of a damaged file into an error.
-func guard(f func() error) (err error) {
+// catchDamage runs f, and turns the panics and memory faults that a damaged file causes into ErrDamaged.
+func catchDamage(f func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if r := recover(); r != nil {
@@ -203,7 +204,7 @@ func (d *DB) load(tx *bbolt.Tx) error {
 	}
 	d.restoring.Store(meta.Restoring)
 	d.rivals.Store(new(parseRivals(meta.Rivals)))
-	d.mirror(meta)
+	d.cacheMeta(meta)
 	d.machine = rules.Load(d.net, openState(tx, meta))
 	d.publish(d.newTip(header))
 	return nil
@@ -250,14 +251,13 @@ func (d *DB) publish(tip *Tip) {
 // Close waits for reads and writes under way.
 func (d *DB) Close() error { return d.bolt.Close() }
 
-// Tip returns the newest committed moment, or nil for an empty replica.
+// Tip returns the newest committed Tip, or nil for an empty replica.
 func (d *DB) Tip() *Tip { return d.tip.Load() }
 
 // Network returns the replica's network, or nil if it has none yet.
 func (d *DB) Network() *rules.Network { return d.net }
 
-// Adopt gives an empty replica its network. Both it and restoring are stored
-// with the first commit.
+// Adopt gives an empty replica its network, and sets Restoring. Both are stored with the first commit.
 func (d *DB) Adopt(net *rules.Network, restoring bool) {
 	d.net, d.machine = net, nil
 	d.restoring.Store(restoring)
@@ -266,7 +266,7 @@ func (d *DB) Adopt(net *rules.Network, restoring bool) {
 // Restoring reports whether this is a founder's replica that may still lack entries.
 func (d *DB) Restoring() bool { return d.restoring.Load() }
 
-// Restored ends Restoring for good.
+// Restored records on disk that the founder has all entries again, so that Restoring is false from now on.
 func (d *DB) Restored() error {
 	d.restoring.Store(false)
 	err := d.write(func(*writer) error { return nil })
@@ -276,7 +276,7 @@ func (d *DB) Restored() error {
 	return err
 }
 
-func (d *DB) mirror(meta *pb.Meta) {
+func (d *DB) cacheMeta(meta *pb.Meta) {
 	waived := meta.Waived
 	d.signed.Store(meta.Signed)
 	d.waived.Store(&waived)
@@ -285,7 +285,7 @@ func (d *DB) mirror(meta *pb.Meta) {
 // Signed reports whether the owner has signed entries of this replica.
 func (d *DB) Signed() bool { return d.signed.Load() }
 
-// Waived reports whether the founder has given up the entries that a peer holds.
+// Waived reports whether the founder's operator has given up the entries that only this peer holds.
 func (d *DB) Waived(id peer.ID) bool {
 	waived := d.waived.Load()
 	return waived != nil && slices.ContainsFunc(*waived, func(other []byte) bool { return peer.ID(other) == id })
@@ -304,17 +304,17 @@ func (d *DB) SetWaived(id peer.ID, waived bool) error {
 }
 
 func (d *DB) view(f func(*bbolt.Tx) error) error {
-	return guard(func() error { return d.bolt.View(f) })
+	return catchDamage(func() error { return d.bolt.View(f) })
 }
 
-// Read runs f on the state. What it reads is valid only until it returns.
+// Read runs f on the state. The keys and values that f reads are valid only until it returns.
 func (d *DB) Read(f func(rules.Reader) error) error {
 	return d.view(func(tx *bbolt.Tx) error { return f(openState(tx, readMeta(tx))) })
 }
 
 func heightKey(height uint64) []byte { return binary.BigEndian.AppendUint64(nil, height) }
 
-// hashAt returns the hash of the header at a height up to tip's, or nil if it is no longer kept.
+// hashAt returns the hash of the header at a height up to tip's, or nil if that entry has been pruned.
 func hashAt(tx *bbolt.Tx, tip rules.Header, height uint64) []byte {
 	if height == tip.Height {
 		return tip.Hash[:]

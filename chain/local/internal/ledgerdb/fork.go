@@ -29,7 +29,7 @@ func (e *ForkError) Error() string {
 func (e *ForkError) Unwrap() error { return chain.ErrForked }
 
 func checkFork(tx *bbolt.Tx, tip, other rules.Header) error {
-	// Terms tell two histories apart even where no log is left to link them.
+	// Terms never fall along one history, so they reveal a fork even if the entries in between are pruned.
 	if other.Height > tip.Height && other.Term < tip.Term || other.Height < tip.Height && other.Term > tip.Term {
 		return &ForkError{other}
 	}
@@ -42,9 +42,8 @@ func checkFork(tx *bbolt.Tx, tip, other rules.Header) error {
 	return nil
 }
 
-// Compare reports whether the replica's log holds a header. The error is a
-// *ForkError if it is known to be of another history. A header beyond either
-// end of the log may be neither.
+// Compare reports whether the replica's log holds a header. The error is a *ForkError if the header is known
+// to be of another history. For a header beyond either end of the log, the result may be false and nil.
 func (d *DB) Compare(other rules.Header) (held bool, err error) {
 	tip := d.Tip()
 	if tip == nil {
@@ -80,8 +79,8 @@ func indexRival(rivals []Rival, id peer.ID) int {
 	return slices.IndexFunc(rivals, func(r Rival) bool { return r.Peer == id })
 }
 
-// AddRival records that a peer has shown a header of another history. Like
-// DropRival, it holds even if it cannot be stored: the next commit stores it.
+// AddRival records that a peer has shown a header of another history. As with DropRival, the change takes
+// effect even if writing it fails, and the next commit stores it.
 func (d *DB) AddRival(id peer.ID, shown rules.Header) error {
 	return d.changeRivals(func(rivals []Rival) []Rival {
 		rival := Rival{Peer: id, Height: shown.Height, Time: shown.Time}
@@ -103,8 +102,8 @@ func (d *DB) DropRival(id peer.ID) error {
 }
 
 func (d *DB) changeRivals(change func([]Rival) []Rival) error {
-	d.rivalry.Lock()
-	defer d.rivalry.Unlock()
+	d.rivalsMu.Lock()
+	defer d.rivalsMu.Unlock()
 	rivals := change(slices.Clone(d.Rivals()))
 	if slices.Equal(rivals, d.Rivals()) {
 		return nil

@@ -24,9 +24,8 @@ const (
 	hashAtOpen = 16 << 20
 )
 
-// Inspect checks all of a replica that is not open, and changes nothing. It
-// returns the replica, closed: only Tip, Network and Rivals are of use. Tip is
-// nil if there is no ledger yet.
+// Inspect checks all of a replica that is not open, and changes nothing. The DB that it returns is closed, so
+// only Tip, Network and Rivals work. Tip is nil if there is no ledger yet.
 func Inspect(dir string) (*DB, error) {
 	path, d := filepath.Join(dir, FileName), &DB{dir: dir}
 	info, err := os.Stat(path)
@@ -36,16 +35,17 @@ func Inspect(dir string) (*DB, error) {
 	case err != nil:
 		return nil, err
 	case info.Size() == 0:
-		return nil, explain(path, fmt.Errorf("%w: it is empty", ErrDamaged))
+		return nil, withPath(path, fmt.Errorf("%w: it is empty", ErrDamaged))
 	}
 	err = readOnly(path, false, func(tx *bbolt.Tx) error { return d.check(tx, info.Size(), true) })
 	if err == nil {
 		err = readOnly(path, true, func(*bbolt.Tx) error { return nil })
 	}
-	return d, explain(path, err)
+	return d, withPath(path, err)
 }
 
-// checkBeforeOpen looks at a file before bbolt may write to it, or read pages that it lacks.
+// checkBeforeOpen checks the file read-only, so that bbolt never writes to a damaged file or reads past the
+// end of a truncated one.
 func checkBeforeOpen(path string) error {
 	info, err := os.Stat(path)
 	if err != nil || info.Size() == 0 {
@@ -55,7 +55,7 @@ func checkBeforeOpen(path string) error {
 }
 
 func readOnly(path string, loadFreelist bool, f func(*bbolt.Tx) error) error {
-	return guard(func() error {
+	return catchDamage(func() error {
 		db, err := bbolt.Open(path, 0, &bbolt.Options{ReadOnly: true, Timeout: lockTimeout, PreLoadFreelist: loadFreelist})
 		if err != nil && !errors.Is(err, bolterrors.ErrTimeout) && !errors.As(err, new(syscall.Errno)) {
 			return fmt.Errorf("%w: %w", ErrDamaged, err)
@@ -67,7 +67,7 @@ func readOnly(path string, loadFreelist bool, f func(*bbolt.Tx) error) error {
 	})
 }
 
-func explain(path string, err error) error {
+func withPath(path string, err error) error {
 	switch {
 	case err == nil:
 		return nil
@@ -77,8 +77,8 @@ func explain(path string, err error) error {
 	return fmt.Errorf("%s: %w", path, err)
 }
 
-// check loads the replica from a file of that size, and reads every record. If
-// thorough, it also checks the log, which only other nodes depend on.
+// check loads the replica from a file of that size, and reads every record. If thorough, it also hashes a
+// large state and verifies the log's entries, which this node needs only to serve other nodes.
 func (d *DB) check(tx *bbolt.Tx, size int64, thorough bool) error {
 	if size < tx.Size() {
 		return fmt.Errorf("%w: it is cut short, at %d of %d bytes", ErrDamaged, size, tx.Size())
@@ -97,13 +97,13 @@ func (d *DB) check(tx *bbolt.Tx, size int64, thorough bool) error {
 		return err
 	}
 	if !thorough {
-		return errors.Join(walk(tx.Bucket(bucketLog), nil), walk(tx.Bucket(bucketEvents), nil))
+		return errors.Join(eachRecord(tx.Bucket(bucketLog), nil), eachRecord(tx.Bucket(bucketEvents), nil))
 	}
 	return d.checkLog(tx, meta, tip)
 }
 
-// walk passes each record of a bucket to visit, which may be nil.
-func walk(b *bbolt.Bucket, visit func(key, value []byte) error) error {
+// eachRecord checks that each record of a bucket can be found by its key, and passes it to visit, which may be nil.
+func eachRecord(b *bbolt.Bucket, visit func(key, value []byte) error) error {
 	return b.ForEach(func(key, value []byte) error {
 		if b.Get(key) == nil {
 			return fmt.Errorf("%w: a record is out of place", ErrDamaged)
@@ -117,7 +117,7 @@ func walk(b *bbolt.Bucket, visit func(key, value []byte) error) error {
 
 func checkState(tx *bbolt.Tx, meta *pb.Meta, tip rules.Header, hash bool) error {
 	stored, found := openState(tx, meta), &state{}
-	err := walk(stored.bucket, func(key, value []byte) error {
+	err := eachRecord(stored.bucket, func(key, value []byte) error {
 		if found.size += uint64(len(key) + len(value)); hash {
 			found.lattice.add(key, value, 1)
 		}
@@ -132,7 +132,7 @@ func checkState(tx *bbolt.Tx, meta *pb.Meta, tip rules.Header, hash bool) error 
 
 func (d *DB) checkLog(tx *bbolt.Tx, meta *pb.Meta, tip rules.Header) error {
 	next := meta.First
-	err := walk(tx.Bucket(bucketLog), func(key, value []byte) error {
+	err := eachRecord(tx.Bucket(bucketLog), func(key, value []byte) error {
 		entry, err := d.net.ParseEntry(value)
 		if err != nil || entry.Header.Height != next || !bytes.Equal(key, heightKey(next)) {
 			return fmt.Errorf("%w: log entry %d is not as the founder signed it", ErrDamaged, next)
@@ -146,7 +146,7 @@ func (d *DB) checkLog(tx *bbolt.Tx, meta *pb.Meta, tip rules.Header) error {
 	if next != tip.Height+1 {
 		return fmt.Errorf("%w: its log ends before entry %d", ErrDamaged, next)
 	}
-	return walk(tx.Bucket(bucketEvents), func(_, value []byte) error {
+	return eachRecord(tx.Bucket(bucketEvents), func(_, value []byte) error {
 		var stored pb.Events
 		err := proto.Unmarshal(value, &stored)
 		if err == nil {

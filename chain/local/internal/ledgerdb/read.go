@@ -13,14 +13,14 @@ import (
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
 )
 
-// A page ends with the entry that takes it past one of these.
+// A page of entries or events ends with the entry that takes it past one of these limits.
 const (
 	pageBytes   = 256 << 10
 	pageEntries = 128
 	pageEvents  = 1024
 )
 
-func checkKept(tx *bbolt.Tx, after uint64) error {
+func checkNotPruned(tx *bbolt.Tx, after uint64) error {
 	if first := readMeta(tx).First; after+1 < first {
 		return fmt.Errorf("%w: entry %d is needed, and the log begins at %d; start from a snapshot", chain.ErrPruned, after+1, first)
 	}
@@ -30,7 +30,7 @@ func checkKept(tx *bbolt.Tx, after uint64) error {
 // Entries returns a page of the log after a height and up to tip, or ErrPruned.
 func (d *DB) Entries(after uint64, tip *Tip) (entries [][]byte, err error) {
 	err = d.view(func(tx *bbolt.Tx) error {
-		if err := checkKept(tx, after); err != nil {
+		if err := checkNotPruned(tx, after); err != nil {
 			return err
 		}
 		log := tx.Bucket(bucketLog)
@@ -46,20 +46,20 @@ func (d *DB) Entries(after uint64, tip *Tip) (entries [][]byte, err error) {
 // CursorAt returns the cursor after a header's entry.
 func CursorAt(h rules.Header) chain.Cursor { return cursor(h.Height, h.Hash[:]) }
 
-// cursor names the history too, by the start of the header's hash. Zero there
-// is kept for a cursor that names none, and so sorts first at its height.
+// cursor puts the start of the header's hash in Cursor.Transaction, so that checkCursor can tell which
+// history a cursor is from. It avoids zero, which marks a cursor of any history and sorts first at its height.
 func cursor(height uint64, hash []byte) chain.Cursor {
 	return chain.Cursor{Checkpoint: height, Transaction: max(binary.BigEndian.Uint64(hash), 1)}
 }
 
-// checkCursor takes a cursor that is not past tip.
+// checkCursor returns ErrPruned unless the log continues from c, which must not be past tip.
 func checkCursor(tx *bbolt.Tx, c chain.Cursor, tip *Tip) error {
-	if err := checkKept(tx, c.Checkpoint); err != nil || c.Transaction == 0 {
+	if err := checkNotPruned(tx, c.Checkpoint); err != nil || c.Transaction == 0 {
 		return err
 	}
 	hash := tip.Header.Hash[:]
 	if c.Checkpoint < tip.Height() {
-		// The cursor's own entry may be pruned, but the next one names it.
+		// The cursor's own entry may be pruned, but the next header has its hash.
 		var next pb.Header
 		if err := proto.Unmarshal(headerAt(tx, c.Checkpoint+1).GetBody(), &next); err != nil {
 			return err
@@ -104,15 +104,15 @@ func (d *DB) Events(after chain.Cursor, tip *Tip) (chain.Batch, error) {
 	return batch, nil
 }
 
-// HeaderAt returns the header at a height, or the tip's if that one is not kept.
+// HeaderAt returns the header at a height, or the tip's header if the log has no entry of that height.
 func (d *DB) HeaderAt(height uint64, tip *Tip) (signed *pb.Signed, err error) {
 	signed = tip.Header.Signed
 	if height >= tip.Height() {
 		return signed, nil
 	}
 	err = d.view(func(tx *bbolt.Tx) error {
-		if kept := headerAt(tx, height); kept != nil {
-			signed = kept
+		if retained := headerAt(tx, height); retained != nil {
+			signed = retained
 		}
 		return nil
 	})

@@ -36,14 +36,14 @@ type Dump struct {
 	db      *DB
 	file    *os.File
 	size    int64
-	readers int // guarded by db.dumping
+	readers int // guarded by db.dumpMu
 }
 
-// Dump returns the state at height least or later. Readers share a dump while
-// they can. Each must Release it.
+// Dump returns the state at height least or later. It shares the current Dump if that is new enough. Each
+// caller must Release the result.
 func (d *DB) Dump(least uint64) (*Dump, error) {
-	d.dumping.Lock()
-	defer d.dumping.Unlock()
+	d.dumpMu.Lock()
+	defer d.dumpMu.Unlock()
 	if d.dump == nil || d.dump.Header.Height < least {
 		file, err := os.CreateTemp(d.dir, dumpPrefix)
 		if err != nil {
@@ -61,15 +61,15 @@ func (d *DB) Dump(least uint64) (*Dump, error) {
 }
 
 func (s *Dump) fill() error {
-	// Between commits, all that a transaction can see is durable.
-	s.db.writing.Lock()
+	// Begin between two commits: during one, a read transaction could see changes that are not yet on disk.
+	s.db.writeMu.Lock()
 	tx, err := s.db.bolt.Begin(false)
-	s.db.writing.Unlock()
+	s.db.writeMu.Unlock()
 	if err != nil {
 		return err
 	}
 	defer func() { _ = tx.Rollback() }()
-	return guard(func() error {
+	return catchDamage(func() error {
 		meta := readMeta(tx)
 		state := openState(tx, meta)
 		if s.Header, err = s.db.storedHeader(meta); err != nil {
@@ -115,8 +115,8 @@ func (s *Dump) Pages() iter.Seq2[[]*pb.Record, error] {
 
 // Release ends the caller's use of the dump.
 func (s *Dump) Release() {
-	s.db.dumping.Lock()
-	defer s.db.dumping.Unlock()
+	s.db.dumpMu.Lock()
+	defer s.db.dumpMu.Unlock()
 	if s.readers--; s.readers == 0 {
 		s.remove()
 		if s.db.dump == s {
@@ -130,7 +130,7 @@ func (s *Dump) remove() {
 	_ = os.Remove(s.file.Name())
 }
 
-// removeDumps clears up after a crash.
+// removeDumps deletes the files of Dumps that a crash left behind.
 func removeDumps(dir string) {
 	files, _ := os.ReadDir(dir)
 	for _, file := range files {
@@ -140,15 +140,14 @@ func removeDumps(dir string) {
 	}
 }
 
-// Install replaces the state with the one that header vouches for, reading
-// pages from next until they add up to it. Until then the replica is as it
-// was, and it stays so if it has meanwhile reached that height.
+// Install replaces the state with a snapshot, reading pages from next until they have the size that header
+// gives. It changes nothing unless they match the header's digest, nor if the replica has meanwhile reached that height.
 func (d *DB) Install(header rules.Header, next func() ([]*pb.Record, error)) error {
 	if err := header.CheckRules(); err != nil {
 		return err
 	}
-	d.installing.Lock()
-	defer d.installing.Unlock()
+	d.installMu.Lock()
+	defer d.installMu.Unlock()
 	staged, err := d.stage(header.StateBytes, next)
 	if err != nil {
 		return err
@@ -202,7 +201,7 @@ func (d *DB) stage(size uint64, next func() ([]*pb.Record, error)) (*state, erro
 			}
 			batch = append(batch, page...)
 		}
-		if err := guard(func() error { return d.bolt.Update(func(tx *bbolt.Tx) error { return stageBatch(tx, staged, batch) }) }); err != nil {
+		if err := catchDamage(func() error { return d.bolt.Update(func(tx *bbolt.Tx) error { return stageBatch(tx, staged, batch) }) }); err != nil {
 			return nil, err
 		}
 	}

@@ -11,9 +11,9 @@ import (
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
 )
 
-// lattice is a hash of a set of records that can be updated one record at a
-// time (LtHash): the lane-wise sum of 1024 16-bit lanes drawn from each. Every
-// header can thus vouch for the whole state at a cost independent of its size.
+// lattice is a hash of a set of records that can be updated one record at a time (LtHash). Each record is
+// hashed to 1024 16-bit lanes, and those are summed lane by lane. So every header can carry a digest of the
+// whole state, at a cost that does not depend on the state's size.
 type lattice [2048]byte
 
 // add adds a record with sign 1, and takes it out with sign -1.
@@ -29,12 +29,12 @@ func (l *lattice) add(key, value []byte, sign int) {
 	}
 }
 
-// state is the rules' view of a bucket. It keeps the hash and size current.
+// state implements rules.Store on a bucket, and keeps the state's hash and size up to date.
 type state struct {
 	bucket  *bbolt.Bucket
 	lattice lattice
 	size    uint64
-	// err holds the failed writes.
+	// err joins the errors of failed writes, which saveMeta returns so that nothing is committed.
 	err error
 }
 

@@ -17,8 +17,8 @@ import (
 )
 
 const (
-	// keepBytes bounds the log beside the number of its entries.
-	keepBytes = 64 << 20
+	// maxLogBytes bounds the size of the log, as Settings.KeepEntries bounds its length.
+	maxLogBytes = 64 << 20
 	// pruneLimit bounds the old entries dropped for each new one.
 	pruneLimit = 64
 )
@@ -32,16 +32,17 @@ type writer struct {
 	tx    *bbolt.Tx
 	meta  *pb.Meta
 	state *state
-	// last is the newest header; in an empty replica, a stand-in for height 0.
+	// last is the newest header. In an empty replica it has height 0, and the network ID as its hash.
 	last rules.Header
 }
 
-// write commits what f does, and then publishes the new tip. It may run f twice.
+// write commits what f does, and then publishes the new tip. If the commit fails, it releases the ballast and
+// runs f a second time.
 func (d *DB) write(f func(*writer) error) error {
-	d.writing.Lock()
-	defer d.writing.Unlock()
+	d.writeMu.Lock()
+	defer d.writeMu.Unlock()
 	tip, atCommit, err := d.attempt(f)
-	if err != nil && atCommit && d.reserve.release() {
+	if err != nil && atCommit && d.ballast.release() {
 		tip, _, err = d.attempt(f)
 	}
 	switch {
@@ -51,12 +52,12 @@ func (d *DB) write(f func(*writer) error) error {
 		return err
 	}
 	d.publish(tip)
-	d.reserve.hold()
+	d.ballast.hold()
 	return nil
 }
 
 func (d *DB) attempt(f func(*writer) error) (tip *Tip, atCommit bool, err error) {
-	err = guard(func() error {
+	err = catchDamage(func() error {
 		return d.bolt.Update(func(tx *bbolt.Tx) error {
 			w, err := d.newWriter(tx)
 			if err == nil {
@@ -69,7 +70,7 @@ func (d *DB) attempt(f func(*writer) error) (tip *Tip, atCommit bool, err error)
 				return err
 			}
 			tip, atCommit = d.newTip(w.last), true
-			tx.OnCommit(func() { d.mirror(w.meta) })
+			tx.OnCommit(func() { d.cacheMeta(w.meta) })
 			return failpoint.Hit(d.dir, ledgerhook.Commit)
 		})
 	})
@@ -93,7 +94,7 @@ func (d *DB) newWriter(tx *bbolt.Tx) (w *writer, err error) {
 		w.last = rules.Header{Header: &pb.Header{}, Hash: d.net.ID}
 	case d.machine != nil:
 		w.last = d.Tip().Header
-	default: // after a failure, only the file knows how far it got
+	default: // a failed commit may still have reached the file, so Tip could be behind it
 		w.last, err = d.storedHeader(w.meta)
 	}
 	if err == nil && d.machine == nil {
@@ -125,7 +126,7 @@ func (w *writer) append(entry rules.Entry, events *pb.Events) error {
 	w.last = entry.Header
 	w.meta.LogBytes += uint64(len(raw))
 	for range pruneLimit {
-		if kept := w.last.Height - w.meta.First + 1; kept == 1 || kept <= w.settings.KeepEntries && w.meta.LogBytes <= keepBytes {
+		if retained := w.last.Height - w.meta.First + 1; retained == 1 || retained <= w.settings.KeepEntries && w.meta.LogBytes <= maxLogBytes {
 			break
 		}
 		oldest := heightKey(w.meta.First)
@@ -136,12 +137,12 @@ func (w *writer) append(entry rules.Entry, events *pb.Events) error {
 	return err
 }
 
-// seal signs and logs the entry that step has executed.
-func (w *writer) seal(key crypto.PrivKey, step *rules.Step, now time.Time, transactions [][]byte) error {
+// signEntry signs and logs the entry that step has executed.
+func (w *writer) signEntry(key crypto.PrivKey, step *rules.Step, now time.Time, transactions [][]byte) error {
 	events := step.Finish()
 	previous, term := w.last.Hash, w.last.Term
-	if w.last.Height > 0 && previous != w.sealed {
-		// The time also outranks the terms of entries that were lost.
+	if w.last.Height > 0 && previous != w.lastSigned {
+		// The first entry since Open begins a new term. Using the time puts it above the terms of lost entries too.
 		term = max(term+1, uint64(max(now.UnixMilli(), 0)))
 	}
 	header, err := rules.SignHeader(key, &pb.Header{
@@ -151,7 +152,7 @@ func (w *writer) seal(key crypto.PrivKey, step *rules.Step, now time.Time, trans
 	if err != nil {
 		return err
 	}
-	w.sealed, w.meta.Signed = header.Hash, true
+	w.lastSigned, w.meta.Signed = header.Hash, true
 	return w.append(rules.Entry{Header: header, Transactions: transactions}, events)
 }
 
@@ -162,12 +163,12 @@ func (d *DB) Found(key crypto.PrivKey, now time.Time, foundings [][]byte) error 
 		if err := step.Replay(foundings); err != nil {
 			return err
 		}
-		return w.seal(key, step, now, foundings)
+		return w.signEntry(key, step, now, foundings)
 	})
 }
 
-// Sequence has the founder make the next entry, of the transactions that fill
-// executes. It writes none if nothing was logged and the timer is not due.
+// Sequence makes the founder's next entry from the transactions that fill executes and returns. It writes no
+// entry if there are none and the timer is not due.
 func (d *DB) Sequence(key crypto.PrivKey, now time.Time, fill func(*rules.Step) (logged [][]byte)) error {
 	return d.write(func(w *writer) error {
 		due := d.machine.IsDue(now.UnixMilli())
@@ -176,12 +177,12 @@ func (d *DB) Sequence(key crypto.PrivKey, now time.Time, fill func(*rules.Step) 
 		if len(logged) == 0 && !due && w.last.Height == d.Tip().Height() {
 			return errIdle
 		}
-		return w.seal(key, step, now, logged)
+		return w.signEntry(key, step, now, logged)
 	})
 }
 
-// Apply verifies, executes and stores consecutive entries, all or none. Those
-// that it already has are only compared.
+// Apply verifies, executes and stores consecutive entries, all or none. Entries that the replica already has
+// are only checked for a fork.
 func (d *DB) Apply(raw [][]byte) error {
 	entries := make([]rules.Entry, len(raw))
 	for i := range raw {

@@ -15,8 +15,8 @@ func (s *Step) allow(account []byte) {
 	}
 }
 
-// revoke takes away the right to write, also from a node's account, and drops
-// up to sweepLimit of the objects that hold capacity without a certified blob.
+// revoke takes away an account's right to write, even if it is a node's. It also drops up to sweepLimit of
+// the account's revocable objects, which would otherwise go on using capacity.
 func (s *Step) revoke(account []byte) error {
 	if bytes.Equal(account, s.node([]byte(s.net.Founder)).Profile.Account) {
 		return fmt.Errorf("%w: 0x%x is the founder's own account, which can always write", chain.ErrNotAllowed, account)
@@ -35,7 +35,7 @@ func (s *Step) revoke(account []byte) error {
 
 // revocable returns up to limit of an account's unused reservations and uncertified registrations.
 func (s *Step) revocable(account []byte, limit int) (objects []*pb.Object) {
-	for _, prefix := range [][]byte{tableOwnedFree.key(account), tablePending.key(account)} {
+	for _, prefix := range [][]byte{tableReservation.key(account), tablePending.key(account)} {
 		for key := range s.store.From(prefix) {
 			if len(objects) == limit || !bytes.HasPrefix(key, prefix) {
 				break

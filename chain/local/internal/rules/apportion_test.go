@@ -30,9 +30,9 @@ func TestApportionmentIsTheContracts(t *testing.T) {
 }
 
 func TestShardsMoveAsInTheContracts(t *testing.T) {
-	show := func(seats []*pb.Seat) (text string) {
-		for _, seat := range seats {
-			text += fmt.Sprintf("%s%v", seat.Node, seat.Shards)
+	show := func(members []*pb.Seat) (text string) {
+		for _, member := range members {
+			text += fmt.Sprintf("%s%v", member.Node, member.Shards)
 		}
 		return text
 	}
@@ -55,10 +55,10 @@ func TestEveryShardHasExactlyOneOwner(t *testing.T) {
 			ids := rapid.SliceOfNDistinct(rapid.ByteMax(150), 1, maxActive, rapid.ID).Draw(t, "ids")
 			stakes := rapid.SliceOfN(rapid.Uint64Range(1, maxStake), len(ids), len(ids)).Draw(t, "stakes")
 			active, counts := slices.Collect(slices.Chunk(ids, 1)), apportion(stakes, shards)
-			seats := reassign(old, active, counts)
+			members := reassign(old, active, counts)
 			var all []uint32
 			for i, id := range active {
-				now, before := findSeat(seats, id).GetShards(), findSeat(old, id).GetShards()
+				now, before := findMember(members, id).GetShards(), findMember(old, id).GetShards()
 				if kept := min(len(now), len(before)); len(now) != counts[i] || !slices.Equal(now[:kept], before[:kept]) {
 					t.Fatalf("node %x went from %v to %v, for a count of %d", id, before, now, counts[i])
 				}
@@ -73,7 +73,7 @@ func TestEveryShardHasExactlyOneOwner(t *testing.T) {
 			if len(all) != shards || len(slices.Compact(all)) != shards || all[shards-1] != uint32(shards-1) {
 				t.Fatalf("%d shards are owned as %v", shards, all)
 			}
-			old = seats
+			old = members
 		}
 	})
 }

@@ -14,7 +14,7 @@ func (s *Step) newID(kind string) []byte {
 	return id[:]
 }
 
-// newStorage checks the terms of a reservation. It charges nothing.
+// newStorage checks a size and a lifetime, and returns a reservation for them. The caller must charge it.
 func (s *Step) newStorage(size uint64, epochs uint32) (*pb.Storage, error) {
 	if size == 0 {
 		return nil, fmt.Errorf("%w: a reservation needs at least one byte", chain.ErrBadSize)
@@ -37,7 +37,7 @@ func (s *Step) reserve(sender []byte, r *pb.Reserve) (*pb.Object, error) {
 	if err != nil {
 		return nil, err
 	}
-	storage.Charge = s.footprint(r.Size)
+	storage.Charge = s.storedBytes(r.Size)
 	if err := s.charge(storage.Charge, storage.Start, storage.End); err != nil {
 		return nil, err
 	}
@@ -46,7 +46,7 @@ func (s *Step) reserve(sender []byte, r *pb.Reserve) (*pb.Object, error) {
 	return o, nil
 }
 
-// owned returns the sender's blob object, or reservation, of that ID.
+// owned returns the sender's blob object of that ID or, if blob is false, its reservation.
 func (s *Step) owned(sender, id []byte, blob bool) (*pb.Object, error) {
 	o, err := GetObject(s.store, id)
 	switch {
@@ -62,8 +62,8 @@ func (s *Step) owned(sender, id []byte, blob bool) (*pb.Object, error) {
 	return o, nil
 }
 
-// live is owned for an object that must not have expired.
-func (s *Step) live(sender, id []byte, blob bool) (*pb.Object, error) {
+// ownedUnexpired is owned for an object that must not have expired.
+func (s *Step) ownedUnexpired(sender, id []byte, blob bool) (*pb.Object, error) {
 	o, err := s.owned(sender, id, blob)
 	if err == nil && o.Storage.End <= s.system.Epoch {
 		return nil, fmt.Errorf("%w: 0x%x ended with the start of epoch %d, and this is epoch %d; store the blob again", chain.ErrExpired, id, o.Storage.End, s.system.Epoch)
@@ -109,18 +109,18 @@ func (s *Step) takeStorage(sender []byte, r *pb.Register, size uint64) (*pb.Stor
 		if err != nil {
 			return nil, err
 		}
-		storage.Charge = s.footprint(size)
+		storage.Charge = s.storedBytes(size)
 		return storage, s.charge(storage.Charge, storage.Start, storage.End)
 	}
-	o, err := s.live(sender, r.Storage, false)
+	o, err := s.ownedUnexpired(sender, r.Storage, false)
 	if err != nil {
 		return nil, err
 	}
 	if o.Storage.Size < size {
 		return nil, fmt.Errorf("%w: it has %d bytes, and the encoded blob has %d", chain.ErrStorageTooSmall, o.Storage.Size, size)
 	}
-	if o.Storage.Charge == minCharge { // the rest was released by a deletion
-		need := s.footprint(size)
+	if o.Storage.Charge == minCharge { // deleting its blob released the rest of the charge
+		need := s.storedBytes(size)
 		if err := s.charge(need-minCharge, s.system.Epoch, o.Storage.End); err != nil {
 			return nil, err
 		}
@@ -130,13 +130,13 @@ func (s *Step) takeStorage(sender []byte, r *pb.Register, size uint64) (*pb.Stor
 	return o.Storage, nil
 }
 
-// checkCertificate checks the epoch before all else: under another committee
-// the bitmap and signature would fail too, and hide the cause.
+// checkCertificate verifies a certificate of the given epoch. It checks the epoch first, because another
+// committee's certificate would also fail on its bitmap or signature, with a misleading error.
 func (s *Step) checkCertificate(c *pb.Certificate, epoch chain.Epoch, weight int) error {
 	if uint32(epoch) != s.system.Epoch {
 		return fmt.Errorf("%w: the certificate is of epoch %d, and this is epoch %d; collect signatures from the current committee", chain.ErrWrongEpoch, epoch, s.system.Epoch)
 	}
-	return s.derived().current.Verify(chain.Certificate{Message: c.Message, Signature: chain.Signature(c.Signature), Signers: c.Signers}, weight)
+	return s.cachedRoster().current.Verify(chain.Certificate{Message: c.Message, Signature: chain.Signature(c.Signature), Signers: c.Signers}, weight)
 }
 
 func (s *Step) certify(sender []byte, c *pb.Certify) (*pb.Object, error) {
@@ -147,7 +147,7 @@ func (s *Step) certify(sender []byte, c *pb.Certify) (*pb.Object, error) {
 	if err := s.checkCertificate(c.Certificate, got.Epoch, chain.Quorum(s.net.Shards)); err != nil {
 		return nil, err
 	}
-	o, err := s.live(sender, c.Object, true)
+	o, err := s.ownedUnexpired(sender, c.Object, true)
 	if err != nil {
 		return nil, err
 	}
@@ -180,7 +180,7 @@ func (s *Step) certify(sender []byte, c *pb.Certify) (*pb.Object, error) {
 }
 
 func (s *Step) extend(sender []byte, e *pb.Extend) (*pb.Object, error) {
-	o, err := s.live(sender, e.Object, true)
+	o, err := s.ownedUnexpired(sender, e.Object, true)
 	if err != nil {
 		return nil, err
 	}
@@ -188,7 +188,7 @@ func (s *Step) extend(sender []byte, e *pb.Extend) (*pb.Object, error) {
 		return nil, fmt.Errorf("%w: store the blob again to finish it, then extend it", chain.ErrNotCertified)
 	}
 	if isKept(o) && e.Epochs > 0 {
-		return o, nil // it outlasts any extension
+		return o, nil // a kept object already has the latest end allowed
 	}
 	if room := s.system.Epoch + s.net.MaxEpochsAhead - o.Storage.End; e.Epochs == 0 || e.Epochs > room {
 		return nil, fmt.Errorf("%w: an extension by %d was asked for; storage can end at most %d epochs from now, which leaves room for %d more",
@@ -198,8 +198,8 @@ func (s *Step) extend(sender []byte, e *pb.Extend) (*pb.Object, error) {
 		return nil, err
 	}
 	if s.rules() >= keeping {
-		// The bytes are stored already, and no later epoch gets fuller than this one.
-		s.count(o.Storage.Charge, o.Storage.End, o.Storage.End+e.Epochs)
+		// Free capacity need not be checked: the bytes count in this epoch already, and no later epoch is fuller.
+		s.addUsage(o.Storage.Charge, o.Storage.End, o.Storage.End+e.Epochs)
 	} else if err := s.charge(o.Storage.Charge, o.Storage.End, o.Storage.End+e.Epochs); err != nil {
 		return nil, fmt.Errorf("%w. Once the founder has run `walrus upgrade-network`, extending a stored blob needs no free capacity", err)
 	}
@@ -210,10 +210,10 @@ func (s *Step) extend(sender []byte, e *pb.Extend) (*pb.Object, error) {
 	return o, nil
 }
 
-// delete releases the blob's share of the capacity. Nothing was paid for it,
-// and otherwise empty disks could count as full until the reservation ends.
+// delete turns a blob object back into a reservation, and lowers its charge to minCharge. Unlike on Sui
+// nothing was paid, and with the full charge empty disks could count as full until the reservation ends.
 func (s *Step) delete(sender []byte, d *pb.Delete) (*pb.Object, error) {
-	o, err := s.live(sender, d.Object, true)
+	o, err := s.ownedUnexpired(sender, d.Object, true)
 	if err != nil {
 		return nil, err
 	}
@@ -228,9 +228,9 @@ func (s *Step) delete(sender []byte, d *pb.Delete) (*pb.Object, error) {
 	dropObject(s.store, o)
 	s.emit(blobEvent(pb.Event_DELETED, o))
 	s.release(o.Storage, minCharge)
-	free := &pb.Object{Id: o.Storage.Id, Owner: sender, Storage: o.Storage}
-	putObject(s.store, free)
-	return free, nil
+	reservation := &pb.Object{Id: o.Storage.Id, Owner: sender, Storage: o.Storage}
+	putObject(s.store, reservation)
+	return reservation, nil
 }
 
 func (s *Step) transfer(sender []byte, t *pb.Transfer) (*pb.Object, error) {
@@ -240,7 +240,7 @@ func (s *Step) transfer(sender []byte, t *pb.Transfer) (*pb.Object, error) {
 	}
 	dropObject(s.store, o)
 	if o.Blob.CertifiedEpoch == 0 && len(o.Blob.Registrant) == 0 {
-		o.Blob.Registrant = sender // or giving it away would put it beyond revoke
+		o.Blob.Registrant = sender // so that revoking the sender still drops the object
 	}
 	o.Owner = t.To
 	putObject(s.store, o)

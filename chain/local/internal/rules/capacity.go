@@ -13,21 +13,21 @@ import (
 
 const (
 	unlimited = math.MaxUint64
-	// minCharge is about what an object's records take in a replica.
+	// minCharge is the least that an object counts against the capacity: about the size of its records.
 	minCharge = 512
 )
 
-// capacity is the most that members with a quorum of shards can all hold. Each
-// votes for the size at which its own share would fill its disk.
+// capacity returns the most bytes for which members with a quorum of shards all have room. Each member votes
+// for the network size at which its own shards would fill its declared capacity.
 func (m *Machine) capacity() uint64 {
 	type vote struct {
 		bytes  uint64
 		shards int
 	}
 	var votes []vote
-	for _, seat := range m.current.Seats {
-		v := vote{bytes: unlimited, shards: len(seat.Shards)}
-		declared := m.nodes[string(seat.Node)].Profile.Capacity
+	for _, member := range m.current.Seats {
+		v := vote{bytes: unlimited, shards: len(member.Shards)}
+		declared := m.nodes[string(member.Node)].Profile.Capacity
 		if hi, lo := bits.Mul64(declared, uint64(m.net.Shards)); declared != 0 && hi < uint64(v.shards) {
 			v.bytes, _ = bits.Div64(hi, lo, uint64(v.shards))
 		}
@@ -41,9 +41,9 @@ func (m *Machine) capacity() uint64 {
 	}
 }
 
-// footprint is what the committee stores for a blob of that encoded size. The
-// contracts count the metadata once for each shard, but a node keeps one copy.
-func (m *Machine) footprint(encoded uint64) uint64 {
+// storedBytes returns what the committee really stores for a blob of that encoded size. The encoded size, as
+// in the contracts, counts the metadata once for each shard, but a member stores only one copy.
+func (m *Machine) storedBytes(encoded uint64) uint64 {
 	shards := uint64(m.net.Shards)
 	metadata := 64*shards + 32
 	slivers := encoded - min(encoded, shards*metadata)
@@ -57,20 +57,20 @@ func (m *Machine) used(epoch uint32) uint64 {
 	return m.usage.Kept
 }
 
-// charge counts size bytes against the epochs [from, end), or changes nothing.
+// charge counts size bytes against the epochs [from, end). If they do not fit, it fails and changes nothing.
 func (s *Step) charge(size uint64, from, end uint32) error {
-	// All storage starts when it is reserved, so no later epoch is fuller than from.
-	capacity, used := s.derived().capacity, s.used(from)
+	// Every reservation starts in the epoch in which it is made, so no later epoch is fuller than from.
+	capacity, used := s.cachedRoster().capacity, s.used(from)
 	if free := capacity - min(used, capacity); size > free {
 		return fmt.Errorf("%w: this needs %d bytes in epoch %d, and %d of %d are free; delete blobs, raise the nodes' --capacity, or admit more nodes",
 			chain.ErrNetworkFull, size, from, free, capacity)
 	}
-	s.count(size, from, end)
+	s.addUsage(size, from, end)
 	return nil
 }
 
-// count is charge for bytes that need no free capacity.
-func (s *Step) count(size uint64, from, end uint32) {
+// addUsage is charge without the check for free capacity.
+func (s *Step) addUsage(size uint64, from, end uint32) {
 	for len(s.usage.Bytes) < int(end-s.system.Epoch) {
 		s.usage.Bytes = append(s.usage.Bytes, 0)
 	}
@@ -80,12 +80,12 @@ func (s *Step) count(size uint64, from, end uint32) {
 	s.saveUsage()
 }
 
-// release lowers a reservation's charge to keep, in the epochs that it has left.
-func (s *Step) release(storage *pb.Storage, keep uint64) {
+// release lowers a reservation's charge to remaining, in all epochs that it has left.
+func (s *Step) release(storage *pb.Storage, remaining uint64) {
 	for epoch := s.system.Epoch; epoch < storage.End; epoch++ {
-		s.usage.Bytes[epoch-s.system.Epoch] -= storage.Charge - keep
+		s.usage.Bytes[epoch-s.system.Epoch] -= storage.Charge - remaining
 	}
-	storage.Charge = keep
+	storage.Charge = remaining
 	s.saveUsage()
 }
 

@@ -13,28 +13,27 @@ import (
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 )
 
-// selectCommittee is the contracts' voting_end.
+// selectCommittee selects the next epoch's committee by stake, like the contracts' voting_end.
 func (s *Step) selectCommittee() {
 	stakes := make([]uint64, len(s.system.Active))
 	for i, id := range s.system.Active {
 		stakes[i] = s.nodes[string(id)].Stake
 	}
-	seats := reassign(s.current.GetSeats(), s.system.Active, apportion(stakes, s.net.Shards))
-	s.setNext(seats)
+	s.setNext(reassign(s.current.GetSeats(), s.system.Active, apportion(stakes, s.net.Shards)))
 }
 
-func (m *Machine) retired(seat *pb.Seat) bool { return m.nodes[string(seat.Node)].Retired }
+func (m *Machine) retired(member *pb.Seat) bool { return m.nodes[string(member.Node)].Retired }
 
-func (s *Step) setNext(seats []*pb.Seat) {
-	for _, seat := range seats {
-		seat.BlsKey = s.nodes[string(seat.Node)].Profile.BlsKey
+func (s *Step) setNext(members []*pb.Seat) {
+	for _, member := range members {
+		member.BlsKey = s.nodes[string(member.Node)].Profile.BlsKey
 	}
-	s.next, s.roster = &pb.Committee{Epoch: s.system.Epoch + 1, Seats: seats}, nil
+	s.next, s.roster = &pb.Committee{Epoch: s.system.Epoch + 1, Seats: members}, nil
 	s.store.Put(tableCommittee.key(be32(s.next.Epoch)), Encode(s.next))
 	s.emit(&pb.Event{Kind: pb.Event_SELECTED, Epoch: s.next.Epoch})
 }
 
-// startChange is the contracts' initiate_epoch_change.
+// startChange begins the next epoch with the selected committee, like the contracts' initiate_epoch_change.
 func (s *Step) startChange() {
 	if s.previous != nil {
 		s.store.Delete(tableCommittee.key(be32(s.previous.Epoch)))
@@ -56,17 +55,17 @@ func (s *Step) endChange() {
 	s.emit(&pb.Event{Kind: pb.Event_CHANGE_DONE})
 }
 
-// signals returns the weight that has signalled in this epoch, and who has not.
+// signals returns the weight of the members that have sent SyncDone in this epoch, and the members that have not.
 func (m *Machine) signals() (weight int, missing []*pb.Seat) {
 	synced := map[string]bool{}
 	for _, id := range m.system.Synced {
 		synced[string(id)] = true
 	}
-	for _, seat := range m.current.Seats {
-		if synced[string(seat.Node)] {
-			weight += len(seat.Shards)
+	for _, member := range m.current.Seats {
+		if synced[string(member.Node)] {
+			weight += len(member.Shards)
 		} else {
-			missing = append(missing, seat)
+			missing = append(missing, member)
 		}
 	}
 	return weight, missing
@@ -76,19 +75,19 @@ func (s *Step) syncDone(d *pb.SyncDone) error {
 	if d.Epoch != s.system.Epoch {
 		return fmt.Errorf("%w: the signal is for epoch %d, and this is epoch %d", chain.ErrWrongEpoch, d.Epoch, s.system.Epoch)
 	}
-	seat := findSeat(s.current.Seats, nodeID(peer.ID(d.PeerId)))
-	if seat == nil {
+	member := findMember(s.current.Seats, nodeID(peer.ID(d.PeerId)))
+	if member == nil {
 		return fmt.Errorf("%w: peer %s has no shards in epoch %d", chain.ErrNotMember, peer.ID(d.PeerId), d.Epoch)
 	}
-	if indexOf(s.system.Synced, seat.Node) >= 0 {
+	if indexOf(s.system.Synced, member.Node) >= 0 {
 		return nil
 	}
-	s.system.Synced = append(s.system.Synced, seat.Node)
+	s.system.Synced = append(s.system.Synced, member.Node)
 	s.saveSystem()
 	if weight, _ := s.signals(); s.system.Changing && weight >= chain.Quorum(s.net.Shards) {
 		s.endChange()
 	}
-	s.emit(&pb.Event{Kind: pb.Event_SHARDS_RECEIVED, Shards: shardSet(seat).Bytes()})
+	s.emit(&pb.Event{Kind: pb.Event_SHARDS_RECEIVED, Shards: shardSet(member).Bytes()})
 	return nil
 }
 
@@ -102,13 +101,13 @@ func (s *Step) advanceEpoch() error {
 	reachable := weight
 	var peers []peer.ID
 	var gone []*pb.Seat
-	for _, seat := range missing {
-		if s.retired(seat) {
-			gone = append(gone, seat)
+	for _, member := range missing {
+		if s.retired(member) {
+			gone = append(gone, member)
 			continue
 		}
-		reachable += len(seat.Shards)
-		peers = append(peers, peer.ID(s.nodes[string(seat.Node)].PeerId))
+		reachable += len(member.Shards)
+		peers = append(peers, peer.ID(s.nodes[string(member.Node)].PeerId))
 	}
 	if reachable >= chain.Quorum(s.net.Shards) {
 		return fmt.Errorf("%w: in epoch %d members with %d of %d shards have taken over, and %d are needed.%s",
@@ -147,36 +146,36 @@ func (s *Step) explainWait(peers []peer.ID) (text string) {
 	return text
 }
 
-// supersede replaces a change that cannot end without the seats that are gone.
-// Nodes look for data only with the previous and the current owners, so the
-// previous committee stays, and so does every shard that a survivor has.
+// supersede starts a new epoch in place of a change that cannot end without the retired members in gone,
+// whose shards go to the others. Nodes look for slivers only at a shard's previous and current owner, so the
+// previous committee stays the same, and no remaining member loses a shard.
 func (s *Step) supersede(gone []*pb.Seat) {
-	var seats []*pb.Seat
-	for _, seat := range s.current.Seats {
-		if !slices.Contains(gone, seat) {
-			seats = append(seats, &pb.Seat{Node: seat.Node, Shards: slices.Clone(seat.Shards)})
+	var members []*pb.Seat
+	for _, member := range s.current.Seats {
+		if !slices.Contains(gone, member) {
+			members = append(members, &pb.Seat{Node: member.Node, Shards: slices.Clone(member.Shards)})
 		}
 	}
-	if len(seats) == 0 {
+	if len(members) == 0 {
 		s.selectCommittee()
 	} else {
-		for _, seat := range gone {
-			for _, shard := range seat.Shards {
-				heir := s.neediest(seats)
-				heir.Shards = append(heir.Shards, shard)
+		for _, member := range gone {
+			for _, shard := range member.Shards {
+				recipient := s.nextRecipient(members)
+				recipient.Shards = append(recipient.Shards, shard)
 			}
 		}
-		s.setNext(seats)
+		s.setNext(members)
 	}
-	// startChange makes this the previous committee again.
+	// Put the previous committee in the current one's place, so that it is still the previous one after startChange.
 	s.current = &pb.Committee{Epoch: s.system.Epoch, Seats: s.previous.Seats}
 	s.store.Put(tableCommittee.key(be32(s.current.Epoch)), Encode(s.current))
 	s.startChange()
 }
 
-// neediest returns the first seat with the most stake for each shard, given one more.
-func (m *Machine) neediest(seats []*pb.Seat) *pb.Seat {
-	return slices.MaxFunc(seats, func(a, b *pb.Seat) int {
+// nextRecipient returns the first member that would have the most stake per shard after gaining a shard.
+func (m *Machine) nextRecipient(members []*pb.Seat) *pb.Seat {
+	return slices.MaxFunc(members, func(a, b *pb.Seat) int {
 		aHi, aLo := bits.Mul64(m.nodes[string(a.Node)].Stake, uint64(len(b.Shards)+1))
 		bHi, bLo := bits.Mul64(m.nodes[string(b.Node)].Stake, uint64(len(a.Shards)+1))
 		return cmp.Or(cmp.Compare(aHi, bHi), cmp.Compare(aLo, bLo))

@@ -20,7 +20,7 @@ func (l *ledger) join(nodes ...int) {
 	}
 }
 
-func TestANodeRetiredAfterItsSelectionIsNotSeated(t *testing.T) {
+func TestANodeRetiredAfterItsSelectionIsNoMember(t *testing.T) {
 	l := newLedger(t, 10, 0)
 	l.join(1)
 	if l.tick(500); len(l.next.Seats) != 2 {

@@ -21,8 +21,8 @@ func blobEvent(kind pb.Event_Kind, o *pb.Object) *pb.Event {
 	return e
 }
 
-// fixed reads an ID field, which is empty in an event that has no use for it.
-func fixed(field []byte) (id [32]byte) {
+// idOf reads an event's ID field. It is zero for a kind of event that leaves the field empty.
+func idOf(field []byte) (id [32]byte) {
 	copy(id[:], field)
 	return id
 }
@@ -35,14 +35,14 @@ func (n *Network) ParseEvents(events []chain.Event, stored ...*pb.Event) ([]chai
 			return nil, err
 		}
 		events = append(events, chain.Event{
-			ID: chain.EventID{Transaction: fixed(e.Transaction), Sequence: e.Sequence}, Epoch: chain.Epoch(e.Epoch), Body: body,
+			ID: chain.EventID{Transaction: idOf(e.Transaction), Sequence: e.Sequence}, Epoch: chain.Epoch(e.Epoch), Body: body,
 		})
 	}
 	return events, nil
 }
 
 func (n *Network) eventBody(e *pb.Event) (chain.EventBody, error) {
-	blob, object, end := codec.BlobID(fixed(e.BlobId)), chain.ObjectID(fixed(e.Object)), chain.Epoch(e.End)
+	blob, object, end := codec.BlobID(idOf(e.BlobId)), chain.ObjectID(idOf(e.Object)), chain.Epoch(e.End)
 	switch e.Kind {
 	case pb.Event_STATE_CHANGED:
 		return chain.StateChanged{}, nil
@@ -84,7 +84,7 @@ func RecordBlob(record *pb.Record) (chain.Blob, bool) {
 	return blob, err == nil
 }
 
-// RecordEvents returns the events that stand for a record in a snapshot of that epoch.
+// RecordEvents returns the events by which Ledger.Snapshot describes one record of a state in that epoch.
 func RecordEvents(record *pb.Record, epoch uint32) (events []*pb.Event, err error) {
 	switch table(record.Key[0]) {
 	case tableInvalid:

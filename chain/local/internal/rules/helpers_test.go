@@ -174,8 +174,8 @@ func (l *ledger) announceTx(i int, w *chain.Wallet, capacity uint64) []byte {
 // signal has every member signal for the current epoch.
 func (l *ledger) signal() {
 	l.t.Helper()
-	for _, seat := range l.current.Seats {
-		node, w := l.nodes[string(seat.Node)], founder
+	for _, member := range l.current.Seats {
+		node, w := l.nodes[string(member.Node)], founder
 		if !bytes.Equal(node.Profile.Account, address(w)) {
 			w = operator
 		}

@@ -8,9 +8,8 @@ import (
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 )
 
-// A kept object is renewed without being touched, so that an epoch change costs
-// the same however many there are: it has no entry in the expiry index, its
-// charge is in Usage.kept, and its end is worked out whenever it is read.
+// An epoch change renews kept objects without writing to them, so it costs the same however many there are. A
+// kept object has no entry in the expiry index, its charge is in Usage.Kept, and renew computes its end on each read.
 
 func isKept(o *pb.Object) bool { return o.Blob.GetKeptAhead() > 0 }
 
@@ -21,9 +20,10 @@ func renew(o *pb.Object, epoch uint32) {
 	}
 }
 
-// keep needs no free capacity: the object is charged now, and no later epoch is fuller.
+// keep starts or ends an object's renewals. It needs no free capacity, because the object already counts in
+// this epoch and no later epoch is fuller.
 func (s *Step) keep(sender []byte, k *pb.Keep) (*pb.Object, error) {
-	o, err := s.live(sender, k.Object, true)
+	o, err := s.ownedUnexpired(sender, k.Object, true)
 	switch {
 	case err != nil:
 		return nil, err
@@ -53,18 +53,17 @@ func (s *Step) startKeeping(o *pb.Object) {
 	putObject(s.store, o)
 }
 
-// stopKeeping leaves the object the end that it has now.
+// stopKeeping makes a kept object an ordinary one, which expires at the end that it has in this epoch.
 func (s *Step) stopKeeping(o *pb.Object) {
 	dropObject(s.store, o)
 	o.Blob.KeptAhead = 0
 	s.usage.Kept -= o.Storage.Charge
-	s.count(o.Storage.Charge, s.system.Epoch, o.Storage.End)
+	s.addUsage(o.Storage.Charge, s.system.Epoch, o.Storage.End)
 	putObject(s.store, o)
 }
 
-// endsOwnKeeping reports whether a transaction is an owner's, to stop keeping
-// its object. That needs no right to write, or a blob whose owner was revoked,
-// or was only given it, could never end.
+// endsOwnKeeping reports whether tx is an owner's request to stop keeping its object. That needs no right to
+// write: otherwise a blob could never expire if its owner was revoked, or got it by transfer and was never allowed.
 func (s *Step) endsOwnKeeping(tx *Transaction) bool {
 	if !tx.Keep.GetOff() {
 		return false

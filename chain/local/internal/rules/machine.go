@@ -15,17 +15,17 @@ import (
 )
 
 const (
-	// AnchorWindow is for how many entries after its anchor a transaction can
-	// be executed. Its result is kept as long, so it is never executed twice.
+	// AnchorWindow is for how many entries a transaction can be executed after its anchor, the recent height
+	// that it names. Its result is stored just as long, so that it is never executed twice.
 	AnchorWindow = 16384
-	// keepExpired is for how many epochs an expired object is still listed.
-	keepExpired = 3
+	// listExpiredFor is for how many epochs an expired object is still listed.
+	listExpiredFor = 3
 	// sweepLimit bounds the objects, and the results, that one entry drops.
 	sweepLimit = 256
 )
 
-// Machine executes entries. It keeps the records that do not grow with the
-// number of blobs decoded; if an entry is not committed, Load a new Machine.
+// Machine executes entries. It caches, decoded, the records that do not grow with the number of blobs. If an
+// entry is not committed the cache is wrong, and the caller must Load a new Machine.
 type Machine struct {
 	net    *Network
 	system *pb.System
@@ -75,14 +75,14 @@ type Step struct {
 	height uint64
 	time   int64
 
-	// cause is the digest of the transaction under way, and sequence counts its events.
+	// cause is the digest of the transaction or timer step under way, and sequence counts its events.
 	cause    []byte
 	sequence uint64
 	events   []*pb.Event
 }
 
-// Begin starts the entry of that height, at the founder's time, and runs the
-// epoch timer. Unless IsDue, it changes nothing.
+// Begin starts the entry of that height, at the founder's time, and runs the epoch timer. If IsDue is false
+// for that time, it changes nothing.
 func (m *Machine) Begin(store Store, height uint64, time int64) *Step {
 	cause := Hash("timer", m.net.ID[:], be64(height))
 	s := &Step{Machine: m, store: store, height: height, time: time, cause: cause[:]}
@@ -100,7 +100,7 @@ func (m *Machine) Begin(store Store, height uint64, time int64) *Step {
 		if slices.ContainsFunc(m.next.Seats, m.retired) {
 			s.selectCommittee()
 		}
-		if m.system.SetBack != 0 { // a clock that has run for a whole epoch is believed
+		if m.system.SetBack != 0 { // the clock has stayed set back for a whole epoch, so take it as right
 			m.system.EpochStart, m.system.SetBack = m.system.SetBack, 0
 		}
 		s.startChange()
@@ -110,16 +110,16 @@ func (m *Machine) Begin(store Store, height uint64, time int64) *Step {
 
 // Outcome is what Execute made of a transaction.
 type Outcome struct {
-	// Logged says that the transaction belongs in the entry. One that was
-	// executed before, is stale, or comes from a stranger changes nothing.
+	// Logged says that the transaction belongs in the entry. It is false, and nothing has changed, for one
+	// that was executed before, is stale, is not authorized or is stopped by checkRulesInForce.
 	Logged bool
 	// Result is nil for a transaction that never was logged.
 	Result *pb.Result
 	Err    error
 }
 
-// Execute runs a transaction. Refusals are logged too, so that nobody can
-// replay a transaction at a moment when it would pass.
+// Execute runs a transaction. One that the rules refuse is logged too, so that nobody can replay it later,
+// when it would pass.
 func (s *Step) Execute(tx *Transaction) Outcome {
 	key := tableResult.key(be64(tx.Anchor), tx.Digest[:])
 	if result := new(pb.Result); load(s.store, key, result) {
@@ -129,19 +129,19 @@ func (s *Step) Execute(tx *Transaction) Outcome {
 	if err != nil && !s.endsOwnKeeping(tx) {
 		return Outcome{Err: err}
 	}
-	if outcome, screened := s.screen(tx); screened {
+	if outcome, stopped := s.checkRulesInForce(tx); stopped {
 		return outcome
 	}
 	if tx.Keep != nil {
 		since = max(since, s.system.RulesSince)
 	}
-	// An anchor before since would revive what was refused, unlogged, back then.
+	// A transaction anchored before since may have been refused then without being logged, and must not run now.
 	if tx.Anchor < since || tx.Anchor >= s.height || s.height-tx.Anchor > AnchorWindow {
 		return Outcome{Err: fmt.Errorf("%w: it is %d, and the ledger is at %d; sign it anew", ErrStale, tx.Anchor, s.height-1)}
 	}
 	s.cause, s.sequence = tx.Digest[:], 0
 	object, err := s.dispatch(tx)
-	// Only the code is state: the wording may differ between releases.
+	// Store the error's code but not its text, which may differ between releases and would change the state's digest.
 	result := &pb.Result{Height: s.height, Code: CodeOf(err), Object: object, Epoch: s.system.Epoch}
 	if revoke := tx.GetRevoke(); revoke != nil && err == nil {
 		result.More = len(s.revocable(revoke.Account, 1)) > 0
@@ -150,7 +150,8 @@ func (s *Step) Execute(tx *Transaction) Outcome {
 	return Outcome{Logged: true, Result: result, Err: err}
 }
 
-// dispatch relies on every call making all its checks before its first change.
+// dispatch executes a transaction's call. There is no rollback, so each call must make all its checks before
+// its first change.
 func (s *Step) dispatch(tx *Transaction) (*pb.Object, error) {
 	switch {
 	case tx.Keep != nil:
@@ -220,13 +221,13 @@ func (s *Step) authorize(tx *Transaction) (since uint64, err error) {
 	if height := s.store.Get(tableAllowed.key(tx.Sender)); height != nil {
 		return binary.BigEndian.Uint64(height), nil
 	}
-	// A node goes on reporting invalid blobs, which takes no storage.
+	// The account of a revoked node may still report invalid blobs, which uses no storage.
 	if tx.GetInvalidate() == nil && s.store.Get(tableRevoked.key(tx.Sender)) != nil {
 		return 0, fmt.Errorf("%w: the founder has revoked this account's right to write; `walrus allow %s` gives it back", chain.ErrNotAllowed, tx.From)
 	}
 	since = math.MaxUint64
 	for _, node := range s.nodes {
-		if bytes.Equal(node.Profile.Account, tx.Sender) && s.serves(node) {
+		if bytes.Equal(node.Profile.Account, tx.Sender) && s.isActiveOrMember(node) {
 			since = min(since, node.Admitted)
 		}
 	}
@@ -253,7 +254,7 @@ func (s *Step) Replay(transactions [][]byte) error {
 	return nil
 }
 
-// Finish drops a bounded amount of what is too old, and returns the entry's events.
+// Finish drops up to sweepLimit each of old results and long-expired objects, and returns the entry's events.
 func (s *Step) Finish() *pb.Events {
 	if s.height > AnchorWindow {
 		for _, key := range keysBelow(s.store, tableResult, be64(s.height-AnchorWindow), sweepLimit) {
@@ -269,10 +270,10 @@ func (s *Step) Finish() *pb.Events {
 }
 
 func (m *Machine) expired(r Reader, limit int) [][]byte {
-	if m.system.Epoch <= keepExpired {
+	if m.system.Epoch <= listExpiredFor {
 		return nil
 	}
-	return keysBelow(r, tableExpiry, be32(m.system.Epoch-keepExpired), limit)
+	return keysBelow(r, tableExpiry, be32(m.system.Epoch-listExpiredFor), limit)
 }
 
 func (s *Step) emit(e *pb.Event) {

@@ -205,7 +205,7 @@ func TestExpiredObjectsAreDroppedInBoundedSteps(t *testing.T) {
 	for range sweepLimit + 10 {
 		l.want(nil, register(1, 1, nil))
 	}
-	for range 1 + keepExpired {
+	for range 1 + listExpiredFor {
 		l.nextEpoch()
 	}
 	if n := l.store.count(tableObject); n != sweepLimit+11 {
@@ -330,7 +330,7 @@ func checkBooks(t *rapid.T, l *ledger) {
 			t.Fatalf("%d epochs ahead %d bytes are booked, and the objects have %d", ahead, got, want)
 		}
 	}
-	if n := l.store.count(tableObject); n != l.store.count(tableExpiry)+l.store.count(tableKept) || n != l.store.count(tableOwnedBlob)+l.store.count(tableOwnedFree) {
+	if n := l.store.count(tableObject); n != l.store.count(tableExpiry)+l.store.count(tableKept) || n != l.store.count(tableOwnedBlob)+l.store.count(tableReservation) {
 		t.Fatalf("the indexes do not match %d objects", n)
 	}
 }

@@ -1,6 +1,6 @@
-// Package rules is the embedded ledger's deterministic core: the Walrus
-// contracts' rules without money, and the formats that are signed. It does no
-// I/O and reads no clock. Start with Machine.
+// Package rules is the embedded ledger's deterministic core: the Walrus contracts' rules without money, and
+// the formats that are signed. It does no I/O and reads no clock. Start reading at Machine.Begin and
+// Step.Execute, which run one entry; records.go lists the state's tables.
 package rules
 
 import (
@@ -20,7 +20,7 @@ import (
 	"github.com/walrusd/walrusd/codec"
 )
 
-// genesisVersion stays as it is when the rules change: clients refuse any other.
+// genesisVersion must not rise with the version of the rules, because released clients refuse any other value.
 const genesisVersion = 1
 
 const (
@@ -30,7 +30,7 @@ const (
 	maxEpoch       = 100 * 365 * 24 * time.Hour
 )
 
-// Hash is BLAKE2b-256 over a label and parts, each after its length.
+// Hash is BLAKE2b-256 over a label and parts, each preceded by its length.
 func Hash(label string, parts ...[]byte) [32]byte {
 	h, _ := blake2b.New256(nil) // fails only for a bad key
 	for _, part := range append([][]byte{[]byte("walrus/ledger/1 " + label)}, parts...) {
@@ -63,7 +63,7 @@ type Network struct {
 	founderKey crypto.PubKey
 }
 
-// NewNetwork makes a genesis. The nonce sets it apart from all others of that founder.
+// NewNetwork makes a genesis. The nonce gives each network of the same founder its own ID.
 func NewNetwork(founder crypto.PubKey, nonce [32]byte, shards int, epoch time.Duration, epochsAhead uint32) (*Network, error) {
 	key, err := crypto.MarshalPublicKey(founder)
 	if err != nil {
@@ -161,13 +161,13 @@ type Entry struct {
 	Transactions [][]byte
 }
 
-// TransactionsHash is what a header says of its entry's transactions.
+// TransactionsHash returns the value of Header.TransactionsHash for an entry with those transactions.
 func TransactionsHash(transactions [][]byte) []byte {
 	hash := Hash("transactions", transactions...)
 	return hash[:]
 }
 
-// ParseEntry checks that the founder signed an entry as it stands.
+// ParseEntry decodes an entry, and checks that the founder signed its header and its transactions.
 func (n *Network) ParseEntry(raw []byte) (Entry, error) {
 	var e pb.Entry
 	if err := proto.Unmarshal(raw, &e); err != nil {

@@ -21,31 +21,31 @@ type Reader interface {
 	From(start []byte) iter.Seq2[[]byte, []byte]
 }
 
-// Store changes the state. A failed write fails the whole entry, outside the rules.
+// Store changes the state. Its methods return no errors: after a failed write, ledgerdb abandons the whole entry.
 type Store interface {
 	Reader
 	Put(key, value []byte)
 	Delete(key []byte)
 }
 
-// table is the first byte of a key. The comments give the rest, and the value.
+// table is the first byte of a record's key. Each comment below reads "rest of the key: value".
 type table byte
 
 const (
-	tableAllowed   table = 'a' // account: the height from which it may write
-	tableOwnedBlob table = 'b' // owner, blob ID, object ID: present
-	tableCommittee table = 'c' // epoch: Committee
-	tableExpiry    table = 'e' // end epoch, ID of an object that is not kept: present
-	tableInvalid   table = 'i' // blob ID: Invalid
-	tableKept      table = 'k' // blob ID, ID of a kept object: present
-	tableNode      table = 'n' // node ID: Node
-	tableObject    table = 'o' // object ID: Object
-	tablePending   table = 'p' // owner or registrant, ID of an uncertified blob object: present
-	tableResult    table = 'r' // anchor, digest: Result
-	tableSystem    table = 's' // System
-	tableUsage     table = 'u' // Usage
-	tableOwnedFree table = 'v' // owner, ID of an unused reservation: present
-	tableRevoked   table = 'x' // account: present
+	tableAllowed     table = 'a' // account: the height from which it may write
+	tableOwnedBlob   table = 'b' // owner, blob ID, object ID: present
+	tableCommittee   table = 'c' // epoch: Committee
+	tableExpiry      table = 'e' // end epoch, ID of an object that is not kept: present
+	tableInvalid     table = 'i' // blob ID: Invalid
+	tableKept        table = 'k' // blob ID, ID of a kept object: present
+	tableNode        table = 'n' // node ID: Node
+	tableObject      table = 'o' // object ID: Object
+	tablePending     table = 'p' // owner or registrant, ID of an uncertified blob object: present
+	tableResult      table = 'r' // anchor, digest: Result
+	tableSystem      table = 's' // System
+	tableUsage       table = 'u' // Usage
+	tableReservation table = 'v' // owner, ID of an unused reservation: present
+	tableRevoked     table = 'x' // account: present
 )
 
 var present = []byte{1}
@@ -56,7 +56,7 @@ func (t table) key(parts ...[]byte) []byte {
 
 func be32(v uint32) []byte { return binary.BigEndian.AppendUint32(nil, v) }
 
-// decode panics on a damaged record; the store turns that into an error.
+// decode panics on a damaged record. Package ledgerdb recovers, and returns ErrDamaged.
 func decode(value []byte, m proto.Message) {
 	if err := proto.Unmarshal(value, m); err != nil {
 		panic(fmt.Errorf("damaged record: %w", err))
@@ -88,7 +88,7 @@ func indexKeys(o *pb.Object) [][]byte {
 		keys[0] = tableKept.key(o.Blob.BlobId, o.Id)
 	}
 	if o.Blob == nil {
-		return append(keys, tableOwnedFree.key(o.Owner, o.Id))
+		return append(keys, tableReservation.key(o.Owner, o.Id))
 	}
 	if o.Blob.CertifiedEpoch == 0 {
 		keys = append(keys, tablePending.key(o.Owner, o.Id))
@@ -117,7 +117,7 @@ func dropObject(s Store, o *pb.Object) {
 func GetObject(r Reader, id []byte) (*pb.Object, error) {
 	var o pb.Object
 	if !areIDs(id) || !load(r, tableObject.key(id), &o) {
-		return nil, fmt.Errorf("%w: 0x%.32x was never made, or was deleted, or expired over %d epochs ago", chain.ErrNoObject, id, keepExpired)
+		return nil, fmt.Errorf("%w: 0x%.32x was never made, or was deleted, or expired over %d epochs ago", chain.ErrNoObject, id, listExpiredFor)
 	}
 	if isKept(&o) {
 		var system pb.System
@@ -146,7 +146,7 @@ func List(r Reader, q *pb.List, limit int) (objects []*pb.Object, more []byte, e
 	if q.Kept {
 		prefix = tableKept.key(q.BlobId)
 	} else if q.Reservations {
-		prefix = tableOwnedFree.key(q.Owner)
+		prefix = tableReservation.key(q.Owner)
 	}
 	for key := range r.From(slices.Concat(prefix, q.After)) {
 		rest, ok := bytes.CutPrefix(key, prefix)

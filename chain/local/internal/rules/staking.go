@@ -19,27 +19,27 @@ const (
 	defaultStake = 1000
 	maxStake     = 1 << 56 // so that a full active set sums to under 2^64
 	maxActive    = 111
-	// maxIdle bounds the candidates, and apart from them the former members.
+	// maxIdle bounds the remembered candidates and, separately, the remembered former members.
 	maxIdle = 128
 )
 
 func (m *Machine) node(peerID []byte) *pb.Node { return m.nodes[string(nodeID(peer.ID(peerID)))] }
 
-// serves reports whether a node is admitted, or still has shards to look after.
-func (m *Machine) serves(node *pb.Node) bool {
-	return node.Stake > 0 || findSeat(m.current.GetSeats(), node.Id) != nil
+// isActiveOrMember reports whether a node has stake, or is retired but still has shards in the current committee.
+func (m *Machine) isActiveOrMember(node *pb.Node) bool {
+	return node.Stake > 0 || findMember(m.current.GetSeats(), node.Id) != nil
 }
 
-// needed reports whether a node's record must be kept.
-func (m *Machine) needed(node *pb.Node) bool {
-	return m.serves(node) || peer.ID(node.PeerId) == m.net.Founder ||
-		findSeat(m.previous.GetSeats(), node.Id) != nil || findSeat(m.next.GetSeats(), node.Id) != nil
+// mustRemember reports whether a node's record is still needed, so that evictIdle must not drop it.
+func (m *Machine) mustRemember(node *pb.Node) bool {
+	return m.isActiveOrMember(node) || peer.ID(node.PeerId) == m.net.Founder ||
+		findMember(m.previous.GetSeats(), node.Id) != nil || findMember(m.next.GetSeats(), node.Id) != nil
 }
 
-// Trusts reports whether the founder's word stands behind a peer.
+// Trusts reports whether a peer is the founder, is admitted, or is in the previous, current or next committee.
 func (m *Machine) Trusts(peerID []byte) bool {
 	node := m.node(peerID)
-	return node != nil && m.needed(node)
+	return node != nil && m.mustRemember(node)
 }
 
 // Admitted returns the nodes that have stake.
@@ -61,7 +61,7 @@ func (s *Step) saveNode(node *pb.Node) {
 	s.roster = nil
 }
 
-// found executes the first entry: it seats the founding members for epoch 1.
+// found executes the first entry, which makes the founding members the committee of epoch 1.
 func (s *Step) found(foundings [][]byte) error {
 	if len(foundings) > maxActive {
 		return fmt.Errorf("a network can have %d members, not %d", maxActive, len(foundings))
@@ -101,7 +101,7 @@ func (s *Step) found(foundings [][]byte) error {
 func (s *Step) announce(announced *pb.Node) {
 	node := s.nodes[string(announced.Id)]
 	if node == nil {
-		s.makeRoom(false)
+		s.evictIdle(false)
 		node = &pb.Node{Id: announced.Id, PeerId: announced.PeerId}
 	}
 	if node.Profile = announced.Profile; s.rules() >= keeping {
@@ -111,12 +111,12 @@ func (s *Step) announce(announced *pb.Node) {
 	s.emit(&pb.Event{Kind: pb.Event_STATE_CHANGED})
 }
 
-// makeRoom forgets the candidates, or former members, that have been idle
-// longest, until there is room for one more. A full table thus refuses nobody.
-func (s *Step) makeRoom(retired bool) {
+// evictIdle makes room for one more candidate or, if retired, one more former member, by dropping those that
+// have been idle longest. So the limit of maxIdle never causes a refusal.
+func (s *Step) evictIdle(retired bool) {
 	var idle []*pb.Node
 	for _, node := range s.nodes {
-		if node.Retired == retired && !s.needed(node) {
+		if node.Retired == retired && !s.mustRemember(node) {
 			idle = append(idle, node)
 		}
 	}
@@ -136,7 +136,7 @@ func (s *Step) admit(a *pb.Admit) error {
 	if err := s.checkFollows(node); err != nil {
 		return err
 	}
-	if err := s.setStake(node, cmp.Or(a.Stake, s.equalShare(node))); err != nil {
+	if err := s.setStake(node, cmp.Or(a.Stake, s.meanStake(node))); err != nil {
 		return err
 	}
 	s.emit(&pb.Event{Kind: pb.Event_STATE_CHANGED})
@@ -153,8 +153,8 @@ func (m *Machine) joinAddress() string {
 	return fmt.Sprintf("%s/p2p/%s", addrs[max(remote, 0)], m.net.Founder)
 }
 
-// equalShare is the mean stake of the other active nodes.
-func (m *Machine) equalShare(node *pb.Node) uint64 {
+// meanStake returns the mean stake of the admitted nodes other than node.
+func (m *Machine) meanStake(node *pb.Node) uint64 {
 	var total, count uint64
 	for _, id := range m.system.Active {
 		if !bytes.Equal(id, node.Id) {
@@ -185,7 +185,7 @@ func (s *Step) setStake(node *pb.Node, stake uint64) error {
 		active[indexOf(active, least)] = node.Id
 		s.unstake(loser)
 	}
-	if !s.serves(node) {
+	if !s.isActiveOrMember(node) {
 		node.Admitted = s.height
 	}
 	node.Stake, node.Retired = stake, false
@@ -195,7 +195,7 @@ func (s *Step) setStake(node *pb.Node, stake uint64) error {
 }
 
 func (s *Step) unstake(node *pb.Node) {
-	s.makeRoom(true)
+	s.evictIdle(true)
 	node.Stake, node.Retired = 0, true
 	s.saveNode(node)
 }

@@ -14,13 +14,13 @@ func (m *Machine) Due() int64 {
 	return m.timer()
 }
 
-// IsDue reports whether an entry at that time has work to do without
-// transactions: it is Due, or the clock has been set.
+// IsDue reports whether an entry at that time has work to do without transactions: Due has come, or the
+// founder's clock has jumped so that System.SetBack changes.
 func (m *Machine) IsDue(time int64) bool {
 	return m.Due() <= time || m.setBackAt(time) != m.system.SetBack
 }
 
-// epochStart is when the epoch began, by the founder's clock as it now runs.
+// epochStart returns the time, on the founder's clock as it is set now, from which the epoch is counted.
 func (m *Machine) epochStart() int64 { return cmp.Or(m.system.SetBack, m.system.EpochStart) }
 
 func (m *Machine) timer() int64 {
@@ -34,10 +34,9 @@ func (m *Machine) timer() int64 {
 	return m.epochStart() + duration
 }
 
-// setBackAt returns System.SetBack for an entry at that time. A clock that is
-// before the epoch's start is slow now, or was fast then, and nothing says
-// which. So the epoch is counted anew on it, but the first start is kept for
-// when the clock returns.
+// setBackAt returns the value of System.SetBack for an entry at that time. If the founder's clock shows a
+// time before the epoch's start, it is either slow now or was fast then, and the ledger cannot tell which. So
+// the epoch is counted anew from SetBack, while EpochStart stays in case the clock is corrected.
 func (m *Machine) setBackAt(time int64) int64 {
 	from := m.system.SetBack
 	switch {
@@ -49,5 +48,5 @@ func (m *Machine) setBackAt(time int64) int64 {
 	return from
 }
 
-// minJump is the least delay, in milliseconds, that passes for a step of the clock.
+// minJump is the least advance beyond SetBack, in milliseconds, that is taken for another jump of the clock.
 const minJump = 60_000

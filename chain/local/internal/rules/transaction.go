@@ -27,13 +27,13 @@ const (
 	blsKeySize         = 48
 )
 
-// Transaction has passed every check that needs no state.
+// Transaction is a parsed transaction that has passed every check that needs no state.
 type Transaction struct {
 	*pb.Transaction
 	Raw    []byte
 	Digest chain.Digest
 	From   chain.Address
-	// Node is the peer ID, profile and rules that an announcement proves.
+	// Node is set for an announcement: the peer ID, profile and rules of the node that signed it.
 	Node *pb.Node
 	// Keep and Upgrade are those calls, decoded. At most one is set, and only if Call is not.
 	Keep    *pb.Keep
@@ -119,7 +119,7 @@ func wellFormed(tx *pb.Transaction) bool {
 	return false
 }
 
-// parseLaterCall reads a call that the first release does not know.
+// parseLaterCall decodes a Keep or an Upgrade, the calls added after the first release, and reports success.
 func (tx *Transaction) parseLaterCall() bool {
 	switch keep, upgrade := tx.GetKeep(), tx.GetUpgrade(); {
 	case tx.Call != nil || (len(keep) == 0) == (len(upgrade) == 0):
@@ -133,8 +133,8 @@ func (tx *Transaction) parseLaterCall() bool {
 	}
 }
 
-// profileHash ties a profile to the one transaction that may carry it. That is
-// nil for a founding member.
+// profileHash is what a node signs to announce a profile. It covers the anchor and nonce of tx, so that no
+// other transaction can carry the signature. For a founding member, tx is nil.
 func profileHash(profile []byte, tx *pb.Transaction) [32]byte {
 	return Hash("profile", tx.GetNetwork(), be64(tx.GetAnchor()), tx.GetNonce(), profile)
 }
@@ -179,7 +179,7 @@ func parseAnnounce(a *pb.Announce, tx *pb.Transaction) (*pb.Node, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrMalformed, err)
 	}
-	if !possesses(profile, a.Possession) {
+	if !provesPossession(profile, a.Possession) {
 		return nil, fmt.Errorf("%w: the announcement does not prove possession of its BLS key", ErrMalformed)
 	}
 	return &pb.Node{Id: nodeID(id), PeerId: []byte(id), Profile: profile, Rules: a.Rules}, nil
@@ -190,8 +190,8 @@ func nodeID(id peer.ID) []byte {
 	return hash[:]
 }
 
-// The same keys and proofs come back with every change of an address or a
-// committee, and each costs curve arithmetic. New fails only for a size below 1.
+// These cache parsed BLS keys and verified proofs of possession. The same ones recur with every change of an
+// address or a committee, and each costs curve arithmetic. lru.New fails only for a size below 1.
 var (
 	parsedKeys, _ = lru.New[string, chain.PublicKey](1024)
 	goodProofs, _ = lru.New[[32]byte, struct{}](1024)
@@ -208,7 +208,7 @@ func parseKey(raw []byte) (chain.PublicKey, error) {
 	return key, err
 }
 
-func possesses(p *pb.Profile, proof []byte) bool {
+func provesPossession(p *pb.Profile, proof []byte) bool {
 	memo := Hash("possession", p.BlsKey, p.Account, proof)
 	if goodProofs.Contains(memo) {
 		return true

@@ -8,8 +8,8 @@ import (
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 )
 
-// The versions of the rules. Replicas must execute alike, so any change to what
-// a transaction does to the state needs a new one, and the old behaviour stays.
+// The versions of the rules. All replicas must reach the same state, so any change to what a transaction does
+// needs a new version, and the code for the older versions must stay.
 const (
 	// First is the first release's. It is stored and sent as zero, since that
 	// release has no such fields.
@@ -40,9 +40,9 @@ func (m *Machine) HeaderRules() uint32 { return m.system.Rules }
 
 func (m *Machine) rules() uint32 { return Version(m.system.Rules) }
 
-// screen answers a transaction that must stay out of the log, because a replica
-// that knows only the rules in force could not execute it.
-func (m *Machine) screen(tx *Transaction) (outcome Outcome, screened bool) {
+// checkRulesInForce returns the outcome of a transaction that must stay out of the log: a call that the rules
+// in force lack, or an upgrade to an unknown version or to one that is not newer.
+func (m *Machine) checkRulesInForce(tx *Transaction) (outcome Outcome, stopped bool) {
 	switch {
 	case tx.Keep != nil && m.rules() < keeping:
 		return Outcome{Err: m.View().State.CanKeep()}, true
@@ -61,8 +61,8 @@ func (s *Step) setRules(version uint32) {
 	s.saveSystem()
 }
 
-// checkFollows refuses to admit a node that has not announced the rules in
-// force. Those admitted at an upgrade were asked by the founder instead.
+// checkFollows refuses to admit a node that has not announced the rules in force. A node that has stake
+// passes: it was checked at its admission, or asked by the founder at the upgrade.
 func (m *Machine) checkFollows(node *pb.Node) error {
 	if node.Stake > 0 || Version(node.Rules) >= m.rules() {
 		return nil

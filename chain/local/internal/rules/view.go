@@ -17,8 +17,8 @@ import (
 	"github.com/walrusd/walrusd/codec"
 )
 
-// maxNodes is above what the rules can amass: the active set, three
-// committees, the founder, and the idle nodes with those about to become so.
+// maxNodes bounds the nodes in a roster from a peer. It is above the most that the rules allow: the active
+// set, three committees, the founder, and the idle nodes with those about to become idle.
 const maxNodes = 1024
 
 // View is the state at one height, without the objects. It never changes.
@@ -41,8 +41,8 @@ type roster struct {
 	capacity                uint64 // known only to a Machine
 }
 
-// derived returns the machine's roster.
-func (m *Machine) derived() *roster {
+// cachedRoster returns the machine's roster, which it builds anew after nodes or committees have changed.
+func (m *Machine) cachedRoster() *roster {
 	if m.roster == nil {
 		nodes := slices.SortedFunc(maps.Values(m.nodes), func(a, b *pb.Node) int { return bytes.Compare(a.Id, b.Id) })
 		r, err := parseRoster(m.net.Shards, Encode(&pb.Roster{Nodes: nodes, Previous: m.previous, Current: m.current, Next: m.next}))
@@ -57,7 +57,7 @@ func (m *Machine) derived() *roster {
 
 // View returns the present state.
 func (m *Machine) View() *View {
-	r := m.derived()
+	r := m.cachedRoster()
 	wire := &pb.State{
 		Epoch: m.system.Epoch, Changing: m.system.Changing, EpochStart: m.epochStart(),
 		Used: m.used(m.system.Epoch), RosterDigest: r.digest, Roster: r.raw, Rules: m.system.Rules,
@@ -68,8 +68,8 @@ func (m *Machine) View() *View {
 	return m.net.view(wire, r)
 }
 
-// ParseView reads a state that a peer sent. If it leaves the roster out, that
-// of known is used.
+// ParseView reads a state that a peer sent. If the roster's digest is that of known, which may be nil, the
+// peer need not have sent the roster, and known's is used.
 func (n *Network) ParseView(wire *pb.State, known *View) (*View, error) {
 	var r *roster
 	if known != nil && bytes.Equal(known.roster.digest, wire.GetRosterDigest()) {
@@ -110,9 +110,9 @@ func (v *View) Members() []chain.Member {
 // Profile returns what a node last announced, or nil.
 func (v *View) Profile(id peer.ID) *pb.Profile { return v.roster.nodes[id].GetProfile() }
 
-// LacksRules reports whether a node should announce that it knows that version:
-// the rules in force record it, and have another.
-func (v *View) LacksRules(id peer.ID, version uint32) bool {
+// NeedsRulesAnnounced reports whether the ledger records the rules that nodes know, and has another version
+// than this one for the node.
+func (v *View) NeedsRulesAnnounced(id peer.ID, version uint32) bool {
 	return v.State.Rules >= keeping && v.roster.nodes[id].GetRules() != version
 }
 
@@ -146,7 +146,7 @@ func parseRoster(shards int, raw []byte) (*roster, error) {
 		r.members[member.PeerID] = member
 	}
 	for _, node := range wire.Nodes {
-		if findSeat(wire.Current.Seats, node.Id) == nil {
+		if findMember(wire.Current.Seats, node.Id) == nil {
 			r.others = append(r.others, nodes[string(node.Id)])
 		}
 	}
@@ -184,22 +184,22 @@ func parseCommittee(shards int, wire *pb.Committee, nodes map[string]chain.Membe
 	}
 	c := &chain.Committee{Epoch: chain.Epoch(wire.Epoch), Shards: shards}
 	owned := make([]bool, shards)
-	for i, seat := range wire.Seats {
-		member, known := nodes[string(seat.Node)]
-		if !known || len(seat.Shards) == 0 || i > 0 && bytes.Compare(wire.Seats[i-1].Node, seat.Node) >= 0 {
+	for i, stored := range wire.Seats {
+		member, known := nodes[string(stored.Node)]
+		if !known || len(stored.Shards) == 0 || i > 0 && bytes.Compare(wire.Seats[i-1].Node, stored.Node) >= 0 {
 			return nil, errors.New("a committee member is unknown, without shards, or out of order")
 		}
-		for _, shard := range seat.Shards {
+		for _, shard := range stored.Shards {
 			if shard >= uint32(shards) || owned[shard] {
 				return nil, fmt.Errorf("shard %d does not exist, or has two owners", shard)
 			}
 			owned[shard] = true
 		}
 		var err error
-		if member.Key, err = parseKey(seat.BlsKey); err != nil {
+		if member.Key, err = parseKey(stored.BlsKey); err != nil {
 			return nil, err
 		}
-		member.Shards = shardSet(seat)
+		member.Shards = shardSet(stored)
 		c.Members = append(c.Members, member)
 	}
 	if shard := slices.Index(owned, false); shard >= 0 {
@@ -208,9 +208,9 @@ func parseCommittee(shards int, wire *pb.Committee, nodes map[string]chain.Membe
 	return c, nil
 }
 
-func shardSet(seat *pb.Seat) codec.ShardSet {
-	shards := make([]codec.ShardIndex, len(seat.Shards))
-	for i, shard := range seat.Shards {
+func shardSet(member *pb.Seat) codec.ShardSet {
+	shards := make([]codec.ShardIndex, len(member.Shards))
+	for i, shard := range member.Shards {
 		shards[i] = codec.ShardIndex(shard)
 	}
 	return codec.NewShardSet(shards...)

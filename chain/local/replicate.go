@@ -13,10 +13,10 @@ import (
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
 )
 
-// serveLog streams the log after the caller's tip, until the caller leaves. The
-// first response is a header by which the caller can tell a fork.
+// serveLog streams the log after the caller's tip, until the caller leaves. The first response carries this
+// node's header at the caller's height, so that the caller can detect a fork.
 func (x *exchange) serveLog(ctx context.Context, follow *pb.Follow) error {
-	release, err := x.followers.take(x.from, x.member)
+	release, err := x.followers.take(x.from, x.trusted)
 	if err != nil {
 		return x.refuse(err)
 	}
@@ -32,9 +32,9 @@ func (x *exchange) serveLog(ctx context.Context, follow *pb.Follow) error {
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	go x.watch(cancel)
+	go x.watchReset(cancel)
 	for {
-		if refusal := x.tooOld(tip.Header); refusal != nil {
+		if refusal := x.refuseOldRules(tip.Header); refusal != nil {
 			return x.conn.Send(refusal)
 		}
 		resp.Height, resp.Live = tip.Height(), x.sequencer != nil || x.direct.Load()
@@ -44,7 +44,7 @@ func (x *exchange) serveLog(ctx context.Context, follow *pb.Follow) error {
 		if after >= tip.Height() {
 			select {
 			case <-tip.Superseded:
-			case <-time.After(x.link.patience):
+			case <-time.After(x.link.peerTimeout):
 			case <-ctx.Done():
 				return context.Cause(ctx)
 			}
@@ -57,43 +57,43 @@ func (x *exchange) serveLog(ctx context.Context, follow *pb.Follow) error {
 	}
 }
 
-// readTip returns the height of the caller's tip.
+// readTip compares the caller's newest header with this node's history, and returns its height.
 func (x *exchange) readTip(signed *pb.Signed) (uint64, error) {
 	if signed == nil {
 		return 0, nil
 	}
 	header, err := x.compare(x.from, signed)
 	switch {
-	case errors.Is(err, chain.ErrForked): // the first response shows it to the caller too
+	case errors.Is(err, chain.ErrForked): // serveLog's first response shows the caller the fork too
 	case err != nil:
 		return 0, fmt.Errorf("%w: %w", rules.ErrMalformed, err)
-	case x.recovery != nil:
-		x.recovery.observe(x.from, header.Height)
+	case x.restorer != nil:
+		x.restorer.observe(x.from, header.Height)
 	}
 	return header.Height, nil
 }
 
-// watch calls gone when the caller resets the stream. It ends with the stream.
-func (x *exchange) watch(gone func()) {
+// watchReset calls gone when the caller resets the stream. It returns at the latest when the stream ends.
+func (x *exchange) watchReset(gone func()) {
 	_ = x.stream.SetReadDeadline(time.Time{})
 	if _, err := x.stream.Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
 		gone()
 	}
 }
 
-// serveSnapshot sends a header, and then the records of the state that it vouches for.
+// serveSnapshot sends a signed header, and then all records of the state whose digest is in that header.
 func (x *exchange) serveSnapshot() error {
-	release, err := x.snapshots.take(x.from, x.member)
+	release, err := x.snapshots.take(x.from, x.trusted)
 	if err != nil {
 		return x.refuse(err)
 	}
 	defer release()
 	var dump *ledgerdb.Dump
-	if x.working(func() { dump, err = x.db.Dump(x.db.Tip().Height()) }); err != nil {
+	if x.withKeepalive(func() { dump, err = x.db.Dump(x.db.Tip().Height()) }); err != nil {
 		return x.refuse(err)
 	}
 	defer dump.Release()
-	if refusal := x.tooOld(dump.Header); refusal != nil {
+	if refusal := x.refuseOldRules(dump.Header); refusal != nil {
 		return x.conn.Send(refusal)
 	}
 	if err := x.conn.Send(&pb.Response{Header: dump.Header.Signed, Height: dump.Header.Height}); err != nil {

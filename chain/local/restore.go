@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local/internal/ledgerdb"
@@ -19,60 +18,56 @@ import (
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
 )
 
-const (
-	surveyWidth = 16
-	// maxTracked bounds the peers known to be ahead.
-	maxTracked = 1024
-)
+// maxTracked bounds the peers in restorer.ahead and in restorer.forked.
+const maxTracked = 1024
 
-// recovery keeps the founder from signing a second entry for a height. It holds
-// the sequencer while any peer has shown a later header, and fetches what is
-// missing. A founder that lost its ledger must also hear from every admitted
-// node: an entry is final once the founder has it, so any one of them may hold
-// the only other copy, and no quorum can speak for it.
-type recovery struct {
+// restorer keeps a founder whose ledger is lost or old from signing a second entry for a height, which would
+// be a fork. It blocks the sequencer while any peer has shown a later header, and fetches the missing entries.
+//
+// A founder that lost its ledger must also hear from every admitted node, not only from a quorum: an entry is
+// final once the founder has stored it, so any single node may hold the only other copy.
+type restorer struct {
 	*Ledger
 	wake chan struct{}
-	// surveyBy is when a founder that resumed stops waiting for members' tips.
-	surveyBy time.Time
-	stale    throttle
+	// askUntil is when a restarted founder stops waiting for the first round of askTips.
+	askUntil time.Time
+	stale    throttle // for the log message about an old backup
 
-	// mu guards the rest.
-	mu       sync.Mutex
-	surveyed bool
-	// ahead has the heights of peers that had more than this replica.
+	// mu guards the fields below.
+	mu        sync.Mutex
+	tipsAsked bool // the first round of askTips is over
+	// ahead has the heights of the peers whose log was longer than this replica's.
 	ahead map[peer.ID]uint64
-	// heard are the peers that have shown their tip; forked, those that were
-	// ahead, but in another history.
+	// heard are the nodes that have shown their tip. forked are peers that were ahead, but in another history.
 	heard, forked map[peer.ID]bool
 }
 
-func newRecovery(l *Ledger) *recovery {
-	return &recovery{
-		Ledger: l, wake: make(chan struct{}, 1), surveyed: l.founded, surveyBy: time.Now().Add(l.link.patience / 2),
+func newRestorer(l *Ledger) *restorer {
+	return &restorer{
+		Ledger: l, wake: make(chan struct{}, 1), tipsAsked: l.founded, askUntil: time.Now().Add(l.link.peerTimeout / 2),
 		ahead: map[peer.ID]uint64{}, heard: map[peer.ID]bool{}, forked: map[peer.ID]bool{},
 	}
 }
 
-func (r *recovery) run() {
+func (r *restorer) run() {
 	if !r.founded {
-		// This also finds out a ledger.db from an old backup, and shows members
-		// the way to a founder whose address has changed.
-		r.survey(distinct(r.link.givenMembers(), r.admitted(), storagePeers(r.view(), r.self)))
+		// Asking for tips reveals a ledger.db from an old backup. It also dials the members, which thereby
+		// learn the founder's address if that has changed.
+		r.askTips(distinct(r.link.givenPeers(), r.admitted(), memberPeers(r.view(), r.self)))
 		r.mu.Lock()
-		r.surveyed = true
+		r.tipsAsked = true
 		r.mu.Unlock()
 	}
-	var quiet throttle
+	var logLimit throttle
 	for {
 		r.fetch()
 		if r.db.Restoring() {
 			r.restore()
 		}
 		var retry <-chan time.Time
-		if err := r.hold(); err != nil && r.life.Err() == nil {
-			retry = time.After(r.link.patience / 4)
-			if time.Now().After(r.surveyBy) && quiet.pass() {
+		if err := r.blocked(); err != nil && r.life.Err() == nil {
+			retry = time.After(r.link.peerTimeout / 4)
+			if time.Now().After(r.askUntil) && logLimit.allow() {
 				log.Warn(err)
 			}
 		}
@@ -85,8 +80,8 @@ func (r *recovery) run() {
 	}
 }
 
-func (r *recovery) restore() {
-	r.survey(r.unheard())
+func (r *restorer) restore() {
+	r.askTips(r.unheard())
 	r.fetch()
 	if len(r.awaited()) > 0 {
 		return
@@ -99,7 +94,7 @@ func (r *recovery) restore() {
 }
 
 // admitted returns the other nodes that have stake.
-func (r *recovery) admitted() (ids []peer.ID) {
+func (r *restorer) admitted() (ids []peer.ID) {
 	for _, member := range r.view().Members() {
 		if member.Stake > 0 && member.PeerID != r.self {
 			ids = append(ids, member.PeerID)
@@ -108,16 +103,16 @@ func (r *recovery) admitted() (ids []peer.ID) {
 	return ids
 }
 
-// unheard returns the members that have not shown their tip, retired ones with shards too.
-func (r *recovery) unheard() []peer.ID {
-	ids := distinct(r.admitted(), storagePeers(r.view(), r.self))
+// unheard returns the admitted nodes and the members, even retired ones, that have not shown their tip.
+func (r *restorer) unheard() []peer.ID {
+	ids := distinct(r.admitted(), memberPeers(r.view(), r.self))
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return slices.DeleteFunc(ids, func(id peer.ID) bool { return r.heard[id] || r.db.Waived(id) })
 }
 
 // awaited returns the peers that may hold entries which the founder lacks.
-func (r *recovery) awaited() (ids []peer.ID) {
+func (r *restorer) awaited() (ids []peer.ID) {
 	if r.db.Restoring() {
 		ids = r.admitted()
 	}
@@ -132,34 +127,24 @@ func (r *recovery) awaited() (ids []peer.ID) {
 	return ids
 }
 
-func (r *recovery) survey(peers []peer.ID) {
-	req := r.link.request()
-	req.Call = &pb.Request_GetTip{GetTip: &pb.GetTip{}}
-	var group errgroup.Group
-	group.SetLimit(surveyWidth)
-	for _, id := range peers {
-		group.Go(func() error {
-			resp, err := r.link.call(r.life, id, req)
-			if err != nil {
-				return nil
-			}
-			if resp.Code == pb.Code_WRONG_NETWORK {
-				r.observe(id, 0)
-				return nil
-			}
-			if header, err := r.compare(id, resp.Header); err == nil {
-				r.observe(id, header.Height)
-			}
-			return nil
-		})
-	}
-	_ = group.Wait()
+// askTips asks peers for their newest header, and passes each height to observe.
+func (r *restorer) askTips(peers []peer.ID) {
+	r.link.callEach(r.life, peers, r.link.tipRequest(), func(i int, resp *pb.Response, err error) {
+		if err != nil {
+			return
+		}
+		if resp.Code == pb.Code_WRONG_NETWORK {
+			r.observe(peers[i], 0)
+		} else if header, err := r.compare(peers[i], resp.Header); err == nil {
+			r.observe(peers[i], header.Height)
+		}
+	})
 }
 
-// observe takes note of the height of a peer's tip, which the founder's signature proves.
-func (r *recovery) observe(id peer.ID, height uint64) {
+// observe records the height of a peer's tip. The caller has checked the founder's signature on that header.
+func (r *restorer) observe(id peer.ID, height uint64) {
 	if r.db.Waived(id) {
-		// Once it has nothing that the founder lacks, it counts like any other again.
+		// A waived peer is ignored until it has no entries that the founder lacks; then the waiver ends.
 		if height > r.db.Tip().Height() || r.db.SetWaived(id, false) != nil {
 			return
 		}
@@ -172,23 +157,23 @@ func (r *recovery) observe(id peer.ID, height uint64) {
 	}
 	if r.db.Restoring() && tip.Profile(id) != nil {
 		r.heard[id] = true
-		r.nudge()
+		r.wakeUp()
 	}
 	if height > max(tip.Height(), r.ahead[id]) && (len(r.ahead) < maxTracked || tip.Profile(id) != nil) {
 		r.ahead[id] = height
-		r.nudge()
+		r.wakeUp()
 	}
 }
 
-func (r *recovery) nudge() {
+func (r *restorer) wakeUp() {
 	select {
 	case r.wake <- struct{}{}:
 	default:
 	}
 }
 
-// fetch takes the entries that peers have shown.
-func (r *recovery) fetch() {
+// fetch applies the missing entries from each peer that is ahead.
+func (r *restorer) fetch() {
 	r.mu.Lock()
 	ahead := maps.Clone(r.ahead)
 	r.mu.Unlock()
@@ -198,13 +183,13 @@ func (r *recovery) fetch() {
 			log.Infof("peer %s holds the ledger up to entry %d, and this founder only to %d; fetching the rest", id, height, r.db.Tip().Height())
 			err = r.catchUp(r.life, id, height)
 		}
-		if errors.Is(err, ledgerdb.ErrSigned) && r.stale.pass() {
+		if errors.Is(err, ledgerdb.ErrSigned) && r.stale.allow() {
 			log.Errorf("member %s is too far ahead for its log to be checked against this founder's, which was probably started on an old backup: %s. Only if you are sure that its entries are not wanted, give it up with `walrus retire %s`", id, refoundAdvice, id)
 		}
 		r.mu.Lock()
 		switch {
 		case errors.Is(err, chain.ErrForked):
-			// Which of two histories to restore is for the operator to say.
+			// The peer has another history. Only the operator can choose between the two, so do not fetch it again.
 			delete(r.heard, id)
 			delete(r.ahead, id)
 			if len(r.forked) < maxTracked {
@@ -217,8 +202,8 @@ func (r *recovery) fetch() {
 	}
 }
 
-// hold returns why the sequencer must not sign now, or nil.
-func (r *recovery) hold() error {
+// blocked returns why the sequencer must not sign now, or nil if it may.
+func (r *restorer) blocked() error {
 	if r.life.Err() != nil {
 		return errClosed
 	}
@@ -232,17 +217,17 @@ func (r *recovery) hold() error {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if restoring || !r.surveyed && time.Now().Before(r.surveyBy) {
+	if restoring || !r.tipsAsked && time.Now().Before(r.askUntil) {
 		return fmt.Errorf("%w: the founder is comparing its ledger with the members'; try again in a moment", chain.ErrUnavailable)
 	}
 	return nil
 }
 
-// await is hold with a short wait for the hold to end.
-func (r *recovery) await(ctx context.Context) error {
+// awaitUnblocked waits a short while for blocked to return nil, and returns its last result.
+func (r *restorer) awaitUnblocked(ctx context.Context) error {
 	const poll = 10 * time.Millisecond
-	for deadline := time.Now().Add(r.link.patience * 3 / 4); ; {
-		if err := r.hold(); err == nil || r.life.Err() != nil || time.Now().After(deadline) {
+	for deadline := time.Now().Add(r.link.peerTimeout * 3 / 4); ; {
+		if err := r.blocked(); err == nil || r.life.Err() != nil || time.Now().After(deadline) {
 			return err
 		}
 		if !sleep(ctx, poll) {
@@ -251,9 +236,9 @@ func (r *recovery) await(ctx context.Context) error {
 	}
 }
 
-// waive takes the founder's retiring of a peer that is awaited, or that holds
-// another history, as word that its entries are given up.
-func (r *recovery) waive(tx *rules.Transaction) error {
+// waive handles a transaction in which the founder retires a peer that is awaited or is a rival: the operator
+// thereby gives up that peer's entries. It runs before the sequencer, which may be blocked by that very peer.
+func (r *restorer) waive(tx *rules.Transaction) error {
 	retire, tip := tx.GetRetire(), r.db.Tip()
 	if retire == nil || !bytes.Equal(tx.Sender, tip.Profile(r.self).Account) {
 		return nil
@@ -263,7 +248,7 @@ func (r *recovery) waive(tx *rules.Transaction) error {
 	if !awaited && !r.db.IsRival(id) {
 		return nil
 	}
-	if tx.Anchor != tip.Height() { // or an old transaction could be replayed for this
+	if tx.Anchor != tip.Height() { // otherwise anyone could replay an old retirement to waive the peer
 		return rules.ErrStale
 	}
 	if r.dropRival(id); !awaited {
@@ -275,6 +260,6 @@ func (r *recovery) waive(tx *rules.Transaction) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	delete(r.ahead, id)
-	r.nudge()
+	r.wakeUp()
 	return nil
 }
