@@ -17,15 +17,14 @@ const encodingRS2 = 1
 
 // Account is a wallet on a Chain. It implements chain.Account.
 //
-// A wallet has one transaction in flight at a time, among all processes that
-// share Config.Dir. One whose outcome is unknown is never built again: its
-// stored bytes are sent before the wallet's next transaction.
+// A wallet has one transaction in flight at a time, among all processes that share Config.Dir. A transaction
+// whose outcome is unknown is never built again: its stored bytes are sent before the wallet's next one.
 type Account struct {
 	chain   *Chain
 	wallet  *chain.Wallet
 	address chain.Address
-	// sending is held for the whole of a transaction.
-	sending turn
+	// sending guards the wallet's coins and objects for the whole of a transaction. All Accounts of a wallet share it.
+	sending ctxMutex
 }
 
 // Account returns the account of a wallet.
@@ -34,7 +33,7 @@ func (c *Chain) Account(w *chain.Wallet) *Account {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.senders[address] == nil {
-		c.senders[address] = newTurn()
+		c.senders[address] = newCtxMutex()
 	}
 	return &Account{chain: c, wallet: w, address: address, sending: c.senders[address]}
 }
@@ -43,10 +42,10 @@ func (c *Chain) Account(w *chain.Wallet) *Account {
 func (a *Account) Address() chain.Address { return a.address }
 
 // list returns the account's objects of this kind that keep accepts.
-func (k kind[T]) list(ctx context.Context, a *Account, keep func(T) bool) (values []T, ids []chain.ObjectID, err error) {
+func (k objectKind[T]) list(ctx context.Context, a *Account, keep func(T) bool) (values []T, ids []chain.ObjectID, err error) {
 	err = a.chain.rpc.Do(ctx, a.chain.need(rpc.Reads), func(ctx context.Context, s *rpc.Session) error {
 		values, ids = nil, nil
-		return s.Owned(ctx, a.address, k.in(a.chain).String(), func(page []*rpc.Object) (bool, error) {
+		return s.Owned(ctx, a.address, k.moveType(a.chain).String(), func(page []*rpc.Object) (bool, error) {
 			for _, o := range page {
 				value, err := k.parse(o.Contents)
 				if err != nil {
@@ -66,7 +65,7 @@ func (k kind[T]) list(ctx context.Context, a *Account, keep func(T) bool) (value
 }
 
 // input adds an object of the account to a transaction.
-func (k kind[T]) input(ctx context.Context, d *draft, id chain.ObjectID) (value T, arg ptb.Arg, err error) {
+func (k objectKind[T]) input(ctx context.Context, d *draft, id chain.ObjectID) (value T, arg ptb.Arg, err error) {
 	o, err := k.read(ctx, d.account.chain, rpc.Transactions, id)
 	if err != nil {
 		return value, nil, err
@@ -74,7 +73,7 @@ func (k kind[T]) input(ctx context.Context, d *draft, id chain.ObjectID) (value 
 	if o.Owner != d.account.address {
 		return value, nil, fmt.Errorf("%w: %s does not own %s %s", chain.ErrNotOwner, d.account.address, k.noun, id)
 	}
-	return o.value, d.Owned(o.Ref), nil
+	return o.value, d.Owned(o.ObjectRef), nil
 }
 
 // Blobs implements chain.Account.
@@ -96,8 +95,9 @@ func (a *Account) Reservations(ctx context.Context) ([]chain.Storage, error) {
 	return storage, err
 }
 
-// checkTerm refuses what the contracts would, but that could first show as a lack of funds.
-func (d *draft) checkTerm(size uint64, epochs uint32) error {
+// checkLifetime refuses a lifetime or size that the contracts would refuse. Otherwise the price of such a
+// request could make it fail first with a misleading ErrFunds.
+func (d *draft) checkLifetime(size uint64, epochs uint32) error {
 	switch s := d.state; {
 	case epochs == 0 || epochs > s.MaxEpochsAhead:
 		return fmt.Errorf("%w: %d; this network takes 1 to %d", chain.ErrBadEpochs, epochs, s.MaxEpochsAhead)
@@ -107,7 +107,7 @@ func (d *draft) checkTerm(size uint64, epochs uint32) error {
 	return nil
 }
 
-func (p *purse) reserve(size uint64, epochs uint32) ptb.Arg {
+func (p *walCoin) reserve(size uint64, epochs uint32) ptb.Arg {
 	return p.pay(storageCost(p.state, size, epochs), func(coin ptb.Arg) ptb.Arg {
 		return p.call("system", "reserve_space", p.Write(p.account.chain.system), p.U64(size), p.U32(epochs), coin)
 	})
@@ -116,10 +116,10 @@ func (p *purse) reserve(size uint64, epochs uint32) ptb.Arg {
 // Reserve implements chain.Account.
 func (a *Account) Reserve(ctx context.Context, size uint64, epochs uint32) (chain.Storage, chain.Receipt, error) {
 	out, err := a.spend(ctx, fmt.Sprintf("reserve %d bytes for %d epochs", size, epochs), func(ctx context.Context, d *draft) error {
-		if err := d.checkTerm(size, epochs); err != nil {
+		if err := d.checkLifetime(size, epochs); err != nil {
 			return err
 		}
-		p, err := d.openPurse(ctx, storageCost(d.state, size, epochs))
+		p, err := d.gatherWAL(ctx, storageCost(d.state, size, epochs))
 		if err != nil {
 			return err
 		}
@@ -153,7 +153,7 @@ func (d *draft) register(ctx context.Context, r chain.Registration) error {
 	size := uint64(layout.EncodedSize())
 	var storage ptb.Arg
 	if r.Storage == (chain.ObjectID{}) {
-		err = d.checkTerm(size, r.Epochs)
+		err = d.checkLifetime(size, r.Epochs)
 	} else {
 		r.Epochs = 0
 		_, storage, err = storageKind.input(ctx, d, r.Storage)
@@ -161,7 +161,7 @@ func (d *draft) register(ctx context.Context, r chain.Registration) error {
 	if err != nil {
 		return err
 	}
-	p, err := d.openPurse(ctx, Cost(d.state, size, r.Epochs))
+	p, err := d.gatherWAL(ctx, Cost(d.state, size, r.Epochs))
 	if err != nil {
 		return err
 	}
@@ -181,9 +181,9 @@ func (d *draft) certificate(c chain.Certificate) []ptb.Arg {
 	return []ptb.Arg{d.Bytes(c.Signature[:]), d.Bytes(c.Signers), d.Bytes(c.Message)}
 }
 
-// blameEpoch turns a certificate's refusal into ErrWrongEpoch if it is of
-// another epoch. The contracts check that last, against the new committee.
-func (c *Chain) blameEpoch(ctx context.Context, err error, signed chain.Epoch) error {
+// explainWrongEpoch turns the refusal of a certificate into ErrWrongEpoch if it was signed in another epoch.
+// The contracts check the signature against the current committee first, and so report only a bad signature.
+func (c *Chain) explainWrongEpoch(ctx context.Context, err error, signed chain.Epoch) error {
 	if errors.Is(err, chain.ErrBadCertificate) || errors.Is(err, chain.ErrUnderweight) {
 		if state, stateErr := c.State(ctx); stateErr == nil && state.Epoch != signed {
 			return fmt.Errorf("%w: the certificate is of epoch %d, and this is epoch %d; collect signatures again",
@@ -205,7 +205,7 @@ func (a *Account) Certify(ctx context.Context, object chain.ObjectID, c chain.Ce
 		if blob, arg, err = blobKind.input(ctx, d, object); err != nil {
 			return err
 		}
-		if blob.CertifiedEpoch != 0 { // the contracts would first refuse an old certificate
+		if blob.CertifiedEpoch != 0 { // the contracts would report an old certificate's epoch instead
 			return fmt.Errorf("%w, since epoch %d", chain.ErrAlreadyCertified, blob.CertifiedEpoch)
 		}
 		d.call("system", "certify_blob", append([]ptb.Arg{d.Read(a.chain.system), arg}, d.certificate(c)...)...)
@@ -215,7 +215,7 @@ func (a *Account) Certify(ctx context.Context, object chain.ObjectID, c chain.Ce
 		err = fmt.Errorf("%w: it confirms blob %s, and the object is for %s", chain.ErrBadCertificate, confirmation.BlobID, blob.BlobID)
 	}
 	if err != nil {
-		return chain.Blob{}, chain.Receipt{}, a.chain.blameEpoch(ctx, err, confirmation.Epoch)
+		return chain.Blob{}, chain.Receipt{}, a.chain.explainWrongEpoch(ctx, err, confirmation.Epoch)
 	}
 	blob.CertifiedEpoch = confirmation.Epoch
 	return blob, out.Receipt, nil
@@ -229,11 +229,11 @@ func (a *Account) Extend(ctx context.Context, object chain.ObjectID, epochs uint
 		if blob, arg, err = blobKind.input(ctx, d, object); err != nil {
 			return err
 		}
-		if err := d.checkTerm(0, epochs); err != nil {
+		if err := d.checkLifetime(0, epochs); err != nil {
 			return err
 		}
 		price := storageCost(d.state, blob.Storage.Size, epochs)
-		p, err := d.openPurse(ctx, price)
+		p, err := d.gatherWAL(ctx, price)
 		if err != nil {
 			return err
 		}

@@ -28,9 +28,9 @@ type Config struct {
 	// share a wallet must share it. Only transactions need it.
 	Dir string
 
-	// NodeKey is the BLS key of the storage node that uses this connection, if
-	// one does. Anyone can list its peer key in another pool; such pools are
-	// then shown without a peer ID, so the node cannot take their shards for its own.
+	// NodeKey is the BLS key of the storage node that uses this connection, if one does. Anyone can put that
+	// node's peer key into another staking pool. A pool that has the peer key without this BLS key is shown
+	// with no peer ID, so that the node does not mistake that pool's shards for its own.
 	NodeKey chain.PublicKey
 
 	// RateLimit is the most requests sent to one endpoint in any 30 seconds.
@@ -50,8 +50,8 @@ func (c Config) withDefaults() Config {
 	return c
 }
 
-// pollInterval is how often an idle follower asks for events, and how long a
-// state is kept. Each then takes at most 30% of the rate limit.
+// pollInterval is how often an idle follower asks for events, and how long a state is cached. Each of the two
+// then takes at most 30% of the rate limit.
 func (c Config) pollInterval() time.Duration {
 	const shortest = 200 * time.Millisecond
 	if c.RateLimit < 0 {

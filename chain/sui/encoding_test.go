@@ -53,8 +53,8 @@ func TestTransactionsAreTheOfficialBytes(t *testing.T) {
 	if err != nil || wallet.Address() != r.Wallets[0].Address {
 		t.Fatalf("wallet %v, error %v", wallet, err)
 	}
-	ref := func(n byte) ptb.Ref {
-		return ptb.Ref{ID: chain.ObjectID{n}, Version: 100 + uint64(n), Digest: filled(n)}
+	ref := func(n byte) ptb.ObjectRef {
+		return ptb.ObjectRef{ID: chain.ObjectID{n}, Version: 100 + uint64(n), Digest: filled(n)}
 	}
 	system := ptb.Shared{ID: chain.ObjectID{3}, InitialVersion: 4}
 
@@ -68,7 +68,7 @@ func TestTransactionsAreTheOfficialBytes(t *testing.T) {
 		b.Bool(true), b.U8(1), b.U16(2), b.U32(3), b.ID([32]byte{4}), b.Bytes(bytes.Repeat([]byte{5}, 200)), b.Text("näme")), chain.Address{7})
 
 	for name, gas := range map[string]ptb.Gas{
-		"until":  {Coins: []ptb.Ref{ref(10), ref(11)}, Expiration: ptb.Until(8)},
+		"until":  {Coins: []ptb.ObjectRef{ref(10), ref(11)}, Expiration: ptb.Until(8)},
 		"during": {Expiration: ptb.During(7, filled(12), 99)},
 	} {
 		gas.Price, gas.Budget = 750, 10_000_000
@@ -108,16 +108,16 @@ var parsers = map[string]func([]byte) (any, error){
 }
 
 func TestObjectsOfTheOfficialLayoutsAreRead(t *testing.T) {
-	seats := func(a, b []codec.ShardIndex) []move.Seat {
-		return []move.Seat{{Node: chain.NodeID{1}, Shards: a}, {Node: chain.NodeID{2}, Shards: b}}
+	members := func(a, b []codec.ShardIndex) []move.Member {
+		return []move.Member{{Node: chain.NodeID{1}, Shards: a}, {Node: chain.NodeID{2}, Shards: b}}
 	}
 	syncing := move.Staking{
 		Shards: 4, Epoch: 7, EpochDuration: 24 * time.Hour, Phase: move.Syncing, FirstEpochStart: time.UnixMilli(1000),
-		Previous: seats([]codec.ShardIndex{3}, []codec.ShardIndex{1, 2, 0}), Current: seats([]codec.ShardIndex{3, 0}, []codec.ShardIndex{1, 2}),
+		Previous: members([]codec.ShardIndex{3}, []codec.ShardIndex{1, 2, 0}), Current: members([]codec.ShardIndex{3, 0}, []codec.ShardIndex{1, 2}),
 		ActiveSet: chain.ObjectID{6}, NextKeys: chain.ObjectID{7},
 	}
 	selected := syncing
-	selected.Phase, selected.Changed, selected.Next = move.Selected, time.UnixMilli(5000), seats([]codec.ShardIndex{3, 0, 2}, []codec.ShardIndex{1})
+	selected.Phase, selected.Changed, selected.Next = move.Selected, time.UnixMilli(5000), members([]codec.ShardIndex{3, 0, 2}, []codec.ShardIndex{1})
 	storage := chain.Storage{ID: chain.ObjectID{2}, Start: 3, End: 9, Size: 66_034_000}
 	key, nextKey := strings.Repeat("a", 96), strings.Repeat("b", 96)
 	objects := readRecording(t).Objects
@@ -201,8 +201,8 @@ func FuzzObjects(f *testing.F) {
 			value, err := parse(data)
 			if s, ok := value.(move.Staking); ok && err == nil && len(s.Current) > 0 {
 				var all []codec.ShardIndex
-				for _, seat := range s.Current {
-					all = append(all, seat.Shards...)
+				for _, member := range s.Current {
+					all = append(all, member.Shards...)
 				}
 				if len(all) != s.Shards || codec.NewShardSet(all...) != codec.ShardRange(0, s.Shards) {
 					t.Fatalf("%d shards are assigned as %v", s.Shards, all)

@@ -18,10 +18,10 @@ import (
 
 const (
 	eventsPerPage = 1000
-	// maxRequests bounds the pages read without getting past the cursor, as when
-	// it is deep inside a checkpoint.
+	// maxRequests bounds the pages that list reads without getting past the cursor. Listing starts at a
+	// checkpoint, so a cursor deep inside one takes several.
 	maxRequests = 200
-	// firstRetry is the pause before asking again for what is known to exist.
+	// firstRetry is the first pause before asking again for the events of a checkpoint that is known to exist.
 	firstRetry = 20 * time.Millisecond
 )
 
@@ -32,17 +32,17 @@ func endOf(checkpoint uint64) chain.Cursor {
 	return chain.Cursor{Checkpoint: checkpoint, Transaction: math.MaxUint64, Event: math.MaxUint32}
 }
 
-// feed paces the requests for events. They are polled, not subscribed to: a
-// subscription cannot resume, so it would need all the same listing beside it.
-type feed struct {
-	mu sync.Mutex // guards all below
-	// tip is where the chain ended when it was polled.
+// poller paces the requests for events. It polls, because a subscription cannot resume after a break and
+// would need the same listing code as well.
+type poller struct {
+	mu sync.Mutex // guards the fields below
+	// tip is the cursor at which the last poll, at the time polled, found the chain to end.
 	tip    chain.Cursor
 	polled time.Time
 	// exists is the newest checkpoint heard of. woken is closed when it rises.
 	exists uint64
 	woken  chan struct{}
-	// types are all the event types that exist up to covered.
+	// types holds every event type that can occur up to the cursor covered.
 	types   *eventTypes
 	covered chain.Cursor
 	// version is the newest version of the contracts that an event has announced.
@@ -50,7 +50,7 @@ type feed struct {
 }
 
 // expect tells waiting calls of Events that a checkpoint exists.
-func (f *feed) expect(checkpoint uint64) {
+func (f *poller) expect(checkpoint uint64) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if checkpoint > f.exists {
@@ -59,9 +59,9 @@ func (f *feed) expect(checkpoint uint64) {
 	}
 }
 
-// await waits until it is time to ask for what follows after, and returns the
-// newest checkpoint known to exist.
-func (f *feed) await(ctx context.Context, after chain.Cursor, interval time.Duration, tries int) (uint64, error) {
+// await waits until it is time to ask for the events that follow the cursor after: at once unless the last
+// poll ended there. It returns the newest checkpoint known to exist.
+func (f *poller) await(ctx context.Context, after chain.Cursor, interval time.Duration, tries int) (uint64, error) {
 	for {
 		f.mu.Lock()
 		tip, polled, exists, woken := f.tip, f.polled, f.exists, f.woken
@@ -91,7 +91,7 @@ func (c *Chain) Head(ctx context.Context) (chain.Cursor, error) {
 		return chain.Cursor{}, err
 	}
 	height = max(height, c.need(rpc.Heads).Height)
-	c.feed.expect(height)
+	c.poller.expect(height)
 	return endOf(height), nil
 }
 
@@ -102,7 +102,7 @@ func (c *Chain) Events(ctx context.Context, after chain.Cursor) (chain.Batch, er
 	ctx, cancel := c.rpc.Bind(ctx)
 	defer cancel()
 	for tries := 0; ; tries++ {
-		exists, err := c.feed.await(ctx, after, c.config.pollInterval(), tries)
+		exists, err := c.poller.await(ctx, after, c.config.pollInterval(), tries)
 		if err != nil {
 			return chain.Batch{}, err
 		}
@@ -127,15 +127,15 @@ func (c *Chain) Events(ctx context.Context, after chain.Cursor) (chain.Batch, er
 		if err != nil {
 			return chain.Batch{}, fmt.Errorf("read the events after checkpoint %d: %w", after.Checkpoint, err)
 		}
-		c.feed.advance(after, &p)
-		c.learn(p.known)
+		c.poller.advance(after, &p)
+		c.advance(p.known)
 		if p.Cursor != after {
 			return p.Batch, nil
 		}
 	}
 }
 
-func (f *feed) advance(after chain.Cursor, p *page) {
+func (f *poller) advance(after chain.Cursor, p *page) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if p.atTip || p.Cursor == after {
@@ -147,18 +147,19 @@ func (f *feed) advance(after chain.Cursor, p *page) {
 	}
 }
 
-// page is a batch in the making.
+// page is a batch of events that is being filled.
 type page struct {
 	chain.Batch
 	types *eventTypes
-	known knowledge
+	known progress
 	atTip bool
-	// upgrade is set if the page ends with an upgrade to this version, newer than types.
+	// upgrade is the new version of the contracts if the page ends with an upgrade beyond types, and
+	// otherwise zero.
 	upgrade uint64
 }
 
-// list fills a page from one endpoint. It stops after the first request that
-// moves the cursor, even one that broke: events come in order, so none is missed.
+// list fills a page from one endpoint. It stops after the first request that moves the cursor, even if the
+// stream then broke: events come in order, so the next call misses none.
 func (c *Chain) list(ctx context.Context, s *rpc.Session, p *page) error {
 	after, start := p.Cursor, p.Cursor.Checkpoint
 	if after == endOf(start) {
@@ -169,7 +170,7 @@ func (c *Chain) list(ctx context.Context, s *rpc.Session, p *page) error {
 			return err
 		}
 	}
-	// The start is always sent: without it a server silently begins at its pruning horizon.
+	// Always send the start: without it a server silently begins at the oldest checkpoint that it has not pruned.
 	request := &pb.ListEventsRequest{
 		ReadMask: eventMask, StartCheckpoint: &start, Filter: p.types.filter,
 		Options: &pb.ListEventsRequest_Options{Limit: eventsPerPage},
@@ -271,17 +272,17 @@ func (c *Chain) published(ctx context.Context, s *rpc.Session) (uint64, error) {
 	return reply.GetTransaction().GetCheckpoint(), err
 }
 
-// eventTypes are the events of one version of the contracts. A type keeps the
-// address of the version that introduced it.
+// eventTypes are the event types of one version of the contracts. Each has the package address of the version
+// that introduced it.
 type eventTypes struct {
 	root   move.Root
 	all    map[move.Type]bool
 	filter *pb.EventFilter
 }
 
-// eventTypes returns types that are good from after until the next upgrade.
+// eventTypes returns the event types that hold from the cursor after until the next upgrade.
 func (c *Chain) eventTypes(ctx context.Context, after chain.Cursor) (*eventTypes, error) {
-	f := &c.feed
+	f := &c.poller
 	f.mu.Lock()
 	types, covered, version := f.types, f.covered, f.version
 	f.mu.Unlock()
@@ -291,8 +292,8 @@ func (c *Chain) eventTypes(ctx context.Context, after chain.Cursor) (*eventTypes
 	if types != nil {
 		version = max(version, types.root.Version)
 	}
-	// An upgrade before the cursor will never be seen as an event, so the
-	// endpoint must have come at least that far.
+	// An upgrade before the cursor will not be delivered as an event, so read the contracts from an endpoint
+	// that has reached the cursor.
 	need := rpc.Need{Lane: rpc.Events, Height: after.Checkpoint}
 	err := c.rpc.Do(ctx, need, func(ctx context.Context, s *rpc.Session) error {
 		objects, err := s.Objects(ctx, c.system.ID)

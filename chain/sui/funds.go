@@ -25,7 +25,7 @@ const (
 	maxBudget = 50_000_000_000
 	// gasMargin is added to a simulation's computation, in gas units.
 	gasMargin = 1000
-	// gasPriceAge is how long a gas price is kept. It changes once a day.
+	// gasPriceAge is how long the gas price is cached. It changes once a day.
 	gasPriceAge = time.Minute
 )
 
@@ -76,7 +76,7 @@ func (a *Account) balance(ctx context.Context, s *rpc.Session, coin move.Type) (
 	return reply.GetBalance(), err
 }
 
-// walType returns the deployment's token, which is what one stakes with.
+// walType returns the type of the deployment's WAL token, which it finds in the signature of stake_with_pool.
 func (c *Chain) walType(ctx context.Context) (move.Type, error) {
 	c.mu.Lock()
 	wal := c.wal
@@ -112,28 +112,28 @@ func (c *Chain) walType(ctx context.Context) (move.Type, error) {
 // funds are what an account can spend of one token in one transaction.
 type funds struct {
 	// coins are the fewest that cover the amount wanted, or else the largest.
-	coins []ptb.Ref
-	// inCoins is their value. inAddress is read only if that is too little.
+	coins []ptb.ObjectRef
+	// inCoins is the value of coins. inAddress is the address balance, and is read only if inCoins is too little.
 	inCoins, inAddress uint64
 }
 
 func (a *Account) findFunds(ctx context.Context, token move.Type, want uint64) (f funds, err error) {
 	err = a.chain.rpc.Do(ctx, a.chain.need(rpc.Transactions), func(ctx context.Context, s *rpc.Session) error {
 		f = funds{}
-		var coins []held[uint64]
+		var coins []parsed[uint64]
 		err := s.Owned(ctx, a.address, token.Coin(), func(page []*rpc.Object) (bool, error) {
 			for _, o := range page {
 				value, err := move.ParseCoin(o.Contents)
 				if err != nil {
 					return false, err
 				}
-				coins = append(coins, held[uint64]{value, o})
+				coins = append(coins, parsed[uint64]{value, o})
 			}
-			slices.SortStableFunc(coins, func(a, b held[uint64]) int { return cmp.Compare(b.value, a.value) })
+			slices.SortStableFunc(coins, func(a, b parsed[uint64]) int { return cmp.Compare(b.value, a.value) })
 			coins, f = coins[:min(len(coins), maxCoins)], funds{}
 			for _, coin := range coins {
 				if f.inCoins < want {
-					f.coins, f.inCoins = append(f.coins, coin.Ref), add(f.inCoins, coin.value)
+					f.coins, f.inCoins = append(f.coins, coin.ObjectRef), add(f.inCoins, coin.value)
 				}
 			}
 			return f.inCoins < want, nil
@@ -148,7 +148,7 @@ func (a *Account) findFunds(ctx context.Context, token move.Type, want uint64) (
 	return f, err
 }
 
-func (a *Account) tooPoor(token string, have, want uint64) error {
+func (a *Account) fundsError(token string, have, want uint64) error {
 	return fmt.Errorf("%w: wallet %s can spend %s %s, and this takes %s; send it more",
 		ErrFunds, a.address, decimal(have), token, decimal(want))
 }
@@ -158,17 +158,17 @@ func decimal(n uint64) string {
 	return strings.TrimSuffix(strings.TrimRight(fmt.Sprintf("%d.%09d", n/1e9, n%1e9), "0"), ".")
 }
 
-// purse is a WAL coin in a transaction, out of which payments are split.
-type purse struct {
+// walCoin is the WAL that a transaction spends, merged into one coin from which each payment is split.
+type walCoin struct {
 	*draft
 	wal  move.Type
 	coin ptb.Arg
-	// made says that the coin is no input, so it must be used up.
-	made bool
+	// temporary says that the transaction itself makes the coin, and so must destroy it when it is empty.
+	temporary bool
 }
 
-// openPurse gathers total FROST, all of which must be spent before close.
-func (d *draft) openPurse(ctx context.Context, total uint64) (*purse, error) {
+// gatherWAL merges at least total FROST into one coin. The caller must spend exactly total, and then call close.
+func (d *draft) gatherWAL(ctx context.Context, total uint64) (*walCoin, error) {
 	wal, err := d.account.chain.walType(ctx)
 	if err != nil {
 		return nil, err
@@ -178,7 +178,7 @@ func (d *draft) openPurse(ctx context.Context, total uint64) (*purse, error) {
 		return nil, err
 	}
 	if have := add(f.inCoins, f.inAddress); have < total {
-		return nil, d.account.tooPoor("WAL", have, total)
+		return nil, d.account.fundsError("WAL", have, total)
 	}
 	var coins []ptb.Arg
 	for _, ref := range f.coins {
@@ -193,20 +193,20 @@ func (d *draft) openPurse(ctx context.Context, total uint64) (*purse, error) {
 		d.Merge(coins[0], coins[1:])
 	}
 	d.cost = total
-	return &purse{draft: d, wal: wal, coin: coins[0], made: len(f.coins) == 0}, nil
+	return &walCoin{draft: d, wal: wal, coin: coins[0], temporary: len(f.coins) == 0}, nil
 }
 
-// pay gives call a coin of exactly price, and checks that it takes it all. So a
-// transaction costs what was worked out for it, or fails.
-func (p *purse) pay(price uint64, call func(coin ptb.Arg) ptb.Arg) ptb.Arg {
+// pay gives call a coin of exactly price, and makes the transaction abort unless call empties it. So if the
+// price has changed either way, the transaction fails and is built again.
+func (p *walCoin) pay(price uint64, call func(coin ptb.Arg) ptb.Arg) ptb.Arg {
 	coin := p.Split(p.coin, price)
 	result := call(coin)
 	p.CoinCall("destroy_zero", p.wal, coin)
 	return result
 }
 
-func (p *purse) close() {
-	if p.made {
+func (p *walCoin) close() {
+	if p.temporary {
 		p.CoinCall("destroy_zero", p.wal, p.coin)
 	}
 }
@@ -234,8 +234,8 @@ func (c *Chain) readGasPrice(ctx context.Context, fresh bool) (gasPrice, error) 
 	return c.gasPrice, nil
 }
 
-// addGas simulates the draft, which finds most failures at no cost, and returns
-// it with the gas that it needs.
+// addGas simulates the draft, which finds most failures at no cost, and returns the transaction with the gas
+// that it needs. On a retry it reads the gas price afresh.
 func (d *draft) addGas(ctx context.Context, retry bool) (ptb.Transaction, error) {
 	a, c := d.account, d.account.chain
 	g, err := c.readGasPrice(ctx, retry)
@@ -263,10 +263,10 @@ func (d *draft) addGas(ctx context.Context, retry bool) (ptb.Transaction, error)
 	case err != nil:
 		return nil, err
 	case f.inCoins >= gas.Budget:
-		// It expires so that bytes found on disk weeks later do not run.
+		// Set an expiry, so that a transaction found in the outbox weeks later cannot run.
 		gas.Coins, gas.Expiration = f.coins, ptb.Until(g.epoch+1)
 	case f.inAddress < gas.Budget:
-		return nil, a.tooPoor("SUI", max(f.inCoins, f.inAddress), gas.Budget)
+		return nil, a.fundsError("SUI", max(f.inCoins, f.inAddress), gas.Budget)
 	}
 	return d.Finish(a.address, gas), nil
 }

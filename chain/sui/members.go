@@ -18,26 +18,26 @@ import (
 	"github.com/walrusd/walrusd/codec"
 )
 
-// A pool's network key is the node's libp2p key, which must be P-256 because
-// other Walrus software cannot read a committee with any other. Its network
-// address is the node's multiaddrs, joined by commas.
+// A staking pool's network key is the node's libp2p key, which must be P-256 because other Walrus software
+// cannot read a committee with any other. Its network address is the node's multiaddrs, joined by commas, in
+// at most maxAddress bytes.
 const maxAddress = 259
 
 // MaxAddrsSize is the bytes that a node's addresses may take as text, with commas between.
 const MaxAddrsSize = maxAddress
 
-// seat fills in the committees and the other nodes. The old state may be nil.
-func (f facts) seat(state, old *chain.State, own chain.PublicKey) {
+// fillCommittees sets the committees and the other nodes of state. The old state may be nil.
+func (f facts) fillCommittees(state, old *chain.State, own chain.PublicKey) {
 	nodes := f.nodes()
 	members := f.members(nodes, own)
-	committee := func(epoch chain.Epoch, seats []move.Seat, keys map[chain.NodeID]chain.PublicKey) *chain.Committee {
+	committee := func(epoch chain.Epoch, listed []move.Member, keys map[chain.NodeID]chain.PublicKey) *chain.Committee {
 		c := &chain.Committee{Epoch: epoch, Shards: state.Shards}
-		for _, seat := range seats {
-			m := members[seat.Node]
-			if key, ok := keys[seat.Node]; ok {
+		for _, member := range listed {
+			m := members[member.Node]
+			if key, ok := keys[member.Node]; ok {
 				m.Key = key
 			}
-			m.Shards = codec.NewShardSet(seat.Shards...)
+			m.Shards = codec.NewShardSet(member.Shards...)
 			c.Members = append(c.Members, m)
 		}
 		return c
@@ -50,15 +50,17 @@ func (f facts) seat(state, old *chain.State, own chain.PublicKey) {
 		state.Previous = committee(state.Epoch-1, f.staking.Previous, keysSeen(old, state.Epoch-1))
 	}
 	for _, node := range nodes {
-		if _, seated := f.system.Keys[node]; !seated {
+		if _, isMember := f.system.Keys[node]; !isMember {
 			state.Others = append(state.Others, members[node])
 		}
 	}
 }
 
+// members reads the nodes' pools. A node gets no peer ID if it speaks HTTPS or imitates own; see
+// Config.NodeKey.
 func (f facts) members(nodes []chain.NodeID, own chain.PublicKey) map[chain.NodeID]chain.Member {
 	members, ownPeers := map[chain.NodeID]chain.Member{}, map[peer.ID]bool{}
-	var strangers []chain.NodeID
+	var others []chain.NodeID
 	for _, node := range nodes {
 		pool := f.pools[node]
 		m := chain.Member{ID: node, Name: printable(pool.Name), Key: parseKey(pool.Key), Stake: f.stakes[node], Retired: pool.Retired}
@@ -66,14 +68,14 @@ func (f facts) members(nodes []chain.NodeID, own chain.PublicKey) map[chain.Node
 		if own != (chain.PublicKey{}) && (m.Key == own || parseKey(pool.NextKey) == own) {
 			ownPeers[m.PeerID] = true
 		} else {
-			strangers = append(strangers, node)
+			others = append(others, node)
 			if pool.Address != "" && pool.Address[0] != '/' { // the host and port of an HTTPS server
 				m.PeerID = ""
 			}
 		}
 		members[node] = m
 	}
-	for _, node := range strangers {
+	for _, node := range others {
 		if m := members[node]; m.PeerID == "" || ownPeers[m.PeerID] {
 			m.PeerID, m.Addrs = "", nil
 			members[node] = m
@@ -82,7 +84,7 @@ func (f facts) members(nodes []chain.NodeID, own chain.PublicKey) map[chain.Node
 	return members
 }
 
-// printable keeps a stranger's text from steering the terminal that shows it.
+// printable replaces control characters, so that a name from the chain cannot send commands to a terminal.
 func printable(s string) string {
 	return strings.Map(func(r rune) rune {
 		if unicode.IsGraphic(r) {
@@ -92,7 +94,7 @@ func printable(s string) string {
 	}, s)
 }
 
-// parseKey returns the zero key, which verifies nothing, for a bad one.
+// parseKey reads a BLS key. For a bad one it returns the zero key, which verifies nothing.
 func parseKey(raw string) chain.PublicKey {
 	key, _ := chain.ParsePublicKey([]byte(raw))
 	return key
@@ -106,8 +108,8 @@ func parseKeys(raw move.Keys) map[chain.NodeID]chain.PublicKey {
 	return keys
 }
 
-// keysSeen returns a past committee's keys, if state has them. The chain does
-// not keep them, and the pools' keys differ only after a rotation.
+// keysSeen returns the keys of a past epoch's committee, if state has them. The chain does not store those,
+// so the caller otherwise uses the pools' present keys, which differ only after a key rotation.
 func keysSeen(state *chain.State, epoch chain.Epoch) map[chain.NodeID]chain.PublicKey {
 	if state == nil {
 		return nil

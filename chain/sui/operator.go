@@ -16,7 +16,7 @@ import (
 )
 
 const (
-	// longestDelay bounds how long after its time a node makes a timed call.
+	// longestDelay bounds the random delay before a timed call: ending the voting, or starting an epoch change.
 	longestDelay = 3 * time.Minute
 	// longestBackoff bounds the pause after a timed call has failed.
 	longestBackoff = 5 * time.Minute
@@ -61,23 +61,22 @@ func (o *Operator) Invalidate(ctx context.Context, c chain.Certificate) error {
 		d.call("system", "invalidate_blob_id", append([]ptb.Arg{d.Read(o.account.chain.system)}, d.certificate(c)...)...)
 		return nil
 	})
-	return o.account.chain.blameEpoch(ctx, err, attestation.Epoch)
+	return o.account.chain.explainWrongEpoch(ctx, err, attestation.Epoch)
 }
 
-// Run drives the epochs until ctx ends or the Chain is closed. On Sui nothing
-// happens by itself: halfway through an epoch someone must end the voting, and
-// at its end start the change. Each node does so after a random delay, so that
-// the others mostly find it done, at no cost.
+// Run advances the epochs until ctx ends or the Chain is closed. Sui has no timers: halfway through an epoch
+// someone must end the voting, and at its end start the change. Each node tries after a random delay, so that
+// most find it done already and pay no gas.
 func (o *Operator) Run(ctx context.Context) {
 	c := o.account.chain
 	ctx, cancel := c.rpc.Bind(ctx)
 	defer cancel()
 	poll := 5 * c.config.pollInterval()
-	luck, backoff := rand.Float64(), poll
+	jitter, backoff := rand.Float64(), poll
 	for {
-		wait, err := o.drive(ctx, luck)
+		wait, err := o.drive(ctx, jitter)
 		if wait == 0 {
-			luck, wait = rand.Float64(), c.config.pollInterval()
+			jitter, wait = rand.Float64(), c.config.pollInterval()
 		}
 		if wait = min(wait, poll); err == nil {
 			backoff = poll
@@ -91,7 +90,7 @@ func (o *Operator) Run(ctx context.Context) {
 	}
 }
 
-// due returns when the next timed call is allowed, unless there is none to make.
+// due returns when the next timed call is allowed, or false if there is none to make.
 func (r roster) due() (time.Time, bool) {
 	switch s := r.staking; {
 	case s.Phase == move.Syncing || s.Phase == move.Done && len(r.stakes) == 0:
@@ -105,25 +104,24 @@ func (r roster) due() (time.Time, bool) {
 	}
 }
 
-// drive makes the next timed call, or returns how long it has to wait. luck, in
-// [0, 1), sets the delay.
-func (o *Operator) drive(ctx context.Context, luck float64) (time.Duration, error) {
+// drive makes the next timed call, or returns how long to wait for it. jitter, in [0, 1), scales the random delay.
+func (o *Operator) drive(ctx context.Context, jitter float64) (time.Duration, error) {
 	c := o.account.chain
-	snap, err := c.snapshot(ctx)
+	cur, err := c.currentReading(ctx)
 	if err != nil {
 		return 0, err
 	}
-	due, ok := snap.due()
+	due, ok := cur.due()
 	if !ok {
 		return longestBackoff, nil
 	}
-	delay := time.Duration(luck * float64(min(longestDelay, snap.staking.EpochDuration/10)))
-	if wait := due.Add(delay).Sub(snap.now); wait > 0 {
+	delay := time.Duration(jitter * float64(min(longestDelay, cur.staking.EpochDuration/10)))
+	if wait := due.Add(delay).Sub(cur.now); wait > 0 {
 		return wait, nil
 	}
 	_, err = o.account.transact(ctx, func(ctx context.Context, d *draft) error {
 		switch {
-		case d.stage() != snap.stage():
+		case d.stage() != cur.stage():
 			return errNothingToDo
 		case d.staking.Phase == move.Done:
 			d.call("staking", "voting_end", d.Write(c.staking), d.Read(ptb.Clock))

@@ -65,8 +65,8 @@ func (n ownNode) hasKey(key chain.PublicKey) bool {
 	return key != chain.PublicKey{} && (parseKey(n.Key) == key || parseKey(n.NextKey) == key)
 }
 
-// ownNode finds the account's node with that peer ID. Anyone can send a wallet
-// the capability of a look-alike pool, so among several the BLS key decides.
+// ownNode finds the account's node with that peer ID. Anyone can send a wallet the StorageNodeCap of a pool
+// that imitates its node, so among several it prefers the one with Config.NodeKey.
 func (a *Account) ownNode(ctx context.Context, id peer.ID) (ownNode, error) {
 	nodes, err := a.ownNodes(ctx, id)
 	if err != nil {
@@ -148,7 +148,7 @@ func (a *Account) Stake(ctx context.Context, node chain.NodeID, frost uint64) er
 		if pools[0] == nil || !poolType.Is(pools[0].Type) {
 			return fmt.Errorf("%w: %s is no storage node of this network; check the node ID", chain.ErrNotMember, node)
 		}
-		p, err := d.openPurse(ctx, frost)
+		p, err := d.gatherWAL(ctx, frost)
 		if err != nil {
 			return err
 		}
@@ -180,7 +180,7 @@ func (a *Account) SetAddrs(ctx context.Context, id peer.ID, addrs []multiaddr.Mu
 		}
 		return err
 	})
-	a.chain.learn(knowledge{doubts: 1, poolDoubts: 1})
+	a.chain.advance(progress{staleState: 1, stalePools: 1})
 	if errors.Is(err, errNothingToDo) {
 		return nil
 	}

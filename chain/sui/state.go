@@ -13,16 +13,16 @@ import (
 	"github.com/walrusd/walrusd/chain/sui/internal/rpc"
 )
 
-// snapshot is one reading of the deployment. It never changes.
-type snapshot struct {
+// reading is the deployment's state as it was read once. It never changes.
+type reading struct {
 	facts
 	state *chain.State
-	// known and started are from before the reading, and poolsRead from before that of the pools.
-	known              knowledge
+	// known and started are taken just before the reading, and poolsRead just before the pools were last all read.
+	known              progress
 	started, poolsRead time.Time
 	// now is the chain's time.
-	now    time.Time
-	layout layout
+	now       time.Time
+	locations locations
 }
 
 // facts are what a chain.State is made from.
@@ -40,8 +40,8 @@ type roster struct {
 	pools    map[chain.NodeID]move.Pool
 }
 
-// layout is where the state was last found, so that one request can read it all.
-type layout struct {
+// locations say in which objects the state was last found, so that the next reading needs only one request.
+type locations struct {
 	systemVersion, stakingVersion uint64
 	activeSet, nextKeys           chain.ObjectID
 }
@@ -51,8 +51,8 @@ func (r roster) stage() move.Stage { return move.StageOf(r.staking.Epoch, r.stak
 // nodes lists the members of the three committees and of the active set.
 func (r roster) nodes() []chain.NodeID {
 	nodes := slices.Collect(maps.Keys(r.stakes))
-	for _, seat := range slices.Concat(r.staking.Previous, r.staking.Current, r.staking.Next) {
-		nodes = append(nodes, seat.Node)
+	for _, member := range slices.Concat(r.staking.Previous, r.staking.Current, r.staking.Next) {
+		nodes = append(nodes, member.Node)
 	}
 	slices.SortFunc(nodes, func(a, b chain.NodeID) int { return slices.Compare(a[:], b[:]) })
 	return slices.Compact(nodes)
@@ -62,28 +62,28 @@ func (r roster) nodes() []chain.NodeID {
 // default rate limit, and never older than the events that this Chain has
 // delivered or its accounts' transactions. While nothing changes, it is the same pointer.
 func (c *Chain) State(ctx context.Context) (*chain.State, error) {
-	snap, err := c.snapshot(ctx)
+	cur, err := c.currentReading(ctx)
 	if err != nil {
 		return nil, err
 	}
-	return snap.state, nil
+	return cur.state, nil
 }
 
-func (c *Chain) snapshot(ctx context.Context) (*snapshot, error) {
+func (c *Chain) currentReading(ctx context.Context) (*reading, error) {
 	c.mu.Lock()
-	snap, want, asked := c.latest, c.known, time.Now()
+	cur, want, asked := c.latest, c.known, time.Now()
 	c.mu.Unlock()
-	serves := func(s *snapshot) bool {
+	serves := func(s *reading) bool {
 		return s != nil && asked.Sub(s.started) < c.config.pollInterval() && s.stage() >= want.stage &&
-			s.known.checkpoint >= want.checkpoint && s.known.doubts >= want.doubts
+			s.known.checkpoint >= want.checkpoint && s.known.staleState >= want.staleState
 	}
-	if serves(snap) {
-		return snap, nil
+	if serves(cur) {
+		return cur, nil
 	}
-	if err := c.reading.take(ctx); err != nil {
+	if err := c.readLock.lock(ctx); err != nil {
 		return nil, err
 	}
-	defer c.reading.release()
+	defer c.readLock.unlock()
 	c.mu.Lock()
 	old, known := c.latest, c.known
 	c.mu.Unlock()
@@ -91,34 +91,34 @@ func (c *Chain) snapshot(ctx context.Context) (*snapshot, error) {
 		return old, nil
 	}
 	if old == nil {
-		old = new(snapshot)
+		old = new(reading)
 	}
 
 	err := c.rpc.Do(ctx, rpc.Need{Lane: rpc.State, Height: known.checkpoint}, func(ctx context.Context, s *rpc.Session) error {
-		snap = &snapshot{known: known, started: time.Now(), layout: old.layout}
-		if err := c.readFacts(ctx, s, snap); err != nil {
+		cur = &reading{known: known, started: time.Now(), locations: old.locations}
+		if err := c.readFacts(ctx, s, cur); err != nil {
 			return err
 		}
-		if snap.stage() < max(known.stage, old.stage()) || snap.root.Version < old.root.Version || snap.now.Before(old.now) {
+		if cur.stage() < max(known.stage, old.stage()) || cur.root.Version < old.root.Version || cur.now.Before(old.now) {
 			return s.Behind("the newest state")
 		}
-		return c.readPools(ctx, s, snap, old)
+		return c.readPools(ctx, s, cur, old)
 	})
 	if err != nil {
 		return nil, fmt.Errorf("read the state of Walrus on Sui: %w", err)
 	}
-	snap.state = c.assemble(snap, old)
+	cur.state = c.assemble(cur, old)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.latest = snap
-	return snap, nil
+	c.latest = cur
+	return cur, nil
 }
 
-// readFacts reads all but the pools. The objects lead to one another, and one
-// request does not see them at one moment, so it repeats until they agree.
-func (c *Chain) readFacts(ctx context.Context, s *rpc.Session, snap *snapshot) error {
+// readFacts reads all of the state but the pools. Some objects hold the IDs of others, and a request does not
+// see them all at one moment, so it reads again until they are consistent.
+func (c *Chain) readFacts(ctx context.Context, s *rpc.Session, cur *reading) error {
 	for range 5 {
-		at := snap.layout
+		at := cur.locations
 		objects, err := s.Objects(ctx, move.ClockID, c.system.ID, c.staking.ID,
 			move.InnerID(c.system.ID, at.systemVersion), move.InnerID(c.staking.ID, at.stakingVersion),
 			move.ExtendedID(c.origin, at.activeSet), move.ExtendedID(c.origin, at.nextKeys))
@@ -127,27 +127,27 @@ func (c *Chain) readFacts(ctx context.Context, s *rpc.Session, snap *snapshot) e
 		}
 		var staking move.Root
 		var p parser
-		parse(&p, objects[0], move.ParseClock, &snap.now)
-		parse(&p, objects[1], move.ParseRoot, &snap.root)
+		parse(&p, objects[0], move.ParseClock, &cur.now)
+		parse(&p, objects[1], move.ParseRoot, &cur.root)
 		parse(&p, objects[2], move.ParseRoot, &staking)
-		parse(&p, objects[3], move.ParseSystem, &snap.system)
-		parse(&p, objects[4], move.ParseStaking, &snap.staking)
-		parse(&p, objects[5], move.ParseActiveSet, &snap.stakes)
-		parse(&p, objects[6], move.ParseNextKeys, &snap.nextKeys)
+		parse(&p, objects[3], move.ParseSystem, &cur.system)
+		parse(&p, objects[4], move.ParseStaking, &cur.staking)
+		parse(&p, objects[5], move.ParseActiveSet, &cur.stakes)
+		parse(&p, objects[6], move.ParseNextKeys, &cur.nextKeys)
 		if p.err != nil {
 			return s.Broken("an object that cannot be read: " + p.err.Error())
 		}
-		snap.layout = layout{snap.root.Version, staking.Version, snap.staking.ActiveSet, snap.staking.NextKeys}
-		if !p.missing && snap.layout == at && snap.system.Epoch == snap.staking.Epoch &&
-			hasKeys(snap.system.Keys, snap.staking.Current) && hasKeys(snap.nextKeys, snap.staking.Next) {
+		cur.locations = locations{cur.root.Version, staking.Version, cur.staking.ActiveSet, cur.staking.NextKeys}
+		if !p.missing && cur.locations == at && cur.system.Epoch == cur.staking.Epoch &&
+			hasKeys(cur.system.Keys, cur.staking.Current) && hasKeys(cur.nextKeys, cur.staking.Next) {
 			return nil
 		}
 	}
 	return s.Behind("a consistent state")
 }
 
-func hasKeys(keys move.Keys, seats []move.Seat) bool {
-	return !slices.ContainsFunc(seats, func(s move.Seat) bool { return keys[s.Node] == "" })
+func hasKeys(keys move.Keys, members []move.Member) bool {
+	return !slices.ContainsFunc(members, func(s move.Member) bool { return keys[s.Node] == "" })
 }
 
 // parser gathers the outcome of several calls of parse.
@@ -164,34 +164,34 @@ func parse[T any](p *parser, o *rpc.Object, decode func([]byte) (T, error), into
 	}
 }
 
-// readPools reads the pools of new nodes, and all of them when that is due.
-func (c *Chain) readPools(ctx context.Context, s *rpc.Session, snap, old *snapshot) error {
-	all := snap.stage() != old.stage() || snap.known.poolDoubts != old.known.poolDoubts ||
-		snap.started.Sub(old.poolsRead) >= c.config.AddrRefresh
-	if snap.poolsRead = old.poolsRead; all {
-		snap.poolsRead = snap.started
+// readPools reads the pools of new nodes. It reads all pools at a new stage, if they are stale, and every AddrRefresh.
+func (c *Chain) readPools(ctx context.Context, s *rpc.Session, cur, old *reading) error {
+	all := cur.stage() != old.stage() || cur.known.stalePools != old.known.stalePools ||
+		cur.started.Sub(old.poolsRead) >= c.config.AddrRefresh
+	if cur.poolsRead = old.poolsRead; all {
+		cur.poolsRead = cur.started
 	}
-	snap.pools = map[chain.NodeID]move.Pool{}
+	cur.pools = map[chain.NodeID]move.Pool{}
 	var ids []chain.ObjectID
-	for _, node := range snap.nodes() {
+	for _, node := range cur.nodes() {
 		if pool, ok := old.pools[node]; ok && !all {
-			snap.pools[node] = pool
+			cur.pools[node] = pool
 		} else {
 			ids = append(ids, chain.ObjectID(node))
 		}
 	}
 	objects, err := s.Objects(ctx, ids...)
 	for i, o := range objects {
-		// A pool cannot be destroyed while it has a seat, so the endpoint is at fault.
-		if _, seated := snap.system.Keys[chain.NodeID(ids[i])]; seated && (o == nil || len(o.Contents) == 0) {
+		// A member's pool cannot be destroyed, so the endpoint is at fault.
+		if _, isMember := cur.system.Keys[chain.NodeID(ids[i])]; isMember && (o == nil || len(o.Contents) == 0) {
 			return s.Behind("the pool of member " + ids[i].String())
 		}
-		snap.pools[chain.NodeID(ids[i])] = poolOf(o)
+		cur.pools[chain.NodeID(ids[i])] = poolOf(o)
 	}
 	return err
 }
 
-// poolOf returns the zero Pool, which is an unreachable node, for one that is gone or unreadable.
+// poolOf parses a pool. For one that is gone or unreadable it returns the zero Pool, which is an unreachable node.
 func poolOf(o *rpc.Object) move.Pool {
 	if o == nil {
 		return move.Pool{}
@@ -204,9 +204,9 @@ func poolOf(o *rpc.Object) move.Pool {
 	return pool
 }
 
-// assemble makes the state, out of the old one as far as nothing has changed.
-func (c *Chain) assemble(snap, old *snapshot) *chain.State {
-	system, staking := snap.system, snap.staking
+// assemble makes the chain.State of a reading. It reuses the old committees, or the whole old state, if unchanged.
+func (c *Chain) assemble(cur, old *reading) *chain.State {
+	system, staking := cur.system, cur.staking
 	state := &chain.State{
 		Network: c.network, Shards: staking.Shards, Epoch: staking.Epoch, Changing: staking.Phase == move.Syncing,
 		EpochStart: staking.Changed, EpochDuration: staking.EpochDuration, MaxEpochsAhead: system.MaxEpochsAhead,
@@ -215,15 +215,15 @@ func (c *Chain) assemble(snap, old *snapshot) *chain.State {
 	switch {
 	case staking.Epoch == 0:
 		state.EpochStart = staking.FirstEpochStart.Add(-staking.EpochDuration)
-	case state.Changing && old.state != nil && old.stage()+2 >= snap.stage():
+	case state.Changing && old.state != nil && old.stage()+2 >= cur.stage():
 		state.EpochStart = old.state.EpochStart
-	case state.Changing: // the chain has forgotten the time; this is the latest that it can have been
-		state.EpochStart = snap.now.Add(-staking.EpochDuration)
+	case state.Changing: // during a change the contracts do not store the time; use the latest possible
+		state.EpochStart = cur.now.Add(-staking.EpochDuration)
 	}
-	if old.state != nil && reflect.DeepEqual(snap.roster, old.roster) {
+	if old.state != nil && reflect.DeepEqual(cur.roster, old.roster) {
 		state.Previous, state.Current, state.Next, state.Others = old.state.Previous, old.state.Current, old.state.Next, old.state.Others
 	} else {
-		snap.seat(state, old.state, c.config.NodeKey)
+		cur.fillCommittees(state, old.state, c.config.NodeKey)
 	}
 	if reflect.DeepEqual(state, old.state) {
 		return old.state

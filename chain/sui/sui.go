@@ -1,9 +1,8 @@
-// Package sui is the control plane of the Walrus contracts on Sui, reached
-// through the gRPC API of full nodes. It trusts those nodes: it checks no
-// validator signatures.
+// Package sui is the control plane of the Walrus contracts on Sui, reached through the gRPC API of full
+// nodes. It trusts those nodes: it checks no validator signatures.
 //
-// Dial gives a Chain, which reads state and events. Chain.Account adds a wallet
-// for transactions, and Account.Operator those of a storage node.
+// Start reading at Dial, which gives a Chain for state (state.go) and events (events.go). Chain.Account adds
+// a wallet for transactions (transact.go), and Account.Operator those of a storage node.
 package sui
 
 import (
@@ -36,37 +35,37 @@ type Chain struct {
 	config  Config
 	rpc     *rpc.Client
 	network chain.NetworkID
-	// origin is the first version of the contracts, which names their objects' types.
+	// origin is the package of the contracts' first version. The types of their objects have its address.
 	origin          chain.ObjectID
 	system, staking ptb.Shared
 
-	// reading is held while the state is read.
-	reading turn
-	feed    feed
+	// readLock guards the making of a new reading, so that concurrent callers share one.
+	readLock ctxMutex
+	poller   poller
 
-	mu       sync.Mutex // guards all below
-	known    knowledge
-	latest   *snapshot
-	senders  map[chain.Address]turn
+	mu       sync.Mutex // guards the fields below
+	known    progress
+	latest   *reading
+	senders  map[chain.Address]ctxMutex
 	wal      move.Type
 	gasPrice gasPrice
 }
 
-// knowledge is what this process has seen of the chain. No read may contradict it.
-type knowledge struct {
+// progress is how far this process has seen the chain. A reply that is older than that is refused.
+type progress struct {
 	checkpoint uint64
 	stage      move.Stage
-	// doubts and poolDoubts count the times that the state, and the pools too,
-	// were known or suspected to have changed.
-	doubts, poolDoubts uint64
+	// staleState counts the times that the state may have changed, and stalePools those that the pools may
+	// have. A cached reading with a lower count is not used.
+	staleState, stalePools uint64
 }
 
-// turn is a mutex that a context can give up on.
-type turn chan struct{}
+// ctxMutex is a mutex for which a caller stops waiting when its context ends.
+type ctxMutex chan struct{}
 
-func newTurn() turn { return make(turn, 1) }
+func newCtxMutex() ctxMutex { return make(ctxMutex, 1) }
 
-func (t turn) take(ctx context.Context) error {
+func (t ctxMutex) lock(ctx context.Context) error {
 	select {
 	case t <- struct{}{}:
 		return nil
@@ -75,7 +74,7 @@ func (t turn) take(ctx context.Context) error {
 	}
 }
 
-func (t turn) release() { <-t }
+func (t ctxMutex) unlock() { <-t }
 
 // Dial connects to a deployment. If no endpoint answers, the error is
 // chain.ErrUnavailable. One that answers from another chain is an error too.
@@ -95,7 +94,7 @@ func Dial(ctx context.Context, config Config) (*Chain, error) {
 		return nil, err
 	}
 	c := &Chain{
-		config: config, rpc: client, reading: newTurn(), feed: feed{woken: make(chan struct{})}, senders: map[chain.Address]turn{},
+		config: config, rpc: client, readLock: newCtxMutex(), poller: poller{woken: make(chan struct{})}, senders: map[chain.Address]ctxMutex{},
 		network: blake2b.Sum256(slices.Concat([]byte("walrus/sui"), client.Genesis[:], config.System[:])),
 	}
 	if err := client.Do(ctx, rpc.Need{}, c.findDeployment); err != nil {
@@ -135,16 +134,16 @@ func (c *Chain) Genesis() chain.Digest { return c.rpc.Genesis }
 // outcome is unknown stays in Config.Dir.
 func (c *Chain) Close() error { return c.rpc.Close() }
 
-// learn adds to what is known.
-func (c *Chain) learn(k knowledge) {
+// advance merges k into c.known: it takes the later checkpoint and stage, and adds up the counts.
+func (c *Chain) advance(k progress) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.known.checkpoint, c.known.stage = max(c.known.checkpoint, k.checkpoint), max(c.known.stage, k.stage)
-	c.known.doubts += k.doubts
-	c.known.poolDoubts += k.poolDoubts
+	c.known.staleState += k.staleState
+	c.known.stalePools += k.stalePools
 }
 
-// need asks for an endpoint that has all that this process has seen.
+// need returns the requirement for an endpoint that has the newest checkpoint this process has seen.
 func (c *Chain) need(lane rpc.Lane) rpc.Need {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -160,38 +159,38 @@ func (c *Chain) objects(ctx context.Context, lane rpc.Lane, ids ...chain.ObjectI
 	return objects, err
 }
 
-// kind is a type of object that accounts own.
-type kind[T any] struct {
+// objectKind is a type of object that accounts own.
+type objectKind[T any] struct {
 	module, name, noun string
 	parse              func([]byte) (T, error)
 }
 
 var (
-	blobKind    = kind[chain.Blob]{"blob", "Blob", "blob object", move.ParseBlob}
-	storageKind = kind[chain.Storage]{"storage_resource", "Storage", "reservation", move.ParseStorage}
-	capKind     = kind[chain.NodeID]{"storage_node", "StorageNodeCap", "node capability", move.ParseCap}
+	blobKind    = objectKind[chain.Blob]{"blob", "Blob", "blob object", move.ParseBlob}
+	storageKind = objectKind[chain.Storage]{"storage_resource", "Storage", "reservation", move.ParseStorage}
+	capKind     = objectKind[chain.NodeID]{"storage_node", "StorageNodeCap", "node capability", move.ParseCap}
 )
 
-func (k kind[T]) in(c *Chain) move.Type {
+func (k objectKind[T]) moveType(c *Chain) move.Type {
 	return move.Type{Package: c.origin, Module: k.module, Name: k.name}
 }
 
-// held is a value and the object that holds it.
-type held[T any] struct {
+// parsed is an object with its decoded contents.
+type parsed[T any] struct {
 	value T
 	*rpc.Object
 }
 
-func (k kind[T]) read(ctx context.Context, c *Chain, lane rpc.Lane, id chain.ObjectID) (held[T], error) {
+func (k objectKind[T]) read(ctx context.Context, c *Chain, lane rpc.Lane, id chain.ObjectID) (parsed[T], error) {
 	objects, err := c.objects(ctx, lane, id)
 	if err != nil {
-		return held[T]{}, err
+		return parsed[T]{}, err
 	}
-	if objects[0] == nil || !k.in(c).Is(objects[0].Type) {
-		return held[T]{}, fmt.Errorf("%w: %s is no %s of this network", chain.ErrNoObject, id, k.noun)
+	if objects[0] == nil || !k.moveType(c).Is(objects[0].Type) {
+		return parsed[T]{}, fmt.Errorf("%w: %s is no %s of this network", chain.ErrNoObject, id, k.noun)
 	}
 	value, err := k.parse(objects[0].Contents)
-	return held[T]{value, objects[0]}, err
+	return parsed[T]{value, objects[0]}, err
 }
 
 // Blob implements chain.Reader.

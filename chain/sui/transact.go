@@ -16,24 +16,24 @@ import (
 	"github.com/walrusd/walrusd/chain/sui/internal/rpc"
 )
 
-// maxDrafts is how often a request is built, when each is known to have had no effect.
+// maxDrafts bounds how often a request is built. It is built again only if the last try certainly had no effect.
 const maxDrafts = 3
 
 // ErrFunds means that the wallet has too little SUI or WAL.
 var ErrFunds = errors.New("not enough funds")
 
 var (
-	errOvertaken = errors.New("the chain changed under the transaction")
-	errRejected  = errors.New("the transaction was rejected")
-	// errLapsed is of a transaction that was sent more than once, and can no longer run.
-	errLapsed = errors.New("it can no longer run, and no endpoint knows that it has")
+	errStateChanged = errors.New("the chain changed under the transaction")
+	errRejected     = errors.New("the transaction was rejected")
+	// errCannotRun is for a transaction that Sui rejected when it was sent again, and of which there is no record.
+	errCannotRun = errors.New("it can no longer run, and no endpoint knows that it has")
 )
 
 // draft is a transaction being built on a reading of the state.
 type draft struct {
 	ptb.Builder
 	account *Account
-	*snapshot
+	*reading
 	// cost is the FROST that it pays.
 	cost uint64
 }
@@ -49,13 +49,13 @@ type outcome struct {
 	effects *pb.Effects
 }
 
-// transact builds a transaction and sees it through, as the wallet's only one.
+// transact builds a transaction, sends it and waits for its outcome. Meanwhile the wallet sends no other.
 func (a *Account) transact(ctx context.Context, build func(context.Context, *draft) error) (outcome, error) {
 	return a.spend(ctx, "", build)
 }
 
-// spend is transact for a payment that could run twice. If the wallet's last
-// transaction had the same purpose, and turns out to have run, it fails instead.
+// spend is transact for a payment, which a retry must not make twice. It fails without sending if the
+// wallet's last transaction had the same purpose and an unknown outcome, and now turns out to have succeeded.
 func (a *Account) spend(ctx context.Context, purpose string, build func(context.Context, *draft) error) (outcome, error) {
 	ctx, cancel := a.chain.rpc.Bind(ctx)
 	defer cancel()
@@ -69,7 +69,7 @@ func (a *Account) spend(ctx context.Context, purpose string, build func(context.
 		if err == nil {
 			return out, nil
 		}
-		a.chain.learn(knowledge{doubts: 1})
+		a.chain.advance(progress{staleState: 1})
 		if drafts == maxDrafts || !worthRebuilding(err) {
 			return outcome{}, err
 		}
@@ -84,31 +84,31 @@ func worthRebuilding(err error) bool {
 		return abort.Outdated()
 	}
 	// A simulation refuses inputs that another user of the wallet has just spent.
-	return errors.Is(err, errOvertaken) || errors.Is(err, errRejected) ||
+	return errors.Is(err, errStateChanged) || errors.Is(err, errRejected) ||
 		rpc.Refused(err, codes.InvalidArgument)
 }
 
-// acquire makes this the wallet's only sender, with no transaction in flight.
+// acquire locks the wallet against other goroutines and processes, and settles any transaction left in its outbox.
 func (a *Account) acquire(ctx context.Context, purpose string) (box *outbox.Box, release func(), err error) {
 	if a.chain.config.Dir == "" {
 		return nil, nil, errors.New("a transaction needs a directory to wait in for its outcome; set sui.Config.Dir")
 	}
-	if err := a.sending.take(ctx); err != nil {
+	if err := a.sending.lock(ctx); err != nil {
 		return nil, nil, err
 	}
 	if box, err = outbox.Open(ctx, a.chain.config.Dir, a.chain.rpc.Genesis, a.address); err != nil {
-		a.sending.release()
+		a.sending.unlock()
 		return nil, nil, err
 	}
 	release = func() {
 		box.Close()
-		a.sending.release()
+		a.sending.unlock()
 	}
-	a.chain.learn(knowledge{checkpoint: box.Checkpoint})
+	a.chain.advance(progress{checkpoint: box.Checkpoint})
 	if box.Transaction != nil {
 		digest, repeated := ptb.Transaction(box.Transaction).Digest(), purpose != "" && purpose == box.Purpose
 		effects, err := a.settle(ctx, box, true)
-		a.chain.learn(knowledge{doubts: 1, poolDoubts: 1})
+		a.chain.advance(progress{staleState: 1, stalePools: 1})
 		switch {
 		case err == nil && repeated && effects.GetStatus().GetSuccess():
 			release()
@@ -116,8 +116,8 @@ func (a *Account) acquire(ctx context.Context, purpose string) (box *outbox.Box,
 				"repeat it only if there is more to do", purpose, digest)
 		case err == nil:
 			log.Infof("the earlier transaction %s is settled (success: %v)", digest, effects.GetStatus().GetSuccess())
-		case errors.Is(err, errLapsed):
-			log.Warnf("dropping the earlier transaction %s: %v", digest, errLapsed)
+		case errors.Is(err, errCannotRun):
+			log.Warnf("dropping the earlier transaction %s: %v", digest, errCannotRun)
 		default:
 			release()
 			return nil, nil, fmt.Errorf("an earlier transaction must be settled first: %w", err)
@@ -127,11 +127,11 @@ func (a *Account) acquire(ctx context.Context, purpose string) (box *outbox.Box,
 }
 
 func (a *Account) attempt(ctx context.Context, box *outbox.Box, purpose string, build func(context.Context, *draft) error, retry bool) (outcome, error) {
-	snap, err := a.chain.snapshot(ctx)
+	cur, err := a.chain.currentReading(ctx)
 	if err != nil {
 		return outcome{}, err
 	}
-	d := &draft{account: a, snapshot: snap}
+	d := &draft{account: a, reading: cur}
 	if err := build(ctx, d); err != nil {
 		return outcome{}, err
 	}
@@ -159,7 +159,7 @@ func (a *Account) settle(ctx context.Context, box *outbox.Box, sent bool) (*pb.E
 		Transaction: encoded(box.Transaction), Signatures: []*pb.Encoded{encoded(box.Signature)}, ReadMask: pb.Fields("effects"),
 	}
 	need := c.need(rpc.Transactions)
-	need.Patient = true
+	need.FullTimeout = true
 	var effects *pb.Effects
 	var resent bool
 	err := c.rpc.Do(ctx, need, func(ctx context.Context, s *rpc.Session) error {
@@ -183,30 +183,30 @@ func (a *Account) settle(ctx context.Context, box *outbox.Box, sent bool) (*pb.E
 		return nil, unknownOutcome(digest, err)
 	}
 
-	// The transaction is final before it is in a checkpoint, but only then do
-	// storage nodes learn of it. And one that ran is rejected, when sent again, by
-	// an endpoint that only sees its inputs spent.
+	// Wait for the checkpoint even though the transaction is final, because only then do storage nodes learn
+	// of it. Look for a rejected one too: if it ran when it was first sent, an endpoint may reject it for its spent inputs.
 	final, lookupErr := c.awaitCheckpoint(ctx, digest)
 	switch {
 	case lookupErr == nil:
-		c.learn(knowledge{checkpoint: final.GetCheckpoint(), doubts: 1})
-		c.feed.expect(final.GetCheckpoint())
+		c.advance(progress{checkpoint: final.GetCheckpoint(), staleState: 1})
+		c.poller.expect(final.GetCheckpoint())
 		if err := box.Save(outbox.Record{Checkpoint: max(box.Checkpoint, final.GetCheckpoint())}); err != nil {
 			log.Warnf("transaction %s is final, and will be sent again to no effect: %v", digest, err)
 		}
 		return final.GetEffects(), nil
-	case rejected && errors.Is(lookupErr, errLapsed):
-		lapsed := fmt.Errorf("%w: transaction %s: %w (%s)", chain.ErrUnavailable, digest, errLapsed, err.Error())
+	case rejected && errors.Is(lookupErr, errCannotRun):
+		lapsed := fmt.Errorf("%w: transaction %s: %w (%s)", chain.ErrUnavailable, digest, errCannotRun, err.Error())
 		return nil, errors.Join(lapsed, box.Save(outbox.Record{Checkpoint: box.Checkpoint}))
 	case rejected:
 		return nil, unknownOutcome(digest, lookupErr)
 	}
-	// The box stays full, so the next transaction waits for this one's checkpoint.
-	c.learn(knowledge{doubts: 1})
+	// Leave the transaction in the outbox, so that the next one waits for its checkpoint. Clear its purpose,
+	// since the caller is told of the outcome.
+	c.advance(progress{staleState: 1})
 	log.Warnf("transaction %s is final, but no endpoint has its checkpoint yet; are they behind?", digest)
 	told := box.Record
 	told.Purpose = ""
-	_ = box.Save(told) // at worst, the same payment is refused once
+	_ = box.Save(told) // if this fails, spend refuses one repeat of the same payment
 	return effects, nil
 }
 
@@ -217,13 +217,13 @@ func unknownOutcome(digest chain.Digest, cause error) error {
 	return fmt.Errorf("transaction %s may have run, and is sent again before this wallet's next one: %w", digest, cause)
 }
 
-// awaitCheckpoint waits until an endpoint has the transaction in a checkpoint.
-// The error is errLapsed if one still has not heard of it late in the wait.
+// awaitCheckpoint waits until an endpoint has the transaction in a checkpoint. The error is errCannotRun if
+// it is not found, and an endpoint still denied knowing it after half of Config.Timeout.
 func (c *Chain) awaitCheckpoint(ctx context.Context, digest chain.Digest) (*pb.ExecutedTransaction, error) {
 	need := c.need(rpc.Transactions)
-	need.Patient = true
+	need.FullTimeout = true
 	request, reply := &pb.GetTransactionRequest{Digest: digest.String(), ReadMask: pb.Fields("checkpoint", "effects")}, new(pb.TransactionResponse)
-	if c.config.RateLimit > 0 { // requests are scarce, and a checkpoint takes about this long
+	if c.config.RateLimit > 0 { // a checkpoint takes about this long, so do not waste a limited request
 		if err := rpc.Sleep(ctx, min(c.config.pollInterval()/4, 250*time.Millisecond)); err != nil {
 			return nil, err
 		}
@@ -240,7 +240,7 @@ func (c *Chain) awaitCheckpoint(ctx context.Context, digest chain.Digest) (*pb.E
 		return s.Behind("transaction " + digest.String())
 	})
 	if err != nil && unheardFor >= c.config.Timeout/2 && ctx.Err() == nil {
-		return nil, errLapsed
+		return nil, errCannotRun
 	}
 	return reply.GetTransaction(), err
 }
@@ -255,33 +255,33 @@ func failureOf(effects *pb.Effects) error {
 	case pb.ExecutionError_MOVE_ABORT:
 		return move.Abort{Module: failure.GetAbort().GetLocation().GetModule(), Code: failure.GetAbort().GetAbortCode()}
 	case pb.ExecutionError_INSUFFICIENT_GAS:
-		return fmt.Errorf("%w, which ran out of gas; try again", errOvertaken)
+		return fmt.Errorf("%w, which ran out of gas; try again", errStateChanged)
 	case pb.ExecutionError_INSUFFICIENT_COIN_BALANCE:
-		return fmt.Errorf("%w, whose coin became too small; try again", errOvertaken)
+		return fmt.Errorf("%w, whose coin became too small; try again", errStateChanged)
 	case pb.ExecutionError_CONGESTION:
-		return fmt.Errorf("%w, which Sui cancelled because Walrus is congested; try again", errOvertaken)
+		return fmt.Errorf("%w, which Sui cancelled because Walrus is congested; try again", errStateChanged)
 	}
 	return fmt.Errorf("the transaction failed on Sui: %.500s", failure.GetDescription())
 }
 
 // created reads the object of this kind that a transaction made for its sender.
-func (k kind[T]) created(ctx context.Context, a *Account, out outcome) (value T, err error) {
-	var refs []ptb.Ref
+func (k objectKind[T]) created(ctx context.Context, a *Account, out outcome) (value T, err error) {
+	var refs []ptb.ObjectRef
 	for _, o := range out.effects.GetChangedObjects() {
 		id, err := chain.ParseObjectID(o.GetObjectId())
 		if err == nil && o.GetIdOperation() == pb.Effects_ChangedObject_CREATED && rpc.OwnerOf(o.GetOutputOwner()) == a.address {
-			refs = append(refs, ptb.Ref{ID: id, Version: o.GetOutputVersion()})
+			refs = append(refs, ptb.ObjectRef{ID: id, Version: o.GetOutputVersion()})
 		}
 	}
 	need := a.chain.need(rpc.Transactions)
-	need.Patient = true
+	need.FullTimeout = true
 	err = a.chain.rpc.Do(ctx, need, func(ctx context.Context, s *rpc.Session) error {
 		objects, err := s.Versions(ctx, refs)
 		if err != nil {
 			return err
 		}
 		for _, o := range objects {
-			if o != nil && k.in(a.chain).Is(o.Type) {
+			if o != nil && k.moveType(a.chain).Is(o.Type) {
 				value, err = k.parse(o.Contents)
 				return err
 			}

@@ -1,3 +1,3 @@
-// Package suitest starts and steers the stand-in for Sui in internal/testkit/interop/sui.
-// It needs Node 20 and npm, and so has the build tag interop.
+// Package suitest starts and controls the stand-in for Sui in internal/testkit/interop/sui. Begin reading at
+// Start. It needs Node 20 and npm, and so has the build tag interop.
 package suitest

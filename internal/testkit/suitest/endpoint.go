@@ -30,12 +30,12 @@ type Faults struct {
 	Token string `json:"token"`
 	// ChainID, if set, is claimed in the headers of replies.
 	ChainID string `json:"chainID"`
-	// Garbled cuts the contents of objects and events short, and Lacks is an object that it denies.
+	// Garbled truncates the contents of objects and events. Lacks is the ID of an object that it reports missing.
 	Garbled bool   `json:"garbled"`
 	Lacks   string `json:"lacks"`
 
-	// Frozen keeps it at its present checkpoint. Lag keeps it that many behind
-	// the chain, and IndexLag its events that many more. A checkpoint takes about 10 ms.
+	// Frozen stops the endpoint at its present checkpoint. Lag holds it that many checkpoints behind the
+	// chain, and IndexLag holds its events that many more. A checkpoint takes about 10 ms.
 	Frozen   bool `json:"frozen"`
 	Lag      int  `json:"lag"`
 	IndexLag int  `json:"indexLag"`
@@ -60,7 +60,7 @@ type Faults struct {
 	Forgetful bool `json:"forgetful"`
 }
 
-// SetFaults replaces the endpoint's faults. The zero value mends it.
+// SetFaults replaces the endpoint's faults. The zero value clears them.
 func (e *Endpoint) SetFaults(f Faults) {
 	e.owner.t.Helper()
 	e.owner.do("setFaults", object{"endpoint": e.index, "faults": f}, nil)

@@ -16,7 +16,7 @@ import (
 // process is a running main.mjs.
 type process struct {
 	t       testing.TB
-	mu      sync.Mutex // guards the pipes, for a command and its answer
+	mu      sync.Mutex // guards input and answers, from a command until its answer
 	input   io.WriteCloser
 	answers *json.Decoder
 }

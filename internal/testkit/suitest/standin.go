@@ -30,9 +30,8 @@ type Options struct {
 	Version int
 }
 
-// StandIn is a chain with the Walrus contracts, in epoch 0 and without nodes.
-// What its methods do is in a checkpoint when they return. They fail the test
-// on an error, so call them from its goroutine.
+// StandIn is a chain with the Walrus contracts, which starts in epoch 0 and without nodes. When a method
+// returns, its effect is in a checkpoint. Methods fail the test on an error, so call them from the test's goroutine.
 type StandIn struct {
 	*process
 	// Endpoint is the first full node.
@@ -41,7 +40,7 @@ type StandIn struct {
 	endpoints int
 }
 
-// Start runs a stand-in on loopback until the test ends. Each is another chain.
+// Start runs a stand-in on loopback until the test ends. Each stand-in has its own chain ID.
 func Start(t testing.TB, o Options) *StandIn {
 	t.Helper()
 	s := &StandIn{process: startProcess(t), config: sui.Config{RateLimit: -1, AddrRefresh: time.Second}}
@@ -103,7 +102,7 @@ func (s *StandIn) MakeDue() {
 	s.do("makeDue", nil, nil)
 }
 
-// EndVoting moves the clock on and selects the next committee, as a stranger might.
+// EndVoting moves the clock on and selects the next committee, as any account on Sui may.
 func (s *StandIn) EndVoting() {
 	s.t.Helper()
 	s.do("endVoting", nil, nil)
@@ -166,7 +165,7 @@ func (s *StandIn) Emit(events ...Event) {
 type Transactions struct {
 	// Signed have arrived, and Executed have run; of those, Failed only spent gas.
 	Signed, Executed, Failed int
-	// Equivocations counts the times that one came for an object that another had locked.
+	// Equivocations counts the transactions that arrived for an object which another had locked.
 	Equivocations int
 }
 

@@ -29,16 +29,16 @@ func TestApportionmentIsThatOfTheContracts(t *testing.T) {
 		}
 	}
 
-	type seat struct {
+	type member struct {
 		Key    string `json:"key"`
 		Shards []int  `json:"value"`
 	}
-	var got []seat
+	var got []member
 	p.do("reassign", object{
-		"old":     []seat{{"A", []int{0, 1, 2, 3}}, {"B", []int{4, 5, 6}}, {"C", []int{7, 8, 9}}},
+		"old":     []member{{"A", []int{0, 1, 2, 3}}, {"B", []int{4, 5, 6}}, {"C", []int{7, 8, 9}}},
 		"targets": []object{{"key": "A", "count": 2}, {"key": "B", "count": 5}, {"key": "D", "count": 3}},
 	}, &got)
-	if want := []seat{{"A", []int{0, 1}}, {"B", []int{4, 5, 6, 2, 3}}, {"D", []int{9, 8, 7}}}; !reflect.DeepEqual(got, want) {
+	if want := []member{{"A", []int{0, 1}}, {"B", []int{4, 5, 6, 2, 3}}, {"D", []int{9, 8, 7}}}; !reflect.DeepEqual(got, want) {
 		t.Errorf("reassigned: got %v, want %v", got, want)
 	}
 }

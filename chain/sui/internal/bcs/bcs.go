@@ -1,4 +1,4 @@
-// Package bcs reads and writes Binary Canonical Serialization, Move's encoding.
+// Package bcs reads and writes Binary Canonical Serialization, Move's encoding. Start at Reader and Buffer.
 package bcs
 
 import (

@@ -24,7 +24,7 @@ var (
 type meaning struct {
 	kind error
 	text string
-	// outdated says that the transaction was built on a state that has passed.
+	// outdated says that the transaction was built on a state that has since changed.
 	outdated bool
 }
 

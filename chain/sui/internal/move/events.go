@@ -6,7 +6,7 @@ import (
 	"github.com/walrusd/walrusd/codec"
 )
 
-// Events that ask more of a follower than to pass them on.
+// The events that a follower must act on itself, besides passing them on.
 const (
 	ContractUpgraded       = "ContractUpgraded"
 	ProtocolVersionUpdated = "ProtocolVersionUpdated"
@@ -33,7 +33,7 @@ func UpgradedTo(data []byte) uint64 {
 
 func readEpoch(r *bcs.Reader) chain.Epoch { return chain.Epoch(r.U32()) }
 
-// fixed reads an event whose fields, of that size, do not matter.
+// fixed returns a reader that skips size bytes of unneeded fields and gives body.
 func fixed(body chain.EventBody, size int) func(*bcs.Reader) chain.EventBody {
 	return func(r *bcs.Reader) chain.EventBody {
 		r.Skip(size)
@@ -41,7 +41,7 @@ func fixed(body chain.EventBody, size int) func(*bcs.Reader) chain.EventBody {
 	}
 }
 
-// bodies read what follows the epoch, with which every event begins.
+// bodies has a reader for each event's fields after the epoch, with which every event begins.
 var bodies = map[string]func(*bcs.Reader) chain.EventBody{
 	"BlobRegistered": func(r *bcs.Reader) chain.EventBody {
 		e := chain.BlobRegistered{BlobID: r.ID(), Size: readSize(r)}

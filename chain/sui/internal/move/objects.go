@@ -68,12 +68,12 @@ func ParseSystem(data []byte) (System, error) {
 	s.Epoch = chain.Epoch(r.U32())
 	r.Bytes() // the sum of the keys
 	s.Capacity, s.Used, s.StoragePrice, s.WritePrice = r.U64(), r.U64(), r.U64(), r.U64()
-	r.U32() // the accounting ring's position
+	r.U32() // the index into the ring of future epochs' accounts
 	s.MaxEpochsAhead = r.U32()
 	return s, malformed("the system state", r.Err())
 }
 
-// Phase is the variant of EpochState. An epoch passes through them in order.
+// Phase is the variant of the contracts' EpochState. An epoch passes through the phases in order.
 type Phase int
 
 // The phases of an epoch.
@@ -83,14 +83,14 @@ const (
 	Selected
 )
 
-// Stage orders the phases of all epochs.
+// Stage numbers the phases of all epochs in order, so that two states can be compared by age.
 type Stage uint64
 
 // StageOf returns the stage of one phase of an epoch.
 func StageOf(epoch chain.Epoch, phase Phase) Stage { return 3*Stage(epoch) + Stage(phase) }
 
-// Seat is a member's place in a committee.
-type Seat struct {
+// Member is a node with its shards in a committee.
+type Member struct {
 	Node   chain.NodeID
 	Shards []codec.ShardIndex
 }
@@ -104,7 +104,7 @@ type Staking struct {
 	// FirstEpochStart ends epoch 0. Changed is when the last change was done,
 	// and is not known while Syncing.
 	FirstEpochStart, Changed time.Time
-	Previous, Current, Next  []Seat
+	Previous, Current, Next  []Member
 	// ActiveSet and NextKeys are ExtendedFields.
 	ActiveSet, NextKeys chain.ObjectID
 }
@@ -119,9 +119,9 @@ func ParseStaking(data []byte) (Staking, error) {
 	r.Skip(idSize + 8) // the table of pools
 	s.Epoch, s.ActiveSet = chain.Epoch(r.U32()), r.ID()
 	if r.Bool() {
-		s.Next = readSeats(r)
+		s.Next = readMembers(r)
 	}
-	s.Current, s.Previous = readSeats(r), readSeats(r)
+	s.Current, s.Previous = readMembers(r), readMembers(r)
 	if r.Bool() {
 		r.Skip(3 * 8) // the next epoch's parameters
 	}
@@ -132,9 +132,9 @@ func ParseStaking(data []byte) (Staking, error) {
 	}
 	s.NextKeys = r.ID()
 	err := r.End()
-	for _, seats := range [][]Seat{s.Previous, s.Current, s.Next} {
-		if err == nil && len(seats) > 0 {
-			err = checkSeats(seats, s.Shards)
+	for _, members := range [][]Member{s.Previous, s.Current, s.Next} {
+		if err == nil && len(members) > 0 {
+			err = checkMembers(members, s.Shards)
 		}
 	}
 	return s, malformed("the staking state", err)
@@ -146,18 +146,18 @@ func readShards(r *bcs.Reader) []codec.ShardIndex {
 	return bcs.Vector(r, 2, func(r *bcs.Reader) codec.ShardIndex { return codec.ShardIndex(r.U16()) })
 }
 
-func readSeats(r *bcs.Reader) []Seat {
-	return bcs.Vector(r, idSize+1, func(r *bcs.Reader) Seat { return Seat{r.ID(), readShards(r)} })
+func readMembers(r *bcs.Reader) []Member {
+	return bcs.Vector(r, idSize+1, func(r *bcs.Reader) Member { return Member{r.ID(), readShards(r)} })
 }
 
-// checkSeats holds a committee to the invariants of chain.Committee.
-func checkSeats(seats []Seat, shards int) error {
+// checkMembers checks that a committee has the invariants of chain.Committee.
+func checkMembers(members []Member, shards int) error {
 	taken, count := make([]bool, shards), 0
-	for i, seat := range seats {
-		if len(seat.Shards) == 0 || i > 0 && string(seats[i-1].Node[:]) >= string(seat.Node[:]) {
-			return fmt.Errorf("member %s is out of order or has no shards", seat.Node)
+	for i, member := range members {
+		if len(member.Shards) == 0 || i > 0 && string(members[i-1].Node[:]) >= string(member.Node[:]) {
+			return fmt.Errorf("member %s is out of order or has no shards", member.Node)
 		}
-		for _, shard := range seat.Shards {
+		for _, shard := range member.Shards {
 			if int(shard) >= shards || taken[shard] {
 				return fmt.Errorf("shard %d of %d is out of range or assigned twice", shard, shards)
 			}
@@ -171,7 +171,7 @@ func checkSeats(seats []Seat, shards int) error {
 	return nil
 }
 
-// ParseActiveSet reads the stakes of the nodes that stand for the next committee.
+// ParseActiveSet reads the stakes of the nodes from which the next committee is selected.
 func ParseActiveSet(data []byte) (map[chain.NodeID]uint64, error) {
 	r := bcs.NewReader(data)
 	r.Skip(extendedOffset + 2 + 8) // with the size limit and the threshold
@@ -246,7 +246,7 @@ func ParseStorage(data []byte) (chain.Storage, error) {
 	return s, malformed("a reservation", r.End())
 }
 
-// readSize reads a blob's size, which the contracts keep far below the bound.
+// readSize reads a blob's size. The contracts keep that far below math.MaxInt64, so the clamp loses nothing.
 func readSize(r *bcs.Reader) int64 { return int64(min(r.U64(), math.MaxInt64)) }
 
 // ParseBlob reads a Blob.

@@ -1,5 +1,5 @@
-// Package move knows the layouts of the Walrus contracts' objects and events,
-// and what their aborts mean. It does no I/O.
+// Package move decodes the Walrus contracts' objects and events, and explains their aborts. It does no I/O.
+// Start reading at ParseStaking, ParseEvent and Abort.
 package move
 
 import (
@@ -41,13 +41,13 @@ func ParseType(s string) (Type, bool) {
 
 func (t Type) String() string { return fmt.Sprintf("%s::%s::%s", t.Package, t.Module, t.Name) }
 
-// Is reports whether s spells t.
+// Is reports whether s is the name of t.
 func (t Type) Is(s string) bool {
 	parsed, ok := ParseType(s)
 	return ok && parsed == t
 }
 
-// Coin spells the type of a coin of t.
+// Coin returns the name of the type Coin<t>.
 func (t Type) Coin() string { return fmt.Sprintf("%s::coin::Coin<%s>", Framework, t) }
 
 // Tag returns the encoded TypeTag.

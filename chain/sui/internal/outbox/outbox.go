@@ -1,8 +1,7 @@
-// Package outbox keeps an account's one transaction in flight on disk.
+// Package outbox stores an account's one transaction in flight on disk. Start reading at Open.
 //
-// Two different transactions that spend the same version of an object can lock
-// it for a day. So whoever sends holds a file lock, and stores the signed bytes
-// before they leave: after a crash the same bytes are sent again.
+// Two different transactions that spend the same version of an object can lock it for a day. So a sender
+// holds a file lock, and stores the signed bytes before it sends them: after a crash the same bytes are sent again.
 package outbox
 
 import (
@@ -28,13 +27,13 @@ const (
 
 // Record is what is stored for an account.
 type Record struct {
-	// Checkpoint includes the account's last transaction. What a full node says
-	// of the account's objects before it has that checkpoint is out of date.
+	// Checkpoint is that of the account's last transaction. A full node that lacks it has old versions of the
+	// account's objects.
 	Checkpoint uint64 `json:"checkpoint"`
 	// Transaction and Signature are set while the outcome is unknown.
 	Transaction []byte `json:"transaction,omitempty"`
 	Signature   []byte `json:"signature,omitempty"`
-	// Purpose says what the transaction pays for, if its sender may not know that it ran.
+	// Purpose says what the transaction pays for. It is empty once the caller has been told the outcome.
 	Purpose string `json:"purpose,omitempty"`
 }
 

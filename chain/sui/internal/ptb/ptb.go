@@ -1,4 +1,4 @@
-// Package ptb builds and signs Sui's programmable transactions.
+// Package ptb builds and signs Sui's programmable transaction blocks. Start reading at Builder.
 package ptb
 
 import (
@@ -11,14 +11,16 @@ import (
 	"github.com/walrusd/walrusd/chain/sui/internal/move"
 )
 
-// Ref names one version of an owned object.
-type Ref struct {
+// ObjectRef names one version of an owned object.
+type ObjectRef struct {
 	ID      chain.ObjectID
 	Version uint64
 	Digest  chain.Digest
 }
 
-func (r Ref) encode(b bcs.Buffer) bcs.Buffer { return b.ID(r.ID).U64(r.Version).Bytes(r.Digest[:]) }
+func (r ObjectRef) encode(b bcs.Buffer) bcs.Buffer {
+	return b.ID(r.ID).U64(r.Version).Bytes(r.Digest[:])
+}
 
 // Shared names a shared object.
 type Shared struct {
@@ -44,7 +46,7 @@ const (
 // Builder collects inputs and commands. The zero value is empty.
 type Builder struct {
 	inputs, commands []bcs.Buffer
-	// objects gives each object's position in inputs, where it may stand only once.
+	// objects gives each object's index in inputs, because Sui allows an object there only once.
 	objects map[chain.ObjectID]int
 }
 
@@ -96,7 +98,7 @@ func (b *Builder) object(id chain.ObjectID, encoded bcs.Buffer, replace bool) Ar
 }
 
 // Owned adds an owned object.
-func (b *Builder) Owned(r Ref) Arg {
+func (b *Builder) Owned(r ObjectRef) Arg {
 	return b.object(r.ID, r.encode(bcs.Buffer{inputObject, objectOwned}), false)
 }
 
@@ -151,7 +153,7 @@ func (b *Builder) Split(coin Arg, amount uint64) Arg {
 	return Arg(bcs.Buffer{argNested}.U16(uint16(len(b.commands) - 1)).U16(0))
 }
 
-// Merge pours coins into target.
+// Merge adds the value of coins to target, and destroys them.
 func (b *Builder) Merge(target Arg, coins []Arg) {
 	b.command(vector(bcs.Buffer{mergeCoins}.Raw(target), coins))
 }
@@ -171,7 +173,7 @@ func During(epoch uint64, genesis chain.Digest, nonce uint32) Expiration {
 
 // Gas says how the sender pays. Without Coins it is from the address balance.
 type Gas struct {
-	Coins         []Ref
+	Coins         []ObjectRef
 	Price, Budget uint64
 	Expiration    Expiration
 }

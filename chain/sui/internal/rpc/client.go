@@ -1,5 +1,5 @@
-// Package rpc reaches Sui through a list of full nodes. It keeps to their rate
-// limit, and passes over those that are down, behind or on another chain.
+// Package rpc reaches Sui through a list of full nodes. It keeps to their rate limit, and passes over those
+// that are down, behind or on another chain. Start reading at Client.Do.
 package rpc
 
 import (
@@ -110,8 +110,8 @@ type Need struct {
 	Lane Lane
 	// Height is a checkpoint that the endpoint must have. Replies from before it are refused.
 	Height uint64
-	// Patient keeps trying for a whole timeout, and not a quarter of one.
-	Patient bool
+	// FullTimeout makes Do keep trying for all of Options.Timeout, instead of a quarter of it.
+	FullTimeout bool
 }
 
 // Do runs work on one endpoint after another, and in further rounds, until it
@@ -120,9 +120,9 @@ type Need struct {
 func (c *Client) Do(ctx context.Context, need Need, work func(context.Context, *Session) error) error {
 	ctx, cancel := c.Bind(ctx)
 	defer cancel()
-	patience := c.timeout / 4
-	if need.Patient {
-		patience = c.timeout
+	retryFor := c.timeout / 4
+	if need.FullTimeout {
+		retryFor = c.timeout
 	}
 	var deadline time.Time
 	for pause := 25 * time.Millisecond; ; pause = min(2*pause, 2*time.Second) {
@@ -137,13 +137,13 @@ func (c *Client) Do(ctx context.Context, need Need, work func(context.Context, *
 			if !ok {
 				return err
 			}
-			c.note(e, fault)
+			c.demoteFor(e, fault)
 			faults = append(faults, fault)
 		}
 		if deadline.IsZero() {
-			deadline = time.Now().Add(patience)
+			deadline = time.Now().Add(retryFor)
 		}
-		if time.Now().After(deadline) || !slices.ContainsFunc(faults, (*Fault).passing) {
+		if time.Now().After(deadline) || !slices.ContainsFunc(faults, (*Fault).transient) {
 			return summary(faults)
 		}
 		if err := Sleep(ctx, pause); err != nil {
@@ -152,15 +152,15 @@ func (c *Client) Do(ctx context.Context, need Need, work func(context.Context, *
 	}
 }
 
-// inOrder puts demoted endpoints last. They earn their place back on the side,
-// so that one that hangs does not hold up a caller each time its rest is over.
+// inOrder returns the endpoints with the demoted ones last. Those are probed in the background, so that one
+// that hangs does not hold up a caller each time its demotion ends.
 func (c *Client) inOrder() []*endpoint {
 	if len(c.endpoints) == 1 {
 		return c.endpoints
 	}
 	var ready, last []*endpoint
 	for _, e := range c.endpoints {
-		demoted, probe := e.standing()
+		demoted, probe := e.demotionStatus()
 		if probe {
 			go c.probe(e)
 		}
@@ -178,7 +178,7 @@ func (c *Client) probe(e *endpoint) {
 	e.probed(err == nil)
 }
 
-func (c *Client) note(e *endpoint, f *Fault) {
+func (c *Client) demoteFor(e *endpoint, f *Fault) {
 	if (f.kind == down || f.kind == unfit) && e.demote() && len(c.endpoints) > 1 {
 		log.Warnf("%v; the other endpoints are preferred for now", f)
 	}
@@ -190,7 +190,7 @@ const (
 	down   faultKind = iota // may work at the next try
 	behind                  // will work when it has caught up
 	unfit                   // will not work until someone changes something
-	pruned
+	pruned                  // no longer has what was asked for
 )
 
 // Fault is an error of one endpoint, which another may not have.
@@ -201,7 +201,7 @@ type Fault struct {
 
 func (f *Fault) Error() string { return f.text }
 
-func (f *Fault) passing() bool { return f.kind == down || f.kind == behind }
+func (f *Fault) transient() bool { return f.kind == down || f.kind == behind }
 
 func describe(faults []*Fault) string {
 	texts := make([]string, len(faults))

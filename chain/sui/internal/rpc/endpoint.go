@@ -23,8 +23,8 @@ import (
 const (
 	// maxReply is far above the largest reply asked for: a batch of objects.
 	maxReply = 64 << 20
-	// An endpoint that fails goes to the back of the line for a doubling while.
-	firstRest, longestRest = 2 * time.Second, time.Minute
+	// An endpoint that fails is demoted, which is to be tried last, for a time that doubles between these bounds.
+	firstDemotion, longestDemotion = 2 * time.Second, time.Minute
 	// Window is the period that the rate limit is for.
 	Window = 30 * time.Second
 )
@@ -45,27 +45,27 @@ const (
 type endpoint struct {
 	name string
 	conn *grpc.ClientConn
-	// limiter is nil if there is no limit. It serves in order of arrival, and
-	// turns lets only one request of each lane wait there.
+	// limiter is nil if there is no limit. It serves requests in order of arrival. turns lets only one
+	// request of each lane wait at the limiter, so that a busy lane cannot starve the others.
 	limiter *rate.Limiter
 	turns   [lanes]chan struct{}
 
-	mu       sync.Mutex // guards all below
-	verified bool       // it is on the right chain
-	rest     time.Duration
-	restEnd  time.Time
-	// demoted holds from a failure until a probe after the rest has succeeded.
+	mu          sync.Mutex // guards the fields below
+	verified    bool       // it is on the right chain
+	demotion    time.Duration
+	demotionEnd time.Time
+	// demoted holds from a failure until a probe after demotionEnd has succeeded.
 	demoted, probing bool
-	stuck            [lanes]sighting
+	stuck            [lanes]lastSeen
 }
 
-// sighting is a checkpoint, and since when an endpoint has shown no other.
-type sighting struct {
+// lastSeen is the checkpoint that an endpoint last showed, and since when it has shown no other.
+type lastSeen struct {
 	checkpoint uint64
 	since      time.Time
 }
 
-// parseEndpoint never quotes what may hold a password or a token.
+// parseEndpoint reads an endpoint's name. Its errors never quote a user, path or query, which may hold a secret.
 func parseEndpoint(s string) (hostPort string, secure bool, err error) {
 	const forms = "expected https://HOST:PORT, http://HOST:PORT or HOST:PORT"
 	scheme, rest, found := strings.Cut(s, "://")
@@ -115,7 +115,7 @@ func newEndpoint(name string, limit int, roots *x509.CertPool) (*endpoint, error
 	return e, nil
 }
 
-// newLimiter splits limit between a burst and a steady rate, so that no Window holds more.
+// newLimiter splits limit between a burst and a steady rate, so that no Window has more than limit requests.
 func newLimiter(limit int) *rate.Limiter {
 	if limit <= 0 {
 		return nil
@@ -142,12 +142,11 @@ func (e *endpoint) awaitTurn(ctx context.Context, lane Lane) error {
 	return err
 }
 
-// standing reports whether the endpoint is demoted, and whether the caller is
-// now to probe it and then call probed.
-func (e *endpoint) standing() (demoted, probe bool) {
+// demotionStatus reports whether the endpoint is demoted, and whether the caller must now probe it and call probed.
+func (e *endpoint) demotionStatus() (demoted, probe bool) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	probe = e.demoted && !e.probing && time.Now().After(e.restEnd)
+	probe = e.demoted && !e.probing && time.Now().After(e.demotionEnd)
 	e.probing = e.probing || probe
 	return e.demoted, probe
 }
@@ -158,32 +157,33 @@ func (e *endpoint) probed(ok bool) {
 	}
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.probing, e.demoted = false, time.Now().Before(e.restEnd)
+	e.probing, e.demoted = false, time.Now().Before(e.demotionEnd)
 }
 
-// demote makes others preferred for a while, and reports whether that is news.
+// demote makes other endpoints preferred for a while. It reports whether this is the first failure in some
+// time, and so worth logging.
 func (e *endpoint) demote() bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	now := time.Now()
-	if now.Before(e.restEnd) {
+	if now.Before(e.demotionEnd) {
 		return false
 	}
-	fresh := now.Sub(e.restEnd) > longestRest
+	fresh := now.Sub(e.demotionEnd) > longestDemotion
 	if fresh {
-		e.rest = 0
+		e.demotion = 0
 	}
-	e.rest = min(max(2*e.rest, firstRest), longestRest)
-	e.demoted, e.restEnd = true, now.Add(e.rest)
+	e.demotion = min(max(2*e.demotion, firstDemotion), longestDemotion)
+	e.demoted, e.demotionEnd = true, now.Add(e.demotion)
 	return fresh
 }
 
-// stuckFor returns how long the lane has been seeing that checkpoint.
+// stuckFor returns for how long the endpoint has shown that same checkpoint to the lane.
 func (e *endpoint) stuckFor(lane Lane, checkpoint uint64) time.Duration {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if s := &e.stuck[lane]; s.checkpoint != checkpoint || s.since.IsZero() {
-		*s = sighting{checkpoint, time.Now()}
+		*s = lastSeen{checkpoint, time.Now()}
 	}
 	return time.Since(e.stuck[lane].since)
 }
@@ -199,7 +199,7 @@ func Sleep(ctx context.Context, d time.Duration) error {
 	return context.Cause(ctx)
 }
 
-// CheckEndpoint returns the error that Dial would for the form of an endpoint.
+// CheckEndpoint returns the error that Dial would return for a malformed endpoint.
 func CheckEndpoint(name string) error {
 	_, _, err := parseEndpoint(name)
 	return err

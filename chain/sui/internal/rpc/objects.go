@@ -23,7 +23,7 @@ var objectMask = pb.Fields("object_id", "version", "digest", "owner", "object_ty
 
 // Object is one version of an object.
 type Object struct {
-	ptb.Ref
+	ptb.ObjectRef
 	Type     string
 	Contents []byte
 	// Owner is zero unless an address owns the object, and SharedSince unless it is shared.
@@ -57,7 +57,7 @@ func OwnerOf(o *pb.Owner) chain.Address {
 
 // Objects returns the newest versions of objects, with nil for each that does not exist.
 func (s *Session) Objects(ctx context.Context, ids ...chain.ObjectID) ([]*Object, error) {
-	refs := make([]ptb.Ref, len(ids))
+	refs := make([]ptb.ObjectRef, len(ids))
 	for i, id := range ids {
 		refs[i].ID = id
 	}
@@ -65,7 +65,7 @@ func (s *Session) Objects(ctx context.Context, ids ...chain.ObjectID) ([]*Object
 }
 
 // Versions is Objects for the given versions. Version 0 is the newest.
-func (s *Session) Versions(ctx context.Context, refs []ptb.Ref) ([]*Object, error) {
+func (s *Session) Versions(ctx context.Context, refs []ptb.ObjectRef) ([]*Object, error) {
 	objects := make([]*Object, 0, len(refs))
 	for batch := range slices.Chunk(refs, objectsPerBatch) {
 		request, reply := &pb.BatchGetObjectsRequest{ReadMask: objectMask}, new(pb.BatchGetObjectsResponse)

@@ -147,7 +147,7 @@ func TestOnlyAnEndpointThatAnswersGetsItsPlaceBack(t *testing.T) {
 	}
 	for _, e := range c.endpoints[:2] {
 		e.demote()
-		e.restEnd = time.Now().Add(-time.Second)
+		e.demotionEnd = time.Now().Add(-time.Second)
 	}
 	for deadline := time.Now().Add(30 * time.Second); ; time.Sleep(time.Millisecond) {
 		if first := c.inOrder()[0].name; first == mended {

@@ -42,12 +42,12 @@ type Session struct {
 	client   *Client
 	endpoint *endpoint
 	need     Need
-	// Height is the endpoint's newest checkpoint by its last reply; 0 if it did not say.
+	// Height is the endpoint's newest checkpoint, and lowest its oldest, by its last reply. Each is 0 if not given.
 	Height uint64
 	lowest uint64
 }
 
-// Refusal is an endpoint's verdict on a request, which others would share.
+// Refusal is an error in the request itself, which any other endpoint would return too.
 type Refusal struct {
 	Code    codes.Code
 	Message string
@@ -74,8 +74,8 @@ func (s *Session) Broken(what string) error { return s.fault(unfit, "sent %s", w
 // Pruned returns the fault of an endpoint that no longer has something.
 func (s *Session) Pruned(what string) error { return s.fault(pruned, "has pruned %s", what) }
 
-// Idle notes that the endpoint has nothing after a checkpoint. Sui makes several
-// each second, so after half a timeout of that it returns a fault.
+// Idle records that the endpoint has nothing after a checkpoint. Sui makes several checkpoints each second,
+// so Idle returns a fault once that has been so for half of Options.Timeout.
 func (s *Session) Idle(checkpoint uint64) error {
 	if d := s.endpoint.stuckFor(s.need.Lane, checkpoint); d > s.client.timeout/2 {
 		return s.fault(unfit, "has stood at checkpoint %d for %v", checkpoint, d.Round(time.Second))
@@ -88,8 +88,8 @@ func (s *Session) request(ctx context.Context, send func(context.Context) (metad
 	if err := s.endpoint.awaitTurn(ctx, s.need.Lane); err != nil {
 		return err
 	}
-	// The caller's deadline is not passed on: a server that hit it a moment
-	// before we do would be taken for a slow one.
+	// Do not pass the caller's deadline on to the server. If it expired there a moment earlier than here, the
+	// endpoint would be blamed as slow.
 	bounded, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.client.timeout)
 	defer cancel()
 	defer context.AfterFunc(ctx, cancel)()
@@ -110,7 +110,7 @@ func (s *Session) checkHeaders(headers metadata.MD) error {
 		}
 		return ""
 	}
-	if id := first("x-sui-chain-id"); id != "" && s.client.identified() && !names(id, s.client.Genesis) {
+	if id := first("x-sui-chain-id"); id != "" && s.client.identified() && !matchesChain(id, s.client.Genesis) {
 		return s.wrongChain(id, s.client.Genesis.String())
 	}
 	s.Height, _ = strconv.ParseUint(first("x-sui-checkpoint-height"), 10, 64)
@@ -148,7 +148,7 @@ func (s *Session) Call(ctx context.Context, method Method, request, reply proto.
 	})
 }
 
-// Read is Call for a request that every sound endpoint takes, so that a refusal is a Fault.
+// Read is Call for a request that no working endpoint refuses. It turns a Refusal into a Fault of this endpoint.
 func (s *Session) Read(ctx context.Context, method Method, request, reply proto.Message) error {
 	err := s.Call(ctx, method, request, reply)
 	if refusal, ok := errors.AsType[*Refusal](err); ok {
@@ -183,7 +183,7 @@ func (s *Session) ListEvents(ctx context.Context, request *pb.ListEventsRequest)
 	})
 
 	start := request.GetStartCheckpoint()
-	if start < s.lowest { // whatever a server lists from before its horizon may have a gap
+	if start < s.lowest { // a list that starts before the oldest checkpoint may have a gap
 		return nil, s.Pruned(fmt.Sprint("checkpoint ", start))
 	}
 	if refusal, ok := errors.AsType[*Refusal](err); ok {
@@ -192,9 +192,9 @@ func (s *Session) ListEvents(ctx context.Context, request *pb.ListEventsRequest)
 	return frames, err
 }
 
-// explain finds out why a list was refused: a start can be out of range at either end.
+// explain finds out why ListEvents was refused: its start may have been pruned, or may not be indexed yet.
 func (s *Session) explain(ctx context.Context, refusal *Refusal, start uint64) error {
-	// The index of events has its own horizon, and its own tip, which trails by less than this.
+	// The index of events is pruned separately, and trails the endpoint's newest checkpoint by less than this.
 	const indexLag = 1000
 	info, err := s.info(ctx)
 	switch what := fmt.Sprint("checkpoint ", start); {

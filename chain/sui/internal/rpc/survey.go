@@ -24,8 +24,8 @@ const (
 	maxAge = 5 * time.Minute
 )
 
-// names reports whether id is the genesis digest, or its usual short form.
-func names(id string, genesis chain.Digest) bool {
+// matchesChain reports whether id is the genesis digest, or its first four bytes in hex.
+func matchesChain(id string, genesis chain.Digest) bool {
 	return id == genesis.String() || strings.EqualFold(id, fmt.Sprintf("%x", genesis[:4]))
 }
 
@@ -45,7 +45,7 @@ func (s *Session) info(ctx context.Context) (*pb.GetServiceInfoResponse, error) 
 	if err != nil || !s.client.identified() {
 		return info, err
 	}
-	right := names(info.GetChainId(), s.client.Genesis)
+	right := matchesChain(info.GetChainId(), s.client.Genesis)
 	s.endpoint.setVerified(right)
 	if !right {
 		return nil, s.wrongChain(info.GetChainId(), s.client.Genesis.String())
@@ -59,7 +59,7 @@ func (e *endpoint) setVerified(verified bool) {
 	e.verified = verified
 }
 
-// verify checks the chain of an endpoint that has not said which it is on.
+// verify checks which chain the endpoint is on, unless it is already known to be on the right one.
 func (s *Session) verify(ctx context.Context) (err error) {
 	s.endpoint.mu.Lock()
 	verified := s.endpoint.verified
@@ -88,7 +88,7 @@ func (c *Client) survey(ctx context.Context, check func(answer) error) ([]answer
 			return answers, nil
 		case ctx.Err() != nil:
 			return nil, fmt.Errorf("%w: no Sui endpoint has answered: %w", chain.ErrUnavailable, context.Cause(ctx))
-		case time.Since(started) > c.timeout/20 || !slices.ContainsFunc(faults, (*Fault).passing):
+		case time.Since(started) > c.timeout/20 || !slices.ContainsFunc(faults, (*Fault).transient):
 			return nil, unavailable(faults)
 		}
 		if err := Sleep(ctx, pause); err != nil {
@@ -123,7 +123,7 @@ func (c *Client) surveyOnce(ctx context.Context, check func(answer) error) (good
 	}
 	for i, a := range answers {
 		if fault, ok := errors.AsType[*Fault](errs[i]); ok {
-			c.note(a.endpoint, fault)
+			c.demoteFor(a.endpoint, fault)
 			faults = append(faults, fault)
 		} else if errs[i] != nil {
 			a.endpoint.demote()
@@ -142,7 +142,7 @@ func (c *Client) identify(ctx context.Context, want string) error {
 		if genesis.UnmarshalText([]byte(a.info.GetChainId())) != nil {
 			return a.Broken("no chain ID, so it is not a Sui full node")
 		}
-		if want != "" && !names(want, genesis) {
+		if want != "" && !matchesChain(want, genesis) {
 			return a.wrongChain(genesis.String(), want)
 		}
 		c.Genesis, want = genesis, genesis.String()
@@ -167,7 +167,7 @@ func (c *Client) Height(ctx context.Context) (uint64, error) {
 	}
 	for _, a := range answers {
 		if trail := best - a.info.GetCheckpointHeight(); trail > maxTrail {
-			c.note(a.endpoint, a.fault(down, "is %d checkpoints behind another", trail))
+			c.demoteFor(a.endpoint, a.fault(down, "is %d checkpoints behind another", trail))
 		}
 	}
 	return best, err
