@@ -65,8 +65,8 @@ func (k *SecretKey) Sign(msg []byte) Signature {
 	return point.ScalarMultiplication(&point, k.scalar).Bytes()
 }
 
-// ProvePossession shows that the account which registers k's public key holds
-// k. Without that a node could choose a key that cancels others in an aggregate.
+// ProvePossession signs a proof that the account which registers k's public key also holds k. Without such
+// proofs a node could choose a key that cancels others in an aggregate, and forge certificates.
 func (k *SecretKey) ProvePossession(epoch Epoch, sender Address) Signature {
 	return k.Sign(possessionMessage(epoch, sender, k.public))
 }

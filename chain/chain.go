@@ -1,8 +1,8 @@
-// Package chain is the control plane as nodes and clients see it: committees,
-// blob objects, events, signed messages and certificates.
+// Package chain is the control plane as nodes and clients see it: committees, blob objects, events, signed
+// messages and certificates.
 //
-// Start with Reader, Follower, Account and Operator. Packages chain/local and
-// chain/sui implement them.
+// Start reading at the interfaces Reader, Follower, Account and Operator, which packages chain/local and
+// chain/sui implement. Committee.Verify checks a certificate.
 package chain
 
 import (
@@ -22,19 +22,17 @@ type Reader interface {
 // Follower gives a storage node the events that it must act on.
 type Follower interface {
 	Reader
-	// Events waits until the chain has moved past after, and returns a bounded
-	// batch of what follows. The zero Cursor stands before the first event. If
-	// some of it is no longer kept, or the cursor is from another history, the
-	// error is ErrPruned; in the second case, if that is known, also ErrForked.
+	// Events waits until the chain has moved past after, and returns a bounded batch of the events that
+	// follow. The zero Cursor stands before the first event. The error is ErrPruned if some of those events
+	// are no longer stored, or if the cursor is from another history; if the latter is known, it is also ErrForked.
 	Events(ctx context.Context, after Cursor) (Batch, error)
-	// Head asks the chain's authority for its position. Events reaches that
-	// cursor without waiting for new transactions, and by then has delivered
-	// everything that was final before Head was called. Head fails promptly,
-	// with ErrUnavailable, when the authority is away.
+	// Head asks the founder, or Sui's full nodes, for the cursor at the chain's end. Events reaches that
+	// cursor without waiting for new transactions, and by then has delivered everything that was final before
+	// Head was called. If those sources are away, Head fails promptly with ErrUnavailable.
 	Head(ctx context.Context) (Cursor, error)
 }
 
-// Snapshotter is a Follower that can make up for pruned events.
+// Snapshotter is a Follower that can list the chain's blobs for a node whose next events have been pruned.
 type Snapshotter interface {
 	// Snapshot describes one consistent moment, by passing to visit, in bounded
 	// pages, events that would bring an empty node to it: EpochChangeStart for
@@ -44,8 +42,8 @@ type Snapshotter interface {
 	Snapshot(ctx context.Context, visit func([]Event) error) (Cursor, error)
 }
 
-// Account owns storage and blob objects, and signs transactions. A call that
-// returns nil is final. It is safe for concurrent use.
+// Account owns storage and blob objects, and signs transactions. When a call returns no error, its
+// transaction is final. An Account is safe for concurrent use.
 type Account interface {
 	Address() Address
 	// Blobs lists the account's blob objects.
@@ -71,14 +69,13 @@ type Account interface {
 
 // Operator makes the transactions of a storage node.
 type Operator interface {
-	// SyncDone signals that the node holds its shards of that epoch. Repeating
-	// the signal is no error.
+	// SyncDone signals that the node holds its shards of that epoch. Repeating the signal is not an error.
 	SyncDone(ctx context.Context, epoch Epoch) error
 	// Invalidate marks a blob ID invalid, on attestations of one-honest weight.
 	Invalidate(ctx context.Context, c Certificate) error
 }
 
-// Registration asks for a blob object.
+// Registration holds the arguments of Account.Register.
 type Registration struct {
 	BlobID codec.BlobID
 	// Root is the Merkle root of the metadata; with Size it must give BlobID.

@@ -19,8 +19,7 @@ type Certificate struct {
 	Signers []byte
 }
 
-// Aggregate sums signatures of msg, which are keyed by position in Members. It
-// does not verify them: pass the result to Verify.
+// Aggregate sums signatures of msg, which are keyed by member index. It does not verify them: pass the result to Verify.
 func (c *Committee) Aggregate(msg []byte, signatures map[int]Signature) (Certificate, error) {
 	if len(signatures) == 0 {
 		return Certificate{}, fmt.Errorf("%w: there are no signatures to aggregate", ErrUnderweight)
@@ -42,9 +41,8 @@ func (c *Committee) Aggregate(msg []byte, signatures map[int]Signature) (Certifi
 	return cert, nil
 }
 
-// Verify checks that members with at least weight shards signed the
-// certificate's message. The error is ErrBadCertificate or ErrUnderweight. What
-// the message says, its epoch included, is the caller's to check.
+// Verify checks that members with at least weight shards signed the certificate's message. The error is
+// ErrBadCertificate or ErrUnderweight. The caller must check what the message says, including its epoch.
 func (c *Committee) Verify(cert Certificate, weight int) error {
 	if len(cert.Signers) > (len(c.Members)+7)/8 {
 		return fmt.Errorf("%w: a signer bitmap of %d bytes is too long for %d members", ErrBadCertificate, len(cert.Signers), len(c.Members))
@@ -72,7 +70,7 @@ func (c *Committee) Verify(cert Certificate, weight int) error {
 	return nil
 }
 
-// Find returns a peer's position in Members. A nil committee has no members.
+// Find returns a peer's member index: its index in Members. A nil committee has no members.
 func (c *Committee) Find(id peer.ID) (int, bool) {
 	if c == nil || id == "" {
 		return 0, false
@@ -93,9 +91,8 @@ func (c *Committee) ShardsOf(id peer.ID) codec.ShardSet {
 	return codec.ShardSet{}
 }
 
-// Tolerates returns how many members may fail, whichever they are, with reads
-// and with writes still working. The figure for reads holds once every member
-// has its slivers.
+// Tolerates returns how many members may fail, even the heaviest, with reads and with writes still working.
+// The figure for reads holds only once every member has its slivers.
 func (c *Committee) Tolerates() (reads, writes int) {
 	weights := make([]int, len(c.Members))
 	for i := range c.Members {

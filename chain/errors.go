@@ -8,7 +8,7 @@ var (
 	// ErrUnavailable means the chain could not be reached. A transaction that
 	// fails with it may still have been executed.
 	ErrUnavailable = errors.New("the chain is unavailable")
-	// ErrPruned means that events are too old to be had; see Snapshotter.
+	// ErrPruned means that the chain no longer stores the events asked for; see Snapshotter.
 	ErrPruned = errors.New("events are no longer kept")
 	// ErrForked means that the chain has two histories. Events wraps it together
 	// with ErrPruned for a cursor that it knows to be from another history.
@@ -28,7 +28,7 @@ var (
 	// ErrWrongEpoch means a certificate or signal is not of the current epoch.
 	ErrWrongEpoch = errors.New("wrong epoch")
 
-	// ErrAlreadyCertified is what Certify says the second time. On a retry it is success.
+	// ErrAlreadyCertified means the object was certified before. A caller that is retrying can take it as success.
 	ErrAlreadyCertified = errors.New("the blob object is already certified")
 	// ErrNotCertified means only a certified blob can be extended.
 	ErrNotCertified = errors.New("the blob object is not certified")

@@ -6,7 +6,7 @@ import (
 	"github.com/walrusd/walrusd/codec"
 )
 
-// Cursor is a position in the chain's order of events.
+// Cursor is a place in the chain's order of events.
 type Cursor struct {
 	// Checkpoint is a Sui checkpoint, or an entry of the embedded ledger.
 	Checkpoint  uint64
@@ -25,7 +25,7 @@ type EventID struct {
 	Sequence    uint64
 }
 
-// Batch is a run of events. It may be empty, when only the cursor moved.
+// Batch is consecutive events. It is empty if the chain has moved on without an event for storage nodes.
 type Batch struct {
 	Events []Event
 	// Cursor is where the next call to Events resumes.
@@ -66,7 +66,7 @@ type BlobCertified struct {
 	Kept bool
 }
 
-// BlobDeleted drops one registration.
+// BlobDeleted ends one blob object. Other objects may still oblige nodes to hold the blob.
 type BlobDeleted struct {
 	BlobID codec.BlobID
 	Object ObjectID
@@ -87,8 +87,8 @@ type EpochChangeDone struct{}
 // ShardsReceived lists all shards of a member that signalled SyncDone.
 type ShardsReceived struct{ Shards codec.ShardSet }
 
-// StateChanged says that State has news that no other event tells of, such as
-// a member's address. Not every control plane sends it.
+// StateChanged says that State has changed in a way that no other event reports, such as a member's address.
+// A control plane need not send it for every such change.
 type StateChanged struct{}
 
 func (BlobRegistered) isEvent()          {}
@@ -100,3 +100,31 @@ func (EpochChangeStart) isEvent()        {}
 func (EpochChangeDone) isEvent()         {}
 func (ShardsReceived) isEvent()          {}
 func (StateChanged) isEvent()            {}
+
+// The events below are about storage pools, which only Sui has. The blobs in a pool share its end epoch, and
+// their deletion is an ordinary BlobDeleted.
+
+// PoolEnds sets the end epoch of a storage pool, new or extended.
+type PoolEnds struct {
+	Pool ObjectID
+	End  Epoch
+}
+
+// PooledBlobRegistered is BlobRegistered for a blob in a storage pool.
+type PooledBlobRegistered struct {
+	BlobID    codec.BlobID
+	Object    ObjectID
+	Pool      ObjectID
+	Size      int64
+	Deletable bool
+}
+
+// PooledBlobCertified is BlobCertified for a blob in a storage pool.
+type PooledBlobCertified struct {
+	BlobID codec.BlobID
+	Object ObjectID
+}
+
+func (PoolEnds) isEvent()             {}
+func (PooledBlobRegistered) isEvent() {}
+func (PooledBlobCertified) isEvent()  {}

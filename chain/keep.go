@@ -12,8 +12,8 @@ const KeepingRules = 2
 // ErrCannotKeep means that the network does not renew blobs by itself.
 var ErrCannotKeep = errors.New("this network cannot keep blobs")
 
-// Keeper is an Account that can have the chain renew a blob object at every
-// epoch change, while no machine of the owner's is on. See State.CanKeep.
+// Keeper is an Account that can have the chain renew a blob object at every epoch change, even while the
+// owner is offline. See State.CanKeep.
 type Keeper interface {
 	// SetKept starts or ends the renewals of a certified object. When they end,
 	// it has State.MaxEpochsAhead epochs left. Repeating a call is no error.

@@ -34,7 +34,7 @@ func possessionMessage(epoch Epoch, sender Address, key PublicKey) []byte {
 	return append(append(header(typePossession, epoch), sender[:]...), key.Bytes()...)
 }
 
-// Confirmation is a node's word that it holds its slivers of a blob.
+// Confirmation is the message that a member signs to say that it holds its slivers of a blob.
 type Confirmation struct {
 	Epoch  Epoch
 	BlobID codec.BlobID
@@ -64,7 +64,7 @@ func ParseConfirmation(msg []byte) (Confirmation, error) {
 	return c, nil
 }
 
-// Attestation is a node's word that a blob is not correctly encoded.
+// Attestation is the message that a member signs to say that a blob is not correctly encoded.
 type Attestation struct {
 	Epoch  Epoch
 	BlobID codec.BlobID

@@ -12,7 +12,7 @@ type Storage struct {
 	Size       uint64
 }
 
-// Blob is one registration of a blob ID. An ID can have many.
+// Blob is a blob object: one account's title to a blob, with its lifetime. A blob ID can have many.
 type Blob struct {
 	ID              ObjectID
 	BlobID          codec.BlobID

@@ -38,13 +38,39 @@ type State struct {
 	StoragePrice, WritePrice uint64
 }
 
+// Peers returns the addresses of the nodes that hold shards, held them in the
+// last epoch, or have stake to hold them in the next.
+func (s *State) Peers() []peer.AddrInfo {
+	var peers []peer.AddrInfo
+	listed := map[peer.ID]bool{"": true}
+	add := func(m Member) {
+		if !listed[m.PeerID] {
+			listed[m.PeerID] = true
+			peers = append(peers, peer.AddrInfo{ID: m.PeerID, Addrs: m.Addrs})
+		}
+	}
+	for _, committee := range []*Committee{s.Current, s.Next, s.Previous} {
+		if committee != nil {
+			for _, m := range committee.Members {
+				add(m)
+			}
+		}
+	}
+	for _, m := range s.Others {
+		if m.Stake > 0 {
+			add(m)
+		}
+	}
+	return peers
+}
+
 // Member is a storage node as the chain knows it.
 type Member struct {
 	ID   NodeID
 	Name string
 	// PeerID is empty for a member that cannot be reached over libp2p.
 	PeerID peer.ID
-	// Addrs are hints, without the member's own /p2p part.
+	// Addrs are where the member says it can be dialled, without its own /p2p part.
 	Addrs []multiaddr.Multiaddr
 	Key   PublicKey
 	// Stake is zero for a node that is not admitted, or retired.
@@ -53,7 +79,7 @@ type Member struct {
 	// Capacity is the bytes that the node has told a private network it can hold.
 	// It is zero for no limit, and on Sui.
 	Capacity uint64
-	// Shards is the member's weight in its committee.
+	// Shards are the member's shards in its committee. Their number is its weight.
 	Shards codec.ShardSet
 }
 

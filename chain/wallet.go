@@ -118,7 +118,7 @@ func ParseWallet(file []byte) (*Wallet, error) {
 	return w, nil
 }
 
-// parseWalletEntry never quotes its input, which is a secret.
+// parseWalletEntry reads one key. Its errors never quote the input, which is a secret.
 func parseWalletEntry(entry string) (*Wallet, error) {
 	var raw []byte
 	var err error

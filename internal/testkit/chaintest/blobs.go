@@ -11,7 +11,7 @@ import (
 	"github.com/walrusd/walrusd/codec"
 )
 
-// holds waits until an account's objects for a blob are as given, in any order.
+// holds waits until an account's objects for one blob ID are exactly want, in any order.
 func (s *suite) holds(account chain.Account, of chain.Blob, want ...chain.Blob) {
 	s.Helper()
 	Eventually(s, func() error {
@@ -68,7 +68,7 @@ func blobLifeCycle(s *suite) {
 
 	twin := s.register(r)
 	s.holds(s.Owner, blob, blob, twin)
-	s.news()
+	s.newEvents()
 
 	storage, receipt, err := s.Owner.Delete(s.ctx, blob.ID)
 	s.ok(err)
@@ -114,7 +114,7 @@ func badRegistrationsAreRefused(s *suite) {
 	wrong := Registration(1, 1, false)
 	wrong.Size++
 	s.refused("the wrong size", errOf(s.Owner.Register(s.ctx, wrong)), chain.ErrBlobIDMismatch)
-	equal(s, "events of refused transactions", s.news(), nil)
+	equal(s, "events of refused transactions", s.newEvents(), nil)
 	s.register(Registration(0, most, false))
 }
 
@@ -122,7 +122,7 @@ func onlyAQuorumCertifies(s *suite) {
 	state := s.state()
 	quorum := chain.Quorum(state.Shards)
 	blob, other := s.register(Registration(1, 1, true)), s.register(Registration(1, 1, true))
-	s.news()
+	s.newEvents()
 	good, light := s.confirm(blob), s.sign(Confirmation(state.Epoch, blob), 1)
 	asPermanent, otherObject := blob, blob
 	asPermanent.Deletable, otherObject.ID = false, other.ID
@@ -138,7 +138,7 @@ func onlyAQuorumCertifies(s *suite) {
 		s.refused(what, errOf(s.Owner.Certify(s.ctx, blob.ID, cert)), chain.ErrBadCertificate)
 	}
 	s.refused("one signer", errOf(s.Owner.Certify(s.ctx, blob.ID, light)), chain.ErrUnderweight)
-	equal(s, "events of refused certificates", s.news(), nil)
+	equal(s, "events of refused certificates", s.newEvents(), nil)
 	s.ok(errOf(s.Owner.Certify(s.ctx, blob.ID, good)))
 	s.refused("the second time", errOf(s.Owner.Certify(s.ctx, blob.ID, good)), chain.ErrAlreadyCertified)
 }
@@ -177,5 +177,5 @@ func concurrentUse(s *suite) {
 	}
 	s.ok(group.Wait())
 	s.holds(s.Owner, blobs[0], blobs...)
-	equal(s, "number of events", len(s.news()), len(blobs))
+	equal(s, "number of events", len(s.newEvents()), len(blobs))
 }

@@ -1,7 +1,6 @@
-// Package chaintest is the conformance suite of the control plane: what nodes
-// and clients rely on, and so what every implementation of package chain's
-// interfaces must do. An implementation's test calls Run with a function that
-// starts a Network.
+// Package chaintest is the conformance suite of the control plane: what nodes and clients rely on, and so
+// what every implementation of package chain's interfaces must do. Start reading at Run, which an
+// implementation's test calls with a function that starts a Network.
 package chaintest
 
 import (
@@ -16,8 +15,8 @@ import (
 	"github.com/walrusd/walrusd/codec"
 )
 
-// patience bounds every wait for something that must happen.
-const patience = 30 * time.Second
+// waitLimit bounds every wait for something that must happen.
+const waitLimit = 30 * time.Second
 
 // Network is a running control plane. It has four or more members of about
 // equal weight, no epoch change under way or due by itself, and room for a few
@@ -62,7 +61,7 @@ func Run(t *testing.T, start func(*testing.T) Network) {
 		{"SnapshotDescribesWhatIsLive", snapshot},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			ctx, cancel := context.WithTimeout(t.Context(), 4*patience)
+			ctx, cancel := context.WithTimeout(t.Context(), 4*waitLimit)
 			defer cancel()
 			s := &suite{T: t, Network: network, ctx: ctx}
 			s.cursor = s.head()
@@ -71,7 +70,7 @@ func Run(t *testing.T, start func(*testing.T) Network) {
 	}
 }
 
-// Registration returns a well-formed registration of a blob that nobody has.
+// Registration returns a well-formed registration for a random blob ID, for which no data exists.
 func Registration(size int64, epochs uint32, deletable bool) chain.Registration {
 	r := chain.Registration{Size: size, Epochs: epochs, Deletable: deletable}
 	_, _ = rand.Read(r.Root[:]) // never fails
@@ -110,13 +109,13 @@ func Certificate(t testing.TB, committee *chain.Committee, keys []*chain.SecretK
 // Eventually waits until check returns nil, and fails with its last error if it never does.
 func Eventually(t testing.TB, check func() error) {
 	t.Helper()
-	for deadline := time.Now().Add(patience); ; time.Sleep(5 * time.Millisecond) {
+	for deadline := time.Now().Add(waitLimit); ; time.Sleep(5 * time.Millisecond) {
 		err := check()
 		if err == nil {
 			return
 		}
 		if time.Now().After(deadline) {
-			t.Fatalf("after %v: %v", patience, err)
+			t.Fatalf("after %v: %v", waitLimit, err)
 		}
 	}
 }
@@ -126,7 +125,7 @@ type suite struct {
 	*testing.T
 	Network
 	ctx context.Context
-	// cursor is how far news has read.
+	// cursor is how far newEvents has read.
 	cursor chain.Cursor
 }
 
@@ -165,7 +164,7 @@ func (s *suite) state() *chain.State {
 	return state
 }
 
-// between returns the events after from, up to at least to, but for StateChanged.
+// between returns the events after from, up to at least to, without any StateChanged.
 func (s *suite) between(from, to chain.Cursor) (events []chain.Event, end chain.Cursor) {
 	s.Helper()
 	for from.Compare(to) < 0 {
@@ -184,19 +183,19 @@ func (s *suite) between(from, to chain.Cursor) (events []chain.Event, end chain.
 	return events, from
 }
 
-// news returns what has happened since the last call.
-func (s *suite) news() (events []chain.Event) {
+// newEvents returns the events since the last call.
+func (s *suite) newEvents() (events []chain.Event) {
 	s.Helper()
 	events, s.cursor = s.between(s.cursor, s.head())
 	return events
 }
 
-// expect checks that the news is one event, of that transaction.
+// expect checks that there is exactly one new event, with that body and epoch, and made by that transaction.
 func (s *suite) expect(receipt chain.Receipt, epoch chain.Epoch, body chain.EventBody) {
 	s.Helper()
-	news := s.news()
-	if len(news) != 1 || news[0].Body != body || news[0].Epoch != epoch || news[0].ID.Transaction != receipt.Digest {
-		s.Fatalf("got events %+v\nwant %T%+v in epoch %d, by transaction %s", news, body, body, epoch, receipt.Digest)
+	events := s.newEvents()
+	if len(events) != 1 || events[0].Body != body || events[0].Epoch != epoch || events[0].ID.Transaction != receipt.Digest {
+		s.Fatalf("got events %+v\nwant %T%+v in epoch %d, by transaction %s", events, body, body, epoch, receipt.Digest)
 	}
 }
 

@@ -38,9 +38,9 @@ func everyShardHasOneOwner(s *suite) {
 func eventsResume(s *suite) {
 	start := s.cursor
 	s.store(1, true)
-	first, middle := s.news(), s.cursor
+	first, middle := s.newEvents(), s.cursor
 	s.store(1, false)
-	second := s.news()
+	second := s.newEvents()
 	equal(s, "number of events", len(first)+len(second), 4)
 	again, _ := s.between(start, s.cursor)
 	equal(s, "events from the start", again, slices.Concat(first, second))
@@ -57,14 +57,14 @@ func eventsResume(s *suite) {
 
 func oneHonestInvalidates(s *suite) {
 	state, blob, operator := s.state(), s.store(1, false), s.Nodes[0].Operator
-	s.news()
+	s.newEvents()
 	weight, msg := chain.OneHonest(state.Shards), chain.Attestation{Epoch: state.Epoch, BlobID: blob.BlobID}.Bytes()
 	early := chain.Attestation{Epoch: state.Epoch + 1, BlobID: blob.BlobID}.Bytes()
 	s.refused("one signer", operator.Invalidate(s.ctx, s.sign(msg, 1)), chain.ErrUnderweight)
 	s.refused("a confirmation", operator.Invalidate(s.ctx, s.confirm(blob)), chain.ErrBadCertificate)
 	s.refused("another epoch", operator.Invalidate(s.ctx, s.sign(early, 1)), chain.ErrWrongEpoch)
 	s.ok(operator.Invalidate(s.ctx, s.sign(msg, weight)))
-	equal(s, "events", bodies(s.news()), []chain.EventBody{chain.BlobInvalid{BlobID: blob.BlobID}})
+	equal(s, "events", bodies(s.newEvents()), []chain.EventBody{chain.BlobInvalid{BlobID: blob.BlobID}})
 }
 
 func bodies(events []chain.Event) (all []chain.EventBody) {
@@ -98,15 +98,15 @@ func (s *suite) nextEpoch() {
 func epochChange(s *suite) {
 	epoch := s.state().Epoch + 1
 	s.ok(s.StartChange(s.ctx))
-	news := s.news()
-	equal(s, "events", bodies(news), []chain.EventBody{chain.EpochParametersSelected{}, chain.EpochChangeStart{}})
-	equal(s, "their epochs", []chain.Epoch{news[0].Epoch, news[1].Epoch}, []chain.Epoch{epoch, epoch})
+	events := s.newEvents()
+	equal(s, "events", bodies(events), []chain.EventBody{chain.EpochParametersSelected{}, chain.EpochChangeStart{}})
+	equal(s, "their epochs", []chain.Epoch{events[0].Epoch, events[1].Epoch}, []chain.Epoch{epoch, epoch})
 	state := s.awaitState(epoch, true)
 	if state.Previous == nil || state.Previous.Epoch != epoch-1 || state.Current.Epoch != epoch || state.Next != nil {
 		s.Fatalf("committees in epoch %d: %+v, %+v, %+v", epoch, state.Previous, state.Current, state.Next)
 	}
 	s.store(1, false) // writes go on during a change
-	s.news()
+	s.newEvents()
 	s.refused("a signal for the old epoch", s.Nodes[0].Operator.SyncDone(s.ctx, epoch-1), chain.ErrWrongEpoch)
 
 	short := chain.Quorum(state.Shards)
@@ -120,7 +120,7 @@ func epochChange(s *suite) {
 		short -= shards.Len()
 		s.ok(node.Operator.SyncDone(s.ctx, epoch))
 		s.ok(node.Operator.SyncDone(s.ctx, epoch)) // counts once
-		equal(s, "events of a signal", bodies(s.news()), append(want, chain.ShardsReceived{Shards: shards}))
+		equal(s, "events of a signal", bodies(s.newEvents()), append(want, chain.ShardsReceived{Shards: shards}))
 		s.awaitState(epoch, short > 0)
 	}
 }
@@ -136,7 +136,7 @@ func certificatesExpire(s *suite) {
 	s.ok(err)
 	equal(s, "epochs", []chain.Epoch{blob.RegisteredEpoch, blob.CertifiedEpoch}, []chain.Epoch{first, first + 1})
 
-	s.news()
+	s.newEvents()
 	_, receipt, err := s.Owner.Extend(s.ctx, certified.ID, 1)
 	s.ok(err)
 	s.expect(receipt, first, chain.BlobCertified{BlobID: certified.BlobID, Object: certified.ID, End: first + 3, Extension: true})
@@ -167,7 +167,7 @@ func snapshot(s *suite) {
 	live, pending, deleted, invalid := s.store(2, false), s.register(Registration(7, 1, true)), s.store(1, true), Registration(1, 1, false)
 	s.ok(errOf(s.Owner.Delete(s.ctx, deleted.ID)))
 	s.ok(s.Nodes[0].Operator.Invalidate(s.ctx, s.sign(chain.Attestation{Epoch: state.Epoch, BlobID: invalid.BlobID}.Bytes(), state.Shards)))
-	happened := s.news()
+	happened := s.newEvents()
 
 	var events []chain.Event
 	cursor, err := snapshotter.Snapshot(s.ctx, func(page []chain.Event) error {
@@ -194,7 +194,7 @@ func snapshot(s *suite) {
 
 	s.cursor = cursor
 	s.register(Registration(1, 1, false))
-	equal(s, "number of events after the snapshot", len(s.news()), 1)
+	equal(s, "number of events after the snapshot", len(s.newEvents()), 1)
 }
 
 func blobOf(event chain.Event) codec.BlobID {
