@@ -87,15 +87,11 @@ func (e *ShortageError) Causes() []error { return e.causes.Errors() }
 
 // explain turns what gathering ended with into this package's errors.
 func explain(id codec.BlobID, err error) error {
-	var (
-		short   *gather.Shortage
-		refusal *protocols.Refusal
-	)
-	switch {
-	case errors.As(err, &short):
+	if short, ok := errors.AsType[*gather.Shortage](err); ok {
 		return &ShortageError{What: short.What, Answered: short.Answered, Needed: short.Needed, causes: short.Causes}
-	case !errors.As(err, &refusal):
-		return err
+	}
+	switch refusal, ok := errors.AsType[*protocols.Refusal](err); {
+	case !ok:
 	case refusal.Reason == protocols.InvalidBlob:
 		return &InvalidError{ID: id, Event: refusal.Event}
 	case refusal.Reason == protocols.Blocked:

@@ -81,15 +81,11 @@ func (c *Client) List(ctx context.Context, withExpired bool) ([]chain.Blob, erro
 // certified one that lasts longest. The first to expire comes first.
 func (c *Client) Stored(ctx context.Context) ([]chain.Blob, error) {
 	objects, err := c.List(ctx, false)
-	return longestOfEach(objects), err
-}
-
-func longestOfEach(objects []chain.Blob) []chain.Blob {
 	objects = slices.DeleteFunc(objects, func(b chain.Blob) bool { return b.CertifiedEpoch == 0 })
 	slices.SortFunc(objects, func(a, b chain.Blob) int { return cmp.Or(slices.Compare(a.BlobID[:], b.BlobID[:]), byEnd(b, a)) })
 	objects = slices.CompactFunc(objects, func(a, b chain.Blob) bool { return a.BlobID == b.BlobID })
 	slices.SortStableFunc(objects, byEnd)
-	return objects
+	return objects, err
 }
 
 // Delete deletes the deletable ones among objects, or fails with

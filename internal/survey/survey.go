@@ -66,7 +66,7 @@ func (n Node) Idle() bool {
 // members are among them, because one may still keep the last copy of a blob.
 func Nodes(state *chain.State) (nodes []Node) {
 	former := 0
-	for _, m := range slices.Concat(byName(state.Current.Members), byName(state.Others)) {
+	for _, m := range slices.Concat(ByName(state.Current.Members), ByName(state.Others)) {
 		_, handingOver := state.Previous.Find(m.PeerID)
 		node := Node{Member: m, Former: m.Retired && m.Shards.Empty() && !handingOver}
 		if node.Former {
@@ -79,7 +79,8 @@ func Nodes(state *chain.State) (nodes []Node) {
 	return nodes
 }
 
-func byName(members []chain.Member) []chain.Member {
+// ByName returns the members sorted by name.
+func ByName(members []chain.Member) []chain.Member {
 	return slices.SortedStableFunc(slices.Values(members), func(a, b chain.Member) int { return cmp.Compare(a.Name, b.Name) })
 }
 

@@ -3,6 +3,7 @@
 package cli
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"fmt"
@@ -166,4 +167,28 @@ func Await[T any](ctx context.Context, call func() (T, error)) (T, error) {
 	case <-ctx.Done():
 		return none, context.Cause(ctx)
 	}
+}
+
+// answers is shared by all questions, so that none swallows the next one's line.
+var answers = bufio.NewReader(os.Stdin)
+
+// Confirm asks a question on standard error. Only y or yes agrees.
+func Confirm(ctx context.Context, question string) (agreed, answered bool) {
+	fmt.Fprintf(os.Stderr, "%s [y/N] ", question)
+	answer, err := Await(ctx, func() (string, error) { return answers.ReadString('\n') })
+	if answer = strings.ToLower(strings.TrimSpace(answer)); answer == "y" || answer == "yes" {
+		return true, true
+	}
+	if err != nil {
+		fmt.Fprintln(os.Stderr)
+	}
+	return false, err == nil
+}
+
+// UnlessStopped returns a daemon's error, or nil if a signal has ended ctx: a stop on request is no failure.
+func UnlessStopped(ctx context.Context, err error) error {
+	if ctx.Err() != nil {
+		return nil
+	}
+	return err
 }

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/walrusd/walrusd/cmd/internal/outfile"
+	"github.com/walrusd/walrusd/cmd/internal/settings"
 )
 
 const (
@@ -87,30 +88,40 @@ func (d Dir) Contact() (Contact, error) {
 	if err != nil {
 		return Contact{}, err
 	}
-	var contact Contact
-	// A field of a later format may not fit, and the version is read all the same.
-	err = json.Unmarshal(data, &contact)
-	if contact.Version > contactVersion {
-		return Contact{}, fmt.Errorf("%s: %w", path, ErrNewerFormat)
-	}
-	if err != nil || contact.Version < 1 {
-		return Contact{}, fmt.Errorf("%s is damaged; walrusd writes it anew when it starts", path)
-	}
-	return contact, nil
+	return Decode[Contact](path, data, contactVersion, "; walrusd writes it anew when it starts")
 }
 
 // SaveContact writes the contact file, if it has changed.
 func (d Dir) SaveContact(contact Contact) error {
 	contact.Version = contactVersion
-	data, err := json.MarshalIndent(contact, "", "  ")
+	return Save(d.Path(contactName), contact)
+}
+
+// Decode parses a JSON file with a "version" from 1 to newest. remedy ends the error for a damaged file.
+func Decode[T any](path string, data []byte, newest int, remedy string) (T, error) {
+	var value, none T
+	var header struct{ Version int }
+	_ = json.Unmarshal(data, &header) // on its own, since a later format may not fit T
+	if header.Version > newest {
+		return none, fmt.Errorf("%s: %w", path, ErrNewerFormat)
+	}
+	if json.Unmarshal(data, &value) != nil || header.Version < 1 {
+		return none, fmt.Errorf("%s is damaged%s", path, remedy)
+	}
+	return value, nil
+}
+
+// Save writes value to path as JSON, unless the file holds that already.
+func Save(path string, value any) error {
+	data, err := json.MarshalIndent(value, "", "  ")
 	if err != nil {
 		return err
 	}
 	data = append(data, '\n')
-	if old, _ := os.ReadFile(d.Path(contactName)); bytes.Equal(old, data) {
+	if old, _ := settings.ReadFile(path, int64(len(data))); bytes.Equal(old, data) {
 		return nil
 	}
-	return outfile.Write(d.Path(contactName), data)
+	return outfile.Write(path, data)
 }
 
 // Lock creates the directory if need be, and marks it as having a running

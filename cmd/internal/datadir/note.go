@@ -1,9 +1,7 @@
 package datadir
 
 import (
-	"bytes"
 	"crypto/sha256"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
@@ -11,7 +9,6 @@ import (
 	"runtime"
 	"slices"
 
-	"github.com/walrusd/walrusd/cmd/internal/outfile"
 	"github.com/walrusd/walrusd/cmd/internal/settings"
 )
 
@@ -112,16 +109,7 @@ func (f NoteFile) Read() (Note, error) {
 	if err != nil {
 		return Note{}, err
 	}
-	var note Note
-	// A field of a later format may not fit, and the version is read all the same.
-	err = json.Unmarshal(data, &note)
-	if note.Version > noteVersion {
-		return Note{}, fmt.Errorf("%s: %w", f.Path, ErrNewerFormat)
-	}
-	if err != nil || note.Version < 1 {
-		return Note{}, fmt.Errorf("%s is damaged", f.Path)
-	}
-	return note, nil
+	return Decode[Note](f.Path, data, noteVersion, "")
 }
 
 // Record makes now the note's latest network. It replaces a damaged note, and
@@ -131,18 +119,10 @@ func (f NoteFile) Record(now Served, newNetwork uint32) error {
 	if errors.Is(err, ErrNewerFormat) {
 		return err
 	}
-	data, err := json.MarshalIndent(old.with(now, newNetwork, f.OfDir), "", "  ")
-	if err != nil {
-		return err
-	}
-	data = append(data, '\n')
-	if stored, _ := settings.ReadFile(f.Path, maxNoteSize); bytes.Equal(stored, data) {
-		return nil
-	}
 	if err := os.MkdirAll(filepath.Dir(f.Path), 0o700); err != nil {
 		return err
 	}
-	return outfile.Write(f.Path, data)
+	return Save(f.Path, old.with(now, newNetwork, f.OfDir))
 }
 
 func (n Note) with(now Served, newNetwork uint32, onlyLatest bool) Note {

@@ -3,7 +3,6 @@
 package deployment
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -13,7 +12,6 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/sui"
 	"github.com/walrusd/walrusd/cmd/internal/datadir"
-	"github.com/walrusd/walrusd/cmd/internal/outfile"
 )
 
 const (
@@ -85,24 +83,12 @@ func load(dir datadir.Dir) (s Settings, err error) {
 	} else if err != nil {
 		return s, fmt.Errorf("%w; run as the user that walrusd runs as", err)
 	}
-	err = json.Unmarshal(data, &s)
-	if s.Version > formatVersion {
-		return s, fmt.Errorf("%s: %w", path, datadir.ErrNewerFormat)
-	}
-	if err != nil || s.Version < 1 {
-		return s, fmt.Errorf("%s is damaged; delete it, and start walrusd with --sui and the flags of its first start", path)
-	}
-	return s, nil
+	return datadir.Decode[Settings](path, data, formatVersion, "; delete it, and start walrusd with --sui and the flags of its first start")
 }
 
 // Save makes dir that of a node on this deployment.
 func (s *Settings) Save(dir datadir.Dir) error {
 	s.Version = formatVersion
-	data, err := json.MarshalIndent(s, "", "  ")
-	if err != nil {
-		return err
-	}
-	data = append(data, '\n')
 	if err := os.MkdirAll(NodePending(dir), 0o700); err != nil {
 		return err
 	}
@@ -110,10 +96,7 @@ func (s *Settings) Save(dir datadir.Dir) error {
 	if err := os.Chmod(dir.Path(fileName), 0o600); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	if old, _ := os.ReadFile(dir.Path(fileName)); string(old) == string(data) {
-		return nil
-	}
-	return outfile.Write(dir.Path(fileName), data)
+	return datadir.Save(dir.Path(fileName), s)
 }
 
 // NodePending returns where the transactions of dir's node wait for their outcome.

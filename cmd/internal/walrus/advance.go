@@ -1,7 +1,6 @@
 package walrus
 
 import (
-	"bufio"
 	"context"
 	"errors"
 	"fmt"
@@ -91,7 +90,7 @@ func confirmAdvance(ctx context.Context, s *session) error {
 		cli.Warnf("going on without asking, since there is no terminal")
 		return nil
 	}
-	if agreed, _ := confirm(ctx, bufio.NewReader(os.Stdin), fmt.Sprintf("Start epoch %d now?", s.state.Epoch+1)); !agreed {
+	if agreed, _ := cli.Confirm(ctx, fmt.Sprintf("Start epoch %d now?", s.state.Epoch+1)); !agreed {
 		return errors.New("the epoch was not changed; --yes changes it without asking")
 	}
 	state, err := s.Chain().State(ctx)

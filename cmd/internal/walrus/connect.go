@@ -39,11 +39,28 @@ type session struct {
 	account chain.Account
 }
 
-func (a *app) connect(ctx context.Context, need access) (*session, error) {
-	return a.connectWith(ctx, need, client.Options{TempDir: tempDir(), Memory: codecMemory})
+// withSession runs body on a new session, and closes that afterwards.
+func (a *app) withSession(ctx context.Context, need access, body func(*session) error) error {
+	s, err := a.connect(ctx, need, client.Options{TempDir: tempDir(), Memory: codecMemory})
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	return body(s)
 }
 
-func (a *app) connectWith(ctx context.Context, need access, options client.Options) (*session, error) {
+// withPrivateSession is withSession for a command that only a private network has. On Sui it
+// returns refusal without dialing.
+func (a *app) withPrivateSession(ctx context.Context, refusal error, body func(*session) error) error {
+	if _, onSui, err := a.locate(); err != nil {
+		return err
+	} else if onSui != nil {
+		return refusal
+	}
+	return a.withSession(ctx, existingAccount, body)
+}
+
+func (a *app) connect(ctx context.Context, need access, options client.Options) (*session, error) {
 	c, err := a.dialControlPlane(ctx, need, options)
 	if err != nil {
 		return nil, err

@@ -39,12 +39,7 @@ func (a *app) gatewayCommand(need access, command *cobra.Command) *cobra.Command
 	settings.AddConfigFlag(command.Flags())
 	alias(command, map[string]string{"bind-address": "http"})
 	command.Args, command.ValidArgsFunction = cli.Args(0, 0, ""), cobra.NoFileCompletions
-	command.RunE = run(func(ctx context.Context, _ []string) error {
-		if err := a.serve(ctx, &flags, need); ctx.Err() == nil {
-			return err
-		}
-		return nil // a stop that was asked for is no failure
-	})
+	command.RunE = run(func(ctx context.Context, _ []string) error { return cli.UnlessStopped(ctx, a.serve(ctx, &flags, need)) })
 	return command
 }
 
@@ -72,7 +67,7 @@ func (a *app) serve(ctx context.Context, flags *serve.Flags, need access) error 
 	stop := serve.Start(listener, handler, fail)
 	defer stop()
 
-	s, err := a.connectWith(ctx, need, client.Options{TempDir: config.TempDir, Memory: gateway.ClientMemory})
+	s, err := a.connect(ctx, need, client.Options{TempDir: config.TempDir, Memory: gateway.ClientMemory})
 	if err != nil {
 		return err
 	}

@@ -19,21 +19,12 @@ var errNoFounder = errors.New("this command is for private networks, and Sui has
 
 // asFounder runs a transaction that only a private network has.
 func (a *app) asFounder(ctx context.Context, transact func(*session, *local.Account) error) error {
-	if _, onSui, err := a.locate(); err != nil {
-		return err
-	} else if onSui != nil {
+	return a.withPrivateSession(ctx, errNoFounder, func(s *session) error {
+		if founder, ok := s.account.(*local.Account); ok {
+			return transact(s, founder)
+		}
 		return errNoFounder
-	}
-	s, err := a.connect(ctx, existingAccount)
-	if err != nil {
-		return err
-	}
-	defer s.Close()
-	founder, ok := s.account.(*local.Account)
-	if !ok {
-		return errNoFounder
-	}
-	return transact(s, founder)
+	})
 }
 
 // parsePeerID also takes an address that ends in a peer ID. It takes no name,
@@ -73,6 +64,46 @@ func (a *app) retireCommand() *cobra.Command {
 						p.line("If the change under way cannot end without retired nodes, only that command ends the wait.")
 					}
 					p.line("If it can still run, keep it running until it says that it holds no shards.")
+				})
+			})
+		}),
+	}
+}
+
+type upgradeOutput struct {
+	Rules    uint32 `json:"rules"`
+	Previous uint32 `json:"previousRules"`
+}
+
+func (a *app) upgradeCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "upgrade-network",
+		Short: "Move the ledger to the newest rules, which can keep blobs",
+		Long: `Move the ledger to the newest rules. It refuses, and names them, while admitted
+nodes run an older walrusd or do not answer. It cannot be undone: older nodes can
+no longer follow or join. Older clients go on working.`,
+		Args: cli.Args(0, 0, ""), ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: run(func(ctx context.Context, _ []string) error {
+			return a.asFounder(ctx, func(s *session, founder *local.Account) error {
+				version, err := founder.Upgrade(ctx)
+				if err != nil {
+					return err
+				}
+				output := upgradeOutput{Rules: max(version, s.state.Rules), Previous: s.state.Rules}
+				return a.show(output, func(p *page) {
+					if output.Rules == output.Previous {
+						p.line("The network follows version %d of the rules already.", output.Rules)
+						return
+					}
+					p.line("The network now follows version %d of the rules.", output.Rules)
+					if s.state.CanKeep() != nil {
+						p.line("Blobs that were stored before still expire, until their owner runs `walrus keep --all`.")
+					}
+					for _, member := range s.state.Current.Members {
+						if member.Retired {
+							p.line("%s is retired and was not asked. If it is to hand its shards over, it needs this release too.", member.PeerID)
+						}
+					}
 				})
 			})
 		}),

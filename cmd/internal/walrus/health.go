@@ -40,7 +40,7 @@ of them does not answer.`,
 		ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: run(func(ctx context.Context, args []string) error {
 			f.nodes = append(f.nodes, args...)
-			return a.health(ctx, f)
+			return a.withSession(ctx, noAccount, func(s *session) error { return a.health(ctx, s, f) })
 		}),
 	}
 	flags := command.Flags()
@@ -120,12 +120,7 @@ type healthOutput struct {
 	Network *survey.Assessment `json:"network,omitempty"`
 }
 
-func (a *app) health(ctx context.Context, f healthFlags) error {
-	s, err := a.connect(ctx, noAccount)
-	if err != nil {
-		return err
-	}
-	defer s.Close()
+func (a *app) health(ctx context.Context, s *session, f healthFlags) error {
 	nodes, err := f.choose(s.state)
 	if err != nil {
 		return err

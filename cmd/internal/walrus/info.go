@@ -31,20 +31,7 @@ func (a *app) infoCommand() *cobra.Command {
 			if topic != "" && !slices.Contains(infoTopics, topic) {
 				return cli.Usagef("there is no topic %q; there are %s", topic, strings.Join(infoTopics, ", "))
 			}
-			s, err := a.connect(ctx, noAccount)
-			if err != nil {
-				return err
-			}
-			defer s.Close()
-			var network survey.Assessment
-			if topic == "all" || topic == "bft" || topic == "" && !a.json {
-				founder := survey.Founder(s.Chain())
-				network = survey.Assess(s.state, founder, s.askBriefly(ctx, func(n survey.Node) bool { return !n.Shards.Empty() || n.PeerID == founder }))
-			}
-			if ctx.Err() != nil {
-				return ctx.Err()
-			}
-			return a.info(s.state, network, topic)
+			return a.withSession(ctx, noAccount, func(s *session) error { return a.info(ctx, s, topic) })
 		}),
 	}
 }
@@ -65,7 +52,16 @@ type infoPart struct {
 	describe func(*page, *chain.State)
 }
 
-func (a *app) info(state *chain.State, network survey.Assessment, topic string) error {
+func (a *app) info(ctx context.Context, s *session, topic string) error {
+	var network survey.Assessment
+	if topic == "all" || topic == "bft" || topic == "" && !a.json {
+		founder := survey.Founder(s.Chain())
+		network = survey.Assess(s.state, founder, s.askBriefly(ctx, func(n survey.Node) bool { return !n.Shards.Empty() || n.PeerID == founder }))
+	}
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	state := s.state
 	parts := []infoPart{
 		{"epoch", newEpochInfo(state), describeEpoch},
 		{"storage", storageInfo{state.Shards, len(state.Current.Members), state.Network, state.Capacity, state.Used}, describeStorage},
@@ -233,17 +229,13 @@ func addressOf(m chain.Member) string {
 
 func nodeInfos(members []chain.Member) []nodeInfo {
 	infos := []nodeInfo{}
-	for _, m := range byName(members) {
+	for _, m := range survey.ByName(members) {
 		infos = append(infos, nodeInfo{
 			Name: m.Name, NodeID: m.ID, PeerID: m.PeerID.String(), Address: addressOf(m), Stake: m.Stake, Retired: m.Retired,
 			Shards: m.Shards.Len(), ShardIDs: slices.AppendSeq([]codec.ShardIndex{}, m.Shards.All()),
 		})
 	}
 	return infos
-}
-
-func byName(members []chain.Member) []chain.Member {
-	return slices.SortedStableFunc(slices.Values(members), func(a, b chain.Member) int { return cmp.Compare(a.Name, b.Name) })
 }
 
 func newCommitteeInfo(state *chain.State) committeeInfo {
@@ -260,7 +252,7 @@ func newCommitteeInfo(state *chain.State) committeeInfo {
 func describeCommittee(p *page, state *chain.State) {
 	const widest = 40
 	p.row("NAME", "PEER ID", "STANDING", "STAKE", "SHARDS")
-	for _, m := range slices.Concat(byName(state.Current.Members), byName(state.Others)) {
+	for _, m := range slices.Concat(survey.ByName(state.Current.Members), survey.ByName(state.Others)) {
 		standing, shards := "candidate", "0"
 		if !m.Shards.Empty() {
 			list := m.Shards.String()

@@ -24,14 +24,12 @@ by deleting it.`,
 			if all == (len(args) > 0) {
 				return cli.Usagef("give blob IDs or object IDs, or --all")
 			}
-			targets := make([]identity, len(args))
-			for i, arg := range args {
-				var err error
-				if targets[i], err = parseIdentity(arg); err != nil {
-					return err
-				}
+			targets, err := parseIdentities(args)
+			if err != nil {
+				return err
 			}
-			return a.keep(ctx, targets, !off)
+			onSui := new(chain.State).CanKeep() // a state without a version of the rules is Sui's
+			return a.withPrivateSession(ctx, onSui, func(s *session) error { return a.keep(ctx, s, targets, !off) })
 		}),
 	}
 	command.Flags().BoolVar(&off, "off", false, "stop renewing the blobs, so that they expire in time")
@@ -63,17 +61,7 @@ func expiryUnless(kept bool, state *chain.State, end chain.Epoch) string {
 }
 
 // keep takes no targets for all of the account's blobs.
-func (a *app) keep(ctx context.Context, targets []identity, kept bool) error {
-	if _, onSui, err := a.locate(); err != nil {
-		return err
-	} else if onSui != nil {
-		return new(chain.State).CanKeep()
-	}
-	s, err := a.connect(ctx, existingAccount)
-	if err != nil {
-		return err
-	}
-	defer s.Close()
+func (a *app) keep(ctx context.Context, s *session, targets []identity, kept bool) error {
 	if err := s.state.CanKeep(); err != nil {
 		return err
 	}

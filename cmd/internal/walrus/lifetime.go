@@ -1,11 +1,9 @@
 package walrus
 
 import (
-	"bufio"
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 	"time"
@@ -40,6 +38,14 @@ func parseIdentity(text string) (identity, error) {
 		return identity{}, cli.Usagef("%v", err)
 	}
 	return identity{Object: &object}, nil
+}
+
+func parseIdentities(texts []string) (targets []identity, err error) {
+	targets = make([]identity, len(texts))
+	for i := 0; i < len(texts) && err == nil; i++ {
+		targets[i], err = parseIdentity(texts[i])
+	}
+	return targets, err
 }
 
 // String returns the ID that was given.
@@ -83,7 +89,7 @@ func (a *app) extendCommand() *cobra.Command {
 				args = append(args, object)
 			}
 			if all && len(args) == 0 {
-				return a.extendAll(ctx, epochs)
+				return a.withSession(ctx, existingAccount, func(s *session) error { return a.extendAll(ctx, s, epochs) })
 			} else if all || len(args) != 1 {
 				return cli.Usagef("give one blob ID or object ID, or --all")
 			}
@@ -91,7 +97,7 @@ func (a *app) extendCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return a.extend(ctx, target, epochs)
+			return a.withSession(ctx, existingAccount, func(s *session) error { return a.extend(ctx, s, target, epochs) })
 		}),
 	}
 	command.Flags().StringVar(&object, "blob-obj-id", "", "the blob object's `ID`")
@@ -120,12 +126,7 @@ func (o extendOutput) describe(p *page, state *chain.State) {
 	p.line("Extended %s by %s: it expires %s.", o.BlobID, units.Count(o.Epochs, "epoch"), expiry(state, o.End))
 }
 
-func (a *app) extend(ctx context.Context, target identity, epochs epochCount) error {
-	s, err := a.connect(ctx, existingAccount)
-	if err != nil {
-		return err
-	}
-	defer s.Close()
+func (a *app) extend(ctx context.Context, s *session, target identity, epochs epochCount) error {
 	objects, err := target.objects(ctx, s)
 	if err != nil {
 		return err
@@ -154,12 +155,7 @@ func extendObject(ctx context.Context, s *session, object chain.Blob, count epoc
 	return extendOutput{Epochs: epochs, BlobID: object.BlobID, End: object.Storage.End, Kept: object.Kept}, err
 }
 
-func (a *app) extendAll(ctx context.Context, epochs epochCount) error {
-	s, err := a.connect(ctx, existingAccount)
-	if err != nil {
-		return err
-	}
-	defer s.Close()
+func (a *app) extendAll(ctx context.Context, s *session, epochs epochCount) error {
 	if _, err := epochs.resolve(s, 0, "epochs-extended"); err != nil {
 		return err
 	}
@@ -210,7 +206,13 @@ func (a *app) deleteCommand() *cobra.Command {
 		Long: `Delete this account's deletable objects for each blob. The nodes drop a blob once
 no account has an object for it. Whoever has read it keeps their copy.`,
 		ValidArgsFunction: cobra.NoFileCompletions,
-		RunE:              run(func(ctx context.Context, args []string) error { return a.delete(ctx, f, args) }),
+		RunE: run(func(ctx context.Context, args []string) error {
+			targets, err := f.targets(args)
+			if err != nil {
+				return err
+			}
+			return a.withSession(ctx, existingAccount, func(s *session) error { return a.delete(ctx, s, f, targets) })
+		}),
 	}
 	flags := command.Flags()
 	flags.StringSliceVar(&f.blobs, "blob-id", nil, "a blob's `ID` (repeatable)")
@@ -224,12 +226,8 @@ no account has an object for it. Whoever has read it keeps their copy.`,
 
 // targets takes arguments after --files for more files, as Walrus does.
 func (f deleteFlags) targets(args []string) (targets []identity, err error) {
-	for _, text := range slices.Concat(f.blobs, f.objects) {
-		target, err := parseIdentity(text)
-		if err != nil {
-			return nil, err
-		}
-		targets = append(targets, target)
+	if targets, err = parseIdentities(slices.Concat(f.blobs, f.objects)); err != nil {
+		return nil, err
 	}
 	for _, file := range f.files {
 		targets = append(targets, identity{File: &file})
@@ -258,21 +256,11 @@ type deleteOutput struct {
 	Aborted     bool                `json:"aborted"`
 }
 
-func (a *app) delete(ctx context.Context, f deleteFlags, args []string) error {
-	targets, err := f.targets(args)
-	if err != nil {
-		return err
-	}
-	s, err := a.connect(ctx, existingAccount)
-	if err != nil {
-		return err
-	}
-	defer s.Close()
-	answers := bufio.NewReader(os.Stdin)
+func (a *app) delete(ctx context.Context, s *session, f deleteFlags, targets []identity) error {
 	outputs, failed := []deleteOutput{}, 0
 	for _, target := range targets {
 		output := deleteOutput{Identity: target, Deleted: []schema.BlobObject{}}
-		if err := f.deleteOne(ctx, s, &output, answers); ctx.Err() != nil {
+		if err := f.deleteOne(ctx, s, &output); ctx.Err() != nil {
 			return context.Cause(ctx)
 		} else if err != nil {
 			failed++
@@ -291,7 +279,7 @@ func (a *app) delete(ctx context.Context, f deleteFlags, args []string) error {
 	return errors.Join(a.show(outputs, func(*page) {}), someFailed(failed, len(targets), "deletion"))
 }
 
-func (f deleteFlags) deleteOne(ctx context.Context, s *session, output *deleteOutput, answers *bufio.Reader) error {
+func (f deleteFlags) deleteOne(ctx context.Context, s *session, output *deleteOutput) error {
 	objects, err := output.Identity.objects(ctx, s)
 	if err != nil {
 		return err
@@ -305,7 +293,7 @@ func (f deleteFlags) deleteOne(ctx context.Context, s *session, output *deleteOu
 	}
 	if !f.yes {
 		question := fmt.Sprintf("Delete %s (%s, %s)? This cannot be undone.", id, units.FormatSize(longest.Size), units.Count(len(objects), "object"))
-		if agreed, answered := confirm(ctx, answers, question); !agreed {
+		if agreed, answered := cli.Confirm(ctx, question); !agreed {
 			if output.Aborted = true; !answered {
 				return fmt.Errorf("there was no answer, so %s was not deleted; --yes deletes without asking", id)
 			}

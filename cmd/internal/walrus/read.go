@@ -111,11 +111,11 @@ func (a *app) read(ctx context.Context, id codec.BlobID, out string, part byteRa
 		}
 		defer file.Close()
 	}
-	s, err := a.connect(ctx, noAccount)
-	if err != nil {
-		return err
-	}
-	defer s.Close()
+	return a.withSession(ctx, noAccount, func(s *session) error { return a.readTo(ctx, s, id, part, out, file) })
+}
+
+// readTo writes to file, whose name is out, or to standard output if file is nil.
+func (a *app) readTo(ctx context.Context, s *session, id codec.BlobID, part byteRange, out string, file *outfile.File) error {
 	bar := progress.Start(id.String())
 	defer bar.Stop()
 	blob, err := s.Open(ctx, id)

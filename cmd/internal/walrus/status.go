@@ -69,7 +69,7 @@ func (a *app) statusCommand() *cobra.Command {
 			if err != nil && file == "" {
 				return cli.Usagef("%v; for a file, use --file", err)
 			}
-			return a.status(ctx, id, file, time.Duration(timeout))
+			return a.withSession(ctx, noAccount, func(s *session) error { return a.status(ctx, s, id, file, time.Duration(timeout)) })
 		}),
 	}
 	command.Flags().StringVar(&text, "blob-id", "", "the blob's `ID`")
@@ -78,12 +78,7 @@ func (a *app) statusCommand() *cobra.Command {
 	return command
 }
 
-func (a *app) status(ctx context.Context, id codec.BlobID, file string, timeout time.Duration) error {
-	s, err := a.connect(ctx, noAccount)
-	if err != nil {
-		return err
-	}
-	defer s.Close()
+func (a *app) status(ctx context.Context, s *session, id codec.BlobID, file string, timeout time.Duration) error {
 	if file != "" {
 		meta, err := describe(ctx, file, s.state.Shards)
 		if err != nil {
@@ -149,16 +144,13 @@ func (a *app) listCommand() *cobra.Command {
 		Short: "List this account's blobs, those that expire soonest first",
 		Args:  cli.Args(0, 0, ""), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: run(func(ctx context.Context, _ []string) error {
-			s, err := a.connect(ctx, existingAccount)
-			if err != nil {
-				return err
-			}
-			defer s.Close()
-			objects, err := s.List(ctx, withExpired)
-			if err != nil {
-				return err
-			}
-			return a.show(blobObjects(objects), func(p *page) { describeObjects(p, s, objects) })
+			return a.withSession(ctx, existingAccount, func(s *session) error {
+				objects, err := s.List(ctx, withExpired)
+				if err != nil {
+					return err
+				}
+				return a.show(blobObjects(objects), func(p *page) { describeObjects(p, s, objects) })
+			})
 		}),
 	}
 	command.Flags().BoolVar(&withExpired, "include-expired", false, "also list blobs that have expired lately")

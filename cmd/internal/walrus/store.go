@@ -75,7 +75,7 @@ one, and always on Sui, it is dropped when it expires, unless it is extended.
 Anyone who can reach a node and knows a blob's ID can read it, so encrypt what is
 private.`,
 		Args: cli.Args(1, -1, "the files to store, or - for standard input"),
-		RunE: run(func(ctx context.Context, paths []string) error { return a.store(ctx, f, paths) }),
+		RunE: run(func(ctx context.Context, paths []string) error { return a.runStore(ctx, f, paths) }),
 	}
 	flags := command.Flags()
 	flags.Var(&f.epochs, "epochs", "store the blobs for this many epochs, the current one included (required on Sui)")
@@ -162,7 +162,7 @@ type storeFailure struct {
 	Message string        `json:"errorMsg"`
 }
 
-func (a *app) store(ctx context.Context, f storeFlags, paths []string) error {
+func (a *app) runStore(ctx context.Context, f storeFlags, paths []string) error {
 	if err := f.check(paths); err != nil {
 		return err
 	}
@@ -171,11 +171,10 @@ func (a *app) store(ctx context.Context, f storeFlags, paths []string) error {
 	if f.dryRun {
 		need = noAccount
 	}
-	s, err := a.connect(ctx, need)
-	if err != nil {
-		return err
-	}
-	defer s.Close()
+	return a.withSession(ctx, need, func(s *session) error { return a.store(ctx, s, f, paths) })
+}
+
+func (a *app) store(ctx context.Context, s *session, f storeFlags, paths []string) error {
 	cannotKeep := s.state.CanKeep()
 	if f.keep && cannotKeep != nil {
 		return cannotKeep
@@ -318,12 +317,10 @@ func (a *app) blobIDCommand() *cobra.Command {
 		Args:  cli.Args(1, 1, "a file, or - for standard input"),
 		RunE: func(command *cobra.Command, args []string) error {
 			if !command.Flags().Changed("n-shards") {
-				s, err := a.connect(command.Context(), noAccount)
+				err := a.withSession(command.Context(), noAccount, func(s *session) error { shards = s.state.Shards; return nil })
 				if err != nil {
 					return fmt.Errorf("%w\nThe ID depends on the network's shard count; --n-shards 1000 gives it for the default and for Walrus's mainnet", err)
 				}
-				shards = s.state.Shards
-				_ = s.Close() // it has given all that was wanted
 			}
 			meta, err := describe(command.Context(), args[0], shards)
 			if err != nil {

@@ -154,11 +154,3 @@ func (d *daemon) warnOfFoundingFlags(state *chain.State) {
 	warn("epoch-duration", given.EpochDuration.Milliseconds() != state.EpochDuration.Milliseconds(), units.FormatDuration(state.EpochDuration))
 	warn("max-epochs-ahead", given.MaxEpochsAhead != state.MaxEpochsAhead, fmt.Sprint(state.MaxEpochsAhead))
 }
-
-// outcome is how a daemon ends: a stop that was asked for is no failure.
-func outcome(asked context.Context, err error) error {
-	if asked.Err() != nil {
-		return nil
-	}
-	return err
-}

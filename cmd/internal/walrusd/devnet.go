@@ -70,11 +70,11 @@ func runDevnet(asked context.Context, flags *daemonFlags, nodes *int) (err error
 		},
 	})
 	if err != nil {
-		return outcome(asked, err)
+		return cli.UnlessStopped(asked, err)
 	}
 	defer func() {
 		d.stopHTTP()
-		err = errors.Join(outcome(asked, err), network.Close())
+		err = errors.Join(cli.UnlessStopped(asked, err), network.Close())
 	}()
 	cli.LimitMemory(nodeMemory + int64(network.Len()-1)*devnetMemory)
 	founder := network.Node(0)

@@ -21,7 +21,6 @@ import (
 	"github.com/walrusd/walrusd/cmd/internal/units"
 	"github.com/walrusd/walrusd/internal/spill"
 	"github.com/walrusd/walrusd/internal/survey"
-	"github.com/walrusd/walrusd/node"
 	"github.com/walrusd/walrusd/p2p"
 	"github.com/walrusd/walrusd/protocols"
 )
@@ -34,7 +33,7 @@ const (
 )
 
 func newDoctor() *cobra.Command {
-	var flags nodeFlags
+	d := new(doctor)
 	command := &cobra.Command{
 		Use:   "doctor",
 		Short: "Check a node's key, disk, clock, chain and reachability",
@@ -42,9 +41,9 @@ func newDoctor() *cobra.Command {
 say what to change. Give it the flags or the --config of the node, which may be
 running or not. It changes nothing, and fails if it finds a problem.`,
 		Args: cli.Args(0, 0, ""),
-		RunE: func(command *cobra.Command, _ []string) error { return runDoctor(command.Context(), &flags) },
+		RunE: func(command *cobra.Command, _ []string) error { return d.run(command.Context()) },
 	}
-	flags.register(command.Flags())
+	d.flags.register(command.Flags())
 	return command
 }
 
@@ -59,11 +58,7 @@ const (
 
 // doctor examines one node.
 type doctor struct {
-	flags   *nodeFlags
-	dir     datadir.Dir
-	contact datadir.Contact
-	config  node.Config
-	running bool
+	nodeSetup
 	// health is nil unless the node runs and answers.
 	health *protocols.Health
 	// forked is set once this node's own fork has been reported.
@@ -78,21 +73,11 @@ func (d *doctor) report(check string, v verdict, format string, args ...any) {
 	fmt.Printf("%-8s %-6s %s\n", v, check, cli.Printable(fmt.Sprintf(format, args...)))
 }
 
-func runDoctor(ctx context.Context, flags *nodeFlags) (err error) {
-	d := &doctor{flags: flags}
-	if d.dir, err = flags.load(datadir.Default); err != nil {
+func (d *doctor) run(ctx context.Context) (err error) {
+	if err := d.load(errors.New("holds a devnet, and doctor checks one node; use `walrus health`")); err != nil {
 		return err
 	}
-	if holdsDevnet(d.dir) {
-		return fmt.Errorf("%s holds a devnet, and doctor checks one node; use `walrus health`", d.dir)
-	}
-	if d.contact, err = d.dir.Contact(); errors.Is(err, datadir.ErrNewerFormat) {
-		return err
-	}
-	if d.config, err = flags.config(d.dir, d.contact); err != nil {
-		return err
-	}
-	if _, err = flags.gateway.Config(); err != nil {
+	if _, err = d.flags.gateway.Config(); err != nil {
 		return cli.Usagef("%w", err)
 	}
 	if d.running, err = d.dir.Running(); err != nil {

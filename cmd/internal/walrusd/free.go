@@ -1,12 +1,9 @@
 package walrusd
 
 import (
-	"bufio"
 	"context"
 	"errors"
 	"fmt"
-	"os"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -78,8 +75,11 @@ func runFree(ctx context.Context, flags *nodeFlags, leaving, yes bool) error {
 		cli.Warnf("%s", before.Fork)
 	}
 	if !yes {
-		if err := askToFree(ctx, chosen); err != nil {
-			return err
+		question := fmt.Sprintf("Free %s? It may be the last copy, and this cannot be undone.", units.FormatSize(chosen))
+		if agreed, answered := cli.Confirm(ctx, question); !answered {
+			return errors.New("there was no answer, so nothing was freed; --yes frees without asking")
+		} else if !agreed {
+			return errors.New("nothing was freed")
 		}
 	}
 	if err := node.FreeSetAside(string(dir), leaving); err != nil {
@@ -94,17 +94,4 @@ func runFree(ctx context.Context, flags *nodeFlags, leaving, yes bool) error {
 		fmt.Printf("Kept %s that the node has yet to look up on the chain. Start it, and let it catch up.\n", units.Count(left, "blob"))
 	}
 	return nil
-}
-
-func askToFree(ctx context.Context, bytes int64) error {
-	fmt.Fprintf(os.Stderr, "Free %s? It may be the last copy, and this cannot be undone. [y/N] ", units.FormatSize(bytes))
-	answer, err := cli.Await(ctx, func() (string, error) { return bufio.NewReader(os.Stdin).ReadString('\n') })
-	switch answer = strings.ToLower(strings.TrimSpace(answer)); {
-	case answer == "y" || answer == "yes":
-		return nil
-	case err != nil:
-		fmt.Fprintln(os.Stderr)
-		return errors.New("there was no answer, so nothing was freed; --yes frees without asking")
-	}
-	return errors.New("nothing was freed")
 }

@@ -19,6 +19,29 @@ import (
 	"github.com/walrusd/walrusd/p2p"
 )
 
+// nodeSetup is what a command that runs beside a node knows of it.
+type nodeSetup struct {
+	flags   nodeFlags
+	dir     datadir.Dir
+	contact datadir.Contact
+	config  node.Config
+	running bool
+}
+
+// load fills in all but running. For a devnet's directory, it returns notNode after that directory's name.
+func (s *nodeSetup) load(notNode error) (err error) {
+	if s.dir, err = s.flags.load(datadir.Default); err != nil {
+		return err
+	}
+	if holdsDevnet(s.dir) {
+		return fmt.Errorf("%s %w", s.dir, notNode)
+	}
+	if s.contact, err = s.dir.Contact(); !errors.Is(err, datadir.ErrNewerFormat) {
+		s.config, err = s.flags.config(s.dir, s.contact)
+	}
+	return err
+}
+
 // config turns the flags into a node's configuration, but for its key. Its
 // P2P.Listen is as given, and may be empty.
 func (f *nodeFlags) config(dir datadir.Dir, past datadir.Contact) (config node.Config, err error) {
@@ -180,7 +203,7 @@ func runNode(asked context.Context, flags *nodeFlags) (err error) {
 	defer func() {
 		d.stopHTTP()
 		d.saveContact(n)
-		err = errors.Join(outcome(asked, err), n.Close())
+		err = errors.Join(cli.UnlessStopped(asked, err), n.Close())
 	}()
 	d.contact.Joined = d.past.Joined
 	d.rememberPorts(given, n.Host())

@@ -22,18 +22,13 @@ import (
 	"github.com/walrusd/walrusd/cmd/internal/datadir"
 	"github.com/walrusd/walrusd/cmd/internal/deployment"
 	"github.com/walrusd/walrusd/cmd/internal/units"
-	"github.com/walrusd/walrusd/node"
 	"github.com/walrusd/walrusd/p2p"
 	"github.com/walrusd/walrusd/protocols"
 )
 
 // operator is a command that makes a transaction on Sui for a node, which may be running or not.
 type operator struct {
-	flags   nodeFlags
-	dir     datadir.Dir
-	contact datadir.Contact
-	config  node.Config
-	running bool
+	nodeSetup
 	// health is zero unless the node runs and answers.
 	health protocols.Health
 
@@ -50,7 +45,7 @@ func (o *operator) command(command *cobra.Command, run func(context.Context, []s
 	command.Flags().VisitAll(func(f *pflag.Flag) { f.Hidden = !slices.Contains(shown, f.Name) })
 	command.ValidArgsFunction = cobra.NoFileCompletions
 	command.RunE = func(command *cobra.Command, args []string) error {
-		if err := o.load(command.Context()); err != nil {
+		if err := o.prepare(command.Context()); err != nil {
 			return err
 		}
 		err := run(command.Context(), args)
@@ -62,17 +57,8 @@ func (o *operator) command(command *cobra.Command, run func(context.Context, []s
 	return command
 }
 
-func (o *operator) load(ctx context.Context) (err error) {
-	if o.dir, err = o.flags.load(datadir.Default); err != nil {
-		return err
-	}
-	if holdsDevnet(o.dir) {
-		return cli.Usagef("%s holds a devnet, and this command is for nodes on Sui", o.dir)
-	}
-	if o.contact, err = o.dir.Contact(); errors.Is(err, datadir.ErrNewerFormat) {
-		return err
-	}
-	if o.config, err = o.flags.config(o.dir, o.contact); err != nil {
+func (o *operator) prepare(ctx context.Context) (err error) {
+	if err := o.load(cli.Usagef("holds a devnet, and this command is for nodes on Sui")); err != nil {
 		return err
 	}
 	if o.config.Sui == nil {

@@ -2,6 +2,7 @@
 package walrusd
 
 import (
+	"cmp"
 	"os"
 	"path/filepath"
 	"time"
@@ -116,12 +117,7 @@ func (f *daemonFlags) configureStorage(config *node.Config) {
 }
 
 // zeroIsOff turns a flag's value into a field's, where zero means the default.
-func zeroIsOff(n int64) int64 {
-	if n == 0 {
-		return -1
-	}
-	return n
-}
+func zeroIsOff(n int64) int64 { return cmp.Or(n, -1) }
 
 // nodeFlags are those of one node.
 type nodeFlags struct {
