@@ -1,8 +1,10 @@
 // Package client stores and reads blobs on a Walrus network of walrusd nodes.
 //
-// Start with Dial, then call Store and Read. Nothing that a node says is taken
-// on trust: a read returns the bytes that the blob ID commits to, or an error.
-// Memory use does not follow blob size; what does not fit goes to temporary files.
+// Start with Dial, then read Store (store.go) and Read (read.go). Objects finds the account's blob objects,
+// for Extend and Delete; Keep renews a blob for good. docs/cli.md gives the calls for each walrus command.
+//
+// Nothing that a node says is taken on trust: a read returns the bytes that the blob ID commits to, or an
+// error. Memory use does not grow with a blob's size; what does not fit goes to temporary files.
 package client
 
 import (
@@ -27,10 +29,10 @@ import (
 var log = logging.Logger("walrus/client")
 
 const (
-	// hedgePatience is how far a node may lag behind before a read asks others too.
-	hedgePatience = 500 * time.Millisecond
-	// rangeFloor is the bytes a second below which a range read gives a holder up.
-	rangeFloor = 16 << 10
+	// hedgeDelay is how far a member may lag behind before a read asks other members too.
+	hedgeDelay = 500 * time.Millisecond
+	// minRangeRate is the bytes a second below which a range read gives up on a member.
+	minRangeRate = 16 << 10
 )
 
 // Options are the local resources of a Client. The zero value is ready to use.
@@ -62,7 +64,7 @@ type Client struct {
 	codec     codec.Options
 	close     func() error
 
-	// connect sets the fields below, from the first state that is read.
+	// connect sets the fields below once, from the first state that is read: they need the network's ID.
 	connect sync.Once
 	// peers is for Health, which only libp2p nodes answer. All else goes through network.
 	peers    *protocols.Client
@@ -137,8 +139,8 @@ func (c *Client) Close() error { return c.close() }
 // Chain returns the control plane.
 func (c *Client) Chain() chain.Reader { return c.reader }
 
-// Account returns the client's account, with which blobs are listed, extended
-// and deleted, or ErrNoWallet. It is a *local.Account or a *sui.Account.
+// Account returns the client's account, or ErrNoWallet. It is a *sui.Account, or a *local.Account, which
+// also has the founder's transactions.
 func (c *Client) Account() (chain.Account, error) {
 	if c.account == nil {
 		return nil, ErrNoWallet
@@ -155,7 +157,7 @@ func (c *Client) state(ctx context.Context) (*chain.State, error) {
 	c.connect.Do(func() {
 		c.peers = protocols.NewClient(c.transport, protocols.ClientConfig{Network: state.Network, Shards: state.Shards, TempDir: c.codec.TempDir})
 		c.network = gather.OverLibp2p(c.peers, c.transport)
-		c.gatherer = gather.New(c.network, gather.Config{Patience: hedgePatience, CopyFloor: rangeFloor, Codec: c.codec})
+		c.gatherer = gather.New(c.network, gather.Config{Patience: hedgeDelay, CopyFloor: minRangeRate, Codec: c.codec})
 	})
 	c.transport.SetMembers(state.Peers())
 	return state, nil
@@ -172,8 +174,8 @@ func (c *Client) stateForAccount(ctx context.Context) (*chain.State, error) {
 // maxCommitteeChanges bounds how often one operation starts over.
 const maxCommitteeChanges = 16
 
-// acrossEpochs runs try, and runs it again if it failed for want of shards, or
-// on the epoch, while the committee changed.
+// acrossEpochs runs try. If that fails with a *ShortageError or chain.ErrWrongEpoch and the committee has
+// changed meanwhile, it runs try again with the new state.
 func (c *Client) acrossEpochs(ctx context.Context, state *chain.State, try func(*chain.State) error) error {
 	for changes := 0; ; changes++ {
 		err := try(state)
@@ -186,8 +188,8 @@ func (c *Client) acrossEpochs(ctx context.Context, state *chain.State, try func(
 	}
 }
 
-// newerState returns the state if the committee has changed since old, else nil.
-// When others have seen a change, it gives a lagging view a moment to show it.
+// newerState returns the state if the committee has changed since old, and else nil. If a member or the
+// chain has reported a change (expected), it polls for a few seconds, since this client's reader may lag.
 func (c *Client) newerState(ctx context.Context, old *chain.State, expected bool) *chain.State {
 	for pause := 20 * time.Millisecond; ; pause *= 2 {
 		now, err := c.state(ctx)

@@ -55,7 +55,7 @@ func (e *ShortageError) Error() string {
 	return text
 }
 
-// advice tells nodes that are full, or refuse, from those that are down, since their remedies differ.
+// advice names the remedy, which depends on whether the members are full, refuse or are down.
 func (e *ShortageError) advice() string {
 	full, refused := 0, 0
 	for _, cause := range e.Causes() {
@@ -81,12 +81,12 @@ func (e *ShortageError) advice() string {
 	return text + "; `walrus health` shows which"
 }
 
-// Causes returns why some of the nodes did not count. A node's "no" is a
-// *protocols.Refusal, and is that node's word only.
+// Causes returns the errors of some of the members that did not count. A member that answered and refused
+// gives a *protocols.Refusal, which is its own claim and has not been verified.
 func (e *ShortageError) Causes() []error { return e.causes.Errors() }
 
-// explain turns what gathering ended with into this package's errors.
-func explain(id codec.BlobID, err error) error {
+// publicError turns an error of package gather into one of this package.
+func publicError(id codec.BlobID, err error) error {
 	if short, ok := errors.AsType[*gather.Shortage](err); ok {
 		return &ShortageError{What: short.What, Answered: short.Answered, Needed: short.Needed, causes: short.Causes}
 	}

@@ -41,7 +41,7 @@ func (c *Client) Open(ctx context.Context, id codec.BlobID) (*Blob, error) {
 	if err != nil {
 		return nil, err
 	}
-	// The holders of the systematic slivers are dialed while the metadata comes.
+	// Dial the owners of the systematic slivers now, so that this overlaps with fetching the metadata.
 	systematic := gather.ShardsOf(codec.Place(id, state.Shards), codec.Primary, 0, codec.SliversNeeded(state.Shards, codec.Primary))
 	for _, m := range state.Current.Members {
 		if !m.Shards.Intersect(systematic).Empty() {
@@ -55,7 +55,7 @@ func (c *Client) Open(ctx context.Context, id codec.BlobID) (*Blob, error) {
 			return err
 		}
 		blob.state, blob.found = state, found[0].Blob
-		return explain(id, found[0].Err)
+		return publicError(id, found[0].Err)
 	})
 	if err != nil {
 		return nil, err
@@ -78,7 +78,7 @@ const rangeWindow = 32 << 20
 
 // ReadRange writes length bytes from offset to w. It fetches only the slivers
 // that cover the range and checks each against the blob ID before it writes it.
-// If their holders are down, it decodes the blob from the others.
+// If their owners are down, it decodes the blob from the others.
 //
 // Unlike Read, it does not show that the whole blob is consistently encoded, and
 // after an error w may have got the first part of the range.
@@ -110,12 +110,12 @@ func (b *Blob) ReadRange(ctx context.Context, w io.Writer, offset, length int64)
 	return nil
 }
 
-// fetchRows fills window with count systematic slivers, if their holders answer.
+// fetchRows fills window with count systematic slivers, if their owners answer.
 func (b *Blob) fetchRows(ctx context.Context, first, count int, window []byte) (complete bool, err error) {
 	meta := b.found.Meta
 	place, size := codec.Place(meta.ID(), b.state.Shards), len(window)/count
 	want := gather.Want{Blob: b.found, Axis: codec.Primary, Shards: gather.ShardsOf(place, codec.Primary, first, first+count)}
-	var filling sync.Mutex // a hedged sliver can come twice
+	var filling sync.Mutex // guards window: a sliver that two members were asked for can arrive twice
 	lacking, err := b.client.gatherer.Copy(ctx, b.state, []gather.Want{want}, func(_ int, shards codec.ShardSet, data []byte) error {
 		filling.Lock()
 		defer filling.Unlock()
@@ -132,7 +132,7 @@ func (b *Blob) decode(ctx context.Context, w io.Writer, offset, length int64) er
 	var decoder *codec.Decoder
 	err := c.acrossEpochs(ctx, b.state, func(state *chain.State) (err error) {
 		decoder, err = c.gatherer.Decoder(ctx, state, b.found, b.Progress.of(Downloading), b.Progress.of(Verifying))
-		return explain(meta.ID(), err)
+		return publicError(meta.ID(), err)
 	})
 	if errors.As(err, new(*ShortageError)) {
 		// The nodes may have dropped the blob since it was opened.
@@ -147,7 +147,7 @@ func (b *Blob) decode(ctx context.Context, w io.Writer, offset, length int64) er
 
 	content, err := decoder.Decode(ctx)
 	if inconsistent := new(codec.InconsistentError); errors.As(err, &inconsistent) {
-		b.report(ctx, inconsistent.Proof)
+		b.reportInconsistency(ctx, inconsistent.Proof)
 		return fmt.Errorf("%w: the writer of %s did not encode it correctly, and it cannot be read", ErrInconsistent, meta.ID())
 	} else if err != nil {
 		return err
@@ -157,12 +157,12 @@ func (b *Blob) decode(ctx context.Context, w io.Writer, offset, length int64) er
 	return err
 }
 
-// writerOnly hides ReadFrom, which would copy in small pieces of its own.
+// writerOnly hides a writer's ReadFrom, with which io.CopyBuffer would ignore the large buffer.
 type writerOnly struct{ io.Writer }
 
-func (b *Blob) report(ctx context.Context, proof *codec.InconsistencyProof) {
+func (b *Blob) reportInconsistency(ctx context.Context, proof *codec.InconsistencyProof) {
 	if proof == nil {
-		return // non-zero padding has no proof
+		return // the fault is non-zero padding, for which there is no inconsistency proof
 	}
 	if state, err := b.client.state(ctx); err == nil {
 		b.client.gatherer.Report(ctx, state.Current, b.found.Meta, proof)

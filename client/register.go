@@ -11,11 +11,11 @@ import (
 	"github.com/walrusd/walrusd/chain"
 )
 
-// statusTimeout bounds the search for another owner's copy, which only saves work.
+// statusTimeout bounds the search for another owner's copy. If it times out, the blob is just stored again.
 const statusTimeout = 3 * time.Second
 
-// findExisting looks for a registration that this write can rest on or finish.
-// It sets the result's End if nothing is left to do.
+// findExisting looks for a blob object that this write can finish or extend, or that makes it unnecessary.
+// It sets the result's End only if nothing is left to do.
 func (w *write) findExisting(ctx context.Context, state *chain.State) error {
 	objects, err := w.account.BlobsWithID(ctx, w.result.ID)
 	if err != nil {
@@ -79,7 +79,7 @@ func (w *write) submit(ctx context.Context, registration chain.Registration, out
 	return nil
 }
 
-// spareStorage returns the smallest reservation that fits, or zero.
+// spareStorage returns the account's smallest unused reservation that fits the blob, or the zero ID.
 func (w *write) spareStorage(ctx context.Context, state *chain.State) (chain.ObjectID, error) {
 	spares, err := w.account.Reservations(ctx)
 	if err != nil {

@@ -16,8 +16,8 @@ import (
 // streamMemory is how much of a stream StoreStream keeps in memory.
 const streamMemory = 16 << 20
 
-// lagPatience is how long nodes are given to see a registration that the writer has seen.
-const lagPatience = 15 * time.Second
+// registrationTimeout is how long members are given to see a registration that the writer has seen.
+const registrationTimeout = 15 * time.Second
 
 // StoreOptions say how to store a blob. The zero value stores it for the
 // current epoch only, as deletable.
@@ -66,7 +66,7 @@ type StoreResult struct {
 	Outcome Outcome
 	// End is the epoch in which the blob expires, unless Object is kept.
 	End chain.Epoch
-	// Object is the account's blob object. It is zero if the outcome rests on
+	// Object is the account's blob object. It is zero if the blob is already stored by
 	// another owner's permanent object; Event then points at its certification.
 	Object chain.Blob
 	Event  chain.EventID
@@ -93,7 +93,7 @@ func (c *Client) StoreStream(ctx context.Context, src io.Reader, options StoreOp
 	return c.Store(ctx, buffer, buffer.Size(), options)
 }
 
-// writable refuses, before any work, a store that the chain would refuse.
+// writable returns the state, or the error with which the chain would refuse the store after all the work.
 func (c *Client) writable(ctx context.Context, options StoreOptions) (*chain.State, error) {
 	go codec.Warm()
 	state, err := c.stateForAccount(ctx)
@@ -137,7 +137,7 @@ func (c *Client) Store(ctx context.Context, src io.ReaderAt, size int64, options
 		options.Epochs = state.MaxEpochsAhead
 	}
 
-	// A short lifetime can end while the slivers are on their way.
+	// A blob object with a short lifetime can expire during the upload. The store then starts over.
 	const attempts = 3
 	for attempt := 1; ; attempt++ {
 		if state, err = c.state(ctx); err != nil {
@@ -183,11 +183,11 @@ func (w *write) run(ctx context.Context, state *chain.State) (err error) {
 		}
 	}
 	if w.result.Object.CertifiedEpoch == 0 {
-		if err := w.acrossEpochs(ctx, state, func(state *chain.State) error { return w.certifyOnceSeen(ctx, state) }); err != nil {
+		if err := w.acrossEpochs(ctx, state, func(state *chain.State) error { return w.certifyRetrying(ctx, state) }); err != nil {
 			return err
 		}
 	}
-	if err := w.prolong(ctx); err != nil {
+	if err := w.extendOrKeep(ctx); err != nil {
 		return err
 	}
 	w.result.End = w.result.Object.Storage.End
@@ -199,8 +199,8 @@ func (w *write) lasts(object chain.Blob) bool {
 	return object.Kept || !w.options.Keep && object.Storage.End >= w.end
 }
 
-// prolong makes the certified object last.
-func (w *write) prolong(ctx context.Context) (err error) {
+// extendOrKeep gives the certified object the lifetime that was asked for, if it has less.
+func (w *write) extendOrKeep(ctx context.Context) (err error) {
 	object := w.result.Object
 	var receipt chain.Receipt
 	switch {
@@ -220,14 +220,14 @@ func (w *write) prolong(ctx context.Context) (err error) {
 	return nil
 }
 
-// certifyOnceSeen tries again while nodes deny a registration that is on chain.
-// On Sui each has its own full node, which may trail the writer's without knowing.
-func (w *write) certifyOnceSeen(ctx context.Context, state *chain.State) error {
+// certifyRetrying is certify, repeated while members refuse a blob that is on chain as not registered.
+// On Sui each member reads its own full node, which may lag behind the writer's and cannot tell.
+func (w *write) certifyRetrying(ctx context.Context, state *chain.State) error {
 	started := time.Now()
 	for pause := 100 * time.Millisecond; ; pause = min(2*pause, 2*time.Second) {
 		err := w.certify(ctx, state)
 		short, ok := errors.AsType[*ShortageError](err)
-		if !ok || !errors.Is(errors.Join(short.Causes()...), protocols.NotRegistered) || time.Since(started) > lagPatience {
+		if !ok || !errors.Is(errors.Join(short.Causes()...), protocols.NotRegistered) || time.Since(started) > registrationTimeout {
 			return err
 		}
 		if _, gone := w.reader.Blob(ctx, w.result.Object.ID); gone != nil {

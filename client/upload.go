@@ -15,14 +15,14 @@ import (
 )
 
 const (
-	// After the quorum the other nodes get half as long again as it took, within
-	// these bounds. What they miss then, they heal.
+	// Once a quorum has confirmed, the other members get half the time that this took, within these
+	// bounds. A member that is still not done gets its slivers by healing.
 	minGrace, maxGrace = 500 * time.Millisecond, 10 * time.Second
-	// countingGrace is how long a doomed upload goes on, to count who answers.
+	// countingGrace is how long an upload that cannot reach a quorum goes on, so that its error counts who is up.
 	countingGrace = 3 * time.Second
 
-	// putAttempts bounds the tries on a node that is busy, or whose stream broke
-	// while slivers flowed. Each resumes where the last stopped.
+	// putAttempts bounds the tries on a busy member. A stream that breaks while slivers flow is retried
+	// only after the first try. Each try sends only what the member still lacks.
 	putAttempts = 6
 	putPause    = 250 * time.Millisecond
 
@@ -34,9 +34,9 @@ type upload struct {
 	*write
 	committee    *chain.Committee
 	confirmation chain.Confirmation
-	// receiving marks the members that have asked for their slivers and not failed.
+	// receiving is true, by member index, while a member that has asked for its slivers has not failed.
 	receiving []atomic.Bool
-	// sent is, for each member, the bytes that it has or has been sent.
+	// sent is, by member index, the bytes that a member had already or has been sent. total is their sum.
 	sent  []atomic.Int64
 	total atomic.Int64
 }
@@ -134,21 +134,21 @@ func (u *upload) awaitQuorum(ctx context.Context, answers <-chan gather.Answer[c
 	return nil, short
 }
 
-// put brings one member to confirm.
-func (u *upload) put(ctx context.Context, index int, member chain.Member) (chain.Signature, error) {
+// put sends one member the slivers that it lacks, and returns its verified confirmation.
+func (u *upload) put(ctx context.Context, memberIndex int, member chain.Member) (chain.Signature, error) {
 	for attempt := 1; ; attempt++ {
 		signature, err := u.network.Member(member).Put(ctx, u.confirmation, u.encoded.Metadata(), func(wanted protocols.Wanted, w io.Writer) error {
-			return u.send(index, wanted, w)
+			return u.send(memberIndex, wanted, w)
 		})
 		if err == nil && !member.Key.Verify(u.confirmation.Bytes(), signature) {
-			u.receiving[index].Store(false)
+			u.receiving[memberIndex].Store(false)
 			return signature, errors.New("its confirmation is not signed with its key")
 		}
 		if err == nil {
-			u.advance(index, u.share(member.Shards)-u.sent[index].Load())
+			u.addProgress(memberIndex, u.sliverBytes(member.Shards)-u.sent[memberIndex].Load())
 			return signature, nil
 		}
-		broke := u.receiving[index].Swap(false) && !errors.As(err, new(*protocols.Refusal)) && !errors.As(err, new(sourceError))
+		broke := u.receiving[memberIndex].Swap(false) && !errors.As(err, new(*protocols.Refusal)) && !errors.As(err, new(sourceError))
 		if attempt == putAttempts || !errors.Is(err, protocols.Busy) && (!broke || attempt > 1) {
 			return signature, err
 		}
@@ -165,14 +165,14 @@ type sourceError struct{ error }
 
 func (e sourceError) Unwrap() error { return e.error }
 
-func (u *upload) send(index int, wanted protocols.Wanted, w io.Writer) error {
-	meta, owned := u.encoded.Metadata(), u.committee.Members[index].Shards
+func (u *upload) send(memberIndex int, wanted protocols.Wanted, w io.Writer) error {
+	meta, owned := u.encoded.Metadata(), u.committee.Members[memberIndex].Shards
 	if !wanted[codec.Primary].Union(wanted[codec.Secondary]).Minus(owned).Empty() {
 		return errors.New("it asked for slivers of shards that are not its own")
 	}
-	u.receiving[index].Store(true)
-	u.advance(index, u.share(owned)-wanted.Bytes(meta.Layout())-u.sent[index].Load())
-	out := &meteredWriter{w: w, count: func(n int) { u.advance(index, int64(n)) }}
+	u.receiving[memberIndex].Store(true)
+	u.addProgress(memberIndex, u.sliverBytes(owned)-wanted.Bytes(meta.Layout())-u.sent[memberIndex].Load())
+	out := &meteredWriter{w: w, count: func(n int) { u.addProgress(memberIndex, int64(n)) }}
 	place := codec.Place(meta.ID(), u.committee.Shards)
 	for _, axis := range []codec.Axis{codec.Primary, codec.Secondary} {
 		if err := u.encoded.WriteSlivers(out, axis, place.Slivers(axis, wanted[axis])); out.err != nil {
@@ -184,18 +184,18 @@ func (u *upload) send(index int, wanted protocols.Wanted, w io.Writer) error {
 	return nil
 }
 
-func (u *upload) share(shards codec.ShardSet) int64 {
+func (u *upload) sliverBytes(shards codec.ShardSet) int64 {
 	return protocols.Wanted{shards, shards}.Bytes(u.encoded.Metadata().Layout())
 }
 
-func (u *upload) advance(index int, n int64) {
-	u.sent[index].Add(n)
+func (u *upload) addProgress(memberIndex int, n int64) {
+	u.sent[memberIndex].Add(n)
 	layout := u.encoded.Metadata().Layout()
 	all := int64(layout.Shards()) * int64(layout.SliverSize(codec.Primary)+layout.SliverSize(codec.Secondary))
 	u.options.Progress.of(Uploading)(u.total.Add(n), all)
 }
 
-// meteredWriter counts what passes, and keeps the stream's own error.
+// meteredWriter counts the bytes written, and records w's error to tell it from a failure of the source.
 type meteredWriter struct {
 	w     io.Writer
 	count func(n int)
@@ -208,13 +208,13 @@ func (m *meteredWriter) Write(p []byte) (n int, err error) {
 	return n, m.err
 }
 
-// announce gives the certificate to a signer to gossip, so that the nodes that
-// missed the write heal at once. They would learn it from the chain anyway.
+// announce gives the certificate to one signer to gossip, so that members that missed the write start
+// healing at once. A failure is harmless: they also learn of the blob from the chain.
 func (u *upload) announce(ctx context.Context, certificate chain.Certificate, signers map[int]chain.Signature) {
 	ctx, cancel := context.WithTimeout(ctx, announceTimeout)
 	defer cancel()
-	for index := range signers {
-		err := u.network.Member(u.committee.Members[index]).Announce(ctx, certificate)
+	for memberIndex := range signers {
+		err := u.network.Member(u.committee.Members[memberIndex]).Announce(ctx, certificate)
 		if err == nil || ctx.Err() != nil {
 			return
 		}

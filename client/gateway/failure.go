@@ -30,7 +30,7 @@ func fail(code int, reason, format string, args ...any) *failure {
 
 func refuse(code int, format string, args ...any) *failure { return fail(code, "", format, args...) }
 
-// statusClientGone is only ever seen in the metrics.
+// statusClientGone counts in the metrics a caller that hung up. Nobody receives it.
 const statusClientGone = 499
 
 var statusNames = map[int]string{
@@ -71,7 +71,7 @@ var knownErrors = []struct {
 	{chain.ErrExpired, http.StatusGatewayTimeout, "INSUFFICIENT_CONFIRMATIONS"},
 }
 
-// classify returns the reply for an error, or nil if it is not the caller's to see.
+// classify returns the reply for an error, or nil for an internal one, whose text only goes to the log.
 func classify(err error) *failure {
 	if f, ok := errors.AsType[*failure](err); ok {
 		return f
@@ -141,7 +141,7 @@ func writeFailure(w http.ResponseWriter, r *http.Request, err error) {
 		header.Set("Retry-After", "1")
 	}
 	if r.ContentLength != 0 {
-		header.Set("Connection", "close") // or the reply would wait for the rest of the body
+		header.Set("Connection", "close") // otherwise net/http reads the rest of the body before it replies
 	}
 	if f.reason == "" {
 		http.Error(w, f.message, f.code)
@@ -158,5 +158,5 @@ func writeFailure(w http.ResponseWriter, r *http.Request, err error) {
 func writeJSON[T errorReply | StoreReply](w http.ResponseWriter, code int, reply T) {
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(code)
-	_ = json.NewEncoder(w).Encode(reply) // only a caller that has left makes this fail
+	_ = json.NewEncoder(w).Encode(reply) // fails only if the caller has hung up
 }

@@ -1,8 +1,8 @@
-// Package gateway is Walrus's HTTP publisher and aggregator, on top of a
-// client.Client.
+// Package gateway is Walrus's HTTP publisher and aggregator, on top of a client.Client. Start with New.
 //
-// Start with New. docs/http.md describes the routes, and openapi.yaml, which is
-// served under /v1/api, does so for programs.
+// To add a route, write a method like readByID, which returns its error for writeFailure to send, and register
+// it in blobRoutes; a new path prefix also goes into New. A route that writes calls guard.checkWrite first.
+// Then describe it in openapi.yaml, which is served under /v1/api, and in docs/http.md.
 package gateway
 
 import (
@@ -67,13 +67,13 @@ type gateway struct {
 	guard   *guard
 	blocked map[codec.BlobID]bool
 	load    *load
-	// stall is how long a caller may take over one chunk of a blob.
-	stall time.Duration
-	mux   *http.ServeMux
+	// stallTimeout is how long a caller may take to send or receive one chunk of a blob.
+	stallTimeout time.Duration
+	mux          *http.ServeMux
 }
 
-// New returns the handler of a gateway. It bounds its own work and the pace of
-// blobs. The server should bound connections, headers and other exchanges.
+// New returns the handler of a gateway. It limits the requests at work, and drops callers that move a blob
+// too slowly. The http.Server should limit connections, headers and the time for all other requests.
 func New(config Config) (http.Handler, error) {
 	if config.Client == nil {
 		return nil, errors.New("a gateway needs a client")
@@ -82,7 +82,7 @@ func New(config Config) (http.Handler, error) {
 	if err != nil {
 		return nil, err
 	}
-	g := &gateway{config: config, guard: guard, blocked: map[codec.BlobID]bool{}, load: newLoad(), stall: time.Minute, mux: http.NewServeMux()}
+	g := &gateway{config: config, guard: guard, blocked: map[codec.BlobID]bool{}, load: newLoad(), stallTimeout: time.Minute, mux: http.NewServeMux()}
 	for _, id := range config.Blocklist {
 		g.blocked[id] = true
 	}
@@ -114,7 +114,7 @@ func (g *gateway) blobRoutes() http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("PUT /v1/blobs", g.handle(g.store))
 	mux.Handle("GET /v1/blobs/{id}", g.handle(g.readByID))
-	// The two routes of this shape overlap, which ServeMux does not allow.
+	// by-object-id/{id} and {id}/byte-range overlap as patterns, which ServeMux refuses, so they share one.
 	mux.Handle("GET /v1/blobs/{id}/{rest...}", g.handle(func(w http.ResponseWriter, r *http.Request) error {
 		switch {
 		case r.PathValue("id") == "by-object-id":
@@ -148,21 +148,21 @@ func plainText(body string) http.Handler {
 	})
 }
 
-// handle adapts a route whose work may outlast the server's write timeout.
+// handle turns a route into a handler. It lifts the server's write timeout, which a large blob outlasts.
 func (g *gateway) handle(route func(http.ResponseWriter, *http.Request) error) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		_ = http.NewResponseController(w).SetWriteDeadline(time.Time{})
 		err := route(w, r)
-		g.allowWrite(w)
+		g.extendWriteDeadline(w)
 		if err != nil {
 			writeFailure(w, r, err)
 		}
 	})
 }
 
-// allowWrite gives the caller its time to take the next piece of the reply.
-func (g *gateway) allowWrite(w http.ResponseWriter) {
-	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(g.stall))
+// extendWriteDeadline gives the caller stallTimeout to receive the next part of the reply.
+func (g *gateway) extendWriteDeadline(w http.ResponseWriter) {
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(g.stallTimeout))
 }
 
 func (g *gateway) client() (*client.Client, error) {

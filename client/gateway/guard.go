@@ -15,7 +15,7 @@ import (
 // guard decides who may write. A write spends the operator's storage.
 type guard struct {
 	readOnly bool
-	// token is a hash, so that comparing gives away no length. It is nil if unset.
+	// token is the hash of Config.Token, or nil. Comparing hashes does not reveal the token's length.
 	token          []byte
 	origins, hosts []string
 }
@@ -33,7 +33,7 @@ func newGuard(config Config) (*guard, error) {
 		if u, err := url.Parse(origin); origin != "*" && (err != nil || u.Host == "" || origin != u.Scheme+"://"+u.Host || strings.Contains(origin, "*")) {
 			return nil, fmt.Errorf("%q is not an origin: expected a scheme and a host, as in https://app.example or http://localhost:5173, or *", given)
 		}
-		// Browsers leave a scheme's own port out.
+		// Browsers omit a scheme's default port from the Origin header.
 		for scheme, port := range map[string]string{"http://": ":80", "https://": ":443"} {
 			if strings.HasPrefix(origin, scheme) {
 				origin = strings.TrimSuffix(origin, port)
@@ -77,8 +77,8 @@ func (g *guard) checkWrite(r *http.Request) error {
 		return fail(http.StatusUnauthorized, "TOKEN_REQUIRED",
 			"writes from another machine, or through a proxy, need a bearer token, and this gateway has none; its operator sets one with --token-file")
 	}
-	// A page whose name was pointed at this machine is of the same origin, and
-	// comes from loopback. Only the name gives it away.
+	// Against DNS rebinding: a page whose host name has been pointed at this machine passes the origin and
+	// loopback checks. Only its Host header shows that it is foreign.
 	host := hostname(r.Host)
 	if _, err := netip.ParseAddr(host); err != nil && host != "localhost" && !strings.HasSuffix(host, ".localhost") && !slices.Contains(g.hosts, host) {
 		return fail(http.StatusForbidden, "HOST_NOT_ALLOWED", "writes under the name %.100q are refused; use 127.0.0.1, or have the operator add it with --allow-host", host)

@@ -13,18 +13,17 @@ import (
 const (
 	// maxStores and maxReads count the requests at work and in the queue.
 	maxStores, maxReads = 64, 576
-	// A store waits longer for its turn, because giving up wastes its upload.
-	storePatience, readPatience = 10 * time.Minute, time.Minute
+	// A store may wait longer for memory than a read, because giving up wastes its upload.
+	storeQueueTimeout, readQueueTimeout = 10 * time.Minute, time.Minute
 
-	// Costly and cheap requests have memory of their own, so that a small blob
-	// never waits behind large ones.
+	// Requests that cost up to smallCost have their own pool, so a small blob never waits behind large ones.
 	largeMemory, smallMemory = 3 * ClientMemory, 64 << 20
 	smallCost                = 24 << 20
-	// baseCost is what the smallest blob takes.
+	// baseCost is the memory that even the smallest blob takes.
 	baseCost = 8 << 20
 
-	// parkingSpace bounds the temporary files that hold replies for slow callers.
-	parkingSpace = 4 << 30
+	// maxSpilled bounds the bytes of the temporary files that hold replies for slow callers.
+	maxSpilled = 4 << 30
 )
 
 var errBusy = refuse(http.StatusTooManyRequests, "the gateway has too many requests; try again shortly")
@@ -33,91 +32,91 @@ var errBusy = refuse(http.StatusTooManyRequests, "the gateway has too many reque
 func storeCost(size int64) int64 { return min(baseCost+6*size, ClientMemory) }
 func readCost(size int64) int64  { return min(baseCost+3*size, ClientMemory) }
 
-// load bounds the work of one gateway.
+// load bounds the work of one gateway: the number of requests, their memory and their temporary files.
 type load struct {
-	stores, reads places
-	small, large  *lane
-	parking       *semaphore.Weighted
+	stores, reads slots
+	small, large  *pool
+	spillSpace    *semaphore.Weighted
 }
 
 func newLoad() *load {
 	return &load{
-		stores: make(places, maxStores), reads: make(places, maxReads),
-		small: newLane(smallMemory, smallCost), large: newLane(largeMemory, ClientMemory),
-		parking: semaphore.NewWeighted(parkingSpace),
+		stores: make(slots, maxStores), reads: make(slots, maxReads),
+		small: newPool(smallMemory, smallCost), large: newPool(largeMemory, ClientMemory),
+		spillSpace: semaphore.NewWeighted(maxSpilled),
 	}
 }
 
-// places holds a token for each request that has entered.
-type places chan struct{}
+// slots limits a number of requests. It holds one element for each request that has entered.
+type slots chan struct{}
 
-func (p places) enter() bool {
+func (s slots) enter() bool {
 	select {
-	case p <- struct{}{}:
+	case s <- struct{}{}:
 		return true
 	default:
 		return false
 	}
 }
 
-func (p places) leave()     { <-p }
-func (p places) full() bool { return len(p) == cap(p) }
+func (s slots) leave()     { <-s }
+func (s slots) full() bool { return len(s) == cap(s) }
 
-// lane hands out memory, in the order of asking.
-type lane struct {
+// pool hands out memory to requests, first come first served.
+type pool struct {
 	memory *semaphore.Weighted
-	// storing is the part of memory that stores may hold or queue for. They can
-	// wait long for a quorum, so the rest is kept for reads.
+	// storing limits the memory that stores hold or queue for. A store can wait long for a quorum, so
+	// the rest of the pool is left for reads.
 	storing *semaphore.Weighted
 	waiting atomic.Int32
 }
 
-func newLane(memory, forReads int64) *lane {
-	return &lane{memory: semaphore.NewWeighted(memory), storing: semaphore.NewWeighted(memory - forReads)}
+func newPool(memory, forReads int64) *pool {
+	return &pool{memory: semaphore.NewWeighted(memory), storing: semaphore.NewWeighted(memory - forReads)}
 }
 
-// turn is a request's hold on memory. release may be called again.
-type turn struct {
-	lane    *lane
+// grant is the memory that a request has from a pool. release may be called more than once.
+type grant struct {
+	pool    *pool
 	release func()
 }
 
-// wanted reports whether other requests wait for this one.
-func (t turn) wanted() bool { return t.lane.waiting.Load() > 0 }
+// contended reports whether other requests wait for memory from the same pool.
+func (g grant) contended() bool { return g.pool.waiting.Load() > 0 }
 
-func (l *lane) await(ctx context.Context, cost int64) (turn, error) {
-	l.waiting.Add(1)
-	defer l.waiting.Add(-1)
-	if l.memory.Acquire(ctx, cost) != nil {
-		return turn{}, context.Cause(ctx)
+func (p *pool) await(ctx context.Context, cost int64) (grant, error) {
+	p.waiting.Add(1)
+	defer p.waiting.Add(-1)
+	if p.memory.Acquire(ctx, cost) != nil {
+		return grant{}, context.Cause(ctx)
 	}
-	return turn{lane: l, release: sync.OnceFunc(func() { l.memory.Release(cost) })}, nil
+	return grant{pool: p, release: sync.OnceFunc(func() { p.memory.Release(cost) })}, nil
 }
 
-func (l *load) laneFor(cost int64) *lane {
+func (l *load) poolFor(cost int64) *pool {
 	if cost <= smallCost {
 		return l.small
 	}
 	return l.large
 }
 
-func (l *load) awaitRead(ctx context.Context, cost int64) (turn, error) {
-	ctx, cancel := context.WithTimeoutCause(ctx, readPatience, errBusy)
+func (l *load) awaitRead(ctx context.Context, cost int64) (grant, error) {
+	ctx, cancel := context.WithTimeoutCause(ctx, readQueueTimeout, errBusy)
 	defer cancel()
-	return l.laneFor(cost).await(ctx, cost)
+	return l.poolFor(cost).await(ctx, cost)
 }
 
 func (l *load) awaitStore(ctx context.Context, cost int64) (release func(), err error) {
-	ctx, cancel := context.WithTimeoutCause(ctx, storePatience, errBusy)
+	ctx, cancel := context.WithTimeoutCause(ctx, storeQueueTimeout, errBusy)
 	defer cancel()
-	lane := l.laneFor(cost)
-	if lane.storing.Acquire(ctx, cost) != nil {
+	pool := l.poolFor(cost)
+	if pool.storing.Acquire(ctx, cost) != nil {
 		return nil, context.Cause(ctx)
 	}
-	turn, err := lane.await(ctx, cost)
+	grant, err := pool.await(ctx, cost)
 	if err != nil {
-		lane.storing.Release(cost)
+		pool.storing.Release(cost)
 		return nil, err
 	}
-	return func() { turn.release(); lane.storing.Release(cost) }, nil
+	return func() { grant.release(); pool.storing.Release(cost) }, nil
 }

@@ -80,7 +80,7 @@ func TestLoad(t *testing.T) {
 		if code, _ := begin(s.dial(putHead, 1<<40, "Expect: 100-continue\r\n")); code != http.StatusRequestEntityTooLarge {
 			t.Errorf("the promise of a terabyte got %d", code)
 		}
-		impatient := startSite(t, network, Config{}, func(g *gateway) { g.stall = 500 * time.Millisecond })
+		impatient := startSite(t, network, Config{}, func(g *gateway) { g.stallTimeout = 500 * time.Millisecond })
 		if code, _ := begin(impatient.dial(putHead+"half", 8, "")); code != http.StatusRequestTimeout {
 			t.Errorf("a stalled body got %d", code)
 		}
@@ -97,38 +97,38 @@ func TestLoad(t *testing.T) {
 			bodies = append(bodies, body)
 		}
 		s.get(largePath).is(http.StatusOK, large)
-		if s.load.parking.TryAcquire(parkingSpace) {
-			t.Fatal("nothing is parked")
+		if s.load.spillSpace.TryAcquire(maxSpilled) {
+			t.Fatal("nothing is spilled")
 		}
 		for _, body := range bodies {
 			if got, err := body(); err != nil || !bytes.Equal(got, large) {
 				t.Errorf("a slow reader got %d bytes and %v", len(got), err)
 			}
 		}
-		waitFor(t, "the parking space to be free", func() bool { return s.load.parking.TryAcquire(parkingSpace) })
+		waitFor(t, "the spill space to be free", func() bool { return s.load.spillSpace.TryAcquire(maxSpilled) })
 	})
 
-	t.Run("with no parking space, a stalled reader makes way", func(t *testing.T) {
+	t.Run("with no spill space, a stalled reader makes way", func(t *testing.T) {
 		s := startSite(t, network, Config{}, func(g *gateway) {
-			g.load.large.memory, g.load.parking = semaphore.NewWeighted(readCost(int64(len(large)))), semaphore.NewWeighted(0)
-			g.stall = 24 * time.Second
+			g.load.large.memory, g.load.spillSpace = semaphore.NewWeighted(readCost(int64(len(large)))), semaphore.NewWeighted(0)
+			g.stallTimeout = 24 * time.Second
 		})
 		_, body := begin(s.dial(getHead, largePath))
 		// This read gives up before the stall alone would end the other.
-		ctx, cancel := context.WithTimeout(t.Context(), s.stall*3/4)
+		ctx, cancel := context.WithTimeout(t.Context(), s.stallTimeout*3/4)
 		defer cancel()
-		turn, err := s.load.awaitRead(ctx, readCost(int64(len(large))))
+		grant, err := s.load.awaitRead(ctx, readCost(int64(len(large))))
 		if err != nil {
 			t.Fatal(err)
 		}
-		turn.release()
+		grant.release()
 		if _, err := body(); !errors.Is(err, io.ErrUnexpectedEOF) {
 			t.Errorf("the reply ended with %v", err)
 		}
 	})
 
 	t.Run("a stalled reader is cut off", func(t *testing.T) {
-		s := startSite(t, network, Config{}, func(g *gateway) { g.stall = 500 * time.Millisecond })
+		s := startSite(t, network, Config{}, func(g *gateway) { g.stallTimeout = 500 * time.Millisecond })
 		_, body := begin(s.dial(getHead, largePath))
 		waitFor(t, "the read to end", func() bool { return len(s.load.reads) == 0 })
 		if _, err := body(); !errors.Is(err, io.ErrUnexpectedEOF) {
@@ -137,7 +137,7 @@ func TestLoad(t *testing.T) {
 	})
 
 	t.Run("beyond the queue comes 429", func(t *testing.T) {
-		s := startSite(t, network, Config{}, func(g *gateway) { g.load.stores, g.load.reads = make(places, 1), make(places, 1) })
+		s := startSite(t, network, Config{}, func(g *gateway) { g.load.stores, g.load.reads = make(slots, 1), make(slots, 1) })
 		path := s.keep([]byte("queued"))
 		if err := s.load.small.memory.Acquire(t.Context(), smallMemory); err != nil {
 			t.Fatal(err)

@@ -10,7 +10,7 @@ import (
 	"strings"
 )
 
-// query reads a request's parameters, and keeps the first thing wrong with them.
+// query reads a request's parameters, and records the first error in them.
 type query struct {
 	values url.Values
 	known  []string
@@ -57,7 +57,7 @@ func (q *query) number(name string, bits int) (n uint64, given bool) {
 	return n, given
 }
 
-// finish refuses the parameters that were not asked for.
+// finish returns that error. A parameter that the route has not read counts as one.
 func (q *query) finish() error {
 	for _, name := range slices.Sorted(maps.Keys(q.values)) {
 		if !slices.Contains(q.known, name) {

@@ -15,14 +15,14 @@ import (
 	"github.com/walrusd/walrusd/codec"
 )
 
-// span is a run of a blob's bytes.
+// span is a range of a blob's bytes.
 type span struct{ start, length int64 }
 
 // readRequest is what the three read routes ask for.
 type readRequest struct {
 	id   codec.BlobID
 	etag string
-	// fixed is the span of the byte-range route, which pays no heed to Range.
+	// fixed is set by the byte-range route, which ignores the Range header.
 	fixed *span
 	// strict checks the whole blob's encoding, even for a part of it.
 	strict bool
@@ -147,13 +147,13 @@ func (g *gateway) read(w http.ResponseWriter, r *http.Request, request readReque
 		return nil
 	}
 
-	// A range too may have to decode the whole blob.
-	turn, err := g.load.awaitRead(r.Context(), readCost(size))
+	// A range read decodes the whole blob if a member is down, so it needs a whole read's memory.
+	grant, err := g.load.awaitRead(r.Context(), readCost(size))
 	if err != nil {
 		return err
 	}
-	defer turn.release()
-	out := &sender{gateway: g, w: w, begin: begin, turn: turn, left: part.length}
+	defer grant.release()
+	out := &sender{gateway: g, w: w, begin: begin, grant: grant, left: part.length}
 	defer out.close()
 	switch {
 	case part.length == size, request.strict:
@@ -161,19 +161,19 @@ func (g *gateway) read(w http.ResponseWriter, r *http.Request, request readReque
 	default:
 		err = blob.ReadRange(r.Context(), out, part.start, part.length)
 	}
-	turn.release()
+	grant.release()
 	leave()
 	return out.finish(r, err)
 }
 
-// open takes a short turn, since metadata is fetched from many nodes at once.
+// open takes a small grant of memory, because the metadata is fetched from many members at once.
 func (g *gateway) open(ctx context.Context, c *client.Client, id codec.BlobID) (*client.Blob, error) {
 	const cost = 1 << 20
-	turn, err := g.load.awaitRead(ctx, cost)
+	grant, err := g.load.awaitRead(ctx, cost)
 	if err != nil {
 		return nil, err
 	}
-	defer turn.release()
+	defer grant.release()
 	return c.Open(ctx, id)
 }
 
@@ -244,7 +244,7 @@ func contentType(r *http.Request) []string {
 	return nil
 }
 
-// window passes on one span of what is written to it.
+// window passes on to w only the bytes within span, and discards the others.
 type window struct {
 	w io.Writer
 	span

@@ -9,52 +9,50 @@ import (
 )
 
 const (
-	// chunkSize is the memory that a slow caller can hold, and what it must move
-	// within gateway.stall.
+	// chunkSize is the memory that a slow caller can tie up, and the bytes it must move in stallTimeout.
 	chunkSize = 64 << 10
 
-	// A caller is slow once the reply has waited for it for longer than
-	// slowAllowance, and than the bytes so far would take at fastRate a second.
+	// A caller is slow once its reply is more than slowAllowance behind a pace of fastRate bytes a second.
 	slowAllowance = 100 * time.Millisecond
 	fastRate      = 32 << 20
 
-	// crowdedDivisor shortens the stall allowed to a caller that others wait for,
-	// when there is no room to park its reply.
-	crowdedDivisor = 12
+	// contendedDivisor divides stallTimeout for a slow caller whose memory other requests wait for,
+	// when there is no room to spill its reply.
+	contendedDivisor = 12
 )
 
-// sender writes a blob to the caller. If the caller is slow while others wait
-// for the read's memory, it parks the rest in a temporary file, so that the read
-// can end. Nothing is sent before the first byte, so until then an error can be.
+// sender writes a blob to the caller. If the caller is slow while other requests wait for the read's memory,
+// it spills the rest to a temporary file, so that the read can end. begin sends the headers only with the
+// first byte, so a read that fails before then still gets an error reply.
 type sender struct {
 	*gateway
 	w     http.ResponseWriter
 	begin func()
-	turn  turn
-	// left counts the bytes that have been neither sent nor given parking space.
+	grant grant
+	// left counts the bytes that have been neither sent nor given room in the temporary file.
 	left int64
 
 	chunk []byte
-	// flight has the outcome of the chunk being sent, and is nil if there is none.
-	flight  chan error
+	// sending delivers the outcome of the chunk being sent, and is nil if there is none.
+	sending chan error
 	started bool
 	broken  error
-	// debt is the time waited for the caller, less what its bytes were worth.
-	debt   time.Duration
-	parked *spill.Buffer
-	space  int64
+	// lag is the time spent waiting for the caller, less what its bytes would take at fastRate.
+	lag     time.Duration
+	spilled *spill.Buffer
+	space   int64
 }
 
 func (s *sender) Write(p []byte) (int, error) {
 	for rest := p; len(rest) > 0; {
-		if s.flight != nil && s.parked == nil {
-			s.awaitOrPark()
+		if s.sending != nil && s.spilled == nil {
+			s.awaitOrSpill()
 		}
 		if s.broken != nil {
 			return 0, s.broken
 		}
-		if s.parked != nil {
-			if _, err := s.parked.Write(rest); err != nil {
+		if s.spilled != nil {
+			if _, err := s.spilled.Write(rest); err != nil {
 				return 0, err
 			}
 			break
@@ -62,36 +60,36 @@ func (s *sender) Write(p []byte) (int, error) {
 		// The copy lets the read end while this chunk is still on its way.
 		s.chunk = append(s.chunk[:0], rest[:min(len(rest), chunkSize)]...)
 		rest, s.left = rest[len(s.chunk):], s.left-int64(len(s.chunk))
-		s.launch()
+		s.startChunk()
 	}
 	return len(p), nil
 }
 
-func (s *sender) launch() {
+func (s *sender) startChunk() {
 	s.begin()
-	s.started, s.flight = true, make(chan error, 1)
-	s.allowWrite(s.w)
-	go func(flight chan<- error, chunk []byte) {
+	s.started, s.sending = true, make(chan error, 1)
+	s.extendWriteDeadline(s.w)
+	go func(sending chan<- error, chunk []byte) {
 		_, err := s.w.Write(chunk)
-		flight <- err
-	}(s.flight, s.chunk)
+		sending <- err
+	}(s.sending, s.chunk)
 }
 
-func (s *sender) awaitOrPark() {
+func (s *sender) awaitOrSpill() {
 	since := time.Now()
-	check := time.NewTimer(max(slowAllowance-s.debt, 0))
+	check := time.NewTimer(max(slowAllowance-s.lag, 0))
 	defer check.Stop()
 	for {
 		select {
-		case s.broken = <-s.flight:
-			s.flight, s.debt = nil, max(s.debt+time.Since(since)-chunkSize*time.Second/fastRate, 0)
+		case s.broken = <-s.sending:
+			s.sending, s.lag = nil, max(s.lag+time.Since(since)-chunkSize*time.Second/fastRate, 0)
 			return
 		case <-check.C:
-			if s.turn.wanted() && s.load.parking.TryAcquire(s.left) {
-				s.parked, s.space, s.left = spill.NewBuffer(s.config.TempDir, 0), s.left, 0
+			if s.grant.contended() && s.load.spillSpace.TryAcquire(s.left) {
+				s.spilled, s.space, s.left = spill.NewBuffer(s.config.TempDir, 0), s.left, 0
 				return
 			}
-			if s.turn.wanted() && time.Since(since) > s.stall/crowdedDivisor {
+			if s.grant.contended() && time.Since(since) > s.stallTimeout/contendedDivisor {
 				_ = http.NewResponseController(s.w).SetWriteDeadline(time.Now())
 			}
 			check.Reset(slowAllowance)
@@ -99,9 +97,9 @@ func (s *sender) awaitOrPark() {
 	}
 }
 
-func (s *sender) land() {
-	if s.flight != nil {
-		s.broken, s.flight = <-s.flight, nil
+func (s *sender) awaitChunk() {
+	if s.sending != nil {
+		s.broken, s.sending = <-s.sending, nil
 	}
 }
 
@@ -111,15 +109,15 @@ func (s *sender) finish(r *http.Request, err error) error {
 		return err
 	}
 	s.begin()
-	s.land()
-	if s.parked != nil {
-		rest := io.NewSectionReader(s.parked, 0, s.parked.Size())
+	s.awaitChunk()
+	if s.spilled != nil {
+		rest := io.NewSectionReader(s.spilled, 0, s.spilled.Size())
 		s.chunk = make([]byte, chunkSize)
 		for sent := int64(0); sent < rest.Size() && err == nil && s.broken == nil; sent += int64(len(s.chunk)) {
 			s.chunk = s.chunk[:min(chunkSize, rest.Size()-sent)]
 			if _, err = io.ReadFull(rest, s.chunk); err == nil {
-				s.launch()
-				s.land()
+				s.startChunk()
+				s.awaitChunk()
 			}
 		}
 	}
@@ -132,9 +130,9 @@ func (s *sender) finish(r *http.Request, err error) error {
 }
 
 func (s *sender) close() {
-	s.land()
-	if s.parked != nil {
-		_ = s.parked.Close()
-		s.load.parking.Release(s.space)
+	s.awaitChunk()
+	if s.spilled != nil {
+		_ = s.spilled.Close()
+		s.load.spillSpace.Release(s.space)
 	}
 }

@@ -18,13 +18,20 @@ import (
 
 // The JSON of a store's reply, which package schema defines and documents.
 type (
-	StoreReply       = schema.StoreReply
-	NewlyCreated     = schema.NewlyCreated
-	ResourceUse      = schema.ResourceUse
+	// StoreReply is schema.StoreReply.
+	StoreReply = schema.StoreReply
+	// NewlyCreated is schema.NewlyCreated.
+	NewlyCreated = schema.NewlyCreated
+	// ResourceUse is schema.ResourceUse.
+	ResourceUse = schema.ResourceUse
+	// AlreadyCertified is schema.AlreadyCertified.
 	AlreadyCertified = schema.AlreadyCertified
-	Event            = schema.Event
-	BlobObject       = schema.BlobObject
-	Storage          = schema.Storage
+	// Event is schema.Event.
+	Event = schema.Event
+	// BlobObject is schema.BlobObject.
+	BlobObject = schema.BlobObject
+	// Storage is schema.Storage.
+	Storage = schema.Storage
 )
 
 // EncodingType is schema.EncodingType.
@@ -54,7 +61,7 @@ func parseStore(r *http.Request) (storeRequest, error) {
 		if err != nil {
 			q.reject("send_object_to: %v", err)
 		}
-		// An object that the account has already is not this caller's to give away.
+		// Always make a new object, so that a caller cannot give away one that the account owns already.
 		request.recipient, request.Force = &address, true
 	}
 	q.oneOf("encoding_type", EncodingType)
@@ -107,13 +114,13 @@ func (g *gateway) store(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	g.allowWrite(w)
+	g.extendWriteDeadline(w)
 	writeJSON(w, http.StatusOK, NewStoreReply(result))
 	return nil
 }
 
-// receive takes in the whole upload before it gets a place in the queue, so
-// that a slow caller holds nothing that others wait for.
+// receive reads the whole upload before the request joins the queue, so that a slow caller holds no slot
+// or memory that other requests wait for.
 func (g *gateway) receive(body *spill.Buffer, w http.ResponseWriter, r *http.Request, shards int) error {
 	limit, why := codec.MaxBlobSize(shards), fmt.Sprintf("the most that a network of %d shards holds; split it", shards)
 	if g.config.MaxBodySize > 0 && g.config.MaxBodySize < limit {
@@ -125,7 +132,7 @@ func (g *gateway) receive(body *spill.Buffer, w http.ResponseWriter, r *http.Req
 	}
 	control, chunk := http.NewResponseController(w), make([]byte, chunkSize)
 	for {
-		_ = control.SetReadDeadline(time.Now().Add(g.stall))
+		_ = control.SetReadDeadline(time.Now().Add(g.stallTimeout))
 		n, readErr := fill(r.Body, chunk)
 		if body.Size()+int64(n) > limit {
 			return tooLarge
@@ -145,7 +152,7 @@ func (g *gateway) receive(body *spill.Buffer, w http.ResponseWriter, r *http.Req
 	}
 }
 
-// fill is io.ReadFull, except that it tells a body's end from a body cut short.
+// fill is io.ReadFull, but returns r's own error, so that io.EOF always means a complete body.
 func fill(r io.Reader, p []byte) (n int, err error) {
 	for n < len(p) && err == nil {
 		var more int

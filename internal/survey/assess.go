@@ -14,18 +14,18 @@ import (
 	"github.com/walrusd/walrusd/protocols"
 )
 
-// Margin is how reads, or writes, stand.
+// Margin says how far reads, or writes, are from failing.
 type Margin struct {
-	// Shards count now, and Needed must.
+	// Shards is the weight that can serve the operation now, and Needed the weight that it takes.
 	Shards int `json:"shards"`
 	Needed int `json:"needed"`
 	// Survives is how many more nodes may fail, whichever they are.
 	Survives int `json:"survivesNodeFailures"`
-	// Promised is what Survives would be with every member up, whole and with room.
+	// Promised is what Survives would be if every member were up, had all its slivers and had room.
 	Promised int `json:"promisedNodeFailures"`
 	// Why says, for each cause, which members count for less than their shards.
 	Why []string `json:"why,omitempty"`
-	// Text says all this in words, and follows "Reads" or "Writes".
+	// Text is the margin as a sentence, to be printed after the word "Reads" or "Writes".
 	Text string `json:"text"`
 }
 
@@ -33,15 +33,15 @@ type Margin struct {
 type Assessment struct {
 	// Answering counts the shards whose owners answer.
 	Answering int `json:"answeringShards"`
-	// Reads counts only shards that are known to have every certified blob, so
-	// its figures hold for the worst-kept blob.
+	// Reads counts only shards that are known to have every certified blob, so its figures hold for
+	// even the blob with the fewest slivers.
 	Reads  Margin `json:"reads"`
 	Writes Margin `json:"writes"`
 	// Unreadable, unless empty, says how it is known that a certified blob cannot be read.
 	Unreadable string `json:"unreadable,omitempty"`
 	// Forked names the nodes that report a fork.
 	Forked []string `json:"forked,omitempty"`
-	// Expiring is the most that a member reports.
+	// Expiring is the largest count of blobs about to expire that a member reports.
 	Expiring protocols.ExpiringHealth `json:"expiring,omitzero"`
 }
 
@@ -94,17 +94,17 @@ func Assess(state *chain.State, founder peer.ID, nodes []Node) Assessment {
 			a.Forked = append(a.Forked, node.Label())
 		}
 	}
-	a.Unreadable = cmp.Or(outOfReach(state, nodes, a.Reads), Witnesses(state, nodes))
+	a.Unreadable = cmp.Or(outOfReach(state, nodes, a.Reads), ReportedUnreadable(state, nodes))
 	return a
 }
 
-// weight is what a member counts for. why is set if that is less than its shards.
+// weight is how many of a member's shards count. why is set if that is not all of them.
 type weight struct {
 	shards int
 	why    string
 }
 
-// absence says why a node is of no use at all, or is empty.
+// absence says why a node can serve neither reads nor writes, or is empty if it may.
 func absence(state *chain.State, node Node) string {
 	switch h := node.Health; {
 	case errors.Is(node.Err, ErrNoPeerID):
@@ -140,8 +140,8 @@ func readWeight(state *chain.State, node Node) weight {
 	}
 }
 
-// knowsWhatItLacks tells a node that is fetching its shards from one that is
-// still catching up with the chain. Both call themselves syncing.
+// knowsWhatItLacks reports whether a node's count of missing blobs is complete. It is not while the node
+// catches up with the chain, and it is while the node fetches slivers; both have the status syncing.
 func knowsWhatItLacks(h *protocols.Health) bool {
 	return h.Status == protocols.Active || h.Status == protocols.Syncing && h.MissingBlobs > 0 && h.Chain.Error == ""
 }
@@ -206,8 +206,8 @@ func (t *tally) margin(needed int) Margin {
 	return m
 }
 
-// describe words a margin. short has a verb for the shards that count, and
-// except follows the number of failures survived.
+// describe returns Margin.Text. short is the format for too few shards, with a %d for those that count.
+// except is appended to the number of failures survived.
 func (m Margin) describe(short, except string) string {
 	text := fmt.Sprintf("need %d shards, ", m.Needed)
 	switch {
@@ -224,9 +224,9 @@ func (m Margin) describe(short, except string) string {
 	return text
 }
 
-// Witnesses says which nodes report a certified blob that they cannot read, or
-// is empty. Anybody can become a candidate, so only shard owners count.
-func Witnesses(state *chain.State, nodes []Node) string {
+// ReportedUnreadable names the members that report a certified blob that they cannot read, or is empty.
+// Other nodes are ignored, because anybody can become a candidate.
+func ReportedUnreadable(state *chain.State, nodes []Node) string {
 	var names []string
 	for _, node := range nodes {
 		if absence(state, node) != "" || node.Shards.Empty() {
@@ -242,9 +242,8 @@ func Witnesses(state *chain.State, nodes []Node) string {
 	return "the last attempt to read one failed on " + List(names)
 }
 
-// outOfReach says why too few shards are within reach for a read, or is empty.
-// It is not enough that too few are whole: each member may lack a different
-// blob, and reads also use what the previous owners keep.
+// outOfReach says why too few shards are within reach for any read, or is empty. A short read margin does
+// not prove that: each member may lack a different blob, and reads also ask the shards' previous owners.
 func outOfReach(state *chain.State, nodes []Node, reads Margin) string {
 	var (
 		reachable codec.ShardSet

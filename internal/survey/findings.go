@@ -8,7 +8,7 @@ import (
 	"github.com/walrusd/walrusd/protocols"
 )
 
-// A node's report can be wrong, so no advice here loses a byte if it is.
+// A node's report can be wrong, so following this advice must never lose data.
 const (
 	// UnreadableAdvice is the way out when a certified blob cannot be read.
 	UnreadableAdvice = "Start every node that is down, retired ones too, and check their disks and block lists. " +
@@ -33,8 +33,8 @@ func ExpiryAdvice(state *chain.State) string {
 	return which + "`walrus extend` renews a blob for a time, and `walrus keep` for good once the founder has run `walrus upgrade-network`"
 }
 
-// Full reports whether a node refuses writes for lack of room. A node of the
-// first release shows that only by its figures.
+// Full reports whether a node refuses writes for lack of room. A node of the first release does not set
+// Disk.Full, so its stored bytes are compared with its capacity.
 func Full(h *protocols.Health) bool {
 	return h.Disk.Full || h.Disk.Capacity > 0 && h.Disk.StoredBytes >= h.Disk.Capacity
 }
@@ -50,7 +50,7 @@ func Unreadable(h *protocols.Health) (blobs int64, ids []string) {
 	return max(h.UnreadableBlobs, int64(len(ids))), ids
 }
 
-// Status is the one word for a node: "forked" or "full" if it is, and else its own.
+// Status sums a node up in one word: "forked" or "full" if it is, and else the status that it reports.
 func Status(h *protocols.Health) string {
 	switch {
 	case h.Chain.Fork != "":

@@ -6,7 +6,7 @@ import (
 
 // Room compares what a node would have to hold with what it can.
 type Room struct {
-	// Needed estimates the bytes of its share of what is stored now.
+	// Needed estimates the bytes that the node's shards take of what is stored now.
 	Needed int64
 	// Available is the most that it can hold, or -1 if no limit is known.
 	Available int64
@@ -14,7 +14,7 @@ type Room struct {
 	OnDisk bool
 }
 
-// Short reports whether the share does not fit.
+// Short reports whether the node lacks the room.
 func (r Room) Short() bool { return r.Available >= 0 && r.Needed > r.Available }
 
 // RoomFor works out whether a node of a private network has room for that many
@@ -24,7 +24,7 @@ func RoomFor(state *chain.State, node Node, shards int) Room {
 	capacity, blobs := int64(min(node.Capacity, uint64(maxFigure))), int64(0)
 	if h := node.Health; h != nil {
 		capacity, blobs = h.Disk.Capacity, h.Blobs
-		// A node that cannot measure its disk reports no files either.
+		// FileBytes is zero if the node cannot measure its disk, and FreeBytes then means nothing.
 		if h.Disk.FileBytes > 0 {
 			room.Available, room.OnDisk = h.Disk.StoredBytes+h.Disk.FreeBytes, true
 		}
@@ -32,8 +32,8 @@ func RoomFor(state *chain.State, node Node, shards int) Room {
 	if capacity > 0 && (room.Available < 0 || capacity <= room.Available) {
 		room.Available, room.OnDisk = capacity, false
 	}
-	// The ledger counts the slivers once, and the metadata once for each member.
-	// Slivers follow shards, and every node keeps all the metadata.
+	// state.Used counts the slivers once, and the metadata once for each member. A node needs its shards'
+	// fraction of the slivers, and one copy of the metadata.
 	const metadataPerShard = 64
 	used, members := float64(state.Used), float64(len(state.Current.Members))
 	metadata := min(float64(blobs)*float64(metadataPerShard*state.Shards), used/members)

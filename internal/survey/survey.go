@@ -22,13 +22,11 @@ import (
 )
 
 const (
-	// askedAtOnce is above the size of the contracts' active set, so that a
-	// committee's silent members cost one timeout between them.
+	// askedAtOnce exceeds the largest committee on Sui, so that all silent members time out together.
 	askedAtOnce = 128
-	// At most maxFormer former members are asked, each for formerPatience: most
-	// of them are gone for good.
-	maxFormer      = 16
-	formerPatience = time.Second
+	// At most maxFormer former members are asked, each for at most formerTimeout, since most never answer.
+	maxFormer     = 16
+	formerTimeout = time.Second
 )
 
 var (
@@ -95,7 +93,7 @@ func Ask(ctx context.Context, asker Asker, nodes []Node, timeout time.Duration) 
 			return nil
 		})
 	}
-	_ = asking.Wait() // failures are answers too
+	_ = asking.Wait() // each error is recorded in its node
 	return nodes
 }
 
@@ -104,7 +102,7 @@ func askOne(ctx context.Context, asker Asker, node Node, timeout time.Duration) 
 		return nil, ErrNoPeerID
 	}
 	if node.Former {
-		timeout = min(timeout, formerPatience)
+		timeout = min(timeout, formerTimeout)
 	}
 	ctx, cancel := context.WithTimeoutCause(ctx, timeout, ErrTimeout)
 	defer cancel()
@@ -112,22 +110,21 @@ func askOne(ctx context.Context, asker Asker, node Node, timeout time.Duration) 
 	if err != nil {
 		return nil, cmp.Or(context.Cause(ctx), err)
 	}
-	bound(&health)
+	sanitize(&health)
 	return &health, nil
 }
 
-// The limits of a peer's report. Those of texts are in characters, and leave
-// room for the whole of any advice that an honest node gives.
+// The limits of a peer's report. Texts are counted in characters, and an honest node's advice fits whole.
 const (
 	maxListed              = 10
 	maxAddrs               = 64
 	maxWord, maxLine       = 100, 400
 	maxAdvice              = 2000
-	maxFigure        int64 = 1 << 60 // so that a few of them can be added
+	maxFigure        int64 = 1 << 60 // low enough that the sum of a few does not overflow
 )
 
-// bound makes a peer's report short, printable and free of negative figures.
-func bound(h *protocols.Health) {
+// sanitize makes a peer's report short, printable and free of negative figures.
+func sanitize(h *protocols.Health) {
 	h.Status = protocols.NodeStatus(clip(string(h.Status), maxWord))
 	for _, text := range []*string{&h.PeerID, &h.Name, &h.Reachability, &h.Version, &h.Network} {
 		*text = clip(*text, maxWord)

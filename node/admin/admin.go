@@ -1,7 +1,8 @@
 // Package admin shows a node over HTTP: its health, its metrics, and a status
 // page. Nothing here changes the node.
 //
-// Start with New. docs/http.md describes the routes.
+// Start with New. To add a route, register it on the mux there, and describe it in docs/http.md; the gateway
+// hands this package every path that is not its own. A new gauge is one line in newCollector.
 package admin
 
 import (
@@ -51,7 +52,7 @@ func New(config Config) (http.Handler, error) {
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(config.Metrics, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}))
 	mux.HandleFunc("GET /v1/health", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, config.Health()) })
-	members := new(roll)
+	members := new(healthCache)
 	mux.HandleFunc("GET /page/overview", func(w http.ResponseWriter, r *http.Request) {
 		writeJSON(w, newOverview(r.Context(), config, members))
 	})
@@ -80,5 +81,5 @@ func New(config Config) (http.Handler, error) {
 
 func writeJSON[T protocols.Health | overview](w http.ResponseWriter, value T) {
 	w.Header().Set("Content-Type", "application/json")
-	_ = json.NewEncoder(w).Encode(value) // only a caller that has left makes this fail
+	_ = json.NewEncoder(w).Encode(value) // fails only if the caller has hung up
 }

@@ -18,7 +18,7 @@ const stateTimeout = 2 * time.Second
 type collector struct {
 	config       Config
 	info, status *prometheus.Desc
-	// always are known from the start, and health once the node has read the chain.
+	// always is reported from the start, health once the node has read the chain, and state while it can.
 	always, health []metric[protocols.Health]
 	state          []metric[*chain.State]
 }
@@ -105,7 +105,7 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 	}
 	collect(out, c.always, health)
 	if health.Status == protocols.Starting {
-		return // its figures are not known, which is not the same as zero
+		return // a starting node's figures are unknown, and zeros would set off alerts
 	}
 	collect(out, c.health, health)
 	if state := c.config.state(context.Background()); state != nil {
@@ -119,7 +119,7 @@ func collect[T any](out chan<- prometheus.Metric, metrics []metric[T], from T) {
 	}
 }
 
-// state returns the chain's state, or nil. Health tells why there is none.
+// state returns the chain's state, or nil. It drops the error, which the node's health reports.
 func (c Config) state(ctx context.Context) *chain.State {
 	client := c.Client()
 	if client == nil {

@@ -14,12 +14,12 @@ import (
 )
 
 const (
-	// However many pages are open, members are asked at most once in rollInterval.
-	rollInterval = 3 * time.Second
-	rollTimeout  = 3 * time.Second
+	// However many status pages are open, the members are asked for their health at most once in askInterval.
+	askInterval = 3 * time.Second
+	askTimeout  = 3 * time.Second
 )
 
-// overview is what the status page shows. It changes with the page.
+// overview is the JSON that page/status.js shows. It is no stable API, and changes with that script.
 type overview struct {
 	Node protocols.Health `json:"node"`
 	// Status and Findings interpret Node.
@@ -56,7 +56,7 @@ type member struct {
 	Answer *answer `json:"answer"`
 }
 
-// answer is a member's word on itself, or the Error of asking.
+// answer is a member's report on itself, or the Error of asking for it.
 type answer struct {
 	Error         string           `json:"error,omitempty"`
 	Status        string           `json:"status"`
@@ -67,7 +67,7 @@ type answer struct {
 	Findings      []survey.Finding `json:"findings"`
 }
 
-func newOverview(ctx context.Context, config Config, roll *roll) overview {
+func newOverview(ctx context.Context, config Config, cache *healthCache) overview {
 	health := config.Health()
 	view := overview{
 		Node: health, Status: survey.Status(&health), Findings: survey.Findings(&health), Sui: config.Sui,
@@ -77,7 +77,7 @@ func newOverview(ctx context.Context, config Config, roll *roll) overview {
 	if state == nil {
 		return view
 	}
-	last := roll.call(config.Client(), state)
+	last := cache.get(config.Client(), state)
 	view.Network = &network{
 		Shards: state.Shards, Epoch: state.Epoch, Changing: state.Changing,
 		ElapsedSecs: time.Since(state.EpochStart).Seconds(), EpochSecs: state.EpochDuration.Seconds(),
@@ -105,46 +105,46 @@ func newAnswer(state *chain.State, node survey.Node) *answer {
 		return nil
 	}
 	a := &answer{Status: survey.Status(h), Reachability: h.Reachability, StoredBytes: h.Disk.StoredBytes, SetAsideBytes: h.SetAside.Bytes, MissingBlobs: h.MissingBlobs}
-	// Anybody can become a candidate, and a stranger's advice has no place on the page.
+	// Anybody can become a candidate, so the page shows findings only of nodes that were admitted.
 	if _, was := state.Previous.Find(node.PeerID); was || node.Stake > 0 || node.Retired || !node.Shards.Empty() {
 		a.Findings = survey.Findings(h)
 	}
 	return a
 }
 
-// roll keeps what the members last answered.
-type roll struct {
-	mu      sync.Mutex // guards the fields below
-	last    answers
-	calling bool
-	called  time.Time
+// healthCache holds the members' last answers.
+type healthCache struct {
+	mu         sync.Mutex // guards the fields below
+	last       answers
+	refreshing bool
+	refreshed  time.Time
 }
 
-// answers is one round of asking. It is replaced, and never changed.
+// answers is the result of asking all members once. It is never modified, so it is read without the lock.
 type answers struct {
 	nodes      []survey.Node
 	assessment *survey.Assessment
 }
 
-// call returns the last answers at once, and has new ones fetched if they are due.
-func (r *roll) call(c *client.Client, state *chain.State) answers {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	age := time.Since(r.called)
-	if !r.calling && age > rollInterval {
-		r.calling = true
-		if age > 10*rollInterval {
-			r.last = answers{} // nobody has looked for a while
+// get returns the last answers at once, and fetches new ones in the background if they are due.
+func (h *healthCache) get(c *client.Client, state *chain.State) answers {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	age := time.Since(h.refreshed)
+	if !h.refreshing && age > askInterval {
+		h.refreshing = true
+		if age > 10*askInterval {
+			h.last = answers{} // no page has been open for a while, and these are too old to show
 		}
-		go r.refresh(c, state)
+		go h.refresh(c, state)
 	}
-	return r.last
+	return h.last
 }
 
-func (r *roll) refresh(c *client.Client, state *chain.State) {
-	nodes := survey.Ask(context.Background(), c, survey.Nodes(state), rollTimeout)
+func (h *healthCache) refresh(c *client.Client, state *chain.State) {
+	nodes := survey.Ask(context.Background(), c, survey.Nodes(state), askTimeout)
 	assessment := survey.Assess(state, survey.Founder(c.Chain()), nodes)
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.last, r.calling, r.called = answers{nodes, &assessment}, false, time.Now()
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.last, h.refreshing, h.refreshed = answers{nodes, &assessment}, false, time.Now()
 }

@@ -1,5 +1,5 @@
-// Package devnet runs a whole Walrus network in one process, for people and for
-// tests. Its nodes are real: each has its own key, store and sockets, on loopback.
+// Package devnet runs a whole Walrus network in one process, for people and for tests. Its nodes are real: each
+// has its own key, store and sockets, on loopback. Start with Start, and get a client from Network.Dial.
 package devnet
 
 import (
@@ -49,7 +49,7 @@ type Config struct {
 	Configure func(index int, config *node.Config)
 }
 
-// Network is a running devnet. Node 0 founded it and orders its ledger.
+// Network is a running devnet. Node 0 is its founder and sequencer.
 type Network struct {
 	config Config
 
@@ -90,7 +90,7 @@ func Start(ctx context.Context, config Config) (*Network, error) {
 		err = starting.Wait()
 	}
 	if err == nil {
-		err = n.awaitAcquainted(ctx)
+		err = n.awaitAddresses(ctx)
 	}
 	if err != nil {
 		return nil, errors.Join(err, n.Close())
@@ -159,7 +159,7 @@ func (n *Network) StartNode(ctx context.Context, index int) error {
 	if err != nil {
 		return fmt.Errorf("node %d: %w", index, err)
 	}
-	// Ports change at each start, and the ledger cannot tell of that while its founder is away.
+	// A node gets new ports at each start. The others cannot learn them from the ledger while the founder is down.
 	for _, other := range running {
 		introduce(other, started)
 		introduce(started, other)
@@ -184,9 +184,9 @@ func introduce(to, other *node.Node) {
 	to.Host().Peerstore().AddAddrs(other.Host().ID(), other.Host().Addrs(), peerstore.AddressTTL)
 }
 
-// awaitAcquainted waits until every node has caught up, and every copy of the
-// ledger has an address at which each node listens.
-func (n *Network) awaitAcquainted(ctx context.Context) error {
+// awaitAddresses waits until every node has caught up, and its copy of the ledger has a current address
+// of every other node.
+func (n *Network) awaitAddresses(ctx context.Context) error {
 	nodes := n.running()
 	for i, one := range nodes {
 		for !knowsAll(ctx, one, nodes) {

@@ -1,5 +1,5 @@
-// Package cli holds what the two commands share: signals, exit codes, and text
-// that is safe to put on a terminal.
+// Package cli holds what the two commands share: signals, exit codes, and text that is safe to put on a
+// terminal. Start with Main.
 package cli
 
 import (
@@ -48,7 +48,7 @@ func Main(root *cobra.Command, args []string) {
 	go func() {
 		number, _ := (<-signals).(syscall.Signal)
 		cancel(signalError{number})
-		// A supervisor may signal the process and then its group, which is one request.
+		// Signals within a second count as one, since a supervisor may signal the process and then its group.
 		for first := time.Now(); time.Since(first) < time.Second; {
 			<-signals
 		}
@@ -110,7 +110,7 @@ func Args(least, most int, what string) cobra.PositionalArgs {
 // Program starts each message on standard error.
 var Program = "walrus"
 
-// Warnf prints a message on standard error. It may quote a peer.
+// Warnf prints a message on standard error. It replaces control characters, so it can safely quote a peer.
 func Warnf(format string, args ...any) {
 	lines := strings.Split(fmt.Sprintf(format, args...), "\n")
 	for i, line := range lines {
@@ -148,9 +148,8 @@ func LimitMemory(limit int64) {
 	}
 }
 
-// Await returns what call does, or gives up on it when ctx ends. It is for calls
-// that cannot be interrupted, such as a read from a terminal or a pipe, in a
-// process that is then about to exit.
+// Await returns the result of call, or abandons it when ctx ends. It is for calls that cannot be interrupted,
+// such as a read from a terminal or a pipe, in a process that is then about to exit.
 func Await[T any](ctx context.Context, call func() (T, error)) (T, error) {
 	var (
 		value, none T

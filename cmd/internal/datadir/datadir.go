@@ -1,6 +1,6 @@
-// Package datadir is how a daemon and the commands beside it find each other:
-// the default directories, and the lock, contact and wallet files in them. It also
-// keeps the notes, outside a data directory, of which network a node has served.
+// Package datadir is how a daemon and the commands beside it find each other: the default directories, and the
+// lock, contact and wallet files in them. Start with Dir. note.go has the notes, kept outside of a data
+// directory, on which networks a node has served.
 package datadir
 
 import (
@@ -24,7 +24,7 @@ const (
 	lockName       = "lock"
 )
 
-// ErrNewerFormat means that a later release wrote the contact file.
+// ErrNewerFormat means that a later release wrote the file.
 var ErrNewerFormat = errors.New("it has a newer format; upgrade walrus and walrusd")
 
 // Dir is the data directory of a node or of a devnet.
@@ -64,8 +64,8 @@ func (d Dir) Has(name string) bool {
 	return err == nil
 }
 
-// Contact says how to reach the daemon that last ran in a directory, and what it
-// should remember for its next start. Nothing is lost with it.
+// Contact says how to reach the daemon that last ran in a directory, and what it should remember for its
+// next start. The daemon writes it at every start, so losing it loses no data.
 type Contact struct {
 	Version int    `json:"version"`
 	PeerID  string `json:"peerId"`
@@ -77,7 +77,7 @@ type Contact struct {
 	Members []string `json:"members,omitempty"`
 	KeyFile string   `json:"keyFile,omitempty"`
 	Joined  bool     `json:"joined,omitempty"`
-	// Ports has the port taken for each address that left the choice open.
+	// Ports has the port that the daemon got for each address without a fixed one.
 	Ports map[string]int `json:"ports,omitempty"`
 }
 
@@ -134,7 +134,7 @@ func (d Dir) Lock() (unlock func(), err error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot write to the data directory: %w; run as its owner, or choose another with --data-dir", err)
 	}
-	// Running holds the lock for an instant.
+	// Retry, because another process's call of Running holds the lock for an instant.
 	const tries, pause = 10, 20 * time.Millisecond
 	for range tries {
 		if !heldElsewhere(f, true) {

@@ -32,7 +32,8 @@ type Served struct {
 	Members []string `json:"members,omitempty"`
 }
 
-// A Note outlasts a data directory, so that an empty one is not taken for a new node's.
+// A Note records the networks that a node has served. It is kept outside of the data directory, so that a
+// directory that is empty because its disk is not mounted is not taken for a new node's.
 type Note struct {
 	Version int `json:"version"`
 	// Served has the latest network first.
@@ -44,8 +45,8 @@ type Note struct {
 // A NoteFile is one of the places where a Note is kept.
 type NoteFile struct {
 	Path string
-	// OfDir is set for the note on a data directory's path, which tells of the
-	// last network there, whatever the key. The others tell of a key's networks.
+	// OfDir is set for the note on a data directory, which names the last network there, whatever the key.
+	// The other notes name the networks of one key.
 	OfDir bool
 }
 
@@ -65,8 +66,7 @@ func stateDir() (string, error) {
 	return filepath.Join(home, ".local", "state", "walrusd"), nil
 }
 
-// NoteBeside returns the note that travels with a key file.
-// A key that comes through a pipe has none.
+// NoteBeside returns the note next to a key file. A key that comes through a pipe has none.
 func NoteBeside(keyFile string) (NoteFile, error) {
 	path, err := filepath.EvalSymlinks(keyFile)
 	if err != nil {
@@ -99,8 +99,7 @@ func (d Dir) Contains(path string) bool {
 	return err == nil && filepath.IsLocal(rel)
 }
 
-// Read returns an empty note if no file is to be seen. An error means that there is
-// one, and that it is unreadable, damaged or newer.
+// Read returns the note, which is empty if there is no file. It fails on an unreadable, damaged or newer one.
 func (f NoteFile) Read() (Note, error) {
 	if info, err := os.Stat(f.Path); err != nil || !info.Mode().IsRegular() {
 		return Note{}, nil
@@ -130,7 +129,7 @@ func (n Note) with(now Served, newNetwork uint32, onlyLatest bool) Note {
 	for _, s := range n.Served {
 		switch {
 		case s.Network == now.Network:
-			// A network that has shrunk to this node, or an old copy of its ledger, erases nothing.
+			// Keep Shared and Members even if the node now sees no others: it may have an old copy of the ledger.
 			if now.Shared = now.Shared || s.Shared; len(now.Members) == 0 {
 				now.Members = s.Members
 			}

@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// heldElsewhere tries to lock f until it is closed.
+// heldElsewhere reports whether another process has f locked. If not, f is locked until it is closed.
 func heldElsewhere(f *os.File, exclusive bool) bool {
 	how := unix.LOCK_SH
 	if exclusive {

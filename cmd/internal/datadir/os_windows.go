@@ -7,7 +7,7 @@ import (
 	"golang.org/x/sys/windows"
 )
 
-// heldElsewhere tries to lock f until it is closed.
+// heldElsewhere reports whether another process has f locked. If not, f is locked until it is closed.
 func heldElsewhere(f *os.File, exclusive bool) bool {
 	flags := uint32(windows.LOCKFILE_FAIL_IMMEDIATELY)
 	if exclusive {

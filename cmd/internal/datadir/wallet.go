@@ -25,7 +25,7 @@ const (
 // WalletPath returns where the daemon keeps a copy of its account's key.
 func (d Dir) WalletPath() string { return d.Path(walletName) }
 
-// Wallet reads that copy.
+// Wallet reads the wallet at WalletPath.
 func (d Dir) Wallet() (*chain.Wallet, error) {
 	wallet, err := LoadWallet(d.WalletPath())
 	if err != nil {
@@ -34,7 +34,7 @@ func (d Dir) Wallet() (*chain.Wallet, error) {
 	return wallet, nil
 }
 
-// SaveWallet writes that copy. Another account's key that is there, or a file
+// SaveWallet writes WalletPath. Another account's key that is there, or a file
 // that cannot be read as one, is moved aside, since it may be the only one.
 func (d Dir) SaveWallet(wallet *chain.Wallet) error {
 	if old, err := LoadWallet(d.WalletPath()); !errors.Is(err, fs.ErrNotExist) {

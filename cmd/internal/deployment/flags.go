@@ -46,8 +46,8 @@ func (f *Flags) Register(flags *pflag.FlagSet) {
 // Given reports whether --sui is set.
 func (f *Flags) Given() bool { return f.set.Changed("sui") }
 
-// Resolve lays the flags over what dir remembers; dir may be empty. It returns
-// nil if neither speaks of Sui. It dials nothing.
+// Resolve returns the settings saved in dir, which may be "", overridden by the flags. It returns nil if
+// neither names a deployment on Sui. It dials nothing.
 func (f *Flags) Resolve(dir datadir.Dir) (*Settings, error) {
 	if !f.Given() && !Used(dir) {
 		if i := slices.IndexFunc(FlagNames, f.set.Changed); i >= 0 {
@@ -85,7 +85,7 @@ func (f *Flags) Resolve(dir datadir.Dir) (*Settings, error) {
 	return &s, nil
 }
 
-// applyEndpoints uses a preset's public full node only if no other is named.
+// applyEndpoints applies --sui. It uses a preset's public full node only if no other endpoint is named.
 func (f *Flags) applyEndpoints(s *Settings) error {
 	if !f.Given() {
 		return nil
@@ -112,7 +112,7 @@ func (f *Flags) applyEndpoints(s *Settings) error {
 		return errors.New("--sui is empty; give a full node's address, as in https://HOST:443")
 	}
 	if !slices.Equal(named, s.Endpoints) {
-		s.Endpoints, s.Headers = named, nil // one provider's secret is not for another
+		s.Endpoints, s.Headers = named, nil // the saved headers are secrets meant for the old endpoints
 	}
 	return nil
 }
@@ -146,7 +146,7 @@ func (f *Flags) applyHeaders(s *Settings) error {
 	return addHeaders(s.Headers, f.headers, "--sui-header number")
 }
 
-// addHeaders does not quote a bad line, which may be a secret.
+// addHeaders parses lines of "NAME: VALUE". Its error does not quote a bad line, which may be a secret.
 func addHeaders(headers map[string]string, lines []string, where string) error {
 	for i, line := range lines {
 		if line = strings.TrimSpace(line); line == "" || line[0] == '#' {

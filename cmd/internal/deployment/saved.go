@@ -1,5 +1,5 @@
-// Package deployment is how the commands name a Walrus deployment on Sui: the
-// flags, and what a data directory remembers of them.
+// Package deployment is how the commands name a Walrus deployment on Sui: the flags, and what a data directory
+// remembers of them. Start with Flags.Resolve.
 package deployment
 
 import (
@@ -46,7 +46,7 @@ type Settings struct {
 // Pinned reports whether the deployment has been found before.
 func (s *Settings) Pinned() bool { return s.Genesis != chain.Digest{} }
 
-// Config returns the library's form, with pending transactions in that directory.
+// Config returns the settings as a sui.Config, which keeps its pending transactions in that directory.
 func (s *Settings) Config(pending string) *sui.Config {
 	config := &sui.Config{
 		Endpoints: s.Endpoints, Headers: s.Headers, RateLimit: s.RateLimit, Dir: pending,
@@ -86,13 +86,13 @@ func load(dir datadir.Dir) (s Settings, err error) {
 	return datadir.Decode[Settings](path, data, formatVersion, "; delete it, and start walrusd with --sui and the flags of its first start")
 }
 
-// Save makes dir that of a node on this deployment.
+// Save writes the settings to dir, which marks it as belonging to a node on Sui.
 func (s *Settings) Save(dir datadir.Dir) error {
 	s.Version = formatVersion
 	if err := os.MkdirAll(NodePending(dir), 0o700); err != nil {
 		return err
 	}
-	// A file that is replaced keeps its permissions, and a restored one may have lost them.
+	// The file may hold a secret. Replacing it keeps its permissions, which a restored backup may have widened.
 	if err := os.Chmod(dir.Path(fileName), 0o600); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
@@ -102,8 +102,8 @@ func (s *Settings) Save(dir datadir.Dir) error {
 // NodePending returns where the transactions of dir's node wait for their outcome.
 func NodePending(dir datadir.Dir) string { return dir.Path(pendingName) }
 
-// Pending returns where a wallet's transactions wait: with the node in dir if it
-// is that node's wallet, and otherwise beside the user's own wallet.
+// Pending returns the directory for a wallet's pending transactions: that of the node in dir if it is that
+// node's wallet, and otherwise one beside the user's own wallet.
 func Pending(dir datadir.Dir, wallet *chain.Wallet) (string, error) {
 	if Used(dir) {
 		if own, err := datadir.LoadWallet(dir.WalletPath()); err == nil && own.Address() == wallet.Address() {

@@ -1,4 +1,4 @@
-// Package outfile writes files that appear whole and synced, or not at all.
+// Package outfile writes files that appear whole and synced, or not at all. Start with Create.
 package outfile
 
 import (
@@ -88,7 +88,7 @@ func (f *File) Commit() error {
 		if err := link(f.File, f.path); err == nil {
 			return syncDir(f.path)
 		}
-		// A link cannot replace a file, and a rename can.
+		// The link fails if path exists, so link to a temporary name and rename that.
 		f.temp = f.tempName()
 		if err := link(f.File, f.temp); err != nil {
 			return err
@@ -122,7 +122,7 @@ func syncDir(path string) error {
 	return errors.Join(dir.Sync(), dir.Close())
 }
 
-// Write replaces path with data, for its owner's eyes only.
+// Write replaces path with data. A new file is readable only by its owner.
 func Write(path string, data []byte) error {
 	f, err := Create(path, 0o600)
 	if err != nil {

@@ -1,4 +1,4 @@
-// Package progress draws a one-line progress bar on a terminal.
+// Package progress draws a one-line progress bar on a terminal. Start with Start.
 package progress
 
 import (
@@ -25,7 +25,7 @@ const (
 type Bar struct {
 	label string
 
-	mu      sync.Mutex // guards the fields below, and the terminal
+	mu      sync.Mutex // guards the fields below, and the bar's writes to the terminal
 	timer   *time.Timer
 	stopped bool
 	drawn   int // columns

@@ -1,5 +1,5 @@
-// Package serve runs the HTTP side of a daemon: the gateway's flags, the
-// listener, and a server with limits.
+// Package serve runs the HTTP side of a daemon: the gateway's flags, the listener, and a server with limits.
+// Start with Start, in server.go.
 package serve
 
 import (

@@ -11,7 +11,7 @@ import (
 )
 
 func TestIdleConnectionsMakeRoom(t *testing.T) {
-	c := newCrowd(2)
+	c := newConnLimiter(2)
 	arrive := func(states ...http.ConnState) net.Conn {
 		conn, _ := net.Pipe()
 		for _, state := range append([]http.ConnState{http.StateNew}, states...) {

@@ -68,7 +68,7 @@ func URL(listener net.Listener) string {
 // Start serves until stop is called. If serving ends by itself, failed is told why.
 func Start(listener net.Listener, handler http.Handler, failed func(error)) (stop func()) {
 	server := &http.Server{
-		Handler: handler, MaxHeaderBytes: maxHeaderBytes, ConnState: newCrowd(maxConnections).track,
+		Handler: handler, MaxHeaderBytes: maxHeaderBytes, ConnState: newConnLimiter(maxConnections).track,
 		ReadHeaderTimeout: headerTimeout, ReadTimeout: exchangeTimeout, WriteTimeout: exchangeTimeout, IdleTimeout: idleTimeout,
 	}
 	go func() {
@@ -85,19 +85,21 @@ func Start(listener net.Listener, handler http.Handler, failed func(error)) (sto
 	})
 }
 
-// crowd bounds the open connections. At the limit, the one that has gone longest
-// without a request makes room, so idle callers cannot lock others out.
-type crowd struct {
+// connLimiter bounds the open connections. At the limit it closes the one that has been idle longest, so
+// that idle callers cannot lock others out.
+type connLimiter struct {
 	limit int
 
 	mu   sync.Mutex                 // guards open and idle
-	open map[net.Conn]*list.Element // nil while a request is served
+	open map[net.Conn]*list.Element // each one's element of idle, or nil while it serves a request
 	idle list.List
 }
 
-func newCrowd(limit int) *crowd { return &crowd{limit: limit, open: map[net.Conn]*list.Element{}} }
+func newConnLimiter(limit int) *connLimiter {
+	return &connLimiter{limit: limit, open: map[net.Conn]*list.Element{}}
+}
 
-func (c *crowd) track(conn net.Conn, state http.ConnState) {
+func (c *connLimiter) track(conn net.Conn, state http.ConnState) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	place, known := c.open[conn]

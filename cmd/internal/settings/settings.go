@@ -1,5 +1,5 @@
-// Package settings fills the flags that a command line left out: first from
-// WALRUS_* variables, then from a YAML file.
+// Package settings fills the flags that a command line left out: first from WALRUS_* variables, then from a
+// YAML file. Start with Apply.
 package settings
 
 import (
@@ -63,8 +63,8 @@ func Apply(flags *pflag.FlagSet) error {
 	return nil
 }
 
-// FromEnvironment sets the named flags, unless they have been given. Commas or
-// spaces part the values of a repeatable flag, or lines where a value may hold those.
+// FromEnvironment sets the named flags from their variables, unless they have been given. The values of a
+// repeatable flag are separated by commas or spaces or, if a value may contain those, by newlines.
 func FromEnvironment(flags *pflag.FlagSet, names ...string) error {
 	for _, name := range names {
 		f := flags.Lookup(name)
@@ -155,7 +155,7 @@ func fromFile(flags *pflag.FlagSet, names []string, data []byte, dir string) err
 	return nil
 }
 
-// parse returns the keys and values of a file, in turns.
+// parse returns the top-level keys and values of a YAML file, alternating.
 func parse(data []byte) (pairs []*yaml.Node, err error) {
 	const form = "write one setting on each line, as in `capacity: 500GB`"
 	if at := bytes.IndexRune(data, '\uFFFD'); at >= 0 {

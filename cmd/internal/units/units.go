@@ -1,4 +1,4 @@
-// Package units reads and prints sizes, rates and durations as people write them.
+// Package units reads and prints sizes, rates and durations as people write them. Start with ParseSize.
 package units
 
 import (

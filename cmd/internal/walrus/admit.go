@@ -61,9 +61,8 @@ warns if a node then has no room for its share of what is stored.`,
 	return command
 }
 
-// warnOfRoom follows a change of one node's stake, and brings s.state up to date.
-// It prints and returns a warning for that node, and for each that gains shards,
-// if it has no room for its share.
+// warnOfRoom is called after one node's stake has changed, and refreshes s.state. It prints and returns a
+// warning for that node, and for each that gains shards, if it has no room for its shards of the next epoch.
 func (s *session) warnOfRoom(ctx context.Context, changed peer.ID) (warnings []string) {
 	state, err := s.Chain().State(ctx)
 	if err != nil {

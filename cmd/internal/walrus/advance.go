@@ -15,7 +15,7 @@ import (
 	"github.com/walrusd/walrusd/cmd/internal/units"
 )
 
-// advanceHint goes with every output that suggests the command.
+// advanceHint is part of every output that suggests advance-epoch, to warn that it expires blobs.
 const advanceHint = "`walrus advance-epoch` does that now, and expires the blobs that are in their last epoch; it counts them first."
 
 func (a *app) advanceCommand() *cobra.Command {
@@ -75,7 +75,7 @@ func (a *app) advance(ctx context.Context, s *session, founder *local.Account, y
 		return err
 	}
 	if output.Epoch != next {
-		output.Expired = nil // the timer came first, so the count was of another epoch
+		output.Expired = nil // the epoch also changed by itself meanwhile, so the count is of another one
 	}
 	return a.show(output, func(p *page) {
 		p.line("Epoch %d has begun. `walrus health` shows the nodes taking over their shards.", output.Epoch)

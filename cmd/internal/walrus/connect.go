@@ -15,17 +15,17 @@ import (
 )
 
 const (
-	// startPatience is how long a local daemon that has only just started is waited for.
-	startPatience = 10 * time.Second
-	startPause    = 100 * time.Millisecond
+	// startTimeout is how long a local daemon that has only just started is waited for.
+	startTimeout = 10 * time.Second
+	startPause   = 100 * time.Millisecond
 )
 
-// access is what a command needs of an account.
-type access int
+// accountNeed says whether a command needs an account.
+type accountNeed int
 
 const (
-	noAccount access = iota
-	// existingAccount is for commands to which a new account would be of no use.
+	noAccount accountNeed = iota
+	// existingAccount fails if there is no wallet, where anyAccount creates one.
 	existingAccount
 	anyAccount
 )
@@ -33,14 +33,14 @@ const (
 // session is a connection to a network.
 type session struct {
 	*client.Client
-	// state is the chain's when the session began.
+	// state is the chain's state when the session began.
 	state *chain.State
 	// account is nil for noAccount.
 	account chain.Account
 }
 
 // withSession runs body on a new session, and closes that afterwards.
-func (a *app) withSession(ctx context.Context, need access, body func(*session) error) error {
+func (a *app) withSession(ctx context.Context, need accountNeed, body func(*session) error) error {
 	s, err := a.connect(ctx, need, client.Options{TempDir: tempDir(), Memory: codecMemory})
 	if err != nil {
 		return err
@@ -60,7 +60,7 @@ func (a *app) withPrivateSession(ctx context.Context, refusal error, body func(*
 	return a.withSession(ctx, existingAccount, body)
 }
 
-func (a *app) connect(ctx context.Context, need access, options client.Options) (*session, error) {
+func (a *app) connect(ctx context.Context, need accountNeed, options client.Options) (*session, error) {
 	c, err := a.dialControlPlane(ctx, need, options)
 	if err != nil {
 		return nil, err
@@ -76,7 +76,7 @@ func (a *app) connect(ctx context.Context, need access, options client.Options) 
 }
 
 // dialControlPlane is the one place that decides which chain the commands use.
-func (a *app) dialControlPlane(ctx context.Context, need access, options client.Options) (*client.Client, error) {
+func (a *app) dialControlPlane(ctx context.Context, need accountNeed, options client.Options) (*client.Client, error) {
 	dir, onSui, err := a.locate()
 	switch {
 	case err != nil:
@@ -109,8 +109,8 @@ func (a *app) locate() (dir datadir.Dir, onSui *deployment.Settings, err error) 
 	return dir, onSui, err
 }
 
-// dialSui needs no running node, even with a node's directory.
-func (a *app) dialSui(ctx context.Context, dir datadir.Dir, onSui *deployment.Settings, need access, options client.Options) (*client.Client, error) {
+// dialSui connects to Sui. It takes only the wallet from dir, so the node there need not be running.
+func (a *app) dialSui(ctx context.Context, dir datadir.Dir, onSui *deployment.Settings, need accountNeed, options client.Options) (*client.Client, error) {
 	wallet, err := a.wallet(need, dir)
 	if err != nil {
 		return nil, err
@@ -118,7 +118,7 @@ func (a *app) dialSui(ctx context.Context, dir datadir.Dir, onSui *deployment.Se
 	var pending string
 	if wallet != nil {
 		if dir == "" {
-			dir, _ = datadir.Default() // --wallet may be the key of this machine's node
+			dir, _ = datadir.Default() // --wallet may be the key of this machine's node, whose pending transactions are there
 		}
 		if pending, err = deployment.Pending(dir, wallet); err != nil {
 			return nil, err
@@ -138,7 +138,7 @@ func (a *app) localDir() (datadir.Dir, error) {
 	return dir, err
 }
 
-func (a *app) dialLocal(ctx context.Context, dir datadir.Dir, need access, options client.Options) (*client.Client, error) {
+func (a *app) dialLocal(ctx context.Context, dir datadir.Dir, need accountNeed, options client.Options) (*client.Client, error) {
 	for began := time.Now(); ; {
 		if running, err := dir.Running(); err != nil {
 			return nil, err
@@ -159,7 +159,7 @@ func (a *app) dialLocal(ctx context.Context, dir datadir.Dir, need access, optio
 				return c, nil
 			}
 		}
-		if time.Since(began) > startPatience || ctx.Err() != nil {
+		if time.Since(began) > startTimeout || ctx.Err() != nil {
 			return nil, fmt.Errorf("the walrusd in %s is running but not ready; its log, or `walrusd doctor`, says why (%w)", dir, err)
 		}
 		time.Sleep(startPause)
@@ -182,7 +182,7 @@ func (a *app) notRunning(dir datadir.Dir) error {
 
 // wallet returns the key of the account to use: that of --wallet, or else that
 // of the daemon in dir, or else, if dir is empty, the user's own.
-func (a *app) wallet(need access, dir datadir.Dir) (*chain.Wallet, error) {
+func (a *app) wallet(need accountNeed, dir datadir.Dir) (*chain.Wallet, error) {
 	switch {
 	case need == noAccount:
 		return nil, nil

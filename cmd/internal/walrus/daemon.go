@@ -33,7 +33,7 @@ func (a *app) aggregatorCommand() *cobra.Command {
 	return a.gatewayCommand(noAccount, &cobra.Command{Use: "aggregator", Short: "Run an HTTP gateway that only reads"})
 }
 
-func (a *app) gatewayCommand(need access, command *cobra.Command) *cobra.Command {
+func (a *app) gatewayCommand(need accountNeed, command *cobra.Command) *cobra.Command {
 	var flags serve.Flags
 	flags.Register(command.Flags())
 	settings.AddConfigFlag(command.Flags())
@@ -43,7 +43,7 @@ func (a *app) gatewayCommand(need access, command *cobra.Command) *cobra.Command
 	return command
 }
 
-func (a *app) serve(ctx context.Context, flags *serve.Flags, need access) error {
+func (a *app) serve(ctx context.Context, flags *serve.Flags, need accountNeed) error {
 	cli.LimitMemory(gatewayHeap)
 	config, err := flags.Config()
 	if err != nil {

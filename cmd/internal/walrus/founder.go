@@ -27,8 +27,7 @@ func (a *app) asFounder(ctx context.Context, transact func(*session, *local.Acco
 	})
 }
 
-// parsePeerID also takes an address that ends in a peer ID. It takes no name,
-// because a stranger can choose any.
+// parsePeerID parses a peer ID, or an address that ends in one. Names are refused: a stranger can choose any.
 func parsePeerID(text string) (peer.ID, error) {
 	id, err := peer.Decode(path.Base(text))
 	if err != nil {

@@ -56,7 +56,7 @@ of them does not answer.`,
 // findNode returns the node with that peer ID, node ID, address or name.
 func findNode(state *chain.State, text string) (chain.Member, error) {
 	nodes := slices.Concat(state.Current.Members, state.Others)
-	// Nodes choose their names, so a name never stands in for another's ID.
+	// IDs are matched before names, so that a node cannot pose as another by taking its ID as a name.
 	if i := slices.IndexFunc(nodes, func(m chain.Member) bool {
 		return text != "" && (m.PeerID.String() == text || m.ID.String() == text || addressOf(m) == text)
 	}); i >= 0 {
@@ -91,7 +91,7 @@ type nodeHealth struct {
 	NodeID chain.NodeID `json:"nodeId"`
 	URL    string       `json:"nodeUrl"`
 	Name   string       `json:"nodeName"`
-	// PeerID stands for the node's network key.
+	// PeerID fills the field in which Walrus's CLI has the node's network key.
 	PeerID string `json:"networkPublicKey"`
 	Info   struct {
 		Ok  *protocols.Health `json:",omitempty"`
@@ -142,8 +142,8 @@ func (a *app) health(ctx context.Context, s *session, f healthFlags) error {
 		output.Network = &network
 		failed = failed || network.Answering < network.Writes.Needed
 	} else {
-		// Members that were not asked are not thereby down.
-		network.Unreadable = survey.Witnesses(s.state, nodes)
+		// Assess counts members that were not asked as down, so use only what the asked ones report.
+		network.Unreadable = survey.ReportedUnreadable(s.state, nodes)
 		failed = failed || slices.ContainsFunc(nodes, func(n survey.Node) bool { return n.Health == nil })
 	}
 	err = a.show(output, func(p *page) {

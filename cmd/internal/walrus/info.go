@@ -36,13 +36,13 @@ func (a *app) infoCommand() *cobra.Command {
 	}
 }
 
-// briefPatience is how long a command waits for the nodes' health when its main job is another.
-const briefPatience = 2 * time.Second
+// briefTimeout is how long a command other than health waits for the nodes' health.
+const briefTimeout = 2 * time.Second
 
 // askBriefly returns the wanted nodes with their answers.
 func (s *session) askBriefly(ctx context.Context, wanted func(survey.Node) bool) []survey.Node {
 	nodes := slices.DeleteFunc(survey.Nodes(s.state), func(n survey.Node) bool { return !wanted(n) })
-	return survey.Ask(ctx, s, nodes, briefPatience)
+	return survey.Ask(ctx, s, nodes, briefTimeout)
 }
 
 // infoPart is one topic of info.
@@ -176,10 +176,10 @@ type bftInfo struct {
 	MaxFaulty  int `json:"maxFaultyShards"`
 	MinCorrect int `json:"minCorrectShards"`
 	Quorum     int `json:"quorumThreshold"`
-	// These count nodes, whichever they are, by what the members hold now.
+	// How many nodes may fail, whichever they are, given what the members hold now.
 	ReadsSurvive  int `json:"readsSurviveNodeFailures"`
 	WritesSurvive int `json:"writesSurviveNodeFailures"`
-	// These give the grounds.
+	// The figures from which those two follow.
 	Reads  survey.Margin `json:"reads"`
 	Writes survey.Margin `json:"writes"`
 }

@@ -30,10 +30,9 @@ type input struct {
 	changed func() bool
 }
 
-// openInput opens a file, or standard input for "-". What cannot be read twice
-// passes through a temporary file.
+// openInput opens a file, or standard input for "-". Pipes and small files are copied, since encoding seeks.
 func openInput(ctx context.Context, path string, shards int) (*input, error) {
-	// Opening and reading a pipe both wait for its writer.
+	// Opening and reading a pipe block until it has a writer, and a signal must be able to end that.
 	return cli.Await(ctx, func() (*input, error) {
 		f := os.Stdin
 		if path != stdinName {
@@ -49,7 +48,7 @@ func openInput(ctx context.Context, path string, shards int) (*input, error) {
 		if err != nil {
 			return nil, errors.Join(err, f.Close())
 		}
-		// The size of a small file may be made up, as under /proc and /sys.
+		// Only a large file is read in place: a small one may report a false size, as under /proc and /sys.
 		if offset, err := f.Seek(0, io.SeekCurrent); err == nil && info.Mode().IsRegular() && info.Size()-offset > streamMemory {
 			return &input{io.NewSectionReader(f, offset, info.Size()-offset), f, func() bool {
 				now, err := f.Stat()
@@ -76,8 +75,8 @@ func copyInput(f *os.File, shards int) (*input, error) {
 	return &input{io.NewSectionReader(buffer, 0, size), buffer, func() bool { return false }}, nil
 }
 
-// describe computes the blob ID and layout of a file.
-func describe(ctx context.Context, path string, shards int) (*codec.Metadata, error) {
+// computeMetadata encodes a file to get its blob ID and layout.
+func computeMetadata(ctx context.Context, path string, shards int) (*codec.Metadata, error) {
 	go codec.Warm()
 	if _, err := codec.NewLayout(shards, 0); err != nil {
 		return nil, err

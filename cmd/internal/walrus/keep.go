@@ -24,7 +24,7 @@ by deleting it.`,
 			if all == (len(args) > 0) {
 				return cli.Usagef("give blob IDs or object IDs, or --all")
 			}
-			targets, err := parseIdentities(args)
+			targets, err := parseSelectors(args)
 			if err != nil {
 				return err
 			}
@@ -60,8 +60,8 @@ func expiryUnless(kept bool, state *chain.State, end chain.Epoch) string {
 	return expiry(state, end)
 }
 
-// keep takes no targets for all of the account's blobs.
-func (a *app) keep(ctx context.Context, s *session, targets []identity, kept bool) error {
+// keep starts or stops keeping the targets or, if there are none, all of the account's blobs.
+func (a *app) keep(ctx context.Context, s *session, targets []selector, kept bool) error {
 	if err := s.state.CanKeep(); err != nil {
 		return err
 	}
@@ -71,10 +71,10 @@ func (a *app) keep(ctx context.Context, s *session, targets []identity, kept boo
 			return err
 		}
 		for _, object := range objects {
-			targets = append(targets, identity{BlobID: &object.BlobID})
+			targets = append(targets, selector{BlobID: &object.BlobID})
 		}
 	}
-	return changeEach(ctx, a, s, targets, func(target identity) (keepOutput, error) {
+	return changeEach(ctx, a, s, targets, func(target selector) (keepOutput, error) {
 		object, err := s.setKept(ctx, target, kept)
 		if err != nil {
 			cli.Warnf("%s is unchanged: %v", &target, err)
@@ -83,7 +83,7 @@ func (a *app) keep(ctx context.Context, s *session, targets []identity, kept boo
 	})
 }
 
-func (s *session) setKept(ctx context.Context, target identity, kept bool) (chain.Blob, error) {
+func (s *session) setKept(ctx context.Context, target selector, kept bool) (chain.Blob, error) {
 	switch keeper, ok := s.account.(chain.Keeper); {
 	case !ok:
 		return chain.Blob{}, chain.ErrCannotKeep

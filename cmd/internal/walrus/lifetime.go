@@ -18,62 +18,62 @@ import (
 	"github.com/walrusd/walrusd/codec"
 )
 
-// identity names blob objects of the account: one by its ID, or all of a blob.
-type identity struct {
+// selector names blob objects of the account: one by its object ID, or all for a blob ID or a file.
+type selector struct {
 	BlobID *codec.BlobID   `json:"blobId"`
 	File   *string         `json:"file"`
 	Object *chain.ObjectID `json:"objectId"`
 }
 
-func parseIdentity(text string) (identity, error) {
+func parseSelector(text string) (selector, error) {
 	id, err := codec.ParseBlobID(text)
 	if err == nil {
-		return identity{BlobID: &id}, nil
+		return selector{BlobID: &id}, nil
 	}
 	if !strings.HasPrefix(text, "0x") {
-		return identity{}, cli.Usagef("%v", err)
+		return selector{}, cli.Usagef("%v", err)
 	}
 	object, err := chain.ParseObjectID(text)
 	if err != nil {
-		return identity{}, cli.Usagef("%v", err)
+		return selector{}, cli.Usagef("%v", err)
 	}
-	return identity{Object: &object}, nil
+	return selector{Object: &object}, nil
 }
 
-func parseIdentities(texts []string) (targets []identity, err error) {
-	targets = make([]identity, len(texts))
+func parseSelectors(texts []string) (targets []selector, err error) {
+	targets = make([]selector, len(texts))
 	for i := 0; i < len(texts) && err == nil; i++ {
-		targets[i], err = parseIdentity(texts[i])
+		targets[i], err = parseSelector(texts[i])
 	}
 	return targets, err
 }
 
 // String returns the ID that was given.
-func (i *identity) String() string {
-	if i.Object != nil {
-		return i.Object.String()
+func (sel *selector) String() string {
+	if sel.Object != nil {
+		return sel.Object.String()
 	}
-	return fmt.Sprint(i.BlobID)
+	return fmt.Sprint(sel.BlobID)
 }
 
-// objects finds what an identity names, and completes its blob ID.
-func (i *identity) objects(ctx context.Context, s *session) (client.Objects, error) {
-	if i.Object != nil {
-		object, err := s.Chain().Blob(ctx, *i.Object)
+// objects returns the objects that the selector names, and fills in its BlobID.
+func (sel *selector) objects(ctx context.Context, s *session) (client.Objects, error) {
+	if sel.Object != nil {
+		object, err := s.Chain().Blob(ctx, *sel.Object)
 		if err != nil {
 			return nil, err
 		}
-		i.BlobID = &object.BlobID
+		sel.BlobID = &object.BlobID
 		return client.Objects{object}, nil
 	}
-	if i.File != nil {
-		meta, err := describe(ctx, *i.File, s.state.Shards)
+	if sel.File != nil {
+		meta, err := computeMetadata(ctx, *sel.File, s.state.Shards)
 		if err != nil {
 			return nil, err
 		}
-		i.BlobID = new(meta.ID())
+		sel.BlobID = new(meta.ID())
 	}
-	return s.Objects(ctx, *i.BlobID)
+	return s.Objects(ctx, *sel.BlobID)
 }
 
 func (a *app) extendCommand() *cobra.Command {
@@ -93,7 +93,7 @@ func (a *app) extendCommand() *cobra.Command {
 			} else if all || len(args) != 1 {
 				return cli.Usagef("give one blob ID or object ID, or --all")
 			}
-			target, err := parseIdentity(args[0])
+			target, err := parseSelector(args[0])
 			if err != nil {
 				return err
 			}
@@ -126,7 +126,7 @@ func (o extendOutput) describe(p *page, state *chain.State) {
 	p.line("Extended %s by %s: it expires %s.", o.BlobID, units.Count(o.Epochs, "epoch"), expiry(state, o.End))
 }
 
-func (a *app) extend(ctx context.Context, s *session, target identity, epochs epochCount) error {
+func (a *app) extend(ctx context.Context, s *session, target selector, epochs epochCount) error {
 	objects, err := target.objects(ctx, s)
 	if err != nil {
 		return err
@@ -224,20 +224,20 @@ no account has an object for it. Whoever has read it keeps their copy.`,
 	return command
 }
 
-// targets takes arguments after --files for more files, as Walrus does.
-func (f deleteFlags) targets(args []string) (targets []identity, err error) {
-	if targets, err = parseIdentities(slices.Concat(f.blobs, f.objects)); err != nil {
+// targets returns what is to be deleted. With --file, an argument that is no ID is a file, as in Walrus's CLI.
+func (f deleteFlags) targets(args []string) (targets []selector, err error) {
+	if targets, err = parseSelectors(slices.Concat(f.blobs, f.objects)); err != nil {
 		return nil, err
 	}
 	for _, file := range f.files {
-		targets = append(targets, identity{File: &file})
+		targets = append(targets, selector{File: &file})
 	}
 	for _, arg := range args {
-		target, err := parseIdentity(arg)
+		target, err := parseSelector(arg)
 		if err != nil && len(f.files) == 0 {
 			return nil, cli.Usagef("%v; for a file, use --file", err)
 		} else if err != nil {
-			target = identity{File: &arg}
+			target = selector{File: &arg}
 		}
 		targets = append(targets, target)
 	}
@@ -248,7 +248,7 @@ func (f deleteFlags) targets(args []string) (targets []identity, err error) {
 }
 
 type deleteOutput struct {
-	Identity    identity            `json:"blobIdentity"`
+	Target      selector            `json:"blobIdentity"`
 	Deleted     []schema.BlobObject `json:"deletedBlobs"`
 	Status      *blobStatus         `json:"postDeletionStatus,omitempty"`
 	NoBlobFound bool                `json:"noBlobFound"`
@@ -256,10 +256,10 @@ type deleteOutput struct {
 	Aborted     bool                `json:"aborted"`
 }
 
-func (a *app) delete(ctx context.Context, s *session, f deleteFlags, targets []identity) error {
+func (a *app) delete(ctx context.Context, s *session, f deleteFlags, targets []selector) error {
 	outputs, failed := []deleteOutput{}, 0
 	for _, target := range targets {
-		output := deleteOutput{Identity: target, Deleted: []schema.BlobObject{}}
+		output := deleteOutput{Target: target, Deleted: []schema.BlobObject{}}
 		if err := f.deleteOne(ctx, s, &output); ctx.Err() != nil {
 			return context.Cause(ctx)
 		} else if err != nil {
@@ -280,11 +280,11 @@ func (a *app) delete(ctx context.Context, s *session, f deleteFlags, targets []i
 }
 
 func (f deleteFlags) deleteOne(ctx context.Context, s *session, output *deleteOutput) error {
-	objects, err := output.Identity.objects(ctx, s)
+	objects, err := output.Target.objects(ctx, s)
 	if err != nil {
 		return err
 	}
-	id, longest := *output.Identity.BlobID, objects.Longest()
+	id, longest := *output.Target.BlobID, objects.Longest()
 	if objects = objects.Deletable(); len(objects) == 0 {
 		if longest.Kept {
 			return fmt.Errorf("%s is permanent, so it cannot be deleted; after `walrus keep --off` it expires %s", id, expiry(s.state, longest.Storage.End))
@@ -318,7 +318,7 @@ func (f deleteFlags) deleteOne(ctx context.Context, s *session, output *deleteOu
 
 func (o deleteOutput) describe(p *page) {
 	if len(o.Deleted) > 0 {
-		p.line("Deleted %s (%s).", o.Identity.BlobID, units.Count(len(o.Deleted), "object"))
+		p.line("Deleted %s (%s).", o.Target.BlobID, units.Count(len(o.Deleted), "object"))
 	}
 	if o.Status != nil && o.Status.End != 0 {
 		p.line("It can still be read, because other objects hold it at least until epoch %d.", o.Status.End)

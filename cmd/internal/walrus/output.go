@@ -45,14 +45,14 @@ func printJSON(value any) error {
 	return err
 }
 
-// page is text for people. Whatever goes in, no control character comes out.
+// page collects text for people. It replaces control characters, since the text may come from peers.
 type page struct{ columns *tabwriter.Writer }
 
 func printPage(write func(*page)) error {
 	var text bytes.Buffer
 	p := &page{tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)}
 	write(p)
-	_ = p.columns.Flush() // into memory
+	_ = p.columns.Flush() // a bytes.Buffer cannot fail
 	_, err := os.Stdout.Write(text.Bytes())
 	return err
 }
@@ -74,7 +74,7 @@ func (p *page) row(cells ...string) {
 
 const timeLayout = "2006-01-02 15:04 MST"
 
-// expiry says when a blob with that end epoch is dropped.
+// expiry says in words when a blob with that end epoch expires.
 func expiry(state *chain.State, end chain.Epoch) string {
 	if end <= state.Epoch {
 		return fmt.Sprintf("expired in epoch %d", end)
@@ -86,8 +86,7 @@ func expiry(state *chain.State, end chain.Epoch) string {
 	return fmt.Sprintf("in epoch %d, about %s (%s from now)", end, at.Format(timeLayout), units.FormatDuration(time.Until(at).Round(time.Second)))
 }
 
-// someFailed is the error of a command that has gone on after failures, and
-// printed each.
+// someFailed returns the final error of a command that has already printed each failure.
 func someFailed(failed, total int, noun string) error {
 	if failed == 0 {
 		return nil

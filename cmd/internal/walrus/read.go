@@ -24,7 +24,7 @@ import (
 	"github.com/walrusd/walrusd/codec"
 )
 
-// maxOnTerminal is the most that is printed on a terminal unasked.
+// maxOnTerminal is the largest blob that is printed on a terminal without --out -.
 const maxOnTerminal = 1 << 20
 
 // byteRange is a flag in the forms of HTTP: FIRST-LAST, FIRST- and -COUNT. A
@@ -54,7 +54,7 @@ func (r *byteRange) Set(text string) error {
 func (r *byteRange) String() string { return r.text }
 func (*byteRange) Type() string     { return "RANGE" }
 
-// within returns the bytes meant, of a blob of that size.
+// within returns the bytes that the range selects in a blob of that size.
 func (r byteRange) within(size int64) (offset, length int64, err error) {
 	switch {
 	case r.text == "":
@@ -92,7 +92,7 @@ That file appears only once it is complete, verified and on disk.`,
 	flags := command.Flags()
 	flags.StringVarP(&out, "out", "o", "", "write to `FILE`; - is standard output, even if that is a terminal")
 	flags.Var(&part, "range", "read only these bytes: FIRST-LAST, FIRST- or -COUNT")
-	// Walrus's own flags. A whole blob is always checked strictly.
+	// These flags of Walrus's CLI are accepted and ignored: a whole blob is always checked strictly.
 	for _, name := range []string{"strict-consistency-check", "skip-consistency-check"} {
 		flags.Bool(name, false, "")
 		flags.Lookup(name).Hidden = true
@@ -105,7 +105,7 @@ func (a *app) read(ctx context.Context, id codec.BlobID, out string, part byteRa
 	var file *outfile.File
 	if out != "" && !isStdout(out) {
 		var err error
-		// Opening a pipe waits for its reader.
+		// Opening a named pipe blocks until it has a reader, and a signal must be able to end that.
 		if file, err = cli.Await(ctx, func() (*outfile.File, error) { return outfile.Create(out, 0o666) }); err != nil {
 			return err
 		}
@@ -128,7 +128,7 @@ func (a *app) readTo(ctx context.Context, s *session, id codec.BlobID, part byte
 	}
 	blob.Progress = bar.Update
 	fetch := func(w io.Writer) error {
-		w = &output{ctx: ctx, w: w}
+		w = &interruptibleWriter{ctx: ctx, w: w}
 		if length == blob.Size() {
 			return blob.Read(ctx, w)
 		}
@@ -168,20 +168,20 @@ func isStdout(path string) bool {
 	return path == "-" || err == nil && stdoutErr == nil && os.SameFile(named, actual)
 }
 
-// output lets a signal end a write that waits for a pipe's reader.
-type output struct {
+// interruptibleWriter lets a signal end a write that is blocked on a pipe.
+type interruptibleWriter struct {
 	ctx   context.Context
 	w     io.Writer
 	chunk []byte
 }
 
-func (o *output) Write(p []byte) (written int, err error) {
+func (o *interruptibleWriter) Write(p []byte) (written int, err error) {
 	const chunkSize = 1 << 20
 	for written < len(p) && err == nil {
 		if o.ctx.Err() != nil {
 			return written, context.Cause(o.ctx)
 		}
-		// A write that is given up on must not keep the caller's bytes.
+		// An abandoned write goes on after Write has returned, so it gets a copy of p.
 		o.chunk = append(o.chunk[:0], p[written:min(written+chunkSize, len(p))]...)
 		var n int
 		n, err = cli.Await(o.ctx, func() (int, error) { return o.w.Write(o.chunk) })
@@ -199,7 +199,7 @@ func printBase64(fetch func(io.Writer) error, id codec.BlobID) error {
 	if err := fetch(encoder); err != nil {
 		return err
 	}
-	_ = encoder.Close() // w keeps its first error
+	_ = encoder.Close() // Flush returns any write error
 	fmt.Fprint(w, "\"\n}\n")
 	return w.Flush()
 }

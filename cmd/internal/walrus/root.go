@@ -1,4 +1,5 @@
-// Package walrus is the walrus command.
+// Package walrus is the walrus command: flags and output around package client. Start with newRoot, which lists
+// the subcommands. connect.go chooses the network and the account, and output.go prints results.
 package walrus
 
 import (
@@ -19,8 +20,7 @@ import (
 	"github.com/walrusd/walrusd/p2p"
 )
 
-// heapLimit is the soft limit of the Go heap. The codec maps its large tables
-// outside of that.
+// heapLimit is the soft limit of the Go heap. The codec's large tables are mapped outside of the heap.
 const heapLimit = 112 << 20
 
 // codecMemory is what one blob may hold before it turns to temporary files.
@@ -133,8 +133,7 @@ func tempDir() string {
 	return dir
 }
 
-// shieldBlobIDs moves arguments that are blob IDs and begin with "-" behind a
-// "--", so that they are not taken for flags.
+// shieldBlobIDs moves blob IDs that begin with "-" behind a "--", so that they are not taken for flags.
 func shieldBlobIDs(root *cobra.Command, args []string) []string {
 	switches := map[string]bool{}
 	for _, command := range append(root.Commands(), root) {
@@ -144,7 +143,7 @@ func shieldBlobIDs(root *cobra.Command, args []string) []string {
 			}
 		})
 	}
-	var kept, moved, rest []string
+	var others, moved, rest []string
 	isValue := false
 	for i, arg := range args {
 		if arg == "--" && !isValue {
@@ -157,11 +156,11 @@ func shieldBlobIDs(root *cobra.Command, args []string) []string {
 			moved = append(moved, arg)
 			continue
 		}
-		kept = append(kept, arg)
+		others = append(others, arg)
 		isValue = dashed && !switches[arg] && !strings.Contains(arg, "=") && (len(arg) == 2 || arg[1] == '-')
 	}
 	if len(moved) == 0 {
 		return args
 	}
-	return slices.Concat(kept, []string{"--"}, moved, rest)
+	return slices.Concat(others, []string{"--"}, moved, rest)
 }

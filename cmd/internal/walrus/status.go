@@ -80,7 +80,7 @@ func (a *app) statusCommand() *cobra.Command {
 
 func (a *app) status(ctx context.Context, s *session, id codec.BlobID, file string, timeout time.Duration) error {
 	if file != "" {
-		meta, err := describe(ctx, file, s.state.Shards)
+		meta, err := computeMetadata(ctx, file, s.state.Shards)
 		if err != nil {
 			return err
 		}

@@ -41,8 +41,8 @@ func (e *epochCount) Set(text string) error {
 func (e *epochCount) String() string { return strconv.Itoa(int(e.n)) }
 func (*epochCount) Type() string     { return "N|max" }
 
-// resolve returns the number meant, when the most possible is most. Where
-// storage is free, that is also the default.
+// resolve returns the number of epochs, with most for "max". If the flag was not given, it returns most on
+// a private network, where storage is free, and an error on Sui.
 func (e epochCount) resolve(s *session, most uint32, flag string) (uint32, error) {
 	_, embedded := s.Chain().(*local.Remote)
 	switch {
@@ -210,14 +210,14 @@ func (a *app) store(ctx context.Context, s *session, f storeFlags, paths []strin
 			}
 		}
 	}
-	// A script that names a lifetime knows of its end; a person or a default may not.
+	// Warn that the blobs will expire. A script that gave --json and a lifetime knows that already.
 	if cannotKeep != nil && failed < len(outputs) && (f.lifetimes() == 0 || !a.json) {
 		cli.Warnf("what was stored will expire, at the earliest %s: %v", expiry(s.state, s.state.Epoch+chain.Epoch(epochs)), cannotKeep)
 	}
 	return errors.Join(a.show(outputs, func(*page) {}), someFailed(failed, len(paths), "file"))
 }
 
-// storeFile also returns the last phase that the store reached.
+// storeFile stores one file. It returns the last phase reached, which the JSON of a failure names.
 func storeFile(ctx context.Context, s *session, path string, options client.StoreOptions) (result *client.StoreResult, size int64, phase client.Phase, err error) {
 	in, err := openInput(ctx, path, s.state.Shards)
 	if err != nil {
@@ -285,7 +285,7 @@ type dryRunOutput struct {
 func (a *app) dryRun(ctx context.Context, state *chain.State, epochs uint32, keep bool, paths []string) error {
 	outputs := []dryRunOutput{}
 	for _, path := range paths {
-		meta, err := describe(ctx, path, state.Shards)
+		meta, err := computeMetadata(ctx, path, state.Shards)
 		if ctx.Err() != nil {
 			return context.Cause(ctx)
 		} else if err != nil {
@@ -322,7 +322,7 @@ func (a *app) blobIDCommand() *cobra.Command {
 					return fmt.Errorf("%w\nThe ID depends on the network's shard count; --n-shards 1000 gives it for the default and for Walrus's mainnet", err)
 				}
 			}
-			meta, err := describe(command.Context(), args[0], shards)
+			meta, err := computeMetadata(command.Context(), args[0], shards)
 			if err != nil {
 				return err
 			}

@@ -23,8 +23,7 @@ import (
 	"github.com/walrusd/walrusd/protocols"
 )
 
-// nodeMemory is the soft limit of the Go heap. The codec maps its large
-// tables outside of that.
+// nodeMemory is the soft limit of the Go heap. The codec's large tables are mapped outside of the heap.
 const nodeMemory = 256 << 20
 
 // daemon is what a node and a devnet do alike: own a data directory, serve HTTP
@@ -43,8 +42,8 @@ type daemon struct {
 	node atomic.Pointer[node.Node]
 
 	listener net.Listener
-	// notes are printed once the directory has been accepted.
-	notes            []string
+	// notices wait until the node has started, so that a failed start prints only its error.
+	notices          []string
 	stopHTTP, unlock func()
 }
 
@@ -104,7 +103,7 @@ func (d *daemon) serveHTTP(ctx context.Context) (context.Context, error) {
 	}
 	d.contact.HTTP = serve.URL(d.listener)
 	if !serve.Address(d.listener).Addr().IsLoopback() && d.gateway.Token == "" {
-		d.notef("other machines can read over HTTP, but not write; --token-file lets them")
+		d.noticef("other machines can read over HTTP, but not write; --token-file lets them")
 	}
 	serving, fail := context.WithCancelCause(ctx)
 	stop := serve.Start(d.listener, handler, fail)
@@ -115,14 +114,14 @@ func (d *daemon) serveHTTP(ctx context.Context) (context.Context, error) {
 	return serving, nil
 }
 
-func (d *daemon) notef(format string, args ...any) {
-	d.notes = append(d.notes, fmt.Sprintf(format, args...))
+func (d *daemon) noticef(format string, args ...any) {
+	d.notices = append(d.notices, fmt.Sprintf(format, args...))
 }
 
-// publish shows a started node over HTTP and in the data directory.
+// publish prints the notices, writes the wallet and contact files, and lets HTTP reach the started node.
 func (d *daemon) publish(n *node.Node) {
-	for _, note := range d.notes {
-		cli.Warnf("%s", note)
+	for _, notice := range d.notices {
+		cli.Warnf("%s", notice)
 	}
 	d.contact.PeerID, d.contact.Addrs, d.contact.Members = n.Host().ID().String(), localAddrs(n.Host()), d.past.Members
 	if err := d.dir.SaveWallet(n.Wallet()); err != nil {
@@ -132,7 +131,7 @@ func (d *daemon) publish(n *node.Node) {
 	d.node.Store(n)
 }
 
-// saveContact only warns if it fails, so that a node on a full disk still starts.
+// saveContact writes the contact file. A failure is only logged, so that a node on a full disk still starts.
 func (d *daemon) saveContact(n *node.Node) {
 	if members := memberAddrs(n.Host()); len(members) > 0 {
 		d.contact.Members = members
@@ -142,7 +141,7 @@ func (d *daemon) saveContact(n *node.Node) {
 	}
 }
 
-// warnOfFoundingFlags names the flags that an existing network has overruled.
+// warnOfFoundingFlags warns of each founding flag that differs from the existing network's setting.
 func (d *daemon) warnOfFoundingFlags(state *chain.State) {
 	warn := func(name string, differs bool, has string) {
 		if f := d.flags.set.Lookup(name); f.Changed && differs {

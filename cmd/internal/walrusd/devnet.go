@@ -35,7 +35,7 @@ key, store and sockets. Started again, it resumes with all its blobs.`,
 	return command
 }
 
-func runDevnet(asked context.Context, flags *daemonFlags, nodes *int) (err error) {
+func runDevnet(signalCtx context.Context, flags *daemonFlags, nodes *int) (err error) {
 	dir, err := flags.load(datadir.DefaultDevnet)
 	switch {
 	case err != nil:
@@ -50,7 +50,7 @@ func runDevnet(asked context.Context, flags *daemonFlags, nodes *int) (err error
 		return err
 	}
 	defer d.close()
-	ctx, err := d.serveHTTP(asked)
+	ctx, err := d.serveHTTP(signalCtx)
 	if err != nil {
 		return err
 	}
@@ -70,11 +70,11 @@ func runDevnet(asked context.Context, flags *daemonFlags, nodes *int) (err error
 		},
 	})
 	if err != nil {
-		return cli.UnlessStopped(asked, err)
+		return cli.UnlessStopped(signalCtx, err)
 	}
 	defer func() {
 		d.stopHTTP()
-		err = errors.Join(cli.UnlessStopped(asked, err), network.Close())
+		err = errors.Join(cli.UnlessStopped(signalCtx, err), network.Close())
 	}()
 	cli.LimitMemory(nodeMemory + int64(network.Len()-1)*devnetMemory)
 	founder := network.Node(0)

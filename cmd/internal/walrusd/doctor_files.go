@@ -12,8 +12,7 @@ import (
 	"github.com/walrusd/walrusd/store"
 )
 
-// checkFiles reads the files of a stopped node. A running one has them locked,
-// and tells of them in its health.
+// checkFiles reads the files of a stopped node. A running node has them locked, and its health covers them.
 func (d *doctor) checkFiles() {
 	switch {
 	case d.running:
@@ -27,11 +26,11 @@ func (d *doctor) checkFiles() {
 	}
 }
 
-// checkEmpty tells a new node from one whose data is out of sight.
+// checkEmpty reports an empty data directory in which walrusd would refuse to found a network.
 func (d *doctor) checkEmpty() {
 	keyFile, err := d.flags.keyPath(d.dir)
 	if err != nil || len(d.config.Join) > 0 || d.config.Sui != nil {
-		return // checkKey has reported the error, and such a node founds nothing
+		return // checkKey has reported any error, and a node that joins or follows Sui founds nothing
 	}
 	if err := readHistory(d.dir, keyFile, d.config.Key).checkFounding(d.flags.newNetwork); err != nil {
 		d.report("data", problem, "walrusd %s", strings.Join(strings.Fields(err.Error()), " "))

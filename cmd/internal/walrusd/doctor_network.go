@@ -19,14 +19,14 @@ import (
 )
 
 const (
-	// clockSlack is the difference between clocks that goes unremarked.
+	// clockSlack is the largest difference between clocks that is not reported.
 	clockSlack = time.Minute
-	// forkPatience is how long another node has to say whether it has seen a fork.
-	forkPatience = 2 * time.Second
+	// forkTimeout is how long another node has to say whether it has seen a fork.
+	forkTimeout = 2 * time.Second
 )
 
-// checkNetwork uses a host with a key of its own. In a stopped node's place, that
-// host listens where the node would.
+// checkNetwork checks the chain, the clock and reachability through a host with a throwaway key. If the
+// node is stopped, that host listens on the node's ports, so that members can dial them back.
 func (d *doctor) checkNetwork(ctx context.Context) {
 	var config p2p.Config
 	if !d.running {
@@ -112,7 +112,7 @@ func (d *doctor) checkChain(ctx context.Context, host *p2p.Host) *chain.State {
 // fork, usually the founder, may not know of it.
 func (d *doctor) checkOthersForFork(ctx context.Context, asker survey.Asker, state *chain.State) {
 	others := slices.DeleteFunc(survey.Nodes(state), func(n survey.Node) bool { return n.PeerID.String() == d.contact.PeerID })
-	for _, other := range survey.Ask(ctx, asker, others, forkPatience) {
+	for _, other := range survey.Ask(ctx, asker, others, forkTimeout) {
 		if other.Health != nil && other.Health.Chain.Fork != "" {
 			d.report("ledger", problem, "forked, says node %s: %s", other.Label(), survey.Fork(other.Health.Chain.Fork).Text)
 			return
@@ -122,7 +122,7 @@ func (d *doctor) checkOthersForFork(ctx context.Context, asker survey.Asker, sta
 
 func (d *doctor) checkClock(state *chain.State, now time.Time) {
 	if d.config.Sui != nil {
-		state = nil // its epochs change only when somebody pays for that, and checkSui has compared the clocks
+		state = nil // on Sui an epoch may run late, so it says nothing of the clock; checkSui has compared that
 	}
 	switch synced, known := clockSynced(); {
 	case state != nil && state.EpochStart.Sub(now) > clockSlack:

@@ -13,7 +13,7 @@ import (
 	"github.com/walrusd/walrusd/cmd/internal/units"
 )
 
-// lowGas is the MIST below which a wallet should be filled.
+// lowGas is the balance, in MIST, below which doctor advises topping up the wallet.
 const lowGas = 500_000_000
 
 // checkSui returns the chain's state, or nil.
@@ -64,7 +64,7 @@ func (d *doctor) checkWallet(ctx context.Context, account *sui.Account) {
 
 // checkEntry compares the node with what the chain says of it.
 func (d *doctor) checkEntry(ctx context.Context, account *sui.Account, state *chain.State) {
-	self, _ := peer.IDFromPrivateKey(d.config.Key) // checkKey has done this before
+	self, _ := peer.IDFromPrivateKey(d.config.Key) // checkKey has reported any error
 	id, err := account.Node(ctx, self)
 	nodes := slices.Concat(state.Current.Members, state.Others)
 	i := slices.IndexFunc(nodes, func(m chain.Member) bool { return m.ID == id })

@@ -16,22 +16,21 @@ import (
 	"github.com/walrusd/walrusd/p2p"
 )
 
-// consent is the value of --new-network: 0 without the flag, 1 for the flag alone,
-// or a number. The notes keep the highest that a node has run with, and only a
-// higher one counts. So a flag that stays in a unit or a config file founds one
-// network, and no other at a later boot.
-type consent uint32
+// foundingConsent is the value of --new-network: 0 without the flag, 1 for the flag alone, or a number. The
+// notes record the highest value that a node has run with, and only a higher one allows founding. So a flag
+// that is left in a systemd unit or a config file founds one network, and no other at a later boot.
+type foundingConsent uint32
 
-func (c *consent) Type() string { return "bool" }
+func (c *foundingConsent) Type() string { return "bool" }
 
-func (c *consent) String() string {
+func (c *foundingConsent) String() string {
 	if *c <= 1 {
 		return strconv.FormatBool(*c == 1)
 	}
 	return fmt.Sprint(uint32(*c))
 }
 
-func (c *consent) Set(text string) error {
+func (c *foundingConsent) Set(text string) error {
 	if given, err := strconv.ParseBool(text); err == nil {
 		if *c = 0; given {
 			*c = 1
@@ -42,11 +41,11 @@ func (c *consent) Set(text string) error {
 	if err != nil {
 		return errors.New("give it alone, or with the number that walrusd has asked for")
 	}
-	*c = consent(n)
+	*c = foundingConsent(n)
 	return nil
 }
 
-func (c consent) flag() string {
+func (c foundingConsent) flag() string {
 	if c == 1 {
 		return "--new-network"
 	}
@@ -61,12 +60,12 @@ type history struct {
 	peerID string
 
 	served []datadir.Served
-	spent  consent
-	// unreadable is the error of a note that is there, and may tell of anything.
+	spent  foundingConsent // the highest --new-network used so far
+	// unreadable is the error of a note that exists but cannot be read, and so may name a network.
 	unreadable error
 }
 
-// peekKey returns the key in a file, or nil. A pipe is left unread.
+// peekKey returns the key in a regular file, or nil. It leaves a pipe alone, which can be read only once.
 func peekKey(path string) crypto.PrivKey {
 	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() {
 		return nil
@@ -75,7 +74,7 @@ func peekKey(path string) crypto.PrivKey {
 	return key
 }
 
-// readHistory takes a nil key if there is none yet.
+// readHistory reads the notes on dir and on key, which is nil if there is none yet.
 func readHistory(dir datadir.Dir, keyFile string, key crypto.PrivKey) history {
 	h := history{dir: dir, keyFile: keyFile}
 	if key != nil {
@@ -92,17 +91,18 @@ func readHistory(dir datadir.Dir, keyFile string, key crypto.PrivKey) history {
 		if err != nil {
 			h.unreadable = err
 		}
-		// The file beside a key may tell of an earlier key of that name.
+		// The note beside a key file may be about another key that had the same file name.
 		served := slices.DeleteFunc(note.Served, func(s datadir.Served) bool { return !file.OfDir && s.PeerID != h.peerID })
 		if len(served) > 0 {
-			h.served, h.spent = append(h.served, served...), max(h.spent, consent(note.NewNetwork))
+			h.served, h.spent = append(h.served, served...), max(h.spent, foundingConsent(note.NewNetwork))
 		}
 	}
 	return h
 }
 
-// checkFounding refuses to found a network where the data of another may only be out of sight.
-func (h history) checkFounding(given consent) error {
+// checkFounding refuses to found a network if the notes name one with other members: the directory may be
+// empty only because its disk is not mounted.
+func (h history) checkFounding(given foundingConsent) error {
 	shared := slices.IndexFunc(h.served, func(s datadir.Served) bool { return s.Shared })
 	if given > h.spent || shared < 0 && h.unreadable == nil {
 		return nil
@@ -152,9 +152,8 @@ func (h history) wayBack(s datadir.Served) string {
 	return b.String() + "\n\n"
 }
 
-// warnOfLoneNetwork tells a node that never had members, and is about to found
-// again, where its blobs were.
-func (h history) warnOfLoneNetwork(given consent) {
+// warnOfLoneNetwork tells a node that ran a network alone, and now founds another, where its old data was.
+func (h history) warnOfLoneNetwork(given foundingConsent) {
 	if given > h.spent || len(h.served) == 0 {
 		return
 	}

@@ -26,7 +26,7 @@ chain does not list. These bytes may be the last copy: ` + "`walrusd salvage`" +
 files out first. Left alone, they are freed when their lifetime has passed.
 Give it the --data-dir or the --config of the node.`,
 		Args: cli.Args(0, 0, ""),
-		// The two switches are read here, so that no variable or config file can set them.
+		// --leaving and --yes are passed by value before flags.load runs, so no variable or config file sets them.
 		RunE: func(command *cobra.Command, _ []string) error {
 			return runFree(command.Context(), &flags, leaving, yes)
 		},

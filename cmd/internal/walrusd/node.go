@@ -42,8 +42,7 @@ func (s *nodeSetup) load(notNode error) (err error) {
 	return err
 }
 
-// config turns the flags into a node's configuration, but for its key. Its
-// P2P.Listen is as given, and may be empty.
+// config turns the flags into a node's configuration. It leaves Key unset, and P2P.Listen empty without --listen.
 func (f *nodeFlags) config(dir datadir.Dir, past datadir.Contact) (config node.Config, err error) {
 	config = node.Config{Dir: string(dir), Name: f.name}
 	f.configureStorage(&config)
@@ -63,8 +62,8 @@ func (f *nodeFlags) config(dir datadir.Dir, past datadir.Contact) (config node.C
 	}
 	if f.walletFile != "" {
 		if config.Wallet, err = datadir.LoadWallet(f.walletFile); err != nil {
-			if kept, keptErr := dir.Wallet(); keptErr == nil {
-				err = fmt.Errorf("%w; the account that this node last ran with, %s, has a copy of its key in %s", err, kept.Address(), dir.WalletPath())
+			if saved, savedErr := dir.Wallet(); savedErr == nil {
+				err = fmt.Errorf("%w; the account that this node last ran with, %s, has a copy of its key in %s", err, saved.Address(), dir.WalletPath())
 			}
 			return config, cli.Usagef("--wallet: %w", err)
 		}
@@ -76,7 +75,7 @@ func (f *nodeFlags) config(dir datadir.Dir, past datadir.Contact) (config node.C
 }
 
 // chooseControlPlane is the one place that decides which chain the node follows.
-// It reports whether that chain is run by someone else.
+// follows is true on Sui and for a node that joins or has joined, and false for a founder.
 func (f *nodeFlags) chooseControlPlane(config *node.Config, dir datadir.Dir, past datadir.Contact) (follows bool, err error) {
 	if f.set.Changed("join") && len(f.join) == 0 {
 		return false, cli.Usagef("--join is empty; give the address that a node of the network prints when it starts")
@@ -104,7 +103,7 @@ func (f *nodeFlags) keyPath(dir datadir.Dir) (string, error) {
 func holdsNode(dir datadir.Dir) bool   { return dir.Has("index.db") || dir.Has("ledger.db") }
 func holdsDevnet(dir datadir.Dir) bool { return dir.Has("node-0.pem") }
 
-// checkKeyMayBeNew refuses to make a key for a directory that no new key can open.
+// checkKeyMayBeNew fails if there is no key at path and dir holds a node, which only its own key can run.
 func checkKeyMayBeNew(path string, dir datadir.Dir, past datadir.Contact) error {
 	if _, err := os.Stat(path); !errors.Is(err, fs.ErrNotExist) || !holdsNode(dir) {
 		return nil
@@ -140,7 +139,7 @@ func (d *daemon) identify(key crypto.PrivKey) error {
 	return err
 }
 
-func runNode(asked context.Context, flags *nodeFlags) (err error) {
+func runNode(signalCtx context.Context, flags *nodeFlags) (err error) {
 	dir, err := flags.load(datadir.Default)
 	if err != nil {
 		return err
@@ -152,8 +151,8 @@ func runNode(asked context.Context, flags *nodeFlags) (err error) {
 	if err != nil {
 		return err
 	}
-	// This is checked again if the ledger turns out to be empty. Here it keeps a
-	// new key and other files off a mount point.
+	// BeforeFounding repeats this check. Making it here too, before anything is written, keeps a new key and
+	// other files out of the mount point of a disk that is not mounted.
 	if !holdsNode(dir) && !flags.set.Changed("join") && !flags.sui.Given() && !deployment.Used(dir) {
 		if err := readHistory(dir, keyPath, peekKey(keyPath)).checkFounding(flags.newNetwork); err != nil {
 			return err
@@ -181,7 +180,7 @@ func runNode(asked context.Context, flags *nodeFlags) (err error) {
 			return err
 		}
 	}
-	ctx, err := d.serveHTTP(asked)
+	ctx, err := d.serveHTTP(signalCtx)
 	if err != nil {
 		return err
 	}
@@ -203,7 +202,7 @@ func runNode(asked context.Context, flags *nodeFlags) (err error) {
 	defer func() {
 		d.stopHTTP()
 		d.saveContact(n)
-		err = errors.Join(cli.UnlessStopped(asked, err), n.Close())
+		err = errors.Join(cli.UnlessStopped(signalCtx, err), n.Close())
 	}()
 	d.contact.Joined = d.past.Joined
 	d.rememberPorts(given, n.Host())
@@ -220,7 +219,7 @@ func runNode(asked context.Context, flags *nodeFlags) (err error) {
 	if err != nil {
 		return err
 	}
-	notes := noteKeeper{host: n.Host(), served: datadir.Served{KeyFile: keyPath, Dir: dir, Sui: d.onSui}, consent: flags.newNetwork}
+	notes := noteWriter{host: n.Host(), served: datadir.Served{KeyFile: keyPath, Dir: dir, Sui: d.onSui}, newNetwork: flags.newNetwork}
 	defer notes.start(state)()
 	if flags.newNetwork > 0 && !n.Founded() {
 		cli.Warnf("--new-network has no effect: %s holds a network already, and is never replaced; remove it from the command line or settings", dir)

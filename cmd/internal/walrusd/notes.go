@@ -14,17 +14,17 @@ import (
 // noteInterval is how often the members' addresses in the notes are brought up to date.
 const noteInterval = time.Minute
 
-// A noteKeeper keeps the notes from which a later start reads its history.
-type noteKeeper struct {
-	host    *p2p.Host
-	served  datadir.Served
-	consent consent
+// A noteWriter records in the notes (datadir.Note) which network the node serves, for readHistory.
+type noteWriter struct {
+	host       *p2p.Host
+	served     datadir.Served
+	newNetwork foundingConsent
 	// warned is set once the operator has been told that the notes do not protect the node.
 	warned bool
 }
 
 // start writes the notes, and keeps them up to date until stop is called.
-func (k *noteKeeper) start(state *chain.State) (stop func()) {
+func (k *noteWriter) start(state *chain.State) (stop func()) {
 	k.served.Network, k.served.PeerID = state.Network.String(), k.host.ID().String()
 	k.served.Shared = slices.ContainsFunc(state.Others, func(m chain.Member) bool { return m.Retired && m.PeerID != k.host.ID() })
 	changed := k.host.MembersChanged()
@@ -49,31 +49,31 @@ func (k *noteKeeper) start(state *chain.State) (stop func()) {
 	}
 }
 
-// write only warns if it fails: a node must start on a full or read-only disk.
-func (k *noteKeeper) write() {
+// write updates every note. A failure is only logged, since a node must start on a full or read-only disk.
+func (k *noteWriter) write() {
 	s := &k.served
 	s.Shared, s.Members = s.Shared || len(k.host.KnownPeers()) > 0, memberAddrs(k.host)
 
 	files, failure := datadir.StateNotes(s.Dir, s.PeerID)
-	apart := false
+	outsideDir := false
 	for _, file := range files {
-		err := file.Record(*s, uint32(k.consent))
-		if apart = apart || err == nil && !s.Dir.Contains(file.Path); err != nil {
+		err := file.Record(*s, uint32(k.newNetwork))
+		if outsideDir = outsideDir || err == nil && !s.Dir.Contains(file.Path); err != nil {
 			failure = err
 		}
 	}
-	// Keys are often kept read-only, so this one may fail without a word.
+	// A key's directory is often read-only, so a failure to write the note there gets no warning.
 	beside, err := datadir.NoteBeside(s.KeyFile)
 	if err == nil {
-		err = beside.Record(*s, uint32(k.consent))
+		err = beside.Record(*s, uint32(k.newNetwork))
 	}
 	if err != nil {
 		log.Debugf("no note beside the key: %v", err)
 	} else if !s.Dir.Contains(beside.Path) {
-		apart = true
+		outsideDir = true
 	}
 
-	if failure == nil && s.Shared && !apart {
+	if failure == nil && s.Shared && !outsideDir {
 		failure = errors.New("the state directory is inside the data directory")
 	}
 	if failure != nil && !k.warned {

@@ -37,8 +37,8 @@ type operator struct {
 	account *sui.Account
 }
 
-// command gives a command all of a node's flags, so that it can read the node's
-// --config, and shows those that bear on it.
+// command completes a subcommand. It takes all of a node's flags, so that it can read the node's --config,
+// but its help lists only shown and the flags for keys, the directory and Sui.
 func (o *operator) command(command *cobra.Command, run func(context.Context, []string) error, shown ...string) *cobra.Command {
 	o.flags.register(command.Flags())
 	shown = slices.Concat(shown, deployment.FlagNames, []string{"peer-key", "data-dir", "config", "wallet", "bls-key"})
@@ -50,7 +50,7 @@ func (o *operator) command(command *cobra.Command, run func(context.Context, []s
 		}
 		err := run(command.Context(), args)
 		if o.chain != nil {
-			_ = o.chain.Close() // the outcome is known, or in the error
+			_ = o.chain.Close() // the transaction's outcome does not depend on this
 		}
 		return err
 	}
@@ -65,12 +65,12 @@ func (o *operator) prepare(ctx context.Context) (err error) {
 		return cli.Usagef("this command is for nodes on Sui: give --sui, or the --data-dir of such a node. On a private network the founder runs `walrus admit`")
 	}
 	if o.running, err = o.dir.Running(); o.running {
-		o.health, _ = fetchHealth(ctx, o.contact.HTTP) // it only supplies defaults
+		o.health, _ = fetchHealth(ctx, o.contact.HTTP) // optional: it supplies defaults for name, capacity and addresses
 	}
 	return err
 }
 
-// loadKeys completes the node's keys. Only with create is a missing peer key made.
+// loadKeys puts the peer key, BLS key and wallet into o.config. With create, a missing peer key is made.
 func (o *operator) loadKeys(create bool) error {
 	path, err := o.flags.keyPath(o.dir)
 	if err != nil {
@@ -206,7 +206,7 @@ func (o *operator) register(ctx context.Context, c sui.Candidate) (err error) {
 	return nil
 }
 
-// remember lets the node and the other commands go on without the flags for Sui.
+// remember saves the Sui settings and the wallet in the data directory, so that later commands need no flags.
 func (o *operator) remember(ctx context.Context) error {
 	if own, err := datadir.LoadWallet(o.dir.WalletPath()); err == nil && own.Address() != o.account.Address() {
 		if o.running {

@@ -19,11 +19,10 @@ import (
 
 const defaultPort = 31416
 
-// The keys of Contact.Ports for the two defaults. Any other is an address with port 0.
+// Contact.Ports has these keys for the default --http and --listen. Its other keys are addresses with port 0.
 const defaultHTTPKey, defaultListenKey = "http", "listen"
 
-// listenHTTP binds --http. Where that leaves the port open, it takes the last
-// run's if it can.
+// listenHTTP binds --http. Without that flag, or with port 0, it first tries the last run's port.
 func (d *daemon) listenHTTP() (net.Listener, error) {
 	address, given := d.flags.gateway.Address, d.flags.set.Changed("http")
 	host, port, _ := net.SplitHostPort(address)
@@ -50,7 +49,7 @@ func (d *daemon) listenHTTP() (net.Listener, error) {
 	bound := serve.Address(listener)
 	d.contact.Ports[key] = int(bound.Port())
 	if !given && bound.String() != address {
-		d.notef("HTTP is on %s, because %s was taken; this directory keeps that port unless --http says otherwise", bound, address)
+		d.noticef("HTTP is on %s, because %s was taken; this directory keeps that port unless --http says otherwise", bound, address)
 	}
 	return listener, nil
 }
@@ -76,7 +75,7 @@ func listenAddrs(given []ma.Multiaddr, last map[string]int) []ma.Multiaddr {
 	return addrs
 }
 
-// rememberPorts records the ports that the host got where the choice was open.
+// rememberPorts records the ports that the host got for port 0 or by default, for the next start.
 func (d *daemon) rememberPorts(given []ma.Multiaddr, host *p2p.Host) {
 	bound := host.Network().ListenAddresses()
 	portFor := func(open ma.Multiaddr) int {
@@ -96,7 +95,7 @@ func (d *daemon) rememberPorts(given []ma.Multiaddr, host *p2p.Host) {
 		port := portFor(p2p.DefaultListen(0)[0])
 		d.contact.Ports[defaultListenKey] = port
 		if port != defaultPort {
-			d.notef("peers are served on port %d, because %d was taken; this directory keeps that port unless --listen says otherwise", port, defaultPort)
+			d.noticef("peers are served on port %d, because %d was taken; this directory keeps that port unless --listen says otherwise", port, defaultPort)
 		}
 	}
 }

@@ -1,4 +1,5 @@
-// Package walrusd is the walrusd command.
+// Package walrusd is the walrusd command: flags, output and wiring around package node. Start with runNode
+// (node.go). newRoot lists the subcommands, and daemon.go has what a node and a devnet share.
 package walrusd
 
 import (
@@ -81,7 +82,7 @@ func (f *daemonFlags) register(flags *pflag.FlagSet, defaultDir string) {
 	flags.StringVar(&f.logLevel, "log-level", "", "log at this `LEVEL`: debug, info, warn or error, or as in walrus/node=debug (default warn)")
 }
 
-// load completes the flags, starts logging, and returns the data directory.
+// load fills the flags from variables and the config file, starts logging, and returns the data directory.
 func (f *daemonFlags) load(defaultDir func() (datadir.Dir, error)) (datadir.Dir, error) {
 	if err := settings.Apply(f.set); err != nil {
 		return "", cli.Usagef("%w", err)
@@ -116,7 +117,7 @@ func (f *daemonFlags) configureStorage(config *node.Config) {
 	}
 }
 
-// zeroIsOff turns a flag's value into a field's, where zero means the default.
+// zeroIsOff turns a flag's 0, which means off, into the -1 of a config field in which 0 means the default.
 func zeroIsOff(n int64) int64 { return cmp.Or(n, -1) }
 
 // nodeFlags are those of one node.
@@ -125,7 +126,7 @@ type nodeFlags struct {
 	keyFile, walletFile string
 	name                string
 	join                []string
-	newNetwork          consent
+	newNetwork          foundingConsent
 
 	blsKeyFile string
 	sui        deployment.Flags

@@ -18,7 +18,7 @@ import (
 	"github.com/walrusd/walrusd/node"
 )
 
-// chooseSui sets f.deployment, if the flags or the directory speak of Sui.
+// chooseSui sets f.deployment and config.Sui, if the flags or the data directory name a deployment on Sui.
 func (f *nodeFlags) chooseSui(config *node.Config, dir datadir.Dir) (err error) {
 	if f.deployment, err = f.sui.Resolve(dir); f.deployment == nil {
 		return err
@@ -30,9 +30,9 @@ func (f *nodeFlags) chooseSui(config *node.Config, dir datadir.Dir) (err error) 
 		return cli.Usagef("%s belongs to a node on Sui; drop --join, or choose another --data-dir", dir)
 	}
 	config.Sui = f.deployment.Config(deployment.NodePending(dir))
-	for given, kept := range map[*string]*string{&f.walletFile: &f.deployment.WalletFile, &f.blsKeyFile: &f.deployment.BLSKeyFile} {
-		if *given = cmp.Or(*given, *kept); *given != "" {
-			if *kept, err = filepath.Abs(*given); err != nil {
+	for given, saved := range map[*string]*string{&f.walletFile: &f.deployment.WalletFile, &f.blsKeyFile: &f.deployment.BLSKeyFile} {
+		if *given = cmp.Or(*given, *saved); *given != "" {
+			if *saved, err = filepath.Abs(*given); err != nil {
 				return err
 			}
 		}
@@ -86,13 +86,12 @@ func warnOfPublicNetwork(s *deployment.Settings) {
 	}
 }
 
-// claimForSui marks a new directory before Sui answers, so that no later start
-// founds a private network in it. One that is pinned keeps the settings that
-// last worked, until the new ones do.
+// claimForSui saves the settings in a new directory before Sui has answered, so that no later start founds a
+// private network in it. Pinned settings are left as they last worked, until pinSui replaces them.
 func (d *daemon) claimForSui(s *deployment.Settings) error {
 	warnOfPublicNetwork(s)
 	if s.Treasury == (chain.ObjectID{}) {
-		d.notef("without --sui-treasury this node cannot start an epoch, and waits for another to")
+		d.noticef("without --sui-treasury this node cannot start an epoch, and waits for another to")
 	}
 	if s.Pinned() {
 		return nil
@@ -100,7 +99,7 @@ func (d *daemon) claimForSui(s *deployment.Settings) error {
 	return s.Save(d.dir)
 }
 
-// pinSui remembers the chain that a ready node has found.
+// pinSui saves the settings with the genesis of the chain that the node has found, which then cannot change.
 func (d *daemon) pinSui(s *deployment.Settings, n *node.Node) {
 	if connection, ok := n.Client().Chain().(*sui.Chain); ok {
 		s.Genesis = connection.Genesis()

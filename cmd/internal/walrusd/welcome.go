@@ -106,7 +106,7 @@ func (d *daemon) advice(n *node.Node, health protocols.Health, state *chain.Stat
 	admitted := slices.ContainsFunc(state.Others, func(m chain.Member) bool { return m.PeerID.String() == health.PeerID && m.Stake > 0 })
 	switch {
 	case health.Chain.Fork != "":
-		return "" // its standing is that of a ledger in doubt
+		return "" // the status comes from a forked ledger, and cannot be relied on
 	case health.Status == protocols.Active:
 		return fmt.Sprintf("This node is a member, with %s in epoch %d.\n", units.Count(health.Shards, "shard"), health.Epoch)
 	case health.Status == protocols.Retired:
@@ -121,7 +121,7 @@ func (d *daemon) advice(n *node.Node, health protocols.Health, state *chain.Stat
 	return fmt.Sprintf("This node is a candidate. To give it shards, the network's founder must run:\n\n  walrus admit %s\n  walrus advance-epoch\n", health.PeerID) + advanceCaution
 }
 
-// retirement says whether a retired node may go.
+// retirement says whether a retired node can be stopped.
 func retirement(health protocols.Health) string {
 	switch {
 	case health.LeavingShards > 0:
@@ -133,7 +133,7 @@ func retirement(health protocols.Health) string {
 	return "This node is retired and holds no shards. It can be stopped.\n"
 }
 
-// alarms announces, each time that one arises, the troubles that stop a node from doing its job.
+// alarms holds the faults (forked, full) that have been announced, so that each is printed once when it arises.
 type alarms map[survey.Topic]bool
 
 func (raised alarms) text(health protocols.Health) (text string) {
@@ -149,8 +149,7 @@ func (raised alarms) text(health protocols.Health) (text string) {
 	return text
 }
 
-// watch tells of the node's joining and leaving the committee, and of its being
-// full or forked, until ctx ends.
+// watch prints a message when the node joins or leaves the committee, fills up or sees a fork, until ctx ends.
 func (d *daemon) watch(ctx context.Context, n *node.Node) error {
 	type standing struct {
 		status                    protocols.NodeStatus

@@ -9,12 +9,12 @@ function element(tag, className, ...children) {
   return made;
 }
 
-// Text that has not changed is left alone, so that a selection survives.
+// setText leaves unchanged text alone, so that the user's selection in it survives a refresh.
 function setText(id, text) {
   if ($(id).textContent !== text) $(id).textContent = text;
 }
 
-// Likewise for a whole part of the page.
+// redraw replaces a part of the page only if its data has changed, for the same reason.
 const drawnFrom = new Map();
 function redraw(id, data, draw) {
   const key = JSON.stringify(data);
@@ -229,7 +229,7 @@ function put(body, onProgress) {
     if ($("token").value) request.setRequestHeader("Authorization", `Bearer ${$("token").value.trim()}`);
     request.upload.onprogress = (event) => onProgress(event.loaded / event.total);
     request.onerror = () => {
-      // A browser that is still sending may never read the refusal.
+      // A browser that is still sending may report the gateway's refusal as a network error.
       $("token-field").hidden = false;
       reject(new Error("The upload broke off: the node is down or wants a token, or this is a folder."));
     };
@@ -284,7 +284,7 @@ $("drop").ondrop = (event) => {
   $("drop").classList.remove("over");
   storeAll([...event.dataTransfer.files]);
 };
-// Otherwise a file dropped beside the zone would replace the page.
+// Without this, the browser would open a file that is dropped beside the drop zone, and leave the page.
 document.ondragover = document.ondrop = (event) => event.preventDefault();
 
 refresh();
