@@ -7,19 +7,21 @@ import (
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/node/internal/custodian"
 	"github.com/walrusd/walrusd/node/internal/custody"
+	"github.com/walrusd/walrusd/node/internal/heal"
 	"github.com/walrusd/walrusd/protocols"
 	"github.com/walrusd/walrusd/store"
 )
 
 // The failure points of a handover.
 const (
-	FailHandoverCopied    = failHandoverCopied
-	FailHandoverSignalled = failHandoverSignalled
+	FailHandoverCopied    = heal.FailCopied
+	FailHandoverSignalled = heal.FailSignalled
 )
 
 // WalkPage is how many blobs one transaction of a walk covers.
-const WalkPage = walkPage
+const WalkPage = custodian.Page
 
 // WithoutGossip cuts the node off from both topics.
 func (c *Config) WithoutGossip() { c.noGossip = true }
@@ -40,19 +42,19 @@ func (c *Config) WithFollower(wrap func(chain.Follower) chain.Follower) { c.wrap
 func (n *Node) Store() *store.Store { return n.store }
 
 // Owned returns the node's shards.
-func (n *Node) Owned() codec.ShardSet { return n.core.Load().view().owned }
+func (n *Node) Owned() codec.ShardSet { return n.parts.Load().follower.View().Owned }
 
 // Signalled returns the last epoch whose handover the node has recorded as done.
 func (n *Node) Signalled() (chain.Epoch, error) {
-	p, err := n.core.Load().custodian.position()
+	p, err := n.parts.Load().custodian.Position()
 	return p.Signalled, err
 }
 
 // Intercept answers other peers with wrap's service in place of the node's own.
 // The node's own background work goes on unchanged.
 func (n *Node) Intercept(wrap func(honest protocols.Service) protocols.Service) *protocols.Server {
-	c := n.core.Load()
-	return protocols.Serve(n.host, protocols.ServerConfig{Network: c.view().state.Network, Shards: c.shards}, wrap(c.service))
+	c := n.parts.Load()
+	return protocols.Serve(n.host, protocols.ServerConfig{Network: c.follower.View().State.Network, Shards: c.custodian.Shards}, wrap(c.service))
 }
 
 // Traffic is what a node's healing has downloaded, and how many blobs it read whole.
@@ -60,12 +62,12 @@ type Traffic struct{ Slivers, Symbols, Metadata, Reads int64 }
 
 // Traffic returns the node's counts.
 func (n *Node) Traffic() Traffic {
-	return Traffic{n.stats.sliverBytes.Load(), n.stats.symbolBytes.Load(), n.stats.metadataBytes.Load(), n.stats.blobsRead.Load()}
+	return Traffic{n.stats.sliverBytes.Load(), n.stats.symbolBytes.Load(), n.stats.metadataBytes.Load(), n.stats.healed.Decoded.Load()}
 }
 
 // Lose drops a blob's slivers of some shards and queues it, as damage does.
 func (n *Node) Lose(shards codec.ShardSet, ids ...codec.BlobID) error {
-	defer n.core.Load().healer.wake.send()
+	defer n.parts.Load().healWake.Send()
 	return n.store.Update(func(tx *store.Tx) error {
 		for _, id := range ids {
 			if err := tx.DropShards(id, shards); err != nil {
@@ -81,17 +83,17 @@ func (n *Node) Lose(shards codec.ShardSet, ids ...codec.BlobID) error {
 
 // Review makes a whole review now, beside the node's own.
 func (n *Node) Review(ctx context.Context) error {
-	c := n.core.Load()
-	if err := c.follower.catchUp(ctx, time.Now()); err != nil {
+	c := n.parts.Load()
+	if err := c.follower.CatchUp(ctx, time.Now()); err != nil {
 		return err
 	}
-	_, _, err := c.reviewer.review(ctx)
+	_, _, err := c.reviewer.Review(ctx)
 	return err
 }
 
 // SkipPause makes a blob's task due now, and returns its attempts so far.
 func (n *Node) SkipPause(id codec.BlobID) (attempts int, err error) {
-	defer n.core.Load().healer.wake.send()
+	defer n.parts.Load().healWake.Send()
 	err = n.store.Update(func(tx *store.Tx) error {
 		task, queued, err := tx.Task(id)
 		if err != nil || !queued {

@@ -8,7 +8,9 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/version"
+	"github.com/walrusd/walrusd/node/internal/census"
 	"github.com/walrusd/walrusd/node/internal/custody"
+	"github.com/walrusd/walrusd/node/internal/follow"
 	"github.com/walrusd/walrusd/protocols"
 	"github.com/walrusd/walrusd/store"
 )
@@ -23,7 +25,7 @@ func (n *Node) Health() protocols.Health {
 		Version: version.String(), UptimeSecs: int64(time.Since(n.started).Seconds()),
 		Network: n.store.Network(), Status: protocols.Starting,
 		Healing: protocols.HealingHealth{
-			HealedBlobs: n.stats.healedBlobs.Load(), HealedBytes: n.stats.healedBytes.Load(),
+			HealedBlobs: n.stats.healed.Blobs.Load(), HealedBytes: n.stats.healed.Bytes.Load(),
 			ScrubbedBytes: n.stats.scrubbedBytes.Load(), Next: []protocols.MissingBlob{},
 		},
 	}
@@ -34,49 +36,49 @@ func (n *Node) Health() protocols.Health {
 		h.Blobs, h.Healing.DamagedSlivers = usage.Blobs, usage.Damaged
 		h.Disk = protocols.DiskHealth{StoredBytes: usage.LiveBytes, FileBytes: usage.FileBytes, FreeBytes: usage.FreeBytes, Capacity: usage.Capacity}
 	}
-	if c := n.core.Load(); c != nil {
-		c.describe(&h)
+	if p := n.parts.Load(); p != nil {
+		p.describe(&h)
 	}
 	h.Warnings = append(h.Warnings, n.host.TwinWarnings()...)
 	return h
 }
 
-func (c *core) describe(h *protocols.Health) {
-	// The view is read after the standing, so that it is no older.
-	caughtUp, problem := c.follower.standing()
-	v := c.view()
-	h.Epoch, h.Shards, h.Chain.Checkpoint, h.Status = v.state.Epoch, v.owned.Len(), v.cursor.Checkpoint, c.status(v, caughtUp)
-	h.Disk.Full = c.room.full()
-	census := c.census.recent()
-	err := c.store.View(func(tx *store.Tx) error {
-		m, err := c.custodian.machine(tx)
+func (p *parts) describe(h *protocols.Health) {
+	// The view is read second, so that a node that has caught up never shows an older one.
+	caughtUp, problem := p.follower.Progress()
+	v := p.follower.View()
+	h.Epoch, h.Shards, h.Chain.Checkpoint, h.Status = v.State.Epoch, v.Owned.Len(), v.Cursor.Checkpoint, p.status(v, caughtUp)
+	h.Disk.Full = p.writer.Full()
+	counts := p.census.Recent()
+	err := p.custodian.Store.View(func(tx *store.Tx) error {
+		m, err := p.custodian.Machine(tx)
 		if err != nil {
 			return err
 		}
-		h.MissingBlobs, h.LeavingShards = tx.TaskCount(), m.Leaving.Union(census.Leaving).Minus(m.Owned.ShardSet).Len()
-		h.Chain.Fork = forkReport(m.Position, census.SetAside)
+		h.MissingBlobs, h.LeavingShards = tx.TaskCount(), m.Leaving.Union(counts.Leaving).Minus(m.Owned.ShardSet).Len()
+		h.Chain.Fork = forkReport(m.Position, counts.SetAside)
 		h.Healing.Next, err = nextMissing(tx, v)
 		return err
 	})
-	describeCensus(h, census)
-	if fork := c.ledgerFork(); fork != nil {
+	describeCensus(h, counts)
+	if fork := p.follower.Fork(); fork != nil {
 		h.Chain.Fork = fork.Error()
 	}
-	if h.Status == protocols.Syncing && v.state.Changing && h.UnreadableBlobs > 0 {
-		h.Warnings = append(h.Warnings, heldChangeWarning(v.state, h.UnreadableBlobs))
+	if h.Status == protocols.Syncing && v.State.Changing && h.UnreadableBlobs > 0 {
+		h.Warnings = append(h.Warnings, heldChangeWarning(v.State, h.UnreadableBlobs))
 	}
 	if problem = errors.Join(problem, err); problem != nil {
 		h.Chain.Error = problem.Error()
 	}
 }
 
-func nextMissing(tx *store.Tx, v *view) ([]protocols.MissingBlob, error) {
+func nextMissing(tx *store.Tx, v *follow.View) ([]protocols.MissingBlob, error) {
 	next := []protocols.MissingBlob{}
 	var failure error
 	err := tx.Tasks(func(task store.Task) bool {
-		var b blobState
-		b, failure = readBlob(tx, task.ID, v.epoch)
-		lacks := b.Lacks(v.owned)
+		var b custody.Blob
+		b, failure = custody.ReadBlob(tx, task.ID, v.Epoch)
+		lacks := b.Lacks(v.Owned)
 		next = append(next, protocols.MissingBlob{
 			BlobID: task.ID.String(), Slivers: lacks[codec.Primary].Len() + lacks[codec.Secondary].Len(),
 			Attempts: task.Attempts, Lost: task.Lost, Unreadable: task.Unreadable,
@@ -88,7 +90,7 @@ func nextMissing(tx *store.Tx, v *view) ([]protocols.MissingBlob, error) {
 
 // describeCensus adds the figures of a census, which may be older than the rest
 // of the report, and keeps them from contradicting it.
-func describeCensus(h *protocols.Health, c *census) {
+func describeCensus(h *protocols.Health, c *census.Census) {
 	h.SetAside, h.Expiring = c.SetAside, c.Expiring
 	h.Blobs = max(h.Blobs-c.SetAside.UnlistedBlobs, 0)
 	for _, blob := range h.Healing.Next {
@@ -97,7 +99,7 @@ func describeCensus(h *protocols.Health, c *census) {
 		}
 	}
 	if h.MissingBlobs > len(h.Healing.Next) {
-		h.UnreadableBlobs = max(h.UnreadableBlobs, min(c.unreadable, int64(h.MissingBlobs)))
+		h.UnreadableBlobs = max(h.UnreadableBlobs, min(c.Unreadable, int64(h.MissingBlobs)))
 	}
 	if h.MissingBlobs > 0 {
 		h.MissingShards = min(c.Missing.Len(), h.Shards)
@@ -128,14 +130,14 @@ func heldChangeWarning(state *chain.State, unreadable int64) string {
 	return text + ". If they are gone for good, run `walrus retire` for each; the change then ends without those blobs, and nothing is deleted"
 }
 
-func (c *core) status(v *view, caughtUp bool) protocols.NodeStatus {
-	self, _ := v.holder(c.self)
+func (p *parts) status(v *follow.View, caughtUp bool) protocols.NodeStatus {
+	self, _ := v.Holder(p.custodian.Self)
 	switch {
-	case v.owned.Empty() && self.Retired:
+	case v.Owned.Empty() && self.Retired:
 		return protocols.Retired
-	case v.owned.Empty():
+	case v.Owned.Empty():
 		return protocols.Candidate
-	case !caughtUp || chain.Epoch(c.handover.reached.Load()) != v.state.Epoch:
+	case !caughtUp || p.handover.Reached() != v.State.Epoch:
 		return protocols.Syncing
 	}
 	return protocols.Active

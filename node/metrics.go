@@ -7,14 +7,14 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/walrusd/walrusd/node/internal/heal"
 	"github.com/walrusd/walrusd/protocols"
 )
 
 // stats counts what the node has done since it started.
 type stats struct {
-	storedBytes, servedBytes            atomic.Int64
-	healedBlobs, healedBytes, blobsRead atomic.Int64
-	scrubbedBytes                       atomic.Int64
+	storedBytes, servedBytes, scrubbedBytes atomic.Int64
+	healed                                  heal.Stats
 	// What healing has downloaded, by protocol.
 	sliverBytes, symbolBytes, metadataBytes atomic.Int64
 
@@ -57,9 +57,9 @@ func (n *Node) registerMetrics() error {
 	}
 	counter("walrus_written_bytes_total", "Sliver bytes committed to disk.", nil, &s.storedBytes)
 	counter("walrus_served_bytes_total", "Sliver and symbol bytes sent to callers.", nil, &s.servedBytes)
-	counter("walrus_healed_blobs_total", "Blobs made whole by recovery or shard transfer.", nil, &s.healedBlobs)
-	counter("walrus_healed_bytes_total", "Bytes stored by recovery or shard transfer.", nil, &s.healedBytes)
-	counter("walrus_healing_reads_total", "Blobs that healing decoded whole.", nil, &s.blobsRead)
+	counter("walrus_healed_blobs_total", "Blobs made whole by recovery or shard transfer.", nil, &s.healed.Blobs)
+	counter("walrus_healed_bytes_total", "Bytes stored by recovery or shard transfer.", nil, &s.healed.Bytes)
+	counter("walrus_healing_reads_total", "Blobs that healing decoded whole.", nil, &s.healed.Decoded)
 	counter("walrus_scrubbed_bytes_total", "Stored bytes checked by the background pass.", nil, &s.scrubbedBytes)
 	for kind, value := range map[string]*atomic.Int64{"sliver": &s.sliverBytes, "symbol": &s.symbolBytes, "metadata": &s.metadataBytes} {
 		counter("walrus_healing_received_bytes_total", "Bytes that healing fetched, framing included.", prometheus.Labels{"protocol": kind}, value)

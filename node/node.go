@@ -1,7 +1,9 @@
-// Package node is the Walrus storage node. It serves slivers, follows the
-// chain, heals what it lacks, hands shards over, and sweeps what has expired.
+// Package node is the Walrus storage node. Start one with [Start]; package devnet
+// runs a whole network of them.
 //
-// Start a node with Start. Package devnet runs a whole network of them.
+// This package only opens the store, the host and the control plane, wires the
+// node's parts together (parts.go) and reports on them (health.go). The work is
+// done under node/internal, by follow, serve, heal, dispute and upkeep.
 package node
 
 import (
@@ -21,6 +23,7 @@ import (
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/spill"
+	"github.com/walrusd/walrusd/node/internal/wait"
 	"github.com/walrusd/walrusd/p2p"
 	"github.com/walrusd/walrusd/store"
 )
@@ -38,8 +41,8 @@ type Node struct {
 	started  time.Time
 	stats    stats
 
-	// core is nil until the node has read the chain.
-	core  atomic.Pointer[core]
+	// parts is nil until the node has read the chain.
+	parts atomic.Pointer[parts]
 	ready chan struct{}
 
 	cancel context.CancelFunc
@@ -100,19 +103,19 @@ func (n *Node) tempDir() string { return filepath.Join(n.config.Dir, "tmp") }
 
 func (n *Node) run(ctx context.Context) error {
 	go codec.Warm()
-	plane, err := n.openPlane(ctx)
+	control, err := n.openControlPlane(ctx)
 	if err != nil {
 		return err
 	}
 	defer func() {
-		if err := plane.close(); err != nil {
+		if err := control.close(); err != nil {
 			log.Warnf("close the control plane: %v", err)
 		}
 	}()
-	failing := trouble{what: "cannot read the chain"}
-	state, err := plane.follower.State(ctx)
-	for errors.Is(err, chain.ErrUnavailable) && pause(ctx, failing.note(ctx, err)) {
-		state, err = plane.follower.State(ctx)
+	failing := wait.Retry{Problem: "cannot read the chain"}
+	state, err := control.follower.State(ctx)
+	for errors.Is(err, chain.ErrUnavailable) && wait.Pause(ctx, failing.Failed(ctx, err)) {
+		state, err = control.follower.State(ctx)
 	}
 	if err != nil {
 		return fmt.Errorf("read the chain: %w", err)
@@ -120,13 +123,13 @@ func (n *Node) run(ctx context.Context) error {
 	if err := n.store.Bind(state.Network.String(), state.Shards); err != nil {
 		return err
 	}
-	c, err := newCore(n, plane, state)
+	p, err := n.newParts(control, state)
 	if err != nil {
 		return err
 	}
-	n.core.Store(c)
+	n.parts.Store(p)
 	close(n.ready)
-	c.run(ctx)
+	p.run(ctx)
 	return nil
 }
 
@@ -148,16 +151,16 @@ func (n *Node) Ready(ctx context.Context) error {
 // Client returns a client that reads and writes through this node's host, with
 // its account. It is nil until Ready, and need not be closed.
 func (n *Node) Client() *client.Client {
-	if c := n.core.Load(); c != nil {
-		return c.client
+	if p := n.parts.Load(); p != nil {
+		return p.client
 	}
 	return nil
 }
 
 // Founded reports, once the node is Ready, whether this start made a new network.
 func (n *Node) Founded() bool {
-	c := n.core.Load()
-	return c != nil && c.plane.founded
+	p := n.parts.Load()
+	return p != nil && p.controlPlane.founded
 }
 
 // Host returns the node's libp2p host.

@@ -3,6 +3,7 @@ package node
 import (
 	"errors"
 
+	"github.com/walrusd/walrusd/node/internal/custodian"
 	"github.com/walrusd/walrusd/node/internal/custody"
 	"github.com/walrusd/walrusd/protocols"
 	"github.com/walrusd/walrusd/store"
@@ -19,12 +20,12 @@ type Inspection struct {
 // A directory without an index gives the zero Inspection.
 func Inspect(dir string) (report Inspection, err error) {
 	err = store.Peek(dir, func(tx *store.Tx, _ string, shards int) error {
-		m, err := custodian{config: custody.Config{Shards: shards, Page: walkPage}}.machine(tx)
-		var census custody.Census
+		m, err := custodian.Custodian{Config: custody.Config{Shards: shards, Page: custodian.Page}}.Machine(tx)
+		var counts custody.Census
 		for walk := (custody.Walk{Active: true}); err == nil && walk.Active; {
-			err = m.Count(&walk, &census)
+			err = m.Count(&walk, &counts)
 		}
-		report = Inspection{SetAside: census.SetAside, Fork: forkReport(m.Position, census.SetAside)}
+		report = Inspection{SetAside: counts.SetAside, Fork: forkReport(m.Position, counts.SetAside)}
 		return err
 	})
 	return report, err
@@ -37,19 +38,19 @@ func Inspect(dir string) (report Inspection, err error) {
 // disk space comes back when the node next runs.
 func FreeSetAside(dir string, leaving bool) (err error) {
 	var options store.Options
-	c := custodian{config: custody.Config{Page: walkPage}}
+	c := custodian.Custodian{Config: custody.Config{Page: custodian.Page}}
 	err = store.Peek(dir, func(_ *store.Tx, owner string, shards int) error {
-		options.Owner, c.config.Shards = owner, shards
+		options.Owner, c.Shards = owner, shards
 		return nil
 	})
-	if err != nil || c.config.Shards == 0 {
+	if err != nil || c.Shards == 0 {
 		return err
 	}
-	if c.store, err = store.Open(dir, options); err != nil {
+	if c.Store, err = store.Open(dir, options); err != nil {
 		return err
 	}
 	for walk := (custody.Walk{Active: true}); err == nil && walk.Active; {
-		err = c.update(func(d decision) error { return d.do(d.Discard(&walk, leaving)) })
+		err = c.Update(func(d custodian.Decision) error { return d.Do(d.Discard(&walk, leaving)) })
 	}
-	return errors.Join(err, c.store.Close())
+	return errors.Join(err, c.Store.Close())
 }

@@ -111,6 +111,10 @@ func (b Blob) Shards() codec.ShardSet {
 	return b.OnDisk(codec.Primary).Union(b.OnDisk(codec.Secondary))
 }
 
+// MetadataShards returns the shards whose metadata shares the node keeps: those
+// that it owns, and those that it still holds for others.
+func (b Blob) MetadataShards(owned codec.ShardSet) codec.ShardSet { return owned.Union(b.Shards()) }
+
 func (b Blob) hasBytes() bool { return b.Held != store.Holding{} }
 
 // unlisted reports whether nothing but being set aside keeps the blob's bytes.

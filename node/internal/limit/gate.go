@@ -54,9 +54,12 @@ func (p *Priority) Enter() (leave func()) {
 	}
 }
 
-// Yield waits until no user's request is under way, but no longer than most:
-// a node that is always in use must still heal.
-func (p *Priority) Yield(ctx context.Context, most time.Duration) {
+// yieldPerMiB lets a node that is always in use still heal, at up to 50 MiB/s.
+const yieldPerMiB = 20 * time.Millisecond
+
+// Yield makes background work that is about to move some bytes wait until no
+// user's request is under way, but no longer than yieldPerMiB for each MiB.
+func (p *Priority) Yield(ctx context.Context, bytes int) {
 	p.mu.Lock()
 	active, idle := p.active, p.idle
 	p.mu.Unlock()
@@ -64,7 +67,7 @@ func (p *Priority) Yield(ctx context.Context, most time.Duration) {
 		select {
 		case <-idle:
 		case <-ctx.Done():
-		case <-time.After(most):
+		case <-time.After(yieldPerMiB * time.Duration(bytes) >> 20):
 		}
 	}
 }

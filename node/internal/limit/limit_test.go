@@ -53,12 +53,12 @@ func TestBackgroundWorkWaitsForUsersButNotForEver(t *testing.T) {
 		var priority Priority
 		waited := func() time.Duration {
 			began := time.Now()
-			priority.Yield(context.Background(), time.Minute)
+			priority.Yield(context.Background(), 50<<20)
 			return time.Since(began)
 		}
 		idle := waited()
-		time.AfterFunc(90*time.Second, priority.Enter())
-		if first, second := waited(), waited(); idle != 0 || first != time.Minute || second != 30*time.Second {
+		time.AfterFunc(1500*time.Millisecond, priority.Enter())
+		if first, second := waited(), waited(); idle != 0 || first != time.Second || second != 500*time.Millisecond {
 			t.Fatalf("waited %v when idle, then %v and %v", idle, first, second)
 		}
 	})

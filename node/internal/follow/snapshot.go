@@ -1,32 +1,34 @@
-package node
+package follow
 
 import (
 	"context"
 	"fmt"
 
 	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/node/internal/custodian"
 	"github.com/walrusd/walrusd/node/internal/custody"
 )
 
-// loadSnapshot bridges events that the chain no longer has, or never had if the
-// node comes from another history of it. A crash only means starting again.
-func (f *follower) loadSnapshot(ctx context.Context, forked bool) error {
-	source, ok := f.plane.follower.(chain.Snapshotter)
+// loadSnapshot replaces the blob state by the chain's present one, when the events
+// after the node's cursor are pruned or the cursor is from another history. After
+// a crash it starts again.
+func (f *Follower) loadSnapshot(ctx context.Context, forked bool) error {
+	source, ok := f.config.Chain.(chain.Snapshotter)
 	if !ok {
-		source = peerSnapshot{f.core}
+		source = memberSnapshot{f.config}
 	}
-	if checkpoint := f.view().cursor.Checkpoint; forked {
+	if checkpoint := f.View().Cursor.Checkpoint; forked {
 		log.Warnf("the ledger has forked: it lacks entry %d, which this node had acted on. The node follows it all the same, and sets aside the blobs that it does not list", checkpoint)
 	} else {
 		log.Infof("the events after checkpoint %d are pruned; reading a snapshot", checkpoint)
 	}
 	f.loading = true
-	if err := f.custodian.update(func(d decision) error { d.BeginSnapshot(forked); return nil }); err != nil {
+	if err := f.config.Custodian.Update(func(d custodian.Decision) error { d.BeginSnapshot(forked); return nil }); err != nil {
 		return err
 	}
 	var epoch chain.Epoch
 	cursor, err := source.Snapshot(ctx, func(events []chain.Event) error {
-		return f.custodian.update(func(d decision) error {
+		return f.config.Custodian.Update(func(d custodian.Decision) error {
 			defer func() { epoch = d.LoadingEpoch }()
 			return f.applyAll(d, events)
 		})
@@ -38,7 +40,7 @@ func (f *follower) loadSnapshot(ctx context.Context, forked bool) error {
 		if ctx.Err() != nil {
 			return ctx.Err()
 		}
-		if err := f.custodian.update(func(d decision) error { return d.do(d.SetAsideUnlisted(&walk)) }); err != nil {
+		if err := f.config.Custodian.Update(func(d custodian.Decision) error { return d.Do(d.SetAsideUnlisted(&walk)) }); err != nil {
 			return err
 		}
 	}
@@ -46,6 +48,6 @@ func (f *follower) loadSnapshot(ctx context.Context, forked bool) error {
 	if err != nil {
 		return err
 	}
-	defer f.reviewer.wake.send()
-	return f.commit(state, func(d decision) error { d.EndSnapshot(cursor, state); return nil })
+	defer f.config.ShardsMoved.Send()
+	return f.commit(state, func(d custodian.Decision) error { d.EndSnapshot(cursor, state); return nil })
 }

@@ -13,20 +13,22 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local"
 	"github.com/walrusd/walrusd/chain/sui"
+	"github.com/walrusd/walrusd/node/internal/wait"
 )
 
-// plane is the control plane, whichever implementation it is.
-type plane struct {
+// controlPlane is the node's connection to Sui or to the embedded ledger.
+type controlPlane struct {
 	follower chain.Follower
 	operator chain.Operator
 	account  chain.Account
-	founded  bool
-	// drive makes the timed epoch calls, on a chain that does not make them itself.
+	// founded says that this start made a new network.
+	founded bool
+	// drive sends the transactions that start each epoch on time. Only Sui needs them.
 	drive func(context.Context)
 	close func() error
 }
 
-func (n *Node) openPlane(ctx context.Context) (p plane, err error) {
+func (n *Node) openControlPlane(ctx context.Context) (p controlPlane, err error) {
 	if n.config.Sui != nil {
 		p, err = n.openSui(ctx)
 	} else {
@@ -38,36 +40,36 @@ func (n *Node) openPlane(ctx context.Context) (p plane, err error) {
 	return p, err
 }
 
-// openSui waits for an endpoint to answer, and then takes its part in driving the epochs.
-func (n *Node) openSui(ctx context.Context) (plane, error) {
+// openSui waits for an endpoint to answer.
+func (n *Node) openSui(ctx context.Context) (controlPlane, error) {
 	config := *n.config.Sui
 	config.Dir, config.NodeKey = cmp.Or(config.Dir, filepath.Join(n.config.Dir, "sui")), n.identity.BLS.Public()
-	failing := trouble{what: "cannot reach Sui"}
+	failing := wait.Retry{Problem: "cannot reach Sui"}
 	connection, err := sui.Dial(ctx, config)
-	for errors.Is(err, chain.ErrUnavailable) && pause(ctx, failing.note(ctx, err)) {
+	for errors.Is(err, chain.ErrUnavailable) && wait.Pause(ctx, failing.Failed(ctx, err)) {
 		connection, err = sui.Dial(ctx, config)
 	}
 	if err != nil {
-		return plane{}, err
+		return controlPlane{}, err
 	}
 	account := connection.Account(n.identity.Wallet)
 	operator := account.Operator(n.host.ID())
-	return plane{follower: connection, operator: operator, account: account, drive: operator.Run, close: connection.Close}, nil
+	return controlPlane{follower: connection, operator: operator, account: account, drive: operator.Run, close: connection.Close}, nil
 }
 
-func (n *Node) openLedger(ctx context.Context) (plane, error) {
+func (n *Node) openLedger(ctx context.Context) (controlPlane, error) {
 	config := local.Config{Dir: n.config.Dir, Host: n.host, Identity: n.identity, Join: n.config.Join, Genesis: n.config.Genesis}
 	config.Identity.Addrs, config.BeforeFounding = n.transportAddrs, n.config.BeforeFounding
 	if bound := n.store.Network(); bound != "" {
 		if err := config.Network.UnmarshalText([]byte(bound)); err != nil {
-			return plane{}, fmt.Errorf("the network ID in %s: %w", n.config.Dir, err)
+			return controlPlane{}, fmt.Errorf("the network ID in %s: %w", n.config.Dir, err)
 		}
 	}
 	ledger, err := local.Open(ctx, config)
 	if err != nil {
-		return plane{}, err
+		return controlPlane{}, err
 	}
-	return plane{
+	return controlPlane{
 		follower: ledger, operator: ledger, account: ledger.Account(), founded: ledger.Founded(),
 		drive: func(context.Context) {}, close: ledger.Close,
 	}, nil

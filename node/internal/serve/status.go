@@ -1,6 +1,8 @@
-package node
+package serve
 
 import (
+	"context"
+
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/node/internal/custody"
@@ -8,35 +10,23 @@ import (
 	"github.com/walrusd/walrusd/store"
 )
 
-// blobState is what the node knows of one blob ID at one moment.
-type blobState struct{ custody.Blob }
-
-func readBlob(index custody.Index, id codec.BlobID, epoch chain.Epoch) (blobState, error) {
-	b, err := custody.ReadBlob(index, id, epoch)
-	return blobState{b}, err
-}
-
-func (c *core) blob(id codec.BlobID) (b blobState, err error) {
-	err = c.store.View(func(tx *store.Tx) error {
-		b, err = readBlob(tx, id, c.view().epoch)
-		return err
-	})
-	return b, err
-}
-
-// registered reports whether a live registration can be certified with a
-// confirmation that names object, which is zero for a permanent blob.
-func (b blobState) registered(object chain.ObjectID) bool {
-	for _, ref := range b.Live {
-		if ref.Deletable && chain.ObjectID(ref.Object) == object || !ref.Deletable && object == (chain.ObjectID{}) {
-			return true
-		}
+func (s *service) Status(ctx context.Context, from protocols.Caller, id codec.BlobID) (protocols.BlobStatus, error) {
+	behind := s.Follower.CatchUp(ctx, from.Arrived)
+	b, err := s.Follower.Blob(id)
+	if err != nil {
+		return protocols.BlobStatus{}, err
 	}
-	return false
+	// While the chain is out of reach, the node still reports the registrations that it
+	// knows. It does not report "no such blob", since the blob may be newer than its view.
+	if behind != nil && b.Invalid == nil && len(b.Live) == 0 {
+		return protocols.BlobStatus{}, chainUnavailable(behind)
+	}
+	v := s.Follower.View()
+	return statusOf(b, v.Epoch+chain.Epoch(v.State.MaxEpochsAhead)), nil
 }
 
-// status shows a kept registration as ending at keptEnd, as the ledger does.
-func (b blobState) status(keptEnd chain.Epoch) protocols.BlobStatus {
+// statusOf shows a kept registration as ending at keptEnd, as the ledger does.
+func statusOf(b custody.Blob, keptEnd chain.Epoch) protocols.BlobStatus {
 	if b.Invalid != nil {
 		return protocols.BlobStatus{Invalid: true, Event: chainEvent(*b.Invalid)}
 	}

@@ -1,4 +1,4 @@
-package node
+package serve
 
 import (
 	"context"
@@ -18,7 +18,7 @@ const (
 
 func (s *service) Fetch(ctx context.Context, from protocols.Caller, q protocols.Query, send func(codec.ShardSet, []byte) error) error {
 	if !from.Background {
-		defer s.priority.Enter()()
+		defer s.Priority.Enter()()
 	}
 	b, err := s.find(ctx, from, q.ID, mustBeCertified)
 	if err != nil {
@@ -54,7 +54,7 @@ func (s *service) fetchChunk(ctx context.Context, from protocols.Caller, q proto
 		pool, memory = allowance.scratch, size+q.UnitSize(layout)
 	}
 	if from.Background {
-		s.priority.Yield(ctx, yieldFor(q.Shards.Len()*size))
+		s.Priority.Yield(ctx, q.Shards.Len()*size)
 	}
 	lease, err := pool.borrow(ctx, from, q.Shards.Len()*memory)
 	if err != nil {
@@ -80,6 +80,6 @@ func (s *service) fetchChunk(ctx context.Context, from protocols.Caller, q proto
 			return err
 		}
 	}
-	s.stats.servedBytes.Add(int64(len(data)))
+	s.Served.Add(int64(len(data)))
 	return lease.OnPeer(func() error { return send(got, data) })
 }

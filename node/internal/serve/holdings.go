@@ -1,4 +1,4 @@
-package node
+package serve
 
 import (
 	"context"
@@ -17,8 +17,8 @@ const confirmEvery = time.Second
 
 var _ protocols.HoldingService = (*service)(nil)
 
-// Holdings confirms a shard only after reading it back, because the caller frees
-// its copy on that word, and the index does not know of a disk that is away.
+// Holdings confirms a shard only after reading it back. The caller frees its copy on
+// this answer, and the index still lists slivers whose disk has failed or is not mounted.
 func (s *service) Holdings(ctx context.Context, from protocols.Caller, q protocols.HoldingQuery, send func(protocols.Wanted) error) error {
 	b, err := s.find(ctx, from, q.ID, mustBeCertified)
 	if err != nil {
@@ -28,13 +28,13 @@ func (s *service) Holdings(ctx context.Context, from protocols.Caller, q protoco
 		return send(protocols.Wanted{q.Shards.Intersect(b.Held.Slivers[codec.Primary]), q.Shards.Intersect(b.Held.Slivers[codec.Secondary])})
 	}
 	var shards codec.ShardSet
-	if err := s.custodian.view(func(m *custody.Machine) error { shards = m.Confirmable(b.Blob, q.Shards); return nil }); err != nil {
+	if err := s.Custodian.View(func(m *custody.Machine) error { shards = m.Confirmable(b, q.Shards); return nil }); err != nil {
 		return err
 	}
-	if holder, ok := s.view().holder(from.Peer); ok && shards != q.Shards {
+	if holder, ok := s.Follower.View().Holder(from.Peer); ok && shards != q.Shards {
 		// The caller has what this node lacks.
-		s.gatherer.Heard(holder.ID)
-		s.healer.retrySoon(q.ID)
+		s.HolderCalled(holder.ID)
+		s.Healer.RetrySoon(q.ID)
 	}
 	if shards.Empty() {
 		return nil
@@ -68,7 +68,7 @@ func (s *service) Holdings(ctx context.Context, from protocols.Caller, q protoco
 func (s *service) readBack(ctx context.Context, from protocols.Caller, id codec.BlobID, layout codec.Layout, shards codec.ShardSet) (codec.ShardSet, error) {
 	// A primary sliver is the larger of the two.
 	allowance, size := s.allowance(from), shards.Len()*layout.SliverSize(codec.Primary)
-	s.priority.Yield(ctx, yieldFor(size))
+	s.Priority.Yield(ctx, size)
 	lease, err := allowance.scratch.borrow(ctx, from, size)
 	if err != nil {
 		return codec.ShardSet{}, err
@@ -76,7 +76,7 @@ func (s *service) readBack(ctx context.Context, from protocols.Caller, id codec.
 	defer lease.Release()
 	buf := buffers.Get(size)
 	defer buffers.Put(buf)
-	// The caller pays no traffic for this work, so it counts as costly.
+	// A short request causes all this reading, so it is limited like computation.
 	err = allowance.compute.Do(ctx, func() (err error) {
 		if shards, err = s.store.Read(id, codec.Primary, shards, buf); err == nil {
 			shards, err = s.store.Read(id, codec.Secondary, shards, buf)
