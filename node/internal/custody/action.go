@@ -28,7 +28,8 @@ type Action interface {
 	Do(w Writer, now time.Time) error
 }
 
-// asideObject names the ref that keeps a blob's bytes set aside. It is no registration.
+// A blob is set aside by a placeholder among its registrations in the store. asideObject
+// is the placeholder's object ID, which no chain gives out.
 var asideObject store.ObjectID
 
 // register adds or replaces a registration.
@@ -68,7 +69,8 @@ func (a setAside) Do(w Writer, _ time.Time) error {
 	return w.PutRef(a.id, 0, store.Ref{Object: asideObject, End: a.until})
 }
 
-// unregister removes a ref of a blob that has another ref, or no bytes. It frees nothing.
+// unregister removes a registration or the placeholder. It frees nothing, because it
+// is used only where the blob has another of them, or no bytes.
 type unregister struct {
 	id     codec.BlobID
 	object store.ObjectID
@@ -77,7 +79,7 @@ type unregister struct {
 func (a unregister) Do(w Writer, _ time.Time) error { return w.DeleteRef(a.id, a.object) }
 
 // freeDeleted removes a registration that its owner has deleted. The blob's
-// bytes go with its last ref.
+// bytes go with the last one, unless they are set aside.
 type freeDeleted struct {
 	id     codec.BlobID
 	object store.ObjectID
@@ -93,13 +95,14 @@ type freeInvalid struct {
 
 func (a freeInvalid) Do(w Writer, _ time.Time) error { return w.Invalidate(a.id, a.event) }
 
-// FreeExpired removes the refs that have ended by an epoch, and frees each blob with its last.
+// FreeExpired removes the registrations and placeholders that have ended by an epoch,
+// and frees each blob that has none left.
 type FreeExpired struct {
 	epoch store.Epoch
 	page  int
 }
 
-// Do removes a page of those refs, and reports whether more may be left.
+// Do removes a page of them, and reports whether more may be left.
 func (a FreeExpired) Do(w Writer) (more bool, err error) {
 	count, err := w.Expire(a.epoch, a.page)
 	return count == a.page, err
@@ -121,7 +124,7 @@ func (a FreeShards) Do(w Writer, _ time.Time) error {
 	return w.DropShards(a.ID, a.shards)
 }
 
-// freeUnlisted frees, on the operator's word, a blob that only being set aside kept.
+// freeUnlisted frees, on the operator's word, a blob that is set aside and has no live registration.
 type freeUnlisted struct{ id codec.BlobID }
 
 func (a freeUnlisted) Do(w Writer, _ time.Time) error {

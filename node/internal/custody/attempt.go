@@ -27,14 +27,14 @@ type Shortfall struct {
 	Blocked bool
 }
 
-// Failed returns a blob's task after a failed attempt, but for its due time.
+// Failed returns a blob's task after a failed attempt. The caller sets its due time.
 //
 // A lost blob stops holding up the node's signal. The node goes on trying to
 // fetch it, and whoever holds some of it keeps that.
 func Failed(task store.Task, s Shortfall, state *chain.State) store.Task {
 	task.Attempts++
 	// A retired node of the first release would delete its shards on the signal
-	// when it comes back, so it is waited for as long as there may be one.
+	// when it comes back, so it is waited for under the rules that such nodes follow.
 	if task.Attempts >= goneAfter && state.Rules >= confirmingRules {
 		s.Silent -= s.Retired
 	}

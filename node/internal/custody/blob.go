@@ -117,7 +117,7 @@ func (b Blob) MetadataShards(owned codec.ShardSet) codec.ShardSet { return owned
 
 func (b Blob) hasBytes() bool { return b.Held != store.Holding{} }
 
-// unlisted reports whether nothing but being set aside keeps the blob's bytes.
+// unlisted reports whether the blob is set aside and has no live registration.
 func (b Blob) unlisted() bool { return b.asideUntil != 0 && len(b.Live) == 0 }
 
 // Owes reports whether a node with those shards has to fetch some of the blob.

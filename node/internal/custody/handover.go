@@ -14,7 +14,8 @@ import (
 // shards that the node has now, so a node that slept through several epochs
 // replays none of their transfers.
 func (m *Machine) Adopt(state *chain.State) {
-	// A copy of the ledger that is being rebuilt passes through old epochs.
+	// While the node's copy of the ledger is fetched anew, its state passes through old
+	// epochs. Their shard assignments are ignored.
 	if state.Epoch < m.Epoch {
 		return
 	}
@@ -33,7 +34,8 @@ func (m *Machine) Adopt(state *chain.State) {
 // Start takes the state and the block list with which the node starts. After any
 // change to that list, all blobs are looked at again.
 func (m *Machine) Start(state *chain.State, blocklist []codec.BlobID) {
-	// The ledger may have been put back to before the node's signal, and a repeat does no harm.
+	// During a change on a private network the node signals again, because the ledger may
+	// have been restored from a copy that lacks its signal. A second signal does no harm.
 	if state.Changing && state.Rules != 0 {
 		m.Signalled = min(m.Signalled, state.Epoch-1)
 	}
@@ -68,7 +70,7 @@ func (m *Machine) Gain() ([]Action, error) {
 type Handover struct {
 	// Signal says that the chain is to be told now, before HandedOver.
 	Signal bool
-	// Whole says that the node has had all that it is owed in the epoch.
+	// Whole says that the node has had every blob that it must hold in the epoch.
 	Whole bool
 
 	epoch      chain.Epoch
@@ -90,9 +92,10 @@ func (m *Machine) Handover(state *chain.State, caughtUp bool) (h Handover, done 
 	if err != nil || older {
 		return h, false, err
 	}
-	// A new store is whole only when it has the blobs certified in this epoch too.
+	// A node that began with an empty store reports itself as syncing until it has every
+	// certified blob, also those of this epoch. Its signal waits only for the older ones.
 	h.Whole = m.Filled || caughtUp && !some
-	// A private network's first epoch needs no signal, but on Sui it begins with a change too.
+	// A private network's first epoch has no change, and so needs no signal. Sui's has one.
 	h.Signal = m.Signalled < h.epoch && !m.Owned.Empty() && (state.Previous != nil || state.Changing)
 	return h, true, nil
 }

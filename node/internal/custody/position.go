@@ -20,8 +20,8 @@ type Position struct {
 	// by the chain's state, which may be ahead of an extension not yet seen.
 	Epoch chain.Epoch `json:"epoch"`
 
-	// Owned is the node's shards in OwnedEpoch. Every certified blob that lacks a
-	// sliver of them has a task, or lies ahead of Gaining.
+	// Owned is the node's shards in OwnedEpoch. Every certified blob that lacks a sliver
+	// of them has a task, or will get one when the walk Gaining reaches it.
 	Owned      ShardSet    `json:"owned"`
 	OwnedEpoch chain.Epoch `json:"ownedEpoch"`
 	Gaining    Walk        `json:"gaining"`
@@ -30,7 +30,7 @@ type Position struct {
 	Assignment uint64 `json:"assignment"`
 	// Signalled is the last epoch whose shards the node told the chain it has.
 	Signalled chain.Epoch `json:"signalled"`
-	// Filled is set once a new store has had all that it was owed.
+	// Filled is set once a store that began empty has had every blob that it must hold.
 	Filled bool `json:"filled"`
 	// Leaving has the shards of others of which the node may still hold slivers of
 	// a certified blob. Only a whole review takes a shard out of it.

@@ -11,18 +11,19 @@ import (
 // The steps are BeginReview; then Ask and Settle for each page, with the
 // members' answers in between; and EndReview.
 //
-// Two nodes cannot free the same sliver on each other's word. A node confirms
-// only shards that it owns, and a review acts only if the node has not owned the
-// shard at any time since it asked. So each confirmation that frees a copy was
-// given later than the last one that relied on that copy.
+// Two nodes cannot free the same sliver on each other's word. A node confirms only
+// shards that it owns, and a review frees a shard only if the node has not owned it
+// at any time since it asked. So the node has confirmed its own copy to nobody since
+// the answer was given, and the copy that the answer names is the later promise.
 type Review struct {
 	state      *chain.State
 	assignment uint64
 	full       bool
 	walk       Walk
 
-	// What the settled pages have left: shards of others in certified blobs, such
-	// shards in any registered blob, and blobs that the chain does not list.
+	// These sum up the settled pages. leaving has the shards of others that certified
+	// blobs still have here, waiting says that some registered blob has such a shard,
+	// and unlisted that some blob is set aside because the chain does not list it.
 	leaving           codec.ShardSet
 	waiting, unlisted bool
 }
@@ -36,14 +37,14 @@ type Page struct {
 
 // Question asks one member which of some shards it holds, of each of some blobs.
 type Question struct {
-	// Member is the position in the current committee.
+	// Member is a member index in the current committee.
 	Member int
 	Items  []Item
 }
 
 // Item is one blob of a Question.
 type Item struct {
-	// Confirmation is what a member that knows no other request is asked to sign.
+	// Confirmation is what a member of the first release is asked to sign instead.
 	chain.Confirmation
 	Shards codec.ShardSet
 }
