@@ -155,7 +155,7 @@ func writeFailure(w http.ResponseWriter, r *http.Request, err error) {
 	writeJSON(w, f.code, errorReply{errorStatus{Status: status, Code: f.code, Message: f.message, Details: details}})
 }
 
-func writeJSON[T errorReply | StoreReply](w http.ResponseWriter, code int, reply T) {
+func writeJSON(w http.ResponseWriter, code int, reply any) {
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(code)
 	_ = json.NewEncoder(w).Encode(reply) // fails only if the caller has hung up

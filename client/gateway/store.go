@@ -16,33 +16,6 @@ import (
 	"github.com/walrusd/walrusd/internal/spill"
 )
 
-// The JSON of a store's reply, which package schema defines and documents.
-type (
-	// StoreReply is schema.StoreReply.
-	StoreReply = schema.StoreReply
-	// NewlyCreated is schema.NewlyCreated.
-	NewlyCreated = schema.NewlyCreated
-	// ResourceUse is schema.ResourceUse.
-	ResourceUse = schema.ResourceUse
-	// AlreadyCertified is schema.AlreadyCertified.
-	AlreadyCertified = schema.AlreadyCertified
-	// Event is schema.Event.
-	Event = schema.Event
-	// BlobObject is schema.BlobObject.
-	BlobObject = schema.BlobObject
-	// Storage is schema.Storage.
-	Storage = schema.Storage
-)
-
-// EncodingType is schema.EncodingType.
-const EncodingType = schema.EncodingType
-
-// NewBlobObject is schema.NewBlobObject.
-func NewBlobObject(b chain.Blob) BlobObject { return schema.NewBlobObject(b) }
-
-// NewStoreReply is schema.NewStoreReply.
-func NewStoreReply(result *client.StoreResult) StoreReply { return schema.NewStoreReply(result) }
-
 type storeRequest struct {
 	client.StoreOptions
 	// recipient is nil if the gateway's account is to own the object.
@@ -115,7 +88,7 @@ func (g *gateway) store(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	g.extendWriteDeadline(w)
-	writeJSON(w, http.StatusOK, NewStoreReply(result))
+	writeJSON(w, http.StatusOK, schema.NewStoreReply(result))
 	return nil
 }
 
