@@ -7,6 +7,8 @@ import (
 	"io/fs"
 	"time"
 
+	"github.com/spf13/cobra"
+
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
@@ -216,4 +218,42 @@ func createWallet(path string) (*chain.Wallet, error) {
 		cli.Warnf("created the wallet %s; back it up, since only it can extend or delete what it stores", path)
 	}
 	return wallet, err
+}
+
+func (a *app) addressCommand() *cobra.Command {
+	var create bool
+	command := &cobra.Command{
+		Use:   "address",
+		Short: "Print the account's address",
+		Long: `Print the address of the account that the other commands would use. It needs no
+network. With no node on this machine, or with --peer or --sui, that is the user's
+own wallet, which is created if need be.`,
+		Args: cli.Args(0, 0, ""), ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: run(func(context.Context, []string) error {
+			wallet, err := a.offlineWallet(create)
+			if err != nil {
+				return err
+			}
+			return a.show(addressOutput{wallet.Address()}, func(p *page) { p.line("%s", wallet.Address()) })
+		}),
+	}
+	command.Flags().BoolVar(&create, "create", false, "create the --wallet file if there is none")
+	return command
+}
+
+func (a *app) offlineWallet(create bool) (*chain.Wallet, error) {
+	if create && a.walletFile != "" {
+		return createWallet(a.walletFile)
+	}
+	var dir datadir.Dir
+	if a.walletFile == "" && len(a.peers) == 0 && (a.dataDir != "" || !a.sui.Given()) {
+		var err error
+		if dir, err = a.localDir(); err != nil {
+			return nil, err
+		}
+		if _, err := dir.Contact(); err != nil && a.dataDir == "" {
+			dir = ""
+		}
+	}
+	return a.wallet(anyAccount, dir)
 }

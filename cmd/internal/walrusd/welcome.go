@@ -53,17 +53,14 @@ Store a file, and read it back:
 
 // lifetimes says how long the blobs of thingsToTry last.
 func lifetimes(state *chain.State) string {
-	longest := fmt.Sprintf("%s (about %s)", units.Count(state.MaxEpochsAhead, "epoch"), units.FormatDuration(longestLifetime(state)))
+	const century = 100 * 365 * 24 * time.Hour
+	span := time.Duration(min(float64(state.EpochDuration)*float64(state.MaxEpochsAhead), float64(century)))
+	longest := fmt.Sprintf("%s (about %s)", units.Count(state.MaxEpochsAhead, "epoch"), units.FormatDuration(span))
 	if state.CanKeep() != nil {
 		return "Either way it expires after " + longest + ", unless you run `walrus extend`.\n" +
 			"Blobs can be kept for good once the founder has run `walrus upgrade-network`."
 	}
 	return "`walrus store` keeps the blob until you delete it. Over HTTP it expires after\n" + longest + ", unless you give keep=true in place of epochs."
-}
-
-func longestLifetime(state *chain.State) time.Duration {
-	const century = 100 * 365 * 24 * time.Hour
-	return time.Duration(min(float64(state.EpochDuration)*float64(state.MaxEpochsAhead), float64(century)))
 }
 
 // walrusCommand returns the start of a walrus command line that reaches this daemon.
