@@ -27,7 +27,7 @@ const (
 	maxListedAddrs, maxTwinWarnings = 16, 8
 
 	twinAdvice = "Peers reach either at random, so each misses blobs. Stop one of them, and keep both data directories, " +
-		"since either may hold what the other lacks. A further node needs a key of its own."
+		"since either may hold blobs that the other has never heard of; `walrusd salvage` gets them out. A further node needs a key of its own."
 )
 
 // twins detects twins: two processes that run with one key at the same time.

@@ -3,6 +3,7 @@ package store
 import (
 	"fmt"
 	"path/filepath"
+	"time"
 
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/failpoint"
@@ -39,6 +40,13 @@ func (s *Store) openIndex() (rebuilt bool, err error) {
 	} else if d.network == "" && len(d.files) > 0 {
 		_ = d.readLabels() // without usable files of its own, the store stays unbound
 	}
+	// The ballast shows that a store was here. Its payload files may come back, so new files
+	// are numbered from the time, which exceeds their numbers.
+	var lastFile fileID
+	if len(d.files) == 0 && stampOf(filepath.Join(s.dir, indexName)).size == 0 && stampOf(filepath.Join(s.dir, ballastName)).size > 0 {
+		log.Warnf("%s has held a store, but has neither its index nor payload files. If they are on a disk that is away, put the files back in payload/, and the node takes them in", s.dir)
+		lastFile = fileID(max(time.Now().Unix(), 0))
+	}
 	s.index, err = kv.Open(filepath.Join(s.dir, indexName), kv.Hooks{
 		BeforeCommit: func() error { return failpoint.Hit(s.dir, failIndexCommit) },
 		AfterCommit:  func() error { return failpoint.Hit(s.dir, failIndexSync) },
@@ -47,7 +55,7 @@ func (s *Store) openIndex() (rebuilt bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	if err := s.index.Update(func(tx *kv.Tx) error { return s.prepareIndex(tx, d.binding) }); err != nil {
+	if err := s.index.Update(func(tx *kv.Tx) error { return s.prepareIndex(tx, d.binding, lastFile) }); err != nil {
 		return false, err
 	}
 	return d.rebuild != nil, disk.SyncDir(s.dir)
@@ -55,7 +63,7 @@ func (s *Store) openIndex() (rebuilt bool, err error) {
 
 // prepareIndex brings the index to the current version, and loads the binding. An index that has no
 // binding is bound to found, which comes from the payload files, unless that is zero.
-func (s *Store) prepareIndex(tx *kv.Tx, found binding) error {
+func (s *Store) prepareIndex(tx *kv.Tx, found binding, lastFile fileID) error {
 	current := record{}.number(formatVersion)
 	if tx.Blank() {
 		for _, table := range tables {
@@ -63,7 +71,7 @@ func (s *Store) prepareIndex(tx *kv.Tx, found binding) error {
 		}
 		tx.Put(tableMeta, keyVersion, current)
 		tx.Put(tableMeta, keyOwner, []byte(s.options.Owner))
-		tx.Put(tableMeta, keyTotals, totals{}.encode())
+		tx.Put(tableMeta, keyTotals, totals{lastFile: lastFile}.encode())
 	}
 	// Check again: the file was unlocked between examine and kv.Open.
 	version, err := parseIdentity(s.dir, &s.options.Owner, func(key []byte) []byte { return tx.Get(tableMeta, key) })

@@ -287,8 +287,24 @@ func TestAHollowedFileStillDescribesItself(t *testing.T) {
 	}
 	r.reopen(r.loseIndex)
 	r.wantWhole(kept)
-	r.scrubAll()
 	same(t, "the hollowed slivers are not held", r.holding(before).Slivers[codec.Secondary].Len() < testShards, true)
+}
+
+// A spoiled byte stands in for a read that fails for a while.
+func TestARunWhoseNoteDidNotReadDuringARebuildIsAdoptedLater(t *testing.T) {
+	r := newRig(t, Options{})
+	first, second := newBlob(0, 10_000), newBlob(1, 10_000)
+	r.put(first)
+	r.put(second)
+	path, spoiled := r.fileOf(second), second.id
+	spoiled[0] ^= 1
+	r.reopen(r.loseIndex, func() { flipIn(t, path, second.id[:]) })
+	r.wantWhole(first)
+	same(t, "holding", r.holding(second), Holding{})
+
+	flipIn(t, path, spoiled[:])
+	r.reclaim()
+	r.wantWhole(first, second)
 }
 
 func TestRebuildTakesTheCopyThatReads(t *testing.T) {

@@ -27,8 +27,12 @@ func (s *Store) reconcileFolder() (filePaths, error) {
 		return files, err
 	}
 	recorded := map[fileID]bool{} // the files with a record; true if one needs reconcileFile
+	var vanished []fileID
 	err = s.view(func(t *Tx) error {
 		for _, id := range t.fileIDs(tableFiles) {
+			if len(files[id]) == 0 && s.running && !t.hasUnreadable(id) {
+				vanished = append(vanished, id)
+			}
 			recorded[id] = len(files[id]) > 1 && (!s.running || t.hasUnreadable(id))
 		}
 		for _, id := range t.fileIDs(tableUnsettled) {
@@ -38,6 +42,9 @@ func (s *Store) reconcileFolder() (filePaths, error) {
 	})
 	if err != nil || s.binding.Load() == nil {
 		return files, err
+	}
+	for _, id := range vanished {
+		s.verifyFile(id) // so that the loss shows before anyone reads
 	}
 	// Note the paths of all files first, since adopting from one file may read the others.
 	for id, paths := range files {
@@ -176,8 +183,14 @@ func (s *Store) reconcileFile(id fileID, paths []string) (copies []string, err e
 	if record.needsContents {
 		return copies, s.reconcileVersion1(id, record, best.path)
 	}
+	before := record.known
 	if record.known, err = s.adoptRuns(id, record, best); err != nil {
 		return nil, err
+	}
+	// The notes of a file with holes, or of one that is cut short, name extents that are gone.
+	// Those must not count as held, or the node would sign for them.
+	if !slices.Equal(before, record.known) && !best.Intact() {
+		s.verifyFile(id)
 	}
 	if !slices.Equal(record.known, allPieces) {
 		if best.readErr != nil {
@@ -188,14 +201,12 @@ func (s *Store) reconcileFile(id fileID, paths []string) (copies []string, err e
 			return nil, errKept
 		}
 	}
-	if err := s.update(func(t *Tx) error { t.settleFile(id, stampOf(best.path).size); return nil }); err != nil {
-		return nil, err
-	}
+	// The file stays unsettled, and so is tried again: a note may only have failed to read.
 	if best.hasRunOutside(record.known) {
 		s.leaveAlone(best.path, "it is read, but never deleted, since part of it is unknown to the index and does not say what it is")
-		doubt = cmp.Or(doubt, errKept)
+		return copies, cmp.Or(doubt, errKept)
 	}
-	return copies, doubt
+	return copies, cmp.Or(s.update(func(t *Tx) error { t.settleFile(id, stampOf(best.path).size); return nil }), doubt)
 }
 
 // adoptRuns adopts the runs of a file that the index does not know, and returns the new known

@@ -83,7 +83,7 @@ func (s *Store) Admit(bytes int64) (release func(), err error) {
 // in place.
 func (s *Store) requireRoom(bytes int64) error {
 	if err := s.ballast.fit(s.index.Size()); err != nil {
-		return fmt.Errorf("cannot set aside disk space for deletions: %w", err)
+		return fmt.Errorf("cannot reserve disk space for deletions: %w", err)
 	}
 	free, _, err := disk.Space(s.dir)
 	if err != nil {

@@ -208,7 +208,7 @@ func (s *Store) open() error {
 		log.Warnf("the new index has %d blobs with %d bytes, from %d payload files. They are set aside until the node has caught up with the chain", u.Blobs, u.LiveBytes, len(files))
 	}
 	if err := s.ballast.fit(s.index.Size()); err != nil {
-		log.Warnw("cannot set aside disk space for deletions; writes are refused until there is room", "dir", s.dir, "err", err)
+		log.Warnw("cannot reserve disk space for deletions; writes are refused until there is room", "dir", s.dir, "err", err)
 	}
 	return nil
 }

@@ -2,6 +2,7 @@ package store
 
 import (
 	"os"
+	"path/filepath"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -123,4 +124,25 @@ func TestReplacementFitsAFullCapacity(t *testing.T) {
 	r.reclaim()
 	_, err = os.Stat(old)
 	wantError(t, err, os.ErrNotExist)
+}
+
+func TestAFileThatVanishesIsNoticedWithoutARead(t *testing.T) {
+	r := newRig(t, Options{})
+	b := newBlob(0, 10_000)
+	r.put(b)
+	must(t, os.Rename(r.fileOf(b), filepath.Join(t.TempDir(), "away")))
+	r.reclaim()
+	same(t, "the unreadable slivers", r.holding(b).Unreadable[codec.Primary], allShards)
+}
+
+func TestFilesThatComeBackToANewIndexCollideWithNoNewFile(t *testing.T) {
+	r := newRig(t, Options{})
+	older, newer := newBlob(0, 10_000), newBlob(1, 10_000)
+	r.put(older)
+	path, away := r.fileOf(older), filepath.Join(t.TempDir(), "away")
+	r.reopen(r.loseIndex, func() { must(t, os.Rename(path, away)) })
+	r.put(newer)
+	must(t, os.Rename(away, path))
+	r.reclaim()
+	r.wantWhole(older, newer)
 }

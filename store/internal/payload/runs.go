@@ -44,6 +44,14 @@ func (r *Reader) Runs() ([]Run, error) {
 	return runs, err
 }
 
+// Intact reports whether bbolt's root tree lists all runs. It does not in a file that is cut short
+// or has had holes punched in it.
+func (r *Reader) Intact() bool {
+	size, _ := r.size()
+	_, ok := r.listedRuns(size)
+	return ok
+}
+
 // Short reports whether the file ends before its last commit does.
 func (r *Reader) Short() bool {
 	size, _ := r.size()
