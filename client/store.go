@@ -46,7 +46,7 @@ type Outcome int
 
 // The outcomes of a store.
 const (
-	// AlreadyCertified: the blob was stored for long enough, and nothing was done.
+	// AlreadyCertified: the blob was stored for long enough, and nothing was bought.
 	AlreadyCertified Outcome = iota
 	// Registered: storage was bought, and a blob object made.
 	Registered
@@ -110,8 +110,8 @@ func (c *Client) writable(ctx context.Context, options StoreOptions) (*chain.Sta
 // its slivers and certifies it. When it returns nil, nodes with a quorum of the
 // shards have the blob on disk and the chain says so.
 //
-// Storing a blob again does nothing, and a store that was interrupted goes on
-// where it stopped. src must not change meanwhile.
+// Storing a blob again only sends what the members have lost of it, and a store
+// that was interrupted goes on where it stopped. src must not change meanwhile.
 func (c *Client) Store(ctx context.Context, src io.ReaderAt, size int64, options StoreOptions) (*StoreResult, error) {
 	state, err := c.writable(ctx, options)
 	if err != nil {
@@ -173,7 +173,10 @@ func (w *write) run(ctx context.Context, state *chain.State) (err error) {
 		}
 	}
 	if !w.options.Force {
-		if err := w.findExisting(ctx, state); err != nil || w.result.End >= w.end {
+		if err = w.findExisting(ctx, state); err == nil && (w.result.End != 0 || w.result.Object.CertifiedEpoch != 0) {
+			err = w.resend(ctx, state)
+		}
+		if err != nil || w.result.End >= w.end {
 			return err
 		}
 	}

@@ -41,11 +41,7 @@ type upload struct {
 	total atomic.Int64
 }
 
-// certify collects confirmations from a quorum and puts them on chain.
-func (w *write) certify(ctx context.Context, state *chain.State) error {
-	if w.result.Object.Storage.End <= state.Epoch {
-		return fmt.Errorf("%w before the blob was certified; store it for more epochs", chain.ErrExpired)
-	}
+func (w *write) newUpload(state *chain.State) *upload {
 	members := len(state.Current.Members)
 	u := &upload{
 		write: w, committee: state.Current, confirmation: chain.Confirmation{Epoch: state.Epoch, BlobID: w.result.ID},
@@ -54,6 +50,44 @@ func (w *write) certify(ctx context.Context, state *chain.State) error {
 	if w.result.Object.Deletable {
 		u.confirmation.Object = w.result.Object.ID
 	}
+	return u
+}
+
+// resend gives a certified blob to the members that say they lack it, unless a quorum holds it.
+// The user may delete the original on hearing that it is stored, so resend fails if a member
+// cannot take it and the others hold too little to read it.
+func (w *write) resend(ctx context.Context, state *chain.State) error {
+	u, held, failure := w.newUpload(state), 0, error(nil)
+	for answer := range gather.Poll(ctx, u.committee, func(ctx context.Context, i int, member chain.Member) (lacked bool, err error) {
+		asking, cancel := context.WithTimeout(ctx, statusTimeout)
+		defer cancel()
+		if _, err = u.network.Member(member).Confirm(asking, u.confirmation); !errors.Is(err, protocols.NotHeld) {
+			return false, err
+		}
+		_, err = u.put(ctx, i, member)
+		return true, err
+	}) {
+		if answer.Err == nil {
+			held += u.committee.Members[answer.Member].Shards.Len()
+		} else if answer.Value {
+			failure = answer.Err
+		}
+		if held >= chain.Quorum(state.Shards) {
+			break
+		}
+	}
+	if failure != nil && held < codec.SliversNeeded(state.Shards, codec.Primary) {
+		return fmt.Errorf("the blob is certified, but its members have lost it and cannot take it again; keep the original: %w", failure)
+	}
+	return nil
+}
+
+// certify collects confirmations from a quorum and puts them on chain.
+func (w *write) certify(ctx context.Context, state *chain.State) error {
+	if w.result.Object.Storage.End <= state.Epoch {
+		return fmt.Errorf("%w before the blob was certified; store it for more epochs", chain.ErrExpired)
+	}
+	u := w.newUpload(state)
 	started := time.Now()
 	polling := gather.StartPoll(ctx, u.committee, u.put)
 	defer polling.Stop()

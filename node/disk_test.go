@@ -7,6 +7,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/internal/failpoint"
 	"github.com/walrusd/walrusd/protocols"
 )
@@ -90,4 +91,15 @@ func TestALoneNodeRebuildsItsIndex(t *testing.T) {
 	if n.StartNode(n.ctx, 0) == nil {
 		t.Fatalf("the node has started on network %s, over the payload of %s", n.Node(0).Health().Network, network)
 	}
+}
+
+func TestStoringALostBlobAgainBringsItBack(t *testing.T) {
+	t.Parallel()
+	n := start(t, 1, 10)
+	lost := n.store(content(1, 5000))
+	check(t, n.Node(0).Lose(n.Node(0).Owned(), lost.ID))
+	if again := n.store(lost.data); again.Outcome != client.AlreadyCertified || again.Object.ID != lost.Object.ID {
+		t.Fatalf("the second store gave %+v", again.StoreResult)
+	}
+	n.mustRead(lost)
 }

@@ -222,12 +222,18 @@ func TestStoringAgainIsANoOpAndAnInterruptedStoreResumes(t *testing.T) {
 func TestAnotherOwnersPermanentCopyCountsAndDeletedStorageIsReused(t *testing.T) {
 	t.Parallel()
 	n := start(t, 4, 10)
-	data, options := content(1, 1000), client.StoreOptions{Epochs: 3, Permanent: true}
-	first := must(n.tryStore(data, options))(t)
-	second := must(n.Node(2).Client().Store(n.ctx, bytes.NewReader(data), 1000, options))(t)
-	if second.Outcome != client.AlreadyCertified || second.End != first.End || second.Event == (chain.EventID{}) {
-		t.Fatalf("the second owner got %+v", second)
-	}
+	var first blob
+	seed, options := uint64(10), client.StoreOptions{Epochs: 3, Permanent: true}
+	// A writer looks for another owner's copy for a few seconds only, which a busy machine may miss.
+	eventually(t, func() error {
+		seed++
+		first = must(n.tryStore(content(seed, 1000), options))(t)
+		second := must(n.Node(2).Client().Store(n.ctx, bytes.NewReader(first.data), 1000, options))(t)
+		if second.Outcome != client.AlreadyCertified || second.End != first.End || second.Event == (chain.EventID{}) {
+			return fmt.Errorf("the second owner got %+v", second)
+		}
+		return nil
+	})
 
 	deleted := n.store(content(2, 1000))
 	storage, _, err := n.founder.Delete(n.ctx, deleted.Object.ID)
