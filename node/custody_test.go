@@ -369,6 +369,49 @@ func TestBlobsThatAnOlderLedgerLacksAreSetAsideAndComeBack(t *testing.T) {
 	n.changeEpoch()
 }
 
+// The founder's copy is from before the blob was extended, and the founder's epochs pass its old end.
+func TestABlobThatExpiresInOneHistoryOutlastsTheEndOfTheFork(t *testing.T) {
+	t.Parallel()
+	const founder, member = 0, 1
+	n := start(t, 1, 20)
+	blob := must(n.tryStore(content(1, 5000), client.StoreOptions{Epochs: 2}))(t)
+	n.restart(member)
+	ledger := func(index int) string { return filepath.Join(n.NodeDir(index), "ledger.db") }
+	n.stop(founder)
+	lastWeek := must(os.ReadFile(ledger(founder)))(t)
+	n.restart(founder)
+	object := must(n.founder.BlobsWithID(n.ctx, blob.ID))(t)[0].ID
+	_, _, err := n.founder.Extend(n.ctx, object, 20)
+	check(t, err)
+	check(t, n.Node(member).Review(n.ctx)) // it catches up first
+
+	n.stop(member, founder)
+	check(t, os.WriteFile(ledger(founder), lastWeek, 0o600))
+	n.restart(founder)
+	eventually(t, func() error { return n.founder.Allow(n.ctx, chain.Address{1}) })
+	check(t, n.StartNode(n.ctx, member))
+	n.awaitHealth(founder, "forked", func(h protocols.Health) bool { return h.Chain.Fork != "" })
+	for range 2 {
+		n.startChange()
+		n.awaitChangeDone()
+	}
+	n.awaitHealth(founder, "keeping the expired blob", func(h protocols.Health) bool { return h.SetAside.UnlistedBlobs == 1 })
+
+	// The operator chooses the founder's history, which ends the fork.
+	n.stop(member)
+	check(t, os.Rename(ledger(member), ledger(member)+".good"))
+	n.restart(member)
+	eventually(t, func() error {
+		return n.Node(founder).Store().View(func(tx *store.Tx) error {
+			if _, registered, err := tx.Ref(blob.ID, store.ObjectID(object)); err != nil || registered {
+				return errors.Join(err, errors.New("the expired registration is not swept"))
+			}
+			return nil
+		})
+	})
+	n.wantShards(founder, blob, 20)
+}
+
 func TestSetAsideBlobsGoWhenTheirLifetimeHasPassedOrTheOperatorSaysSo(t *testing.T) {
 	t.Parallel()
 	n := start(t, 1, 10)

@@ -115,7 +115,8 @@ func forkReport(p custody.Position, aside protocols.SetAsideHealth) string {
 	return fmt.Sprintf("the ledger has forked: this node now follows a history that does not list %d of its blobs. "+
 		"They are set aside until their lifetime has passed, and can be read again once a ledger lists them. "+
 		"Keep every ledger.db and every data directory, and see Recovery in docs/ledger.md for how to put the other history back. "+
-		"`walrusd salvage` gets the files out without a ledger", aside.UnlistedBlobs)
+		"`walrusd salvage` gets the files out without a ledger. If this is the history that you want, salvage them and then "+
+		"run `walrusd free`, which ends this report", aside.UnlistedBlobs)
 }
 
 func heldChangeWarning(state *chain.State, unreadable int64) string {
@@ -125,7 +126,7 @@ func heldChangeWarning(state *chain.State, unreadable int64) string {
 	case 0:
 		return text
 	case 1:
-		return text + ". If they are gone for good, run `walrus retire` for each and then `walrus upgrade-network`; the change then ends without those blobs, and nothing is deleted"
+		return text + ". If they are gone for good, run `walrus retire` for each. For that, or for a blob on a node's block list, also run `walrus upgrade-network`; the change then ends without those blobs, and nothing is deleted"
 	}
 	return text + ". If they are gone for good, run `walrus retire` for each; the change then ends without those blobs, and nothing is deleted"
 }

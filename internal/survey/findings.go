@@ -18,7 +18,8 @@ const (
 	setAsideAdvice = "They may be the last copy, so keep the data directory"
 	freeAdvice     = "; if you are sure that they are not wanted, `walrusd free` gives them up for good"
 	fullAdvice     = "it has no room for slivers that it should hold, and refuses writes; it still serves reads. " +
-		"Raise its --capacity, free disk space beyond its --reserve (delete nothing in its data directory), or give it a smaller stake"
+		"Raise its --capacity, free disk space beyond its --reserve (delete nothing in its data directory), or give it a smaller stake. " +
+		"A new stake counts only from the next epoch; if the node holds up an epoch change, `walrus advance-epoch` says what ends it"
 )
 
 // ExpiryAdvice says how to stop blobs from expiring.

@@ -124,6 +124,10 @@ func (d *daemon) publish(n *node.Node) {
 		cli.Warnf("%s", notice)
 	}
 	d.contact.PeerID, d.contact.Addrs, d.contact.Members = n.Host().ID().String(), localAddrs(n.Host()), d.past.Members
+	if old, err := d.dir.Wallet(); err == nil && old.Address() != n.Wallet().Address() {
+		cli.Warnf("this node's account was %[1]s and is now %[2]s, which does not own the old one's blobs. To go back, start it with --wallet %[3]s",
+			old.Address(), n.Wallet().Address(), cli.Quote(d.dir.WalletPath()+"-"+old.Address().String()))
+	}
 	if err := d.dir.SaveWallet(n.Wallet()); err != nil {
 		log.Warnf("cannot save the wallet, so give `walrus` the node's key with --wallet: %v", err)
 	}

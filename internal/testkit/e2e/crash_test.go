@@ -37,7 +37,8 @@ func checkTidy(t *testing.T, n *rig.Node) {
 	kept := []string{"ballast", "contact.json", "index.db", "ledger.db", "ledger.reserve", "lock", "peers.json", "wallet"}
 	for _, file := range filesIn(t, n.Home) {
 		payload, _ := filepath.Match("data/payload/*.db", file)
-		if !payload && file != "key.pem" && !slices.Contains(kept, strings.TrimPrefix(file, "data/")) {
+		note, _ := filepath.Match(".local/state/walrusd/*-*.json", file) // of the network that the key has served
+		if !payload && !note && file != "key.pem" && file != "key.pem.served.json" && !slices.Contains(kept, strings.TrimPrefix(file, "data/")) {
 			t.Errorf("%s has left %s", n.Name, file)
 		}
 	}

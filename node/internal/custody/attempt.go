@@ -23,8 +23,9 @@ type Shortfall struct {
 	// Silent counts the shards whose holders gave no clear answer, and Retired
 	// those of them whose holders the founder has retired.
 	Silent, Retired int
-	// Blocked says that the blob's holders refuse to serve it.
-	Blocked bool
+	// Blocked says that holders of one-honest weight refuse to serve the blob, and
+	// SomeBlock that at least one does.
+	Blocked, SomeBlock bool
 }
 
 // Failed returns a blob's task after a failed attempt. The caller sets its due time.
@@ -39,6 +40,10 @@ func Failed(task store.Task, s Shortfall, state *chain.State) store.Task {
 		s.Silent -= s.Retired
 	}
 	hopeless := s.Blocked || s.Reached+s.Silent < s.Needed
+	// For the same reason a holder that blocks the blob is waited for under those rules.
+	if state.Rules == 1 && (s.Blocked || s.SomeBlock) {
+		hopeless = false
+	}
 	// Members that are healing too hold more by the next attempt, so one short answer is not enough.
 	task.Lost = hopeless && task.Unreadable && task.Attempts >= lostAfter
 	task.Unreadable = s.Blocked || s.Reached < s.Needed

@@ -16,7 +16,8 @@ type Census struct {
 	// Missing has the node's shards in which it lacks a sliver of a certified blob,
 	// and Leaving the shards of others in which it has one.
 	Missing, Leaving codec.ShardSet
-	// ForkSeen is set by the caller, and is as for Machine.Expire. Expired blobs then count as unlisted.
+	// ForkSeen is set by the caller, and is as for Machine.Expire. Expired blobs then count as unlisted,
+	// since they will be set aside.
 	ForkSeen bool
 }
 

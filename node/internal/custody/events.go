@@ -85,8 +85,28 @@ func (m *Machine) certify(c chain.BlobCertified, epoch chain.Epoch, event store.
 }
 
 // Expire returns the freeing of what has expired, if that is safe now. It is not
-// in the middle of a snapshot, nor while the node knows of a second history of
-// the chain, in which the blobs may have been extended.
+// in the middle of a snapshot. Nor is it while the node knows of a second history
+// of the chain, in which the blobs may have been extended; forkSeen says so.
 func (m *Machine) Expire(forkSeen bool) (FreeExpired, bool) {
-	return FreeExpired{store.Epoch(m.Epoch), m.Page}, !m.Loading && !forkSeen
+	m.ExpiryPaused = m.ExpiryPaused || forkSeen
+	return FreeExpired{store.Epoch(m.Epoch), m.Page}, !m.Loading && !m.ExpiryPaused
+}
+
+// SetAsideExpired takes the next page of a walk that the caller makes once it no
+// longer knows of a fork. The blobs that expired meanwhile get the longest lifetime
+// that the other history can have given them. Expiry goes on when the walk has ended.
+func (m *Machine) SetAsideExpired(w *Walk) ([]Action, error) {
+	if !m.ExpiryPaused || m.Loading {
+		*w = Walk{}
+		return nil, nil
+	}
+	actions, err := m.visit(w, func(b Blob) []Action {
+		ended := len(b.expired) > 0 || b.asideUntil != 0 && chain.Epoch(b.asideUntil) <= m.Epoch
+		if ended && b.hasBytes() {
+			return []Action{setAside{b.ID, max(b.asideUntil, m.longestLifetime(m.Epoch))}}
+		}
+		return nil
+	})
+	m.ExpiryPaused = w.Active
+	return actions, err
 }

@@ -84,7 +84,7 @@ func TestTwoNodesInDifferentHistoriesDoNotFreeAShardOnEachOthersWord(t *testing.
 }
 
 func TestShardsGoOnlyWhenAnotherNodeHasTheirSeat(t *testing.T) {
-	for _, seat := range []struct {
+	for _, member := range []struct {
 		id   peer.ID
 		key  chain.PublicKey
 		held int
@@ -92,7 +92,7 @@ func TestShardsGoOnlyWhenAnotherNodeHasTheirSeat(t *testing.T) {
 		for _, full := range []bool{false, true} {
 			_, n := loneNode()
 			all := codec.ShardRange(0, 4)
-			state := &chain.State{Epoch: 1, Current: &chain.Committee{Members: []chain.Member{{PeerID: seat.id, Key: seat.key, Shards: all}}}}
+			state := &chain.State{Epoch: 1, Current: &chain.Committee{Members: []chain.Member{{PeerID: member.id, Key: member.key, Shards: all}}}}
 			n.Adopt(state)
 			review := n.BeginReview(state, full)
 			page, _ := n.Ask(review)
@@ -100,7 +100,7 @@ func TestShardsGoOnlyWhenAnotherNodeHasTheirSeat(t *testing.T) {
 			for _, action := range actions {
 				_ = action.Do(n.disk, simTime)
 			}
-			wantHeld(t, n, seat.held)
+			wantHeld(t, n, member.held)
 		}
 	}
 }
@@ -154,6 +154,16 @@ func TestNothingExpiresWhileASecondHistoryIsKnown(t *testing.T) {
 	census := Census{ForkSeen: true}
 	if err := n.Count(&Walk{Active: true}, &census); err != nil || census.SetAside.UnlistedBlobs != 1 {
 		t.Fatalf("the census is %+v, %v", census, err)
+	}
+}
+
+func TestUnderTheFirstRulesABlockedBlobHoldsUpTheSignal(t *testing.T) {
+	for rules, lost := range []bool{true, false, true} {
+		for _, s := range []Shortfall{{Blocked: true}, {Needed: 2, SomeBlock: true}} {
+			if task := Failed(store.Task{Attempts: 20, Unreadable: true}, s, &chain.State{Rules: uint32(rules)}); task.Lost != lost {
+				t.Errorf("under rules %d, after %+v, the task is %+v", rules, s, task)
+			}
+		}
 	}
 }
 

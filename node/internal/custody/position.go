@@ -50,6 +50,10 @@ type Position struct {
 	// Forked says that the node has gone over to another history of the ledger,
 	// and may hold blobs that this one does not list.
 	Forked bool `json:"forked,omitempty"`
+	// ExpiryPaused holds from when the node learns of a second history until
+	// SetAsideExpired has ended. It is stored here because the ledger, which
+	// knows of the fork, is the file that the operator replaces to end it.
+	ExpiryPaused bool `json:"expiryPaused,omitempty"`
 }
 
 // ShardSet is a codec.ShardSet that is stored as its bitmap.

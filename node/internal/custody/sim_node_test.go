@@ -35,6 +35,8 @@ type simNode struct {
 	told     [simBlobs]chain.Epoch
 	toldKept [simBlobs]bool
 	failures [simBlobs]int
+	// mayBeRenewed is the latest end of a blob that expired while the node knew of a fork, until it is listed again.
+	mayBeRenewed [simBlobs]chain.Epoch
 }
 
 // simWork is all that a crash loses.
@@ -86,6 +88,7 @@ func (n *simNode) restart() {
 func (n *simNode) apply(e chain.Event) {
 	switch body := e.Body.(type) {
 	case chain.BlobRegistered:
+		n.mayBeRenewed[body.BlobID[0]] = 0
 		n.told[body.BlobID[0]] = max(n.told[body.BlobID[0]], body.End)
 	case chain.BlobCertified:
 		blob := body.BlobID[0]
@@ -150,7 +153,16 @@ func (n *simNode) catchUp() bool {
 }
 
 func (n *simNode) expire() (more bool) {
-	free, safe := n.Expire(false)
+	forkSeen := slices.ContainsFunc(n.world.nodes, func(other *simNode) bool { return !other.down && other.history != n.history })
+	for walk := (Walk{Active: true}); walk.Active && !forkSeen; {
+		n.commit(n.SetAsideExpired(&walk))
+	}
+	for blob := range simBlobs {
+		if b := n.read(blobID(blob)); forkSeen && !n.Loading && b.hasBytes() && len(b.expired) > 0 {
+			n.mayBeRenewed[blob] = n.Epoch + simEpochsAhead
+		}
+	}
+	free, safe := n.Expire(forkSeen)
 	if !safe {
 		return false
 	}

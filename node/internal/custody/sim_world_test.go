@@ -46,6 +46,7 @@ func newWorld(shards, founders, page int) *world {
 func (n *simNode) forgetPosition() {
 	n.Position, _ = ParsePosition(nil)
 	n.at, n.told, n.toldKept = nil, [simBlobs]chain.Epoch{}, [simBlobs]bool{}
+	n.mayBeRenewed = [simBlobs]chain.Epoch{}
 	n.restart()
 }
 
@@ -75,7 +76,7 @@ func (w *world) mustKeep(n *simNode, blob int) bool {
 	}
 	for _, h := range []*simHistory{w.active, w.other} {
 		if h != nil && h.head().live(blob) {
-			return !n.history.head().objects[blob].ended && (n.Epoch < n.told[blob] || n.toldKept[blob])
+			return !n.history.head().objects[blob].ended && (n.Epoch < max(n.told[blob], n.mayBeRenewed[blob]) || n.toldKept[blob])
 		}
 	}
 	return false

@@ -35,7 +35,8 @@ func (m *Machine) keepLifetime(id codec.BlobID, listed store.Ref) ([]Action, err
 // keepUntil sets a blob's bytes aside for a lifetime, and at least for the rest
 // of the snapshot's epoch, so that the break itself frees nothing.
 func (m *Machine) keepUntil(b Blob, end store.Epoch) []Action {
-	if end == KeptEnd || b.unreviewed() {
+	expiredDuringFork := m.ExpiryPaused && chain.Epoch(end) <= m.Epoch
+	if end == KeptEnd || b.unreviewed() || expiredDuringFork {
 		end = m.longestLifetime(max(m.Epoch, m.LoadingEpoch))
 	}
 	if end = max(end, store.Epoch(m.LoadingEpoch)+1); b.asideUntil >= end && !b.unreviewed() {

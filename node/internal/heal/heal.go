@@ -248,6 +248,7 @@ func shortfall(err error, v *follow.View) custody.Shortfall {
 	// shortage of symbols does not show that the blob is unreadable.
 	if short := new(gather.Shortage); errors.As(err, &short) && short.What != "symbols" {
 		s.Reached, s.Needed, s.Silent = short.Answered, short.Needed, short.Unheard
+		s.SomeBlock = errors.Is(errors.Join(short.Causes.Errors()...), protocols.Blocked)
 		for id, shards := range short.Silent {
 			if v.IsRetired(id) {
 				s.Retired += shards

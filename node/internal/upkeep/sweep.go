@@ -64,13 +64,21 @@ type sweepMark struct {
 }
 
 func (s Sweeper) expire(ctx context.Context, swept *sweepMark) error {
+	for walk := (custody.Walk{Active: true}); walk.Active && s.Follower.Fork() == nil && ctx.Err() == nil; {
+		// Decide may call its input twice, so each call starts from the same place.
+		from := walk
+		_, err := s.Custodian.Decide(func(m *custody.Machine) ([]custody.Action, error) { walk = from; return m.SetAsideExpired(&walk) })
+		if err != nil {
+			return err
+		}
+	}
 	for ctx.Err() == nil {
 		var mark sweepMark
 		forkSeen, safe := s.Follower.Fork() != nil, false
-		err := s.Custodian.View(func(m *custody.Machine) error {
+		_, err := s.Custodian.Decide(func(m *custody.Machine) ([]custody.Action, error) {
 			mark = sweepMark{m.Epoch, m.Generation}
 			_, safe = m.Expire(forkSeen)
-			return nil
+			return nil, nil
 		})
 		if err != nil || !safe || mark == *swept {
 			return err

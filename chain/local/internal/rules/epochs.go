@@ -135,7 +135,8 @@ func (s *Step) explainWait(peers []peer.ID) (text string) {
 		return text
 	}
 	text += " It waits for nodes that are running, but lack blobs for their shards: " + ListPeers(running) +
-		". They are still fetching, are full, or cannot recover blobs whose holders are away; `walrus health` shows which. Do not retire them."
+		". They are still fetching, are full, or cannot recover blobs whose holders are away; `walrus health` shows which. Do not retire them, " +
+		"unless one is full and cannot get more room: then `walrus retire` it, advance again, and leave it running."
 	switch {
 	case !slices.ContainsFunc(s.previous.GetSeats(), s.retired):
 	case s.rules() < keeping:
