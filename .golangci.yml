@@ -22,7 +22,9 @@ linters:
       rules:
         rigs:
           files: ['$all', '!${base-path}/internal/testkit/**', '!$test']
-          deny: [{pkg: github.com/walrusd/walrusd/internal/testkit, desc: no command may link a test rig}]
+          deny:
+            - {pkg: github.com/walrusd/walrusd/internal/testkit, desc: no command may link a test rig}
+            - {pkg: github.com/walrusd/walrusd/node/internal/testkit, desc: no command may link a test rig}
         below-cmd:
           files: ['${base-path}/**', '!${base-path}/cmd/**', '!${base-path}/internal/testkit/**', '!$test']
           deny:
@@ -40,6 +42,11 @@ linters:
             - pkg: github.com/walrusd/walrusd/client
             - pkg: github.com/walrusd/walrusd/chain/local
             - pkg: github.com/walrusd/walrusd/chain/sui
+            # Only package node joins these four to each other.
+            - pkg: github.com/walrusd/walrusd/node/internal/serve
+            - pkg: github.com/walrusd/walrusd/node/internal/heal
+            - pkg: github.com/walrusd/walrusd/node/internal/dispute
+            - pkg: github.com/walrusd/walrusd/node/internal/upkeep
         custody:
           files: ['${base-path}/node/internal/custody/**', '!$test']
           deny:
