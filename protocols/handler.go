@@ -130,9 +130,10 @@ func (h *handler) answer(request *pb.Request) error {
 		return h.status(body.GetStatus)
 	case *pb.Request_GetRecords:
 		return h.records(body.GetRecords)
-	default:
+	case *pb.Request_GetHealth:
 		return h.health()
 	}
+	return Refuse(Malformed, "this node has no answer to request %q", operation(request))
 }
 
 // answerList checks a whole list, then answers its items in order. A refusal of

@@ -126,17 +126,19 @@ func (a *app) health(ctx context.Context, s *session, f healthFlags) error {
 		return err
 	}
 	timeout := time.Duration(f.timeout)
-	nodes = slices.DeleteFunc(survey.Ask(ctx, s, nodes, timeout), survey.Node.Idle)
+	nodes = survey.Ask(ctx, s, nodes, timeout)
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
+	// Idle nodes are assessed though not shown, since a retired founder is still needed for writes.
+	network, whole := survey.Assess(s.state, survey.Founder(s.Chain()), nodes), len(f.nodes) == 0 && !f.activeSet
+	nodes = slices.DeleteFunc(nodes, survey.Node.Idle)
 	output := healthOutput{Nodes: []nodeHealth{}}
 	for _, node := range nodes {
 		if output.Nodes = append(output.Nodes, newNodeHealth(node, timeout)); node.Health != nil {
 			output.LatestSeq = max(output.LatestSeq, node.Health.Chain.Checkpoint)
 		}
 	}
-	network, whole := survey.Assess(s.state, survey.Founder(s.Chain()), nodes), len(f.nodes) == 0 && !f.activeSet
 	failed := len(network.Forked) > 0
 	if whole {
 		output.Network = &network
