@@ -157,7 +157,7 @@ func (c *Client) state(ctx context.Context) (*chain.State, error) {
 	c.connect.Do(func() {
 		c.peers = protocols.NewClient(c.transport, protocols.ClientConfig{Network: state.Network, Shards: state.Shards, TempDir: c.codec.TempDir})
 		c.network = gather.OverLibp2p(c.peers, c.transport)
-		c.gatherer = gather.New(c.network, gather.Config{Patience: hedgeDelay, CopyFloor: minRangeRate, Codec: c.codec})
+		c.gatherer = gather.New(c.network, gather.Config{HedgeDelay: hedgeDelay, CopyFloor: minRangeRate, Codec: c.codec})
 	})
 	c.transport.SetMembers(state.Peers())
 	return state, nil

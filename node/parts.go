@@ -26,9 +26,9 @@ import (
 )
 
 const (
-	// healPatience is how far a member may lag before healing asks others too. It is longer
+	// healHedgeDelay is how far a member may lag before healing asks others too. It is longer
 	// than a reader's, because no user waits and each further request is traffic.
-	healPatience = 2 * time.Second
+	healHedgeDelay = 2 * time.Second
 	// A previous owner slower than transferFloor bytes a second is given up for
 	// recovery. An attempt that waits only for members slower than healFloor ends,
 	// so that the next can ask everyone again.
@@ -78,8 +78,8 @@ func (n *Node) newParts(control controlPlane, state *chain.State) (p *parts, err
 	})
 	network := gather.OverLibp2p(members, transport)
 	gatherer := gather.New(network, gather.Config{
-		IsSelf:   func(m chain.Member) bool { return m.PeerID == self },
-		Patience: healPatience, CopyFloor: transferFloor, WaitFloor: healFloor, Codec: coding,
+		IsSelf:     func(m chain.Member) bool { return m.PeerID == self },
+		HedgeDelay: healHedgeDelay, CopyFloor: transferFloor, WaitFloor: healFloor, Codec: coding,
 	})
 
 	p.follower, err = follow.New(follow.Config{
@@ -123,7 +123,7 @@ func (n *Node) newParts(control controlPlane, state *chain.State) (p *parts, err
 	}
 	p.service = serve.New(serve.Config{
 		Key: n.identity.BLS, Custodian: p.custodian, Follower: p.follower, Writer: p.writer, Priority: priority,
-		Healer: healer, Disputes: disputes, Gossip: p.gossip, HolderCalled: gatherer.Heard, Report: n.Health, Served: &n.stats.servedBytes,
+		Healer: healer, Disputes: disputes, Gossip: p.gossip, HolderCalled: gatherer.NoteContact, Report: n.Health, Served: &n.stats.servedBytes,
 	})
 	p.server = protocols.Serve(n.host, protocols.ServerConfig{Network: state.Network, Shards: state.Shards, Observe: n.stats.observe}, p.service)
 	transport.Transport = p.server.Transport()

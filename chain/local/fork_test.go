@@ -115,7 +115,7 @@ func TestTheWrongWayOutOfAForkCanBeUndone(t *testing.T) {
 
 func TestASnapshotDoesNotEndAFork(t *testing.T) {
 	t.Parallel()
-	nodes := newNetwork(t, 2, ledgerhook.Settings{KeepEntries: 4, Patience: brisk.Patience})
+	nodes := newNetwork(t, 2, ledgerhook.Settings{KeepEntries: 4, PeerTimeout: brisk.PeerTimeout})
 	founder, member := nodes[0], nodes[1]
 	original, _ := fork(t, founder, member)
 	for range 10 { // until nothing in the founder's log shows the fork

@@ -108,7 +108,7 @@ func TestAFounderRestoresTheLongestLog(t *testing.T) {
 
 func TestAFounderRestoresFromASnapshotWithoutAMemberGivenUp(t *testing.T) {
 	t.Parallel()
-	nodes := newNetwork(t, 3, ledgerhook.Settings{KeepEntries: 1, Patience: brisk.Patience})
+	nodes := newNetwork(t, 3, ledgerhook.Settings{KeepEntries: 1, PeerTimeout: brisk.PeerTimeout})
 	ctx, founder, member, gone := t.Context(), nodes[0], nodes[1], nodes[2]
 	blob := member.register()
 	gone.shutDown()
@@ -132,7 +132,7 @@ func backUp(t *testing.T, n *node) (restore func()) {
 
 func TestAFounderOnAnOldBackupCatchesUpBeforeItSigns(t *testing.T) {
 	t.Parallel()
-	nodes := newNetwork(t, 2, ledgerhook.Settings{Patience: 20 * time.Second})
+	nodes := newNetwork(t, 2, ledgerhook.Settings{PeerTimeout: 20 * time.Second})
 	founder, member := nodes[0], nodes[1]
 	restore := backUp(t, founder)
 	blob := founder.register()
@@ -182,7 +182,7 @@ func TestAFounderStartedEmptyMakesAnotherNetwork(t *testing.T) {
 
 func TestAnAbandonedHistoryReplacesNothing(t *testing.T) {
 	t.Parallel()
-	nodes := newNetwork(t, 3, ledgerhook.Settings{KeepEntries: 1, Patience: brisk.Patience})
+	nodes := newNetwork(t, 3, ledgerhook.Settings{KeepEntries: 1, PeerTimeout: brisk.PeerTimeout})
 	ctx, founder, member, gone := t.Context(), nodes[0], nodes[1], nodes[2]
 	member.shutDown()
 	for range 12 {

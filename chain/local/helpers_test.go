@@ -229,7 +229,7 @@ func found(t testing.TB, nodes ...*node) {
 }
 
 // brisk makes retries come sooner, for tests that wait on them.
-var brisk = ledgerhook.Settings{Patience: 2 * time.Second}
+var brisk = ledgerhook.Settings{PeerTimeout: 2 * time.Second}
 
 func newNetwork(t testing.TB, size int, settings ledgerhook.Settings) (nodes []*node) {
 	t.Helper()

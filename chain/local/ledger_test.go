@@ -186,7 +186,7 @@ func TestOpenRefusesWhatIsNotItsOwn(t *testing.T) {
 	stranger := plainNode(t)
 	stranger.cfg.Dir = ours.cfg.Dir
 	refused(t, stranger.tryStart(ctx), nil, "belongs to peer "+ours.id.String())
-	ours.settings.Patience = time.Minute
+	ours.settings.PeerTimeout = time.Minute
 	refused(t, ours.tryStart(ctx, theirs), ErrWrongNetwork, network.String(), theirs.state().Network.String())
 	ours.cfg.Network = theirs.state().Network
 	refused(t, ours.tryStart(ctx), ErrWrongNetwork)
@@ -223,7 +223,7 @@ func TestJoinRetriesUntilItsContextEnds(t *testing.T) {
 
 func TestANewNodeStartsFromAMembersSnapshot(t *testing.T) {
 	t.Parallel()
-	ctx, settings := t.Context(), ledgerhook.Settings{KeepEntries: 3, Patience: brisk.Patience}
+	ctx, settings := t.Context(), ledgerhook.Settings{KeepEntries: 3, PeerTimeout: brisk.PeerTimeout}
 	nodes := newNetwork(t, 3, settings)
 	founder, member, sleeper := nodes[0], nodes[1], nodes[2]
 	gone := founder.register()
@@ -308,7 +308,7 @@ func TestAFailedCommitLosesNothing(t *testing.T) {
 
 func TestAFloodOfCandidatesKeepsNobodyOut(t *testing.T) {
 	t.Parallel()
-	settings := ledgerhook.Settings{Announcements: 1, Patience: brisk.Patience}
+	settings := ledgerhook.Settings{Announcements: 1, PeerTimeout: brisk.PeerTimeout}
 	founder := newNode(t, newKey(crypto.Ed25519), settings).boot()
 	newNode(t, newKey(crypto.Ed25519), settings).boot(founder)
 	founder.sequencer.strangers.SetBurst(0) // as if a flood took every token that came

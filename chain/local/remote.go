@@ -63,7 +63,7 @@ func newLink(life context.Context, h Host, given []peer.AddrInfo, view func() *r
 	h.Expedite(Protocol) // on a bandwidth-capped node, ledger requests would otherwise time out behind slivers
 	return &link{
 		host: h, given: slices.Clone(given), view: view, life: life,
-		peerTimeout: ledgerhook.From(life).Patience, rules: cmp.Or(ledgerhook.From(life).ClaimedRules, rules.Newest), calls: make(chan struct{}, maxCalls),
+		peerTimeout: ledgerhook.From(life).PeerTimeout, rules: cmp.Or(ledgerhook.From(life).ClaimedRules, rules.Newest), calls: make(chan struct{}, maxCalls),
 	}
 }
 

@@ -93,7 +93,7 @@ func TestNewerRulesStopANodeWithoutAFork(t *testing.T) {
 	// The founder now answers as a later release does.
 	member.shutDown()
 	founder.host.SetStreamHandler(Protocol, func(s network.Stream) {
-		conn, req := frame.New(founder.life, s, brisk.Patience), &pb.Request{}
+		conn, req := frame.New(founder.life, s, brisk.PeerTimeout), &pb.Request{}
 		defer conn.Close()
 		if conn.Receive(req, maxRequest) != nil {
 			return

@@ -25,8 +25,8 @@ var log = logging.Logger("walrus/gather")
 type Config struct {
 	// IsSelf, if set, recognizes the caller's own node, which is asked first.
 	IsSelf func(chain.Member) bool
-	// Patience is how far a request may lag behind before others are asked too.
-	Patience time.Duration
+	// HedgeDelay is how far a request may lag behind before others are asked too.
+	HedgeDelay time.Duration
 	// CopyFloor is the rate, in bytes a second, below which Copy gives up on an owner.
 	CopyFloor int64
 	// WaitFloor is the rate below which a search stops waiting for a slow node that it cannot do
@@ -64,13 +64,13 @@ type Blob struct {
 // searching returns the policy for a search in which any shards will do, as long as there are
 // enough.
 func (g *Gatherer) searching() policy {
-	return policy{patience: g.config.Patience, waitForSlow: true, floor: g.config.WaitFloor}
+	return policy{hedgeDelay: g.config.HedgeDelay, waitForSlow: true, floor: g.config.WaitFloor}
 }
 
 // copying returns the policy for fetching particular slivers. It waits longer before it calls a
 // request slow, because giving up on the owner means a recovery, which costs far more.
 func (g *Gatherer) copying() policy {
-	return policy{patience: 5 * time.Second, floor: g.config.CopyFloor}
+	return policy{hedgeDelay: 5 * time.Second, floor: g.config.CopyFloor}
 }
 
 // errLied marks bytes that fail verification against the blob ID or the metadata.
@@ -124,7 +124,7 @@ func (g *Gatherer) collect(ctx context.Context, state *chain.State, jobs []*job,
 	working, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	var fetches sync.WaitGroup
-	ticker := time.NewTicker(g.config.Patience / 8)
+	ticker := time.NewTicker(g.config.HedgeDelay / 8)
 	defer ticker.Stop()
 
 	for working.Err() == nil {

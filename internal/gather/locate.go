@@ -48,9 +48,9 @@ func (g *Gatherer) everyHolder(state *chain.State) (nodes []chain.Member) {
 	return nodes
 }
 
-// Heard tells the Gatherer that a node has just made contact, so that it is no longer skipped as
+// NoteContact tells the Gatherer that a node has just made contact, so that it is no longer skipped as
 // absent.
-func (g *Gatherer) Heard(id chain.NodeID) { g.absent.remove(id) }
+func (g *Gatherer) NoteContact(id chain.NodeID) { g.absent.remove(id) }
 
 // locate asks nodes what they hold of up to protocols.MaxItems blobs. A node keeps the shards that
 // their new owner never took, for many epochs if need be, so the last two committees do not tell

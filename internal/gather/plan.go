@@ -93,8 +93,8 @@ type pace struct {
 
 // policy says how long a run waits for a request.
 type policy struct {
-	// patience is how much longer than the run's other requests one may take before it is slow.
-	patience time.Duration
+	// hedgeDelay is how much longer than the run's other requests one may take before it is slow.
+	hedgeDelay time.Duration
 	// waitForSlow keeps the run waiting for slow requests if it cannot succeed without them.
 	waitForSlow bool
 	// floor, unless zero, is the rate in bytes a second below which a request is not waited for. It
@@ -128,7 +128,7 @@ func (p *planner) node(id chain.NodeID) *nodeState {
 }
 
 func (p *planner) belowFloor(r *request, now time.Time) bool {
-	return p.floor > 0 && (now.Sub(r.started)-2*p.patience).Seconds() > float64(r.arrived+r.chunk)/float64(p.floor)
+	return p.floor > 0 && (now.Sub(r.started)-2*p.hedgeDelay).Seconds() > float64(r.arrived+r.chunk)/float64(p.floor)
 }
 
 // isSlow compares a request with the run's others, not with a fixed time. If the caller's own link
@@ -136,9 +136,9 @@ func (p *planner) belowFloor(r *request, now time.Time) bool {
 func (p *planner) isSlow(r *request, now time.Time) bool {
 	elapsed := now.Sub(r.started)
 	if r.moved.IsZero() {
-		return elapsed > p.patience+3*p.latency
+		return elapsed > p.hedgeDelay+3*p.latency
 	}
-	if now.Sub(r.moved) > 4*p.patience+3*p.latency || !p.waitForSlow && p.belowFloor(r, now) {
+	if now.Sub(r.moved) > 4*p.hedgeDelay+3*p.latency || !p.waitForSlow && p.belowFloor(r, now) {
 		return true
 	}
 	var expected time.Duration
@@ -146,7 +146,7 @@ func (p *planner) isSlow(r *request, now time.Time) bool {
 		scale := max(1, float64(r.bytes)/float64(max(done.bytes, 1)))
 		expected = max(expected, time.Duration(min(scale*float64(done.took), float64(24*time.Hour))))
 	}
-	return len(p.paces) > 0 && elapsed > p.patience+3*expected
+	return len(p.paces) > 0 && elapsed > p.hedgeDelay+3*expected
 }
 
 // plan returns the requests to start now.

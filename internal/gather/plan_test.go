@@ -31,7 +31,7 @@ type simulation struct {
 }
 
 func simulate(nodes []behaviour, each, need int, latency time.Duration) simulation {
-	const patience, tick, timeout = 500 * time.Millisecond, 10 * time.Millisecond, time.Minute
+	const hedgeDelay, tick, timeout = 500 * time.Millisecond, 10 * time.Millisecond, time.Minute
 	s := simulation{job: &job{unit: 1}}
 	s.job.missing = func() int { return max(0, need-s.job.got.Len()) }
 	of := map[chain.NodeID]behaviour{}
@@ -39,7 +39,7 @@ func simulate(nodes []behaviour, each, need int, latency time.Duration) simulati
 		id := chain.NodeID{byte(i)}
 		of[id], s.job.offers = b, append(s.job.offers, offer{id, codec.ShardRange(i*each, (i+1)*each)})
 	}
-	p, began := newPlanner([]*job{s.job}, policy{patience: patience, waitForSlow: true}), time.Unix(1, 0)
+	p, began := newPlanner([]*job{s.job}, policy{hedgeDelay: hedgeDelay, waitForSlow: true}), time.Unix(1, 0)
 	for now := began; ; now = now.Add(tick) {
 		for _, r := range p.plan(now) {
 			s.asked += r.asks[0].shards.Len()
@@ -119,7 +119,7 @@ func TestALonePeerThatTricklesIsGivenUpAtTheFloor(t *testing.T) {
 	for rate, wantDone := range map[int]bool{2 * floor: true, floor / 10: false} {
 		j := &job{unit: unit, offers: []offer{{chain.NodeID{1}, codec.ShardRange(0, 200)}}}
 		j.missing = func() int { return 200 - j.got.Len() }
-		p, now := newPlanner([]*job{j}, policy{patience: time.Second, floor: floor}), time.Unix(1, 0)
+		p, now := newPlanner([]*job{j}, policy{hedgeDelay: time.Second, floor: floor}), time.Unix(1, 0)
 		for r := p.plan(now)[0]; !p.finished(now); p.plan(now) {
 			now = now.Add(time.Second * unit / time.Duration(rate))
 			p.moved(r, now)

@@ -47,10 +47,10 @@ type Shortage struct {
 	// What is "metadata", "slivers" or "symbols".
 	What             string
 	Answered, Needed int
-	// Unheard counts the shards whose holders neither delivered nor said that
+	// Unanswered counts the shards whose holders neither delivered nor said that
 	// they hold nothing.
-	Unheard int
-	// Silent has, for each of those holders, its share of Unheard.
+	Unanswered int
+	// Silent has, for each of those holders, its share of Unanswered.
 	Silent map[chain.NodeID]int
 	Causes Causes
 }
@@ -70,7 +70,7 @@ func (j *job) shortage(what string, needed int, causes Causes) error {
 	}
 	short := &Shortage{What: what, Answered: needed - j.missing(), Needed: needed, Silent: j.unanswered, Causes: causes}
 	for _, shards := range j.unanswered {
-		short.Unheard += shards
+		short.Unanswered += shards
 	}
 	return short
 }

@@ -70,7 +70,7 @@ func (g *Gatherer) Decoder(ctx context.Context, state *chain.State, blob Blob, f
 	decoder, err := g.decoder(ctx, state, blob, codec.Primary, fetching, decoding)
 	// Members that answer but have lost their primary slivers may have the others.
 	var short *Shortage
-	if errors.As(err, &short) && state.Shards-short.Unheard >= codec.SliversNeeded(state.Shards, codec.Secondary) {
+	if errors.As(err, &short) && state.Shards-short.Unanswered >= codec.SliversNeeded(state.Shards, codec.Secondary) {
 		if second, secondErr := g.decoder(ctx, state, blob, codec.Secondary, fetching, decoding); secondErr == nil {
 			return second, nil
 		}

@@ -23,8 +23,8 @@ const (
 type Settings struct {
 	// KeepEntries is how many log entries a replica retains.
 	KeepEntries uint64
-	// Patience is how long dialling a peer may take, and how long a peer may stay silent.
-	Patience time.Duration
+	// PeerTimeout is how long dialling a peer may take, and how long a peer may stay silent.
+	PeerTimeout time.Duration
 	// Announcements is how many announcements by strangers the founder takes in a burst.
 	Announcements int
 	// ClaimedRules is the newest version of the rules that a node says it knows.
@@ -42,7 +42,7 @@ func With(ctx context.Context, s Settings) context.Context {
 func From(ctx context.Context) Settings {
 	s, _ := ctx.Value(key{}).(Settings)
 	s.KeepEntries = cmp.Or(s.KeepEntries, 50_000)
-	s.Patience = cmp.Or(s.Patience, 4*time.Second)
+	s.PeerTimeout = cmp.Or(s.PeerTimeout, 4*time.Second)
 	s.Announcements = cmp.Or(s.Announcements, 256)
 	return s
 }

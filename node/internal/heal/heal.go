@@ -247,7 +247,7 @@ func shortfall(err error, v *follow.View) custody.Shortfall {
 	// Recovery needs symbols from twice as many shards as a read needs slivers, so a
 	// shortage of symbols does not show that the blob is unreadable.
 	if short := new(gather.Shortage); errors.As(err, &short) && short.What != "symbols" {
-		s.Reached, s.Needed, s.Silent = short.Answered, short.Needed, short.Unheard
+		s.Reached, s.Needed, s.Silent = short.Answered, short.Needed, short.Unanswered
 		s.SomeBlock = errors.Is(errors.Join(short.Causes.Errors()...), protocols.Blocked)
 		for id, shards := range short.Silent {
 			if v.IsRetired(id) {

@@ -26,7 +26,7 @@ func TestGainedShardsAreFetchedBeforeTheChainIsTold(t *testing.T) {
 	network := gather.OverLibp2p(protocols.NewClient(transport, protocols.ClientConfig{Shards: testkit.Shards}), transport)
 	healer := heal.New(heal.Config{
 		Custodian: taker.Custodian, Follower: taker.Follower, Writer: taker.Writer, Wake: taker.Committed, Stats: stats,
-		Gatherer: gather.New(network, gather.Config{Patience: time.Second}),
+		Gatherer: gather.New(network, gather.Config{HedgeDelay: time.Second}),
 	})
 	testkit.Go(t, healer.Run)
 	testkit.Go(t, (&heal.Handover{Healer: healer, Operator: c}).Run)

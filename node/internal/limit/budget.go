@@ -16,9 +16,9 @@ var ErrBusy = errors.New("busy")
 // Budget lends out bytes of memory. A borrower that is stuck on its peer cannot
 // keep them from others: while someone waits, the longest stuck is dropped.
 type Budget struct {
-	size     int64
-	free     *semaphore.Weighted
-	patience time.Duration
+	size       int64
+	free       *semaphore.Weighted
+	stallLimit time.Duration
 
 	mu sync.Mutex // guards stuck
 	// stuck has the leases that wait for their peer, and since when.
@@ -26,9 +26,9 @@ type Budget struct {
 }
 
 // NewBudget returns a budget of size bytes. A borrower may be dropped once it
-// has waited for its peer for longer than patience.
-func NewBudget(size int64, patience time.Duration) *Budget {
-	return &Budget{size: size, free: semaphore.NewWeighted(size), patience: patience, stuck: map[*Lease]time.Time{}}
+// has waited for its peer for longer than stallLimit.
+func NewBudget(size int64, stallLimit time.Duration) *Budget {
+	return &Budget{size: size, free: semaphore.NewWeighted(size), stallLimit: stallLimit, stuck: map[*Lease]time.Time{}}
 }
 
 // Lease is borrowed memory.
@@ -62,7 +62,7 @@ func busy(ctx context.Context) error {
 }
 
 func (b *Budget) evictUntil(ctx context.Context, bytes int64) {
-	ticker := time.NewTicker(b.patience / 4)
+	ticker := time.NewTicker(b.stallLimit / 4)
 	defer ticker.Stop()
 	for {
 		for freed := int64(0); freed < bytes && ctx.Err() == nil; {
@@ -84,7 +84,7 @@ func (b *Budget) evictUntil(ctx context.Context, bytes int64) {
 func (b *Budget) longestStuck() (victim *Lease) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	oldest := time.Now().Add(-b.patience)
+	oldest := time.Now().Add(-b.stallLimit)
 	for lease, since := range b.stuck {
 		if since.Before(oldest) {
 			victim, oldest = lease, since

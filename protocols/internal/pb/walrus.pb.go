@@ -425,7 +425,7 @@ func (*Request_GetRecords) isRequest_Body() {}
 // Reply is every frame that a node sends.
 type Reply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The position in the request's list that this frame is about. Absent when it
+	// The index in the request's list that this frame is about. Absent when it
 	// is about the whole request.
 	Item *uint32 `protobuf:"varint,1,opt,name=item,proto3,oneof" json:"item,omitempty"`
 	// Types that are valid to be assigned to Body:
@@ -1517,11 +1517,11 @@ type GetRecords struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The last record of the page before; absent for the first page.
 	After *Record `protobuf:"bytes,1,opt,name=after,proto3" json:"after,omitempty"`
-	// The node answers only once it has applied the chain up to this position.
+	// The node answers only once it has applied the chain up to this cursor.
 	Checkpoint  uint64 `protobuf:"varint,2,opt,name=checkpoint,proto3" json:"checkpoint,omitempty"`
 	Transaction uint64 `protobuf:"varint,3,opt,name=transaction,proto3" json:"transaction,omitempty"`
 	Event       uint32 `protobuf:"varint,4,opt,name=event,proto3" json:"event,omitempty"`
-	// The epoch at that position; the first page is refused if the node is in
+	// The epoch at that cursor; the first page is refused if the node is in
 	// another. Records that end in it or earlier are left out.
 	Epoch         uint32 `protobuf:"varint,5,opt,name=epoch,proto3" json:"epoch,omitempty"`
 	DigestOnly    bool   `protobuf:"varint,6,opt,name=digest_only,json=digestOnly,proto3" json:"digest_only,omitempty"`
@@ -2049,7 +2049,7 @@ func (x *Certificate) GetSigners() []byte {
 type Attestation struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Signed *Signed                `protobuf:"bytes,1,opt,name=signed,proto3" json:"signed,omitempty"`
-	// The signer's position in the committee of the message's epoch.
+	// The signer's member index in the committee of the message's epoch.
 	Member        uint32 `protobuf:"varint,2,opt,name=member,proto3" json:"member,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
