@@ -38,7 +38,7 @@ type description struct {
 func (d description) encode() []byte {
 	r := record{}.number(formatVersion).text([]byte(d.owner)).text(d.binding.encode()).number(d.fileSize)
 	for _, e := range d.entries {
-		r = record(append(r, e.id[:]...)).number(e.blobSize).number(int64(e.kind)).number(e.at.Offset).number(int64(e.at.Root))
+		r = append(r, e.id[:]...).number(e.blobSize).number(int64(e.kind)).number(e.at.Offset).number(int64(e.at.Root))
 		r = r.number(e.unit).shards(e.written).shards(e.written.Minus(e.live))
 	}
 	return r

@@ -181,7 +181,7 @@ func (w *world) fork(back int) {
 
 func (w *world) setAdmitted(node int, admitted bool) {
 	next := w.active.head().admitted
-	if next[node] = admitted; next != [simNodes]bool{} && !(admitted && w.nodes[node].gone) {
+	if next[node] = admitted; next != [simNodes]bool{} && (!admitted || !w.nodes[node].gone) {
 		w.active.append().admitted = next
 	}
 }
