@@ -123,7 +123,7 @@ func heldChangeWarning(state *chain.State, unreadable int64) string {
 	text := fmt.Sprintf("this node cannot finish taking over its shards of epoch %d: %d blobs cannot be read from the nodes that answer. Start the nodes that are away",
 		state.Epoch, unreadable)
 	switch state.Rules {
-	case 0:
+	case 0: // on Sui
 		return text
 	case 1:
 		return text + ". If they are gone for good, run `walrus retire` for each. For that, or for a blob on a node's block list, also run `walrus upgrade-network`; the change then ends without those blobs, and nothing is deleted"
@@ -132,7 +132,7 @@ func heldChangeWarning(state *chain.State, unreadable int64) string {
 }
 
 func (p *parts) status(v *follow.View, caughtUp bool) protocols.NodeStatus {
-	self, _ := v.Holder(p.custodian.Self)
+	self, _ := v.NodeOf(p.custodian.Self)
 	switch {
 	case v.Owned.Empty() && self.Retired:
 		return protocols.Retired

@@ -29,8 +29,8 @@ const (
 	// healHedgeDelay is how far a member may lag before healing asks others too. It is longer
 	// than a reader's, because no user waits and each further request is traffic.
 	healHedgeDelay = 2 * time.Second
-	// A previous owner slower than transferFloor bytes a second is given up for
-	// recovery. An attempt that waits only for members slower than healFloor ends,
+	// A previous owner slower than transferFloor bytes a second is abandoned, and symbols
+	// are used instead. An attempt that waits only for members slower than healFloor ends,
 	// so that the next can ask everyone again.
 	transferFloor, healFloor = 256 << 10, 32 << 10
 	// healMemory is what one decoding or encoding may hold before it turns to
@@ -52,7 +52,7 @@ type parts struct {
 	gossip       *protocols.Gossip // nil when it is off
 	client       *client.Client
 
-	healWake wait.Signal
+	healWake wait.Wakeup
 	// loops has the background work of all parts.
 	loops []func(context.Context)
 }
@@ -63,11 +63,11 @@ func (n *Node) newParts(control controlPlane, state *chain.State) (p *parts, err
 	for _, id := range n.config.Blocklist {
 		blocked[id] = true
 	}
-	p = &parts{controlPlane: control, healWake: wait.NewSignal(), custodian: custodian.Custodian{Store: n.store, Config: custody.Config{
+	p = &parts{controlPlane: control, healWake: wait.NewWakeup(), custodian: custodian.Custodian{Store: n.store, Config: custody.Config{
 		Self: self, Key: n.identity.BLS.Public(), Shards: state.Shards, MaxEpochsAhead: state.MaxEpochsAhead,
 		Blocked: blocked, Page: custodian.Page,
 	}}}
-	priority, reviewWake, sweepWake := new(limit.Priority), wait.NewSignal(), wait.NewSignal()
+	priority, reviewWake, sweepWake := new(limit.Priority), wait.NewWakeup(), wait.NewWakeup()
 	coding := codec.Options{TempDir: n.tempDir(), Memory: healMemory}
 
 	// A node calls itself through its own server, which exists only after the parts
@@ -115,7 +115,8 @@ func (n *Node) newParts(control controlPlane, state *chain.State) (p *parts, err
 
 	if !n.config.noGossip {
 		p.gossip, err = protocols.JoinGossip(n.host, protocols.GossipConfig{
-			Network: state.Network, Committee: p.follower.Committee, OnCertificate: healer.NoteCertificate, OnAttestation: disputes.Collect,
+			Network: state.Network, Committee: p.follower.Committee, OnAttestation: disputes.Collect,
+			OnCertificate: func(c chain.Confirmation) { healer.CheckSoon(c.BlobID) },
 		})
 		if err != nil {
 			return nil, err

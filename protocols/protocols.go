@@ -16,7 +16,7 @@
 //  4. Add a case to handler.answer that checks the request, calls that method and sends the reply.
 //  5. Add a method to Client, built on ask (one reply), list (replies for each item) or offer (an
 //     upload). It must bound what it accepts. Older nodes refuse the request as [Malformed].
-//  6. Implement the node's answer in node/internal/serve.
+//  6. Implement the node's answer in node/internal/serve, and assert there that it has the interface.
 //  7. Add the call to the Member interface of internal/gather, through which callers reach
 //     members, and to its implementations.
 //  8. Add the call to exchanges in wire_test.go, record it with go test -record, and describe it

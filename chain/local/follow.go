@@ -50,7 +50,7 @@ func (l *Ledger) followFounder() {
 			if logLimit.allow() {
 				log.Errorf("the founder %s now runs another network, which this node refuses; %s", l.Founder(), restoreAdvice)
 			}
-		case time.Since(heard) > awayNotice && l.relay.Load() == nil && logLimit.allow():
+		case time.Since(heard) > awayNotice && l.forwarder.Load() == nil && logLimit.allow():
 			log.Warnf("cannot follow the founder %s (%s); reads go on, and writes fail until it is back", l.Founder(), oneLine(err))
 		}
 		if !wait.sleep(l.life) {
@@ -82,12 +82,12 @@ func (l *Ledger) followMembers() {
 			start := time.Now()
 			err := l.pull(l.life, id, func(resp *pb.Response) bool {
 				if resp.Live {
-					l.relay.Store(&id)
+					l.forwarder.Store(&id)
 				}
 				useful := resp.Live || len(resp.Entries) > 0 || resp.Height > l.db.Tip().Height()
 				return useful && !l.direct.Load() && time.Since(start) < recheckAfter
 			})
-			l.relay.Store(nil)
+			l.forwarder.Store(nil)
 			if l.life.Err() != nil || err == nil && !sleep(l.life, pause-time.Since(start)) {
 				return
 			}

@@ -42,8 +42,8 @@ type Ledger struct {
 
 	// direct says that the log is streaming in from the founder itself.
 	direct atomic.Bool
-	// relay is the member that passes the founder's log on to this node, if one does.
-	relay atomic.Pointer[peer.ID]
+	// forwarder is the member that passes the founder's log on to this node, if one does.
+	forwarder atomic.Pointer[peer.ID]
 	// following ends when life does, or earlier, with the reason why this replica cannot follow any further.
 	following     context.Context
 	stopFollowing context.CancelCauseFunc
@@ -295,8 +295,8 @@ func (l *Ledger) askFounder(ctx context.Context, req *pb.Request) (answer, error
 	if fork := l.Fork(); fork != nil && l.db.IsRival(l.Founder()) {
 		return answer{}, fmt.Errorf("%w: %w", chain.ErrUnavailable, fork)
 	}
-	if relay := l.relay.Load(); relay != nil {
-		return l.link.askFounder(ctx, req, []peer.ID{*relay})
+	if forwarder := l.forwarder.Load(); forwarder != nil {
+		return l.link.askFounder(ctx, req, []peer.ID{*forwarder})
 	}
 	return l.link.askFounder(ctx, req, l.link.givenPeers())
 }

@@ -31,9 +31,9 @@ const (
 	// recheckAfter is how long a finding about a peer is relied on: that the founder is silent, or that a
 	// member is a good source in its place.
 	recheckAfter = 30 * time.Second
-	// maxRelays bounds the members asked to pass on one request.
-	maxRelays = 2
-	resends   = 2 // how often a request is repeated when its answer is lost or stale
+	// maxForwarders bounds the members asked to pass on one request.
+	maxForwarders = 2
+	resends       = 2 // how often a request is repeated when its answer is lost or stale
 	// maxParallel bounds the peers that callEach asks at once.
 	maxParallel = 16
 )
@@ -193,19 +193,19 @@ type answer struct {
 	resent bool
 }
 
-// askFounder gets a request to the founder: directly, or else through relays.
+// askFounder gets a request to the founder: directly, or else through forwarders.
 // It sends the same bytes again when an answer is lost.
-func (k *link) askFounder(ctx context.Context, req *pb.Request, relays []peer.ID) (answer, error) {
+func (k *link) askFounder(ctx context.Context, req *pb.Request, forwarders []peer.ID) (answer, error) {
 	a, silent, err := k.askDirectly(ctx, req)
 	if err != nil && !silent {
-		for _, relay := range relays[:min(len(relays), maxRelays)] {
-			resp, relayErr := k.askThrough(ctx, relay, req)
-			if relayErr == nil {
+		for _, forwarder := range forwarders[:min(len(forwarders), maxForwarders)] {
+			resp, forwardErr := k.askThrough(ctx, forwarder, req)
+			if forwardErr == nil {
 				a.Response, err = resp, nil
 				break
 			}
-			a.resent = a.resent || !errors.As(relayErr, &unreachedError{})
-			if errors.Is(relayErr, chain.ErrUnavailable) {
+			a.resent = a.resent || !errors.As(forwardErr, &unreachedError{})
+			if errors.Is(forwardErr, chain.ErrUnavailable) {
 				break // the founder is away for that member too
 			}
 		}
@@ -225,7 +225,7 @@ func (k *link) askFounder(ctx context.Context, req *pb.Request, relays []peer.ID
 func oneLine(err error) string { return strings.Join(strings.Fields(err.Error()), " ") }
 
 // askDirectly sends req to the founder, again if the stream breaks. silent reports that the founder was
-// reached but did not answer in time, so that a relay would do no better.
+// reached but did not answer in time, so that a forwarder would do no better.
 func (k *link) askDirectly(ctx context.Context, req *pb.Request) (a answer, silent bool, err error) {
 	if err := k.knownSilence(ctx); err != nil {
 		return a, false, err
@@ -296,9 +296,9 @@ func (k *link) runProbe() {
 }
 
 // askThrough has a member forward req to the founder, and accepts only an answer that the founder signed.
-func (k *link) askThrough(ctx context.Context, relay peer.ID, req *pb.Request) (*pb.Response, error) {
+func (k *link) askThrough(ctx context.Context, forwarder peer.ID, req *pb.Request) (*pb.Response, error) {
 	raw := rules.Encode(req)
-	resp, err := k.call(ctx, relay, k.addressed(&pb.Request{Call: &pb.Request_Forward{Forward: &pb.Forward{Request: raw}}}))
+	resp, err := k.call(ctx, forwarder, k.addressed(&pb.Request{Call: &pb.Request_Forward{Forward: &pb.Forward{Request: raw}}}))
 	if err == nil {
 		err = refusal(resp)
 	}

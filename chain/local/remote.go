@@ -254,9 +254,9 @@ func (r *Remote) submit(ctx context.Context, transaction []byte) (answer, error)
 	defer release()
 	req := r.link.addressed(&pb.Request{Call: &pb.Request_Submit{Submit: transaction}})
 	r.mu.Lock()
-	relays := distinct([]peer.ID{r.fallback}, r.link.givenPeers())
+	forwarders := distinct([]peer.ID{r.fallback}, r.link.givenPeers())
 	r.mu.Unlock()
-	a, err := r.link.askFounder(ctx, req, relays)
+	a, err := r.link.askFounder(ctx, req, forwarders)
 	if err != nil {
 		return a, err
 	}

@@ -163,7 +163,7 @@ func (x *exchange) withKeepalive(f func()) {
 
 // answer serves a request that has one response. A replica that is following first waits briefly for MinHeight.
 func (s *server) answer(ctx context.Context, req *pb.Request) *pb.Response {
-	if req.MinHeight > s.db.Tip().Height() && (s.direct.Load() || s.relay.Load() != nil) {
+	if req.MinHeight > s.db.Tip().Height() && (s.direct.Load() || s.forwarder.Load() != nil) {
 		s.awaitHeightFor(ctx, req.MinHeight, s.link.peerTimeout/4)
 	}
 	resp, err := s.dispatch(ctx, req)

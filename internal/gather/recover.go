@@ -123,7 +123,7 @@ func (r *recoverer) round(ctx context.Context, pieces []*recovery) error {
 
 	var again []*recovery
 	for _, p := range pieces {
-		if short := p.shortage("symbols", p.needed, causes); short != nil {
+		if short := p.shortage(Symbols, p.needed, causes); short != nil {
 			r.results[p.want] = short
 			continue
 		}

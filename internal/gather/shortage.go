@@ -42,9 +42,12 @@ func (c Causes) String() string {
 	return strings.Join(parts, "; ")
 }
 
+// Symbols is the Shortage.What of a recovery.
+const Symbols = "symbols"
+
 // Shortage says that too few shards answered with good bytes.
 type Shortage struct {
-	// What is "metadata", "slivers" or "symbols".
+	// What names what was asked for, such as "metadata" or Symbols.
 	What             string
 	Answered, Needed int
 	// Unanswered counts the shards whose holders neither delivered nor said that

@@ -36,13 +36,13 @@ type Census struct {
 type Taker struct {
 	custodian custodian.Custodian
 	fork      func() error
-	wanted    wait.Signal
+	wanted    wait.Wakeup
 	last      atomic.Pointer[Census]
 }
 
 // New returns a Taker. fork returns why the ledger is known to have a second history, or nil.
 func New(c custodian.Custodian, fork func() error) *Taker {
-	t := &Taker{custodian: c, fork: fork, wanted: wait.NewSignal()}
+	t := &Taker{custodian: c, fork: fork, wanted: wait.NewWakeup()}
 	t.last.Store(&Census{replaced: make(chan struct{})})
 	return t
 }

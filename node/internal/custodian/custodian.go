@@ -1,5 +1,5 @@
 // Package custodian runs the custody machine on the store. It is the only way in
-// which a node changes which blobs it knows, or frees their bytes. Start with
+// which a node changes its registrations, or frees bytes without a replacement. Start with
 // [Custodian.Update]; the rules are in package custody.
 package custodian
 

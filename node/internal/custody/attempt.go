@@ -14,6 +14,8 @@ const (
 	// confirmingRules is the first version of the ledger's rules under which no node
 	// frees a shard on the strength of a signal alone.
 	confirmingRules = 2
+	// onSui and firstRules are the other values of chain.State.Rules that matter here.
+	onSui, firstRules = 0, 1
 )
 
 // Shortfall says how a failed attempt fell short of reading a blob. It counts
@@ -34,14 +36,13 @@ type Shortfall struct {
 // fetch it, and whoever holds some of it keeps that.
 func Failed(task store.Task, s Shortfall, state *chain.State) store.Task {
 	task.Attempts++
-	// A retired node of the first release would delete its shards on the signal
-	// when it comes back, so it is waited for under the rules that such nodes follow.
+	// Under the first rules a holder may run the first release, which deletes its shards on this
+	// node's signal. So there the node goes on waiting for holders that are retired or block the blob.
 	if task.Attempts >= goneAfter && state.Rules >= confirmingRules {
 		s.Silent -= s.Retired
 	}
 	hopeless := s.Blocked || s.Reached+s.Silent < s.Needed
-	// For the same reason a holder that blocks the blob is waited for under those rules.
-	if state.Rules == 1 && (s.Blocked || s.SomeBlock) {
+	if state.Rules == firstRules && (s.Blocked || s.SomeBlock) {
 		hopeless = false
 	}
 	// Members that are healing too hold more by the next attempt, so one short answer is not enough.

@@ -34,7 +34,7 @@ func (m *Machine) Apply(e chain.Event, uploadTime time.Duration) ([]Action, erro
 		}
 	case chain.BlobInvalid:
 		return []Action{freeInvalid{body.BlobID, event}}, nil
-	case chain.EpochChangeStart:
+	case chain.EpochChangeStart: // shards move in TakeAssignment, from the chain's state
 		if m.Loading {
 			m.LoadingEpoch = max(m.LoadingEpoch, e.Epoch)
 		} else {
@@ -49,7 +49,7 @@ func (m *Machine) register(id codec.BlobID, size int64, ref store.Ref) (actions 
 		return nil, nil // no chain has such an object
 	}
 	if m.Loading {
-		if actions, err = m.keepLifetime(id, ref); err != nil {
+		if actions, err = m.setAsideIfShortened(id, ref); err != nil {
 			return nil, err
 		}
 	}
@@ -84,9 +84,9 @@ func (m *Machine) certify(c chain.BlobCertified, epoch chain.Epoch, event store.
 	return actions, nil
 }
 
-// Expire returns the freeing of what has expired, if that is safe now. It is not
-// in the middle of a snapshot. Nor is it while the node knows of a second history
-// of the chain, in which the blobs may have been extended; forkSeen says so.
+// Expire returns the freeing of what has expired, and whether it is safe to do. It is unsafe
+// during a snapshot. It is also unsafe from when the node knows of a fork (forkSeen) until
+// SetAsideExpired has ended, because the other history may have extended the blobs.
 func (m *Machine) Expire(forkSeen bool) (FreeExpired, bool) {
 	m.ExpiryPaused = m.ExpiryPaused || forkSeen
 	return FreeExpired{store.Epoch(m.Epoch), m.Page}, !m.Loading && !m.ExpiryPaused

@@ -10,10 +10,10 @@ import (
 	"github.com/walrusd/walrusd/store"
 )
 
-// Adopt takes the shard assignment of a state. The machine looks only at the
+// TakeAssignment takes the shard assignment of a state. The machine looks only at the
 // shards that the node has now, so a node that slept through several epochs
 // replays none of their transfers.
-func (m *Machine) Adopt(state *chain.State) {
+func (m *Machine) TakeAssignment(state *chain.State) {
 	// While the node's copy of the ledger is fetched anew, its state passes through old
 	// epochs. Their shard assignments are ignored.
 	if state.Epoch < m.Epoch {
@@ -36,10 +36,10 @@ func (m *Machine) Adopt(state *chain.State) {
 func (m *Machine) Start(state *chain.State, blocklist []codec.BlobID) {
 	// During a change on a private network the node signals again, because the ledger may
 	// have been restored from a copy that lacks its signal. A second signal does no harm.
-	if state.Changing && state.Rules != 0 {
+	if state.Changing && state.Rules != onSui {
 		m.Signalled = min(m.Signalled, state.Epoch-1)
 	}
-	m.Adopt(state)
+	m.TakeAssignment(state)
 	digest := ""
 	if len(blocklist) > 0 {
 		hash := sha256.New()
@@ -70,8 +70,8 @@ func (m *Machine) Gain() ([]Action, error) {
 type Handover struct {
 	// Signal says that the chain is to be told now, before HandedOver.
 	Signal bool
-	// Whole says that the node has had every blob that it must hold in the epoch.
-	Whole bool
+	// Filled is the next value of Position.Filled.
+	Filled bool
 
 	epoch      chain.Epoch
 	assignment uint64
@@ -81,7 +81,7 @@ type Handover struct {
 // the state's epoch, and if so, what follows. caughtUp says that the node has
 // reached the chain's head since it started.
 func (m *Machine) Handover(state *chain.State, caughtUp bool) (h Handover, done bool, err error) {
-	h = Handover{epoch: state.Epoch, assignment: m.Assignment, Whole: m.Filled}
+	h = Handover{epoch: state.Epoch, assignment: m.Assignment, Filled: m.Filled}
 	if m.Signalled >= h.epoch && m.Filled && !m.Loading {
 		return h, true, nil
 	}
@@ -94,7 +94,7 @@ func (m *Machine) Handover(state *chain.State, caughtUp bool) (h Handover, done 
 	}
 	// A node that began with an empty store reports itself as syncing until it has every
 	// certified blob, also those of this epoch. Its signal waits only for the older ones.
-	h.Whole = m.Filled || caughtUp && !some
+	h.Filled = m.Filled || caughtUp && !some
 	// A private network's first epoch has no change, and so needs no signal. Sui's has one.
 	h.Signal = m.Signalled < h.epoch && !m.Owned.Empty() && (state.Previous != nil || state.Changing)
 	return h, true, nil
@@ -103,7 +103,7 @@ func (m *Machine) Handover(state *chain.State, caughtUp bool) (h Handover, done 
 // HandedOver records a Handover that was done, once its signal is on chain.
 func (m *Machine) HandedOver(h Handover) {
 	if h.assignment == m.Assignment {
-		m.Signalled, m.Filled = max(m.Signalled, h.epoch), h.Whole
+		m.Signalled, m.Filled = max(m.Signalled, h.epoch), h.Filled
 	}
 }
 

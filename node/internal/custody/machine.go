@@ -1,9 +1,9 @@
 // Package custody decides what a node must hold, fetch and signal, and what it
 // may free. It does no I/O and reads no clock. Start with [Machine]; action.go
-// has every way in which a node gives bytes up.
+// has every way in which a node gives up bytes without a replacement.
 //
 // Most networks have few nodes, so the machine assumes that its copy is the
-// last. It frees bytes for three reasons only:
+// last. Bytes that it needs are freed for three reasons only:
 //
 //   - the chain, followed without a break, says that the blob is deleted, expired or invalid (events.go);
 //   - the new owner of a shard has confirmed this very blob (review.go);

@@ -53,7 +53,7 @@ func TestTwoNodesDoNotFreeAShardOnEachOthersWord(t *testing.T) {
 	w.active.advance(0)
 	a.catchUp()
 
-	if actions, err := a.Settle(slow.review, *slow.page, slow.answers); len(actions) > 0 || err != nil {
+	if actions, err := a.ApplyAnswers(slow.review, *slow.page, slow.answers); len(actions) > 0 || err != nil {
 		t.Fatalf("on a confirmation from two epochs ago, the node decided %+v, %v", actions, err)
 	}
 }
@@ -93,10 +93,10 @@ func TestShardsGoOnlyWhenAnotherNodeHasTheirSeat(t *testing.T) {
 			_, n := loneNode()
 			all := codec.ShardRange(0, 4)
 			state := &chain.State{Epoch: 1, Current: &chain.Committee{Members: []chain.Member{{PeerID: member.id, Key: member.key, Shards: all}}}}
-			n.Adopt(state)
+			n.TakeAssignment(state)
 			review := n.BeginReview(state, full)
 			page, _ := n.Ask(review)
-			actions, _ := n.Settle(review, page, []Answer{{ID: blobID(0), Shards: all}})
+			actions, _ := n.ApplyAnswers(review, page, []Answer{{ID: blobID(0), Shards: all}})
 			for _, action := range actions {
 				_ = action.Do(n.disk, simTime)
 			}
@@ -115,7 +115,7 @@ func TestAMemberCannotConfirmTheShardsOfAnother(t *testing.T) {
 	n.catchUp()
 	review := n.BeginReview(n.work.state, false)
 	page, _ := n.Ask(review)
-	n.commit(n.Settle(review, page, []Answer{{Member: 1, ID: blobID(0), Shards: codec.ShardRange(0, 4)}}))
+	n.commit(n.ApplyAnswers(review, page, []Answer{{Member: 1, ID: blobID(0), Shards: codec.ShardRange(0, 4)}}))
 	wantHeld(t, n, 4-n.work.state.Current.Members[1].Shards.Len())
 }
 

@@ -22,7 +22,7 @@ func TestTheTestsCatchEachMutation(t *testing.T) {
 		{"an old confirmation counts", "review.go", "r.assignment != m.Assignment", "false"},
 		{"a node confirms shards that it does not own", "review.go", "shards.Intersect(m.Owned.ShardSet).Intersect(", "shards.Intersect("},
 		{"a full node needs no quorum", "review.go", "r.full && confirmed.Len() >= chain.Quorum(m.Shards)", "r.full"},
-		{"a snapshot frees what it lacks", "snapshot.go", "append(m.keepUntil(b, end), removals...)", "removals"},
+		{"a snapshot frees what it lacks", "snapshot.go", "append(m.setAsideUntil(b, end), removals...)", "removals"},
 		{"a snapshot shortens a lifetime", "snapshot.go", "old.End > listed.End", "old.End < 0"},
 		{"what expired during a fork is freed when it ends", "events.go", "m.ExpiryPaused || forkSeen", "forkSeen"},
 		{"a retired node is waited for without end", "attempt.go", "s.Silent -= s.Retired", "_ = s"},

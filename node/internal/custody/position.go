@@ -31,6 +31,7 @@ type Position struct {
 	// Signalled is the last epoch whose shards the node told the chain it has.
 	Signalled chain.Epoch `json:"signalled"`
 	// Filled is set once a store that began empty has had every blob that it must hold.
+	// Until then the node's health says "syncing".
 	Filled bool `json:"filled"`
 	// Leaving has the shards of others of which the node may still hold slivers of
 	// a certified blob. Only a whole review takes a shard out of it.

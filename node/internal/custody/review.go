@@ -8,13 +8,13 @@ import (
 // Review is one pass over all blobs, which finds the set-aside bytes that can
 // be freed or used again. It is not stored: after a restart the node begins anew.
 //
-// The steps are BeginReview; then Ask and Settle for each page, with the
+// The steps are BeginReview; then Ask and ApplyAnswers for each page, with the
 // members' answers in between; and EndReview.
 //
 // Two nodes cannot free the same sliver on each other's word. A node confirms only
 // shards that it owns, and a review frees a shard only if the node has not owned it
-// at any time since it asked. So the node has confirmed its own copy to nobody since
-// the answer was given, and the copy that the answer names is the later promise.
+// at any time since it asked. So if A frees on B's answer, A cannot have confirmed
+// that shard to B since it asked.
 type Review struct {
 	state      *chain.State
 	assignment uint64
@@ -109,15 +109,15 @@ func (m *Machine) Ask(r *Review) (page Page, err error) {
 	return page, err
 }
 
-// isRenamed reports whether a member is this node under another peer ID. On Sui
-// that can be changed or unreadable, and then nobody has taken the shards over.
+// isRenamed reports whether a member is this node under another peer ID. On Sui a registered peer
+// ID can change or fail to parse. The node then sees its own shards as another's, and must keep them.
 func (m *Machine) isRenamed(member chain.Member) bool {
 	return member.Key == m.Key && member.PeerID != m.Self
 }
 
-// Settle takes the answers that came to a page's questions. Calling it again
+// ApplyAnswers takes the answers that came to a page's questions. Calling it again
 // with the same arguments does the review no harm.
-func (m *Machine) Settle(r *Review, page Page, answers []Answer) (actions []Action, err error) {
+func (m *Machine) ApplyAnswers(r *Review, page Page, answers []Answer) (actions []Action, err error) {
 	if r.assignment != m.Assignment {
 		return nil, nil
 	}
@@ -167,10 +167,9 @@ func (m *Machine) freeShards(b Blob, shards codec.ShardSet) FreeShards {
 	return FreeShards{ID: b.ID, shards: shards, all: m.Owned.Empty() && shards == b.Shards()}
 }
 
-// relist ends the setting aside of a blob that the chain lists again for at
-// least as long. Bytes of unknown lifetime that it does not list get the longest
-// lifetime that they can have. Both wait for a review, because only a node that
-// has caught up knows that no old deletion of the same blob ID is still to come.
+// relist removes a blob's placeholder once a registration outlasts it, and gives an unlisted
+// blob of unknown lifetime the longest. That waits for a review, when the node has caught up:
+// before, an old BlobDeleted could still remove the last registration and free the bytes.
 func (m *Machine) relist(b Blob) []Action {
 	end := b.longest().End
 	switch {

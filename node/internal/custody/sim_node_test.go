@@ -125,7 +125,7 @@ func (n *simNode) follow() {
 			n.apply(e)
 		}
 		w.state = h.head().state
-		n.Adopt(w.state)
+		n.TakeAssignment(w.state)
 	}
 }
 
@@ -245,7 +245,7 @@ func (n *simNode) reviewStep() bool {
 		w.unanswered, w.answers = w.unanswered[1:], append(w.answers, member.confirm(q)...)
 	case w.page != nil:
 		before := n.world.slivers()
-		actions, err := n.Settle(w.review, *w.page, w.answers)
+		actions, err := n.ApplyAnswers(w.review, *w.page, w.answers)
 		n.commit(actions, err)
 		if !w.review.full {
 			n.world.checkOnlyCopiesFreed(n, actions, before)

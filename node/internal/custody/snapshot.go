@@ -22,19 +22,19 @@ func (m *Machine) BeginSnapshot(forked bool) {
 	m.Loading, m.LoadingEpoch, m.Forked = true, 0, m.Forked || forked
 }
 
-// keepLifetime sets a blob aside if the snapshot ends one of its registrations
+// setAsideIfShortened sets a blob aside if the snapshot ends one of its registrations
 // earlier than the node knew it to end.
-func (m *Machine) keepLifetime(id codec.BlobID, listed store.Ref) ([]Action, error) {
+func (m *Machine) setAsideIfShortened(id codec.BlobID, listed store.Ref) ([]Action, error) {
 	b, err := m.blob(id)
 	if old, known := b.registration(chain.ObjectID(listed.Object)); known && old.End > listed.End {
-		return m.keepUntil(b, old.End), err
+		return m.setAsideUntil(b, old.End), err
 	}
 	return nil, err
 }
 
-// keepUntil sets a blob's bytes aside for a lifetime, and at least for the rest
+// setAsideUntil sets a blob's bytes aside for a lifetime, and at least for the rest
 // of the snapshot's epoch, so that the break itself frees nothing.
-func (m *Machine) keepUntil(b Blob, end store.Epoch) []Action {
+func (m *Machine) setAsideUntil(b Blob, end store.Epoch) []Action {
 	expiredDuringFork := m.ExpiryPaused && chain.Epoch(end) <= m.Epoch
 	if end == KeptEnd || b.unreviewed() || expiredDuringFork {
 		end = m.longestLifetime(max(m.Epoch, m.LoadingEpoch))
@@ -69,7 +69,7 @@ func (m *Machine) SetAsideUnlisted(w *Walk) ([]Action, error) {
 		if len(removals) == 0 || !b.hasBytes() {
 			return removals
 		}
-		return append(m.keepUntil(b, end), removals...)
+		return append(m.setAsideUntil(b, end), removals...)
 	})
 }
 
@@ -82,5 +82,5 @@ func (m *Machine) EndSnapshot(cursor chain.Cursor, state *chain.State) {
 	// In another history the node's signal was never sent.
 	m.Signalled, m.Gaining = 0, Walk{Active: true}
 	m.Assignment++
-	m.Adopt(state)
+	m.TakeAssignment(state)
 }

@@ -45,7 +45,7 @@ type Config struct {
 	Gatherer *gather.Gatherer
 	Operator chain.Operator
 	// Queued is sent when a blob has been queued for the healer.
-	Queued wait.Signal
+	Queued wait.Wakeup
 }
 
 // Disputes keeps the attestations against blobs until they are enough.

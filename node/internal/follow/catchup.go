@@ -30,10 +30,10 @@ type round struct {
 
 // catchUps lets any number of requests share one question to the chain.
 type catchUps struct {
-	wanted wait.Signal
-	// settled is closed when the node has caught up once, or has found the chain out
+	wanted wait.Wakeup
+	// firstRound is closed when the node has caught up once, or has found the chain out
 	// of reach. Before that its blob state may be long out of date.
-	settled chan struct{}
+	firstRound chan struct{}
 
 	mu sync.Mutex // guards all below
 	// last is the latest round that has ended, and next is the one that callers wait for.
@@ -43,7 +43,7 @@ type catchUps struct {
 
 func newCatchUps() catchUps {
 	return catchUps{
-		wanted: wait.NewSignal(), settled: make(chan struct{}),
+		wanted: wait.NewWakeup(), firstRound: make(chan struct{}),
 		last: &round{err: errBehind}, next: &round{done: make(chan struct{})},
 	}
 }
@@ -67,7 +67,7 @@ func (f *Follower) CatchUp(ctx context.Context, since time.Time) error {
 }
 
 func (f *Follower) serveCatchUps(ctx context.Context) {
-	settle := sync.OnceFunc(func() { close(f.settled) })
+	endFirstRound := sync.OnceFunc(func() { close(f.firstRound) })
 	for {
 		started := time.Now()
 		err := f.reachHead(ctx)
@@ -78,7 +78,7 @@ func (f *Follower) serveCatchUps(ctx context.Context) {
 		f.mu.Unlock()
 		close(r.done)
 		if !errors.Is(err, errBehind) {
-			settle()
+			endFirstRound()
 		}
 
 		probe := probeWell
@@ -144,11 +144,11 @@ func (f *Follower) Progress() (caughtUp bool, problem error) {
 	return f.caughtUp, f.last.err
 }
 
-// AwaitSettled waits until the first catch-up has ended, so that background work does
+// AwaitFirstCatchUp waits until the first catch-up has ended, so that background work does
 // not act on old blob state. It returns false if ctx ends first.
-func (f *Follower) AwaitSettled(ctx context.Context) bool {
+func (f *Follower) AwaitFirstCatchUp(ctx context.Context) bool {
 	select {
-	case <-f.settled:
+	case <-f.firstRound:
 	case <-ctx.Done():
 	}
 	return ctx.Err() == nil

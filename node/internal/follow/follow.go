@@ -49,7 +49,7 @@ type Config struct {
 	HealDelay time.Duration
 	// Committed is sent after each commit, which may have queued blobs for healing.
 	// ShardsMoved is sent when shards may have changed owners, or a new owner has signalled.
-	Committed, ShardsMoved wait.Signal
+	Committed, ShardsMoved wait.Wakeup
 }
 
 // Follower applies the chain's events to the store.
@@ -180,7 +180,7 @@ func (f *Follower) commit(state *chain.State, change func(custodian.Decision) er
 		if err := change(d); err != nil {
 			return err
 		}
-		d.Adopt(state)
+		d.TakeAssignment(state)
 		result = d.Position
 		return nil
 	})

@@ -17,7 +17,7 @@ import (
 // while a transaction that touches it lands between their answers.
 const pageAttempts = 8
 
-// stateLag is longer than a control plane keeps a state in its cache.
+// stateLag is the wait before the state is read again, so that it does not come from a cache.
 const stateLag = 3 * time.Second
 
 // memberSnapshot is a chain.Snapshotter for a chain that has none. It believes a

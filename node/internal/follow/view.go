@@ -31,8 +31,8 @@ func (v *View) Replaced() <-chan struct{} { return v.replaced }
 // IsStranger reports whether a peer is not a node of this network.
 func (v *View) IsStranger(id peer.ID) bool { return !v.known[id] }
 
-// Holder returns the chain's record of a peer that is a member, or was one.
-func (v *View) Holder(id peer.ID) (chain.Member, bool) {
+// NodeOf returns the chain's record of a member, an admitted candidate or a retired node.
+func (v *View) NodeOf(id peer.ID) (chain.Member, bool) {
 	return v.find(func(m chain.Member) bool { return m.PeerID == id && (m.Retired || v.known[id]) })
 }
 

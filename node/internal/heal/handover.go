@@ -39,7 +39,7 @@ func (h *Handover) Reached() chain.Epoch { return chain.Epoch(h.reached.Load()) 
 
 // Run takes over the shards of each epoch, until ctx ends.
 func (h *Handover) Run(ctx context.Context) {
-	if !h.Healer.config.Follower.AwaitSettled(ctx) {
+	if !h.Healer.config.Follower.AwaitFirstCatchUp(ctx) {
 		return
 	}
 	failing := wait.Retry{Problem: "cannot finish taking over this epoch's shards"}
@@ -86,7 +86,7 @@ func (h *Handover) step(ctx context.Context, v *follow.View) error {
 	if err != nil || !done {
 		return err
 	}
-	if progress.Whole {
+	if progress.Filled {
 		h.reached.Store(uint32(v.State.Epoch))
 	}
 	if progress.Signal {

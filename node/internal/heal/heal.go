@@ -37,7 +37,8 @@ const (
 	queueLookahead = 8192
 
 	// The pause after a failure doubles from firstRetry. It is at most nearRetry for the
-	// first nearAttempts, when nodes are likely to come back, and at most farRetry after that.
+	// first nearAttempts, when nodes are likely to come back, and at most farRetry after
+	// that. Jitter adds up to half.
 	firstRetry, nearRetry, farRetry = 500 * time.Millisecond, 30 * time.Second, 15 * time.Minute
 	nearAttempts                    = 30
 	// hintedRetry is the pause once a node has said that it holds some of the blob.
@@ -61,7 +62,7 @@ type Config struct {
 	// Raise takes the proof that a blob is badly encoded to the committee.
 	Raise func(context.Context, *codec.Metadata, *codec.InconsistencyProof)
 	// Wake makes the Healer look at the queue. Whoever queues a blob sends it.
-	Wake  wait.Signal
+	Wake  wait.Wakeup
 	Stats *Stats
 }
 
@@ -73,7 +74,7 @@ type Healer struct {
 	config       Config
 	certificates chan codec.BlobID
 	// progressed tells the Handover that a batch has ended.
-	progressed wait.Signal
+	progressed wait.Wakeup
 
 	mu sync.Mutex // guards all below
 	// claimed has the blobs of the running batches.
@@ -89,7 +90,7 @@ type Healer struct {
 // New returns a Healer that does nothing until Run.
 func New(config Config) *Healer {
 	return &Healer{
-		config: config, certificates: make(chan codec.BlobID, certificateQueue), progressed: wait.NewSignal(),
+		config: config, certificates: make(chan codec.BlobID, certificateQueue), progressed: wait.NewWakeup(),
 		claimed: map[codec.BlobID]bool{}, uploads: map[codec.BlobID]int{}, batchEnded: make(chan struct{}),
 	}
 }
@@ -99,7 +100,7 @@ func (h *Healer) Run(ctx context.Context) {
 	var workers sync.WaitGroup
 	defer workers.Wait()
 	workers.Go(func() { h.serveCertificates(ctx) })
-	if !h.config.Follower.AwaitSettled(ctx) {
+	if !h.config.Follower.AwaitFirstCatchUp(ctx) {
 		return
 	}
 	failing := wait.Retry{Problem: "cannot read the healing queue"}
@@ -180,7 +181,7 @@ func (h *Healer) mark(b *batch, delta int) {
 func (h *Healer) work(ctx context.Context, b *batch) {
 	b.heal(ctx)
 	if ctx.Err() == nil {
-		if err := h.settle(b); err != nil {
+		if err := h.updateTasks(b); err != nil {
 			log.Warnf("cannot update the healing queue: %v", err)
 			wait.Pause(ctx, nearRetry)
 		}
@@ -194,10 +195,10 @@ func (h *Healer) work(ctx context.Context, b *batch) {
 	h.progressed.Send()
 }
 
-// settle ends the tasks of the blobs that are whole now, and schedules the rest again.
+// updateTasks ends the tasks of the blobs that are whole now, and schedules the rest again.
 // It reads each blob from the store, because damage, an upload or an epoch change
 // may have altered it while the batch ran.
-func (h *Healer) settle(b *batch) error {
+func (h *Healer) updateTasks(b *batch) error {
 	healed := int64(0)
 	err := h.config.Custodian.Update(func(d custodian.Decision) error {
 		for _, a := range b.attempts {
@@ -246,7 +247,7 @@ func shortfall(err error, v *follow.View) custody.Shortfall {
 	s := custody.Shortfall{Blocked: errors.Is(err, protocols.Blocked)}
 	// Recovery needs symbols from twice as many shards as a read needs slivers, so a
 	// shortage of symbols does not show that the blob is unreadable.
-	if short := new(gather.Shortage); errors.As(err, &short) && short.What != "symbols" {
+	if short := new(gather.Shortage); errors.As(err, &short) && short.What != gather.Symbols {
 		s.Reached, s.Needed, s.Silent = short.Answered, short.Needed, short.Unanswered
 		s.SomeBlock = errors.Is(errors.Join(short.Causes.Errors()...), protocols.Blocked)
 		for id, shards := range short.Silent {

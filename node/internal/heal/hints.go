@@ -4,7 +4,6 @@ import (
 	"context"
 	"time"
 
-	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/store"
 )
@@ -62,15 +61,15 @@ func (h *Healer) UploadStarted(id codec.BlobID) (ended func()) {
 		}
 		h.mu.Unlock()
 		// If the blob was certified during the upload, it has a task that can end now.
-		h.NoteCertificate(chain.Confirmation{BlobID: id})
+		h.CheckSoon(id)
 	}
 }
 
-// NoteCertificate takes a certificate that came by gossip, and never blocks. If its
-// queue is full the certificate is dropped, since the chain will report it too.
-func (h *Healer) NoteCertificate(c chain.Confirmation) {
+// CheckSoon says that a blob may just have been certified, or completed. It never blocks.
+// If its queue is full the hint is dropped, since the chain will report the blob too.
+func (h *Healer) CheckSoon(id codec.BlobID) {
 	select {
-	case h.certificates <- c.BlobID:
+	case h.certificates <- id:
 	default:
 	}
 }

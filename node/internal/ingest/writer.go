@@ -15,7 +15,7 @@ import (
 )
 
 // refusalMemory is how long a node counts as full after it refused a write for lack
-// of room. It is twice the longest pause between two attempts at healing a blob.
+// of room. It exceeds the longest pause between two attempts at healing a blob.
 const refusalMemory = 30 * time.Minute
 
 // Writer writes to the store. Set its exported fields before the first call.

@@ -31,7 +31,7 @@ func (s *service) Holdings(ctx context.Context, from protocols.Caller, q protoco
 	if err := s.Custodian.View(func(m *custody.Machine) error { shards = m.Confirmable(b, q.Shards); return nil }); err != nil {
 		return err
 	}
-	if holder, ok := s.Follower.View().Holder(from.Peer); ok && shards != q.Shards {
+	if holder, ok := s.Follower.View().NodeOf(from.Peer); ok && shards != q.Shards {
 		// The caller has what this node lacks.
 		s.HolderCalled(holder.ID)
 		s.Healer.RetrySoon(q.ID)

@@ -27,20 +27,20 @@ const (
 
 // allowance is what one class of callers shares.
 type allowance struct {
-	slivers, scratch *pool
+	slivers, scratch *memoryPool
 	// compute is for costly work: symbols, proofs and certificates.
 	compute *limit.Gate
 }
 
-// pool lends memory to the peers that wait for it, each in turn.
-type pool struct {
+// memoryPool lends memory to the peers that wait for it, each in turn.
+type memoryPool struct {
 	budget *limit.Budget
 	turns  limit.Turns[peer.ID]
 }
 
-func newPool(size int64) *pool { return &pool{budget: limit.NewBudget(size, stallLimit)} }
+func newPool(size int64) *memoryPool { return &memoryPool{budget: limit.NewBudget(size, stallLimit)} }
 
-func (p *pool) borrow(ctx context.Context, from protocols.Caller, bytes int) (lease *limit.Lease, err error) {
+func (p *memoryPool) borrow(ctx context.Context, from protocols.Caller, bytes int) (lease *limit.Lease, err error) {
 	err = p.turns.Do(ctx, from.Peer, busyWait, func(left time.Duration) error {
 		lease, err = p.budget.Borrow(ctx, int64(bytes), left, from.Drop)
 		return err

@@ -1,7 +1,8 @@
 // Package serve answers peers: it implements protocols.Service on the node's store.
-// Start with [New] and then find, which every request for a blob passes.
-// put.go verifies and stores uploaded slivers and signs for them, fetch.go sends
-// slivers and symbols, and limits.go shares memory and processors among callers.
+// Start with [New] and then find, which every request for a blob's bytes or a signature
+// passes. put.go verifies and stores uploads and signs for them, fetch.go sends slivers
+// and symbols, holdings.go answers reviews, disprove.go checks proofs, and limits.go
+// shares memory and processors among callers.
 package serve
 
 import (
@@ -51,7 +52,7 @@ type Config struct {
 // Healer is what the service tells package heal.
 type Healer interface {
 	UploadStarted(codec.BlobID) (ended func())
-	NoteCertificate(chain.Confirmation)
+	CheckSoon(codec.BlobID)
 	RetrySoon(codec.BlobID)
 	AwaitFirstAttempt(context.Context, codec.BlobID)
 }
@@ -179,7 +180,7 @@ func (s *service) Announce(ctx context.Context, from protocols.Caller, certifica
 			return protocols.Refuse(protocols.BadCertificate, "%v", err)
 		}
 		if s.Gossip == nil {
-			s.Healer.NoteCertificate(confirmation)
+			s.Healer.CheckSoon(confirmation.BlobID)
 			return nil
 		}
 		return s.Gossip.PublishCertificate(ctx, certificate)

@@ -37,7 +37,7 @@ type Member struct {
 	Follower  *follow.Follower
 	Writer    *ingest.Writer
 	// Committed is the follower's signal of that name.
-	Committed wait.Signal
+	Committed wait.Wakeup
 }
 
 // New returns a network in epoch 1. The first member has the shards below split, and the second the rest.
@@ -46,7 +46,7 @@ func New(t *testing.T, split int) (c *Chain, members [2]*Member) {
 	for i := range members {
 		host := Must(p2p.New(p2p.Config{Listen: []multiaddr.Multiaddr{multiaddr.StringCast("/ip4/127.0.0.1/tcp/0")}}))
 		t.Cleanup(func() { _ = host.Close() })
-		members[i] = &Member{Key: chain.NewSecretKey([32]byte{byte(i + 1)}), Host: host, Committed: wait.NewSignal()}
+		members[i] = &Member{Key: chain.NewSecretKey([32]byte{byte(i + 1)}), Host: host, Committed: wait.NewWakeup()}
 		records = append(records, chain.Member{ID: chain.NodeID{byte(i + 1)}, PeerID: host.ID(), Addrs: host.Addrs(), Key: members[i].Key.Public()})
 	}
 	c = &Chain{Signals: make(chan chain.Epoch, 16), Invalidations: make(chan chain.Certificate, 16), grown: make(chan struct{})}

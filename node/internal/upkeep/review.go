@@ -34,7 +34,7 @@ type Reviewer struct {
 	Network   gather.Network
 	Writer    *ingest.Writer
 	// Wake ends the pause between two reviews. Freed is sent when a review has freed slivers.
-	Wake, Freed wait.Signal
+	Wake, Freed wait.Wakeup
 
 	requested atomic.Bool
 }
@@ -47,7 +47,7 @@ func (r *Reviewer) Request() {
 
 // Run reviews whenever there may be something to free, until ctx ends.
 func (r *Reviewer) Run(ctx context.Context) {
-	if !r.Follower.AwaitSettled(ctx) {
+	if !r.Follower.AwaitFirstCatchUp(ctx) {
 		return
 	}
 	failing := wait.Retry{Problem: "cannot check whether new owners have taken their shards"}
@@ -106,7 +106,7 @@ func (r *Reviewer) Review(ctx context.Context) (again, freed bool, err error) {
 		if ctx.Err() != nil {
 			return true, freed, ctx.Err()
 		}
-		done, err := r.Custodian.Decide(func(m *custody.Machine) ([]custody.Action, error) { return m.Settle(review, page, answers) })
+		done, err := r.Custodian.Decide(func(m *custody.Machine) ([]custody.Action, error) { return m.ApplyAnswers(review, page, answers) })
 		if err != nil {
 			return true, freed, err
 		}

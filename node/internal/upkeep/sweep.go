@@ -28,7 +28,7 @@ type Sweeper struct {
 	Custodian custodian.Custodian
 	Follower  *follow.Follower
 	// Wake starts a sweep before it is due.
-	Wake wait.Signal
+	Wake wait.Wakeup
 }
 
 // Run sweeps whenever the chain has moved, until ctx ends.

@@ -1,4 +1,4 @@
-// Package wait has what the node's background loops wait with: a [Signal] from
+// Package wait has what the node's background loops wait with: a [Wakeup] from
 // another part, a [Pause], and the [Retry] of work that failed.
 package wait
 
@@ -11,15 +11,15 @@ import (
 
 var log = logging.Logger("walrus/node")
 
-// Signal wakes one goroutine. Signals that it has not yet taken merge into one.
-// Sending on a nil Signal does nothing.
-type Signal chan struct{}
+// Wakeup wakes one goroutine. Wakeups that it has not yet taken merge into one.
+// Sending on a nil Wakeup does nothing.
+type Wakeup chan struct{}
 
-// NewSignal returns a Signal that has not been sent.
-func NewSignal() Signal { return make(Signal, 1) }
+// NewWakeup returns a Wakeup that has not been sent.
+func NewWakeup() Wakeup { return make(Wakeup, 1) }
 
 // Send never blocks.
-func (s Signal) Send() {
+func (s Wakeup) Send() {
 	select {
 	case s <- struct{}{}:
 	default:

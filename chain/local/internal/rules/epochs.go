@@ -148,7 +148,7 @@ func (s *Step) explainWait(peers []peer.ID) (text string) {
 }
 
 // supersede starts a new epoch in place of a change that cannot end without the retired members in gone,
-// whose shards go to the others. Nodes look for slivers only at a shard's previous and current owner, so the
+// whose shards go to the others. Transfers and first reads go to a shard's previous and current owner, so the
 // previous committee stays the same, and no remaining member loses a shard.
 func (s *Step) supersede(gone []*pb.Member) {
 	var members []*pb.Member
