@@ -158,6 +158,8 @@ func (s *Store) prepare(l *lane, size int64) error {
 // recordNewFile records a new file in the index, and pins it. missing is the result of
 // folderMissing.
 func (s *Store) recordNewFile(seed payload.Seed) (id fileID, missing bool, err error) {
+	s.numbering.Lock()
+	defer s.numbering.Unlock()
 	files, err := listFiles(s.dir)
 	if err != nil {
 		return 0, false, err

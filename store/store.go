@@ -121,6 +121,9 @@ type Store struct {
 	damaged   atomic.Int64  // see Usage.Damaged
 	wakeRetry chan struct{} // tells background that something has become unreadable
 
+	// numbering is held while a new file gets its number, so that one lane's failure cannot undo
+	// the pin and the entry in createdFiles of another lane that has taken the same number.
+	numbering sync.Mutex
 	scrubbing sync.Mutex // guards the scrub's stored progress, so that one Scrub runs at a time
 	// reclaiming guards running and leftAlone. It is held to delete, adopt or migrate payload
 	// files.
