@@ -573,7 +573,7 @@ func (x *Node) GetRules() uint32 {
 	return 0
 }
 
-type Member struct {
+type Seat struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Node   []byte                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
 	BlsKey []byte                 `protobuf:"bytes,2,opt,name=bls_key,json=blsKey,proto3" json:"bls_key,omitempty"`
@@ -583,20 +583,20 @@ type Member struct {
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Member) Reset() {
-	*x = Member{}
+func (x *Seat) Reset() {
+	*x = Seat{}
 	mi := &file_chain_local_internal_pb_records_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Member) String() string {
+func (x *Seat) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Member) ProtoMessage() {}
+func (*Seat) ProtoMessage() {}
 
-func (x *Member) ProtoReflect() protoreflect.Message {
+func (x *Seat) ProtoReflect() protoreflect.Message {
 	mi := &file_chain_local_internal_pb_records_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -608,26 +608,26 @@ func (x *Member) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Member.ProtoReflect.Descriptor instead.
-func (*Member) Descriptor() ([]byte, []int) {
+// Deprecated: Use Seat.ProtoReflect.Descriptor instead.
+func (*Seat) Descriptor() ([]byte, []int) {
 	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{4}
 }
 
-func (x *Member) GetNode() []byte {
+func (x *Seat) GetNode() []byte {
 	if x != nil {
 		return x.Node
 	}
 	return nil
 }
 
-func (x *Member) GetBlsKey() []byte {
+func (x *Seat) GetBlsKey() []byte {
 	if x != nil {
 		return x.BlsKey
 	}
 	return nil
 }
 
-func (x *Member) GetShards() []uint32 {
+func (x *Seat) GetShards() []uint32 {
 	if x != nil {
 		return x.Shards
 	}
@@ -638,7 +638,7 @@ type Committee struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Epoch uint32                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
 	// In ascending order of node ID.
-	Members       []*Member `protobuf:"bytes,2,rep,name=members,proto3" json:"members,omitempty"`
+	Seats         []*Seat `protobuf:"bytes,2,rep,name=seats,proto3" json:"seats,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -680,9 +680,9 @@ func (x *Committee) GetEpoch() uint32 {
 	return 0
 }
 
-func (x *Committee) GetMembers() []*Member {
+func (x *Committee) GetSeats() []*Seat {
 	if x != nil {
-		return x.Members
+		return x.Seats
 	}
 	return nil
 }
@@ -1488,14 +1488,14 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\aretired\x18\x05 \x01(\bR\aretired\x12\x1a\n" +
 	"\badmitted\x18\x06 \x01(\x04R\badmitted\x12\x18\n" +
 	"\achanged\x18\a \x01(\x04R\achanged\x12\x14\n" +
-	"\x05rules\x18\b \x01(\rR\x05rules\"M\n" +
-	"\x06Member\x12\x12\n" +
+	"\x05rules\x18\b \x01(\rR\x05rules\"K\n" +
+	"\x04Seat\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\fR\x04node\x12\x17\n" +
 	"\abls_key\x18\x02 \x01(\fR\x06blsKey\x12\x16\n" +
-	"\x06shards\x18\x03 \x03(\rR\x06shards\"U\n" +
+	"\x06shards\x18\x03 \x03(\rR\x06shards\"O\n" +
 	"\tCommittee\x12\x14\n" +
-	"\x05epoch\x18\x01 \x01(\rR\x05epoch\x122\n" +
-	"\amembers\x18\x02 \x03(\v2\x18.walrus.ledger.v1.MemberR\amembers\"\x8f\x01\n" +
+	"\x05epoch\x18\x01 \x01(\rR\x05epoch\x12,\n" +
+	"\x05seats\x18\x02 \x03(\v2\x16.walrus.ledger.v1.SeatR\x05seats\"\x8f\x01\n" +
 	"\x06Object\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x14\n" +
 	"\x05owner\x18\x02 \x01(\fR\x05owner\x123\n" +
@@ -1628,7 +1628,7 @@ var file_chain_local_internal_pb_records_proto_goTypes = []any{
 	(*Usage)(nil),     // 3: walrus.ledger.v1.Usage
 	(*Profile)(nil),   // 4: walrus.ledger.v1.Profile
 	(*Node)(nil),      // 5: walrus.ledger.v1.Node
-	(*Member)(nil),    // 6: walrus.ledger.v1.Member
+	(*Seat)(nil),      // 6: walrus.ledger.v1.Seat
 	(*Committee)(nil), // 7: walrus.ledger.v1.Committee
 	(*Object)(nil),    // 8: walrus.ledger.v1.Object
 	(*Storage)(nil),   // 9: walrus.ledger.v1.Storage
@@ -1642,7 +1642,7 @@ var file_chain_local_internal_pb_records_proto_goTypes = []any{
 }
 var file_chain_local_internal_pb_records_proto_depIdxs = []int32{
 	4,  // 0: walrus.ledger.v1.Node.profile:type_name -> walrus.ledger.v1.Profile
-	6,  // 1: walrus.ledger.v1.Committee.members:type_name -> walrus.ledger.v1.Member
+	6,  // 1: walrus.ledger.v1.Committee.seats:type_name -> walrus.ledger.v1.Seat
 	9,  // 2: walrus.ledger.v1.Object.storage:type_name -> walrus.ledger.v1.Storage
 	10, // 3: walrus.ledger.v1.Object.blob:type_name -> walrus.ledger.v1.Blob
 	0,  // 4: walrus.ledger.v1.Result.code:type_name -> walrus.ledger.v1.Code

@@ -46,13 +46,13 @@ func apportion(stakes []uint64, shards int) []int {
 
 // reassign returns a committee in which node ids[i] has counts[i] shards, and moves as few shards from old as
 // it can. The ids are in the order of the active set. For the first committee, old is empty.
-func reassign(old []*pb.Member, ids [][]byte, counts []int) []*pb.Member {
+func reassign(old []*pb.Seat, ids [][]byte, counts []int) []*pb.Seat {
 	target := map[string]int{}
 	for i, id := range ids {
 		target[string(id)] = counts[i]
 	}
 	var unassigned []uint32 // used as a stack
-	var stayers, newcomers []*pb.Member
+	var stayers, newcomers []*pb.Seat
 	for _, member := range old {
 		retained := min(target[string(member.Node)], len(member.Shards))
 		if retained == 0 {
@@ -62,15 +62,15 @@ func reassign(old []*pb.Member, ids [][]byte, counts []int) []*pb.Member {
 		for _, shard := range slices.Backward(member.Shards[retained:]) {
 			unassigned = append(unassigned, shard)
 		}
-		stayers = append(stayers, &pb.Member{Node: member.Node, Shards: slices.Clone(member.Shards[:retained])})
+		stayers = append(stayers, &pb.Seat{Node: member.Node, Shards: slices.Clone(member.Shards[:retained])})
 	}
 	total := 0
 	for i, id := range ids {
 		if total += counts[i]; counts[i] > 0 && findMember(stayers, id) == nil {
-			newcomers = append(newcomers, &pb.Member{Node: id})
+			newcomers = append(newcomers, &pb.Seat{Node: id})
 		}
 	}
-	byID := func(a, b *pb.Member) int { return bytes.Compare(a.Node, b.Node) }
+	byID := func(a, b *pb.Seat) int { return bytes.Compare(a.Node, b.Node) }
 	if len(old) == 0 {
 		slices.SortFunc(newcomers, byID)
 		for shard := total - 1; shard >= 0; shard-- {
@@ -88,9 +88,9 @@ func reassign(old []*pb.Member, ids [][]byte, counts []int) []*pb.Member {
 	return members
 }
 
-// findMember searches members that are in order of node ID.
-func findMember(members []*pb.Member, id []byte) *pb.Member {
-	if i, ok := slices.BinarySearchFunc(members, id, func(s *pb.Member, id []byte) int { return bytes.Compare(s.Node, id) }); ok {
+// findMember searches members that are in order of node ID. pb.Seat is the stored form of a member.
+func findMember(members []*pb.Seat, id []byte) *pb.Seat {
+	if i, ok := slices.BinarySearchFunc(members, id, func(s *pb.Seat, id []byte) int { return bytes.Compare(s.Node, id) }); ok {
 		return members[i]
 	}
 	return nil

@@ -30,7 +30,7 @@ func TestApportionmentIsTheContracts(t *testing.T) {
 }
 
 func TestShardsMoveAsInTheContracts(t *testing.T) {
-	show := func(members []*pb.Member) (text string) {
+	show := func(members []*pb.Seat) (text string) {
 		for _, member := range members {
 			text += fmt.Sprintf("%s%v", member.Node, member.Shards)
 		}
@@ -50,7 +50,7 @@ func TestShardsMoveAsInTheContracts(t *testing.T) {
 func TestEveryShardHasExactlyOneOwner(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		shards := rapid.IntRange(4, 1200).Draw(t, "shards")
-		var old []*pb.Member
+		var old []*pb.Seat
 		for range 4 {
 			ids := rapid.SliceOfNDistinct(rapid.ByteMax(150), 1, maxActive, rapid.ID).Draw(t, "ids")
 			stakes := rapid.SliceOfN(rapid.Uint64Range(1, maxStake), len(ids), len(ids)).Draw(t, "stakes")

@@ -25,7 +25,7 @@ func (m *Machine) capacity() uint64 {
 		shards int
 	}
 	var votes []vote
-	for _, member := range m.current.Members {
+	for _, member := range m.current.Seats {
 		v := vote{bytes: unlimited, shards: len(member.Shards)}
 		declared := m.nodes[string(member.Node)].Profile.Capacity
 		if hi, lo := bits.Mul64(declared, uint64(m.net.Shards)); declared != 0 && hi < uint64(v.shards) {
@@ -47,7 +47,7 @@ func (m *Machine) storedBytes(encoded uint64) uint64 {
 	shards := uint64(m.net.Shards)
 	metadata := 64*shards + 32
 	slivers := encoded - min(encoded, shards*metadata)
-	return max(minCharge, min(encoded, slivers+uint64(len(m.current.Members))*metadata))
+	return max(minCharge, min(encoded, slivers+uint64(len(m.current.Seats))*metadata))
 }
 
 func (m *Machine) used(epoch uint32) uint64 {

@@ -19,16 +19,16 @@ func (s *Step) selectCommittee() {
 	for i, id := range s.system.Active {
 		stakes[i] = s.nodes[string(id)].Stake
 	}
-	s.setNext(reassign(s.current.GetMembers(), s.system.Active, apportion(stakes, s.net.Shards)))
+	s.setNext(reassign(s.current.GetSeats(), s.system.Active, apportion(stakes, s.net.Shards)))
 }
 
-func (m *Machine) retired(member *pb.Member) bool { return m.nodes[string(member.Node)].Retired }
+func (m *Machine) retired(member *pb.Seat) bool { return m.nodes[string(member.Node)].Retired }
 
-func (s *Step) setNext(members []*pb.Member) {
+func (s *Step) setNext(members []*pb.Seat) {
 	for _, member := range members {
 		member.BlsKey = s.nodes[string(member.Node)].Profile.BlsKey
 	}
-	s.next, s.roster = &pb.Committee{Epoch: s.system.Epoch + 1, Members: members}, nil
+	s.next, s.roster = &pb.Committee{Epoch: s.system.Epoch + 1, Seats: members}, nil
 	s.store.Put(tableCommittee.key(be32(s.next.Epoch)), Encode(s.next))
 	s.emit(&pb.Event{Kind: pb.Event_SELECTED, Epoch: s.next.Epoch})
 }
@@ -56,12 +56,12 @@ func (s *Step) endChange() {
 }
 
 // signals returns the weight of the members that have sent SyncDone in this epoch, and the members that have not.
-func (m *Machine) signals() (weight int, missing []*pb.Member) {
+func (m *Machine) signals() (weight int, missing []*pb.Seat) {
 	synced := map[string]bool{}
 	for _, id := range m.system.Synced {
 		synced[string(id)] = true
 	}
-	for _, member := range m.current.Members {
+	for _, member := range m.current.Seats {
 		if synced[string(member.Node)] {
 			weight += len(member.Shards)
 		} else {
@@ -75,7 +75,7 @@ func (s *Step) syncDone(d *pb.SyncDone) error {
 	if d.Epoch != s.system.Epoch {
 		return fmt.Errorf("%w: the signal is for epoch %d, and this is epoch %d", chain.ErrWrongEpoch, d.Epoch, s.system.Epoch)
 	}
-	member := findMember(s.current.Members, nodeID(peer.ID(d.PeerId)))
+	member := findMember(s.current.Seats, nodeID(peer.ID(d.PeerId)))
 	if member == nil {
 		return fmt.Errorf("%w: peer %s has no shards in epoch %d", chain.ErrNotMember, peer.ID(d.PeerId), d.Epoch)
 	}
@@ -100,7 +100,7 @@ func (s *Step) advanceEpoch() error {
 	weight, missing := s.signals()
 	reachable := weight
 	var peers []peer.ID
-	var gone []*pb.Member
+	var gone []*pb.Seat
 	for _, member := range missing {
 		if s.retired(member) {
 			gone = append(gone, member)
@@ -138,7 +138,7 @@ func (s *Step) explainWait(peers []peer.ID) (text string) {
 		". They are still fetching, are full, or cannot recover blobs whose holders are away; `walrus health` shows which. Do not retire them, " +
 		"unless one is full and cannot get more room: then `walrus retire` it, advance again, and leave it running."
 	switch {
-	case !slices.ContainsFunc(s.previous.GetMembers(), s.retired):
+	case !slices.ContainsFunc(s.previous.GetSeats(), s.retired):
 	case s.rules() < keeping:
 		text += " Some of those holders are retired: start them if you can. If they are gone for good, run `walrus upgrade-network`, after which nodes stop waiting for blobs that only retired nodes could give."
 	default:
@@ -150,11 +150,11 @@ func (s *Step) explainWait(peers []peer.ID) (text string) {
 // supersede starts a new epoch in place of a change that cannot end without the retired members in gone,
 // whose shards go to the others. Transfers and first reads go to a shard's previous and current owner, so the
 // previous committee stays the same, and no remaining member loses a shard.
-func (s *Step) supersede(gone []*pb.Member) {
-	var members []*pb.Member
-	for _, member := range s.current.Members {
+func (s *Step) supersede(gone []*pb.Seat) {
+	var members []*pb.Seat
+	for _, member := range s.current.Seats {
 		if !slices.Contains(gone, member) {
-			members = append(members, &pb.Member{Node: member.Node, Shards: slices.Clone(member.Shards)})
+			members = append(members, &pb.Seat{Node: member.Node, Shards: slices.Clone(member.Shards)})
 		}
 	}
 	if len(members) == 0 {
@@ -169,14 +169,14 @@ func (s *Step) supersede(gone []*pb.Member) {
 		s.setNext(members)
 	}
 	// Put the previous committee in the current one's place, so that it is still the previous one after startChange.
-	s.current = &pb.Committee{Epoch: s.system.Epoch, Members: s.previous.Members}
+	s.current = &pb.Committee{Epoch: s.system.Epoch, Seats: s.previous.Seats}
 	s.store.Put(tableCommittee.key(be32(s.current.Epoch)), Encode(s.current))
 	s.startChange()
 }
 
 // nextRecipient returns the first member that would have the most stake per shard after gaining a shard.
-func (m *Machine) nextRecipient(members []*pb.Member) *pb.Member {
-	return slices.MaxFunc(members, func(a, b *pb.Member) int {
+func (m *Machine) nextRecipient(members []*pb.Seat) *pb.Seat {
+	return slices.MaxFunc(members, func(a, b *pb.Seat) int {
 		aHi, aLo := bits.Mul64(m.nodes[string(a.Node)].Stake, uint64(len(b.Shards)+1))
 		bHi, bLo := bits.Mul64(m.nodes[string(b.Node)].Stake, uint64(len(a.Shards)+1))
 		return cmp.Or(cmp.Compare(aHi, bHi), cmp.Compare(aLo, bLo))

@@ -23,12 +23,12 @@ func (l *ledger) join(nodes ...int) {
 func TestANodeRetiredAfterItsSelectionIsNoMember(t *testing.T) {
 	l := newLedger(t, 10, 0)
 	l.join(1)
-	if l.tick(500); len(l.next.Members) != 2 {
+	if l.tick(500); len(l.next.Seats) != 2 {
 		t.Fatal("the node was not selected")
 	}
 	l.want(nil, retire(1))
-	if l.tick(1000); l.system.Epoch != 2 || len(l.current.Members) != 1 {
-		t.Fatalf("epoch %d has %d members", l.system.Epoch, len(l.current.Members))
+	if l.tick(1000); l.system.Epoch != 2 || len(l.current.Seats) != 1 {
+		t.Fatalf("epoch %d has %d members", l.system.Epoch, len(l.current.Seats))
 	}
 }
 
@@ -99,7 +99,7 @@ func TestAChangeLeftToTheFounderSaysWhatItWaitsFor(t *testing.T) {
 		waits("`walrus upgrade-network`", "half a minute")
 		l.want(nil, upgrade(keeping))
 		waits("half a minute", "upgrade-network")
-		if l.signal(); l.system.Changing || l.View().State.Current.ShardsOf(self).Len() != 12 || len(l.previous.Members) != 4 {
+		if l.signal(); l.system.Changing || l.View().State.Current.ShardsOf(self).Len() != 12 || len(l.previous.Seats) != 4 {
 			t.Fatalf("the founder's signal left state %+v", l.View().State)
 		}
 	}

@@ -174,7 +174,7 @@ func (l *ledger) announceTx(i int, w *chain.Wallet, capacity uint64) []byte {
 // signal has every member signal for the current epoch.
 func (l *ledger) signal() {
 	l.t.Helper()
-	for _, member := range l.current.Members {
+	for _, member := range l.current.Seats {
 		node, w := l.nodes[string(member.Node)], founder
 		if !bytes.Equal(node.Profile.Account, address(w)) {
 			w = operator
@@ -191,7 +191,7 @@ func (l *ledger) nextEpoch() {
 
 func (l *ledger) certificate(msg []byte) *pb.Certificate {
 	signatures, signature := map[int]chain.Signature{}, testBLS.Sign(msg)
-	for i := range l.current.Members {
+	for i := range l.current.Seats {
 		signatures[i] = signature
 	}
 	c := must(l.View().State.Current.Aggregate(msg, signatures))

@@ -97,7 +97,7 @@ func (m *Machine) Begin(store Store, height uint64, time int64) *Step {
 		s.selectCommittee()
 	}
 	if time >= m.timer() {
-		if slices.ContainsFunc(m.next.Members, m.retired) {
+		if slices.ContainsFunc(m.next.Seats, m.retired) {
 			s.selectCommittee()
 		}
 		if m.system.SetBack != 0 { // the clock has stayed set back for a whole epoch, so take it as right

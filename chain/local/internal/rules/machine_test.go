@@ -140,7 +140,7 @@ func TestTheTimerFollowsTheContracts(t *testing.T) {
 	l.want(nil, admit(1, 0)) // too late for this change
 	expect(1000, math.MaxInt64, pb.Event_CHANGE_START)
 	expect(9000, math.MaxInt64)
-	if l.signal(); len(l.current.Members) != 1 {
+	if l.signal(); len(l.current.Seats) != 1 {
 		t.Fatal("a node admitted after the selection is in the committee")
 	}
 	expect(9001, 9500)
@@ -150,7 +150,7 @@ func TestTheTimerFollowsTheContracts(t *testing.T) {
 	expect(99500, 100000, pb.Event_SELECTED)
 	l.wantOf(nil, l.announceTx(2, operator, 0))
 	l.want(nil, admit(2, 0))
-	if l.want(nil, advance()); len(l.current.Members) != 3 {
+	if l.want(nil, advance()); len(l.current.Seats) != 3 {
 		t.Fatal("advancing did not select afresh")
 	}
 }
@@ -294,7 +294,7 @@ func TestRandomHistoriesKeepTheBooks(t *testing.T) {
 			"keep":     func(t *rapid.T) { do(keep(object(), rapid.Bool().Draw(t, "kept"))) },
 			"upgrade":  func(*rapid.T) { do(upgrade(keeping)) },
 			"certify": func(t *rapid.T) {
-				if o := object(); o.Blob != nil && len(l.current.Members) == 1 {
+				if o := object(); o.Blob != nil && len(l.current.Seats) == 1 {
 					tx := l.certifyTx(o)
 					tx.GetCertify().Keep = rapid.Bool().Draw(t, "kept")
 					do(tx)

@@ -27,13 +27,13 @@ func (m *Machine) node(peerID []byte) *pb.Node { return m.nodes[string(nodeID(pe
 
 // isActiveOrMember reports whether a node has stake, or is retired but still has shards in the current committee.
 func (m *Machine) isActiveOrMember(node *pb.Node) bool {
-	return node.Stake > 0 || findMember(m.current.GetMembers(), node.Id) != nil
+	return node.Stake > 0 || findMember(m.current.GetSeats(), node.Id) != nil
 }
 
 // mustRemember reports whether a node's record is still needed, so that evictIdle must not drop it.
 func (m *Machine) mustRemember(node *pb.Node) bool {
 	return m.isActiveOrMember(node) || peer.ID(node.PeerId) == m.net.Founder ||
-		findMember(m.previous.GetMembers(), node.Id) != nil || findMember(m.next.GetMembers(), node.Id) != nil
+		findMember(m.previous.GetSeats(), node.Id) != nil || findMember(m.next.GetSeats(), node.Id) != nil
 }
 
 // Trusts reports whether a peer is the founder, is admitted, or is in the previous, current or next committee.

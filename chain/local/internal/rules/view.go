@@ -146,7 +146,7 @@ func parseRoster(shards int, raw []byte) (*roster, error) {
 		r.members[member.PeerID] = member
 	}
 	for _, node := range wire.Nodes {
-		if findMember(wire.Current.Members, node.Id) == nil {
+		if findMember(wire.Current.Seats, node.Id) == nil {
 			r.others = append(r.others, nodes[string(node.Id)])
 		}
 	}
@@ -184,9 +184,9 @@ func parseCommittee(shards int, wire *pb.Committee, nodes map[string]chain.Membe
 	}
 	c := &chain.Committee{Epoch: chain.Epoch(wire.Epoch), Shards: shards}
 	owned := make([]bool, shards)
-	for i, stored := range wire.Members {
+	for i, stored := range wire.Seats {
 		member, known := nodes[string(stored.Node)]
-		if !known || len(stored.Shards) == 0 || i > 0 && bytes.Compare(wire.Members[i-1].Node, stored.Node) >= 0 {
+		if !known || len(stored.Shards) == 0 || i > 0 && bytes.Compare(wire.Seats[i-1].Node, stored.Node) >= 0 {
 			return nil, errors.New("a committee member is unknown, without shards, or out of order")
 		}
 		for _, shard := range stored.Shards {
@@ -208,7 +208,7 @@ func parseCommittee(shards int, wire *pb.Committee, nodes map[string]chain.Membe
 	return c, nil
 }
 
-func shardSet(member *pb.Member) codec.ShardSet {
+func shardSet(member *pb.Seat) codec.ShardSet {
 	shards := make([]codec.ShardIndex, len(member.Shards))
 	for i, shard := range member.Shards {
 		shards[i] = codec.ShardIndex(shard)
