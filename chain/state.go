@@ -9,6 +9,9 @@ import (
 	"github.com/walrusd/walrusd/codec"
 )
 
+// VotingRules is the first State.Rules under which others than the founder vote and administer.
+const VotingRules = 3
+
 // State is the system and staking state at one moment.
 type State struct {
 	Network NetworkID
@@ -24,6 +27,10 @@ type State struct {
 	MaxEpochsAhead uint32
 	// Rules is the version of the embedded ledger's rules in force. It is zero on Sui.
 	Rules uint32
+	// Voters are the nodes that order the embedded ledger's entries: one, or four to ten, of which a write
+	// needs over two thirds. Administrators are the accounts that admit nodes and writers. Both are nil on Sui.
+	Voters         []peer.ID
+	Administrators []Address
 
 	// Previous is nil in the first epoch, and Next until it has been selected.
 	Previous, Current, Next *Committee

@@ -19,6 +19,9 @@ const maxListed = 1 << 24
 // backend is how an Account reaches the ledger: a Ledger or a Remote.
 type backend interface {
 	Founder() peer.ID
+	// view and era return the newest that are known.
+	view() *rules.View
+	era() *rules.Era
 	// anchor returns a recent height of the ledger, for a new transaction to name; see rules.AnchorWindow.
 	anchor() uint64
 	submit(ctx context.Context, transaction []byte) (answer, error)
@@ -45,7 +48,7 @@ func (a *Account) execute(ctx context.Context, tx *pb.Transaction) (*pb.Result, 
 	return a.executeWith(ctx, tx, func() error { return nil })
 }
 
-// executeWith signs and submits tx, again with a newer anchor while the founder calls it stale. Before each
+// executeWith signs and submits tx, again with a newer anchor while the voters call it stale. Before each
 // signing it calls complete, to fill in what depends on the anchor and the nonce.
 func (a *Account) executeWith(ctx context.Context, tx *pb.Transaction, complete func() error) (*pb.Result, chain.Receipt, error) {
 	sender := a.Address()
@@ -192,19 +195,19 @@ func (a *Account) Transfer(ctx context.Context, object chain.ObjectID, to chain.
 }
 
 // Admit sets an announced node's stake, from the next committee selected. Zero
-// gives it the mean of the other nodes' stakes. Only the founder may call it.
+// gives it the mean of the other nodes' stakes. Only an administrator may call it.
 func (a *Account) Admit(ctx context.Context, node peer.ID, stake uint64) error {
 	_, _, err := a.execute(ctx, &pb.Transaction{Call: &pb.Transaction_Admit{Admit: &pb.Admit{PeerId: []byte(node), Stake: stake}}})
 	return err
 }
 
-// Retire leaves a node out of the next committee selected. Only the founder may call it.
+// Retire leaves a node out of the next committee selected. Only an administrator may call it.
 func (a *Account) Retire(ctx context.Context, node peer.ID) error {
 	_, _, err := a.execute(ctx, &pb.Transaction{Call: &pb.Transaction_Retire{Retire: &pb.Retire{PeerId: []byte(node)}}})
 	return err
 }
 
-// Allow lets an account write. Only the founder may call it.
+// Allow lets an account write. Only an administrator may call it.
 func (a *Account) Allow(ctx context.Context, account chain.Address) error {
 	_, _, err := a.execute(ctx, &pb.Transaction{Call: &pb.Transaction_Allow{Allow: &pb.Allow{Account: account[:]}}})
 	return err
@@ -212,7 +215,7 @@ func (a *Account) Allow(ctx context.Context, account chain.Address) error {
 
 // Revoke withdraws an account's right to write until the next Allow, and releases its unused reservations and
 // uncertified registrations. Certified blobs stay, and kept ones stay kept. It may take several transactions,
-// so repeat it if it fails. Only the founder may call it.
+// so repeat it if it fails. Only an administrator may call it.
 func (a *Account) Revoke(ctx context.Context, account chain.Address) error {
 	for {
 		result, _, err := a.execute(ctx, &pb.Transaction{Call: &pb.Transaction_Revoke{Revoke: &pb.Revoke{Account: account[:]}}})
@@ -225,7 +228,7 @@ func (a *Account) Revoke(ctx context.Context, account chain.Address) error {
 // AdvanceEpoch selects the next committee afresh, starts the change to it, and
 // returns the new epoch. While the last change is not done it fails with
 // chain.ErrChangeUnderWay, unless that change cannot end without retired nodes:
-// their shards then go to the other members. Only the founder may call it.
+// their shards then go to the other members. Only an administrator may call it.
 func (a *Account) AdvanceEpoch(ctx context.Context) (chain.Epoch, error) {
 	result, _, err := a.execute(ctx, &pb.Transaction{Call: &pb.Transaction_AdvanceEpoch{AdvanceEpoch: &pb.AdvanceEpoch{}}})
 	return chain.Epoch(result.GetEpoch()), err

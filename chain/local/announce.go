@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
@@ -19,7 +20,7 @@ func (l *Ledger) keepAnnounced() {
 		err := l.announce(l.life)
 		if err == nil {
 			wait.reset()
-			if !sleep(l.life, l.link.peerTimeout/4) {
+			if !l.awaitRoster(l.link.peerTimeout / 4) {
 				return
 			}
 			continue
@@ -27,7 +28,7 @@ func (l *Ledger) keepAnnounced() {
 		if !wait.sleep(l.life) {
 			return
 		}
-		// If the ledger already lists this node, followFounder's warning that the founder is away is enough.
+		// If the ledger already lists this node, the health report's word that the voters are away is enough.
 		listed := l.view().Profile(l.self) != nil
 		if (!listed || !errors.Is(err, chain.ErrUnavailable)) && wait.last == wait.limit && logLimit.allow() {
 			log.Warnf("cannot announce this node yet, and will keep trying: %v", err)
@@ -35,20 +36,47 @@ func (l *Ledger) keepAnnounced() {
 	}
 }
 
-// announce sends the node's profile, unless the ledger already has it and the node's version of the rules.
+// awaitRoster waits for limit, or until the ledger asks for the node's voter key. It returns false once the ledger is closed.
+func (l *Ledger) awaitRoster(limit time.Duration) bool {
+	for end, tip := time.After(limit), l.db.Tip(); ; {
+		select {
+		case <-tip.Superseded:
+			if tip = l.db.Tip(); tip.NeedsAnnouncement(l.self, l.link.rules) {
+				return true
+			}
+		case <-end:
+			return true
+		case <-l.life.Done():
+			return false
+		}
+	}
+}
+
+// announce sends the node's profile, rules and voter key, unless the ledger has them. A node that has fetched its
+// ledger anew sends them regardless. The entry with that transaction is later than any that the node can have
+// signed or voted on before, so once others have made it, the node may sign again.
 func (l *Ledger) announce(ctx context.Context) error {
 	profile := l.identity.profile(l.self)
-	if view := l.view(); sameProfile(profile, view.Profile(l.self)) && !view.NeedsRulesAnnounced(l.self, l.link.rules) {
+	restoring := l.db.Restoring() && l.era().Sole() != l.self
+	if view := l.view(); !restoring && sameProfile(profile, view.Profile(l.self)) && !view.NeedsAnnouncement(l.self, l.link.rules) {
 		return nil
 	}
 	call := &pb.Transaction_Announce{}
 	tx := &pb.Transaction{Call: call}
-	_, _, err := l.account.executeWith(ctx, tx, func() (err error) {
+	result, _, err := l.account.executeWith(ctx, tx, func() (err error) {
 		if call.Announce, err = rules.NewAnnounce(l.key, l.possession(), profile, tx); err == nil {
 			call.Announce.Rules = l.link.rules
+			err = rules.AddVoterKey(call.Announce, l.self, l.voterKey)
 		}
 		return err
 	})
+	if err == nil && restoring {
+		waiting, cancel := context.WithTimeout(ctx, l.link.peerTimeout)
+		defer cancel()
+		if _, err = l.awaitHeight(waiting, result.GetHeight()); err == nil {
+			err = l.db.Restored()
+		}
+	}
 	return err
 }
 

@@ -21,7 +21,7 @@ func registerMany(b *testing.B, account *Account, count, width int) {
 
 // BenchmarkRegister is a client's transaction, with every replica in this process.
 func BenchmarkRegister(b *testing.B) {
-	for _, c := range []struct{ nodes, width int }{{1, 1}, {1, 32}, {7, 1}, {100, 1}} {
+	for _, c := range []struct{ nodes, width int }{{1, 1}, {1, 32}, {3, 1}, {4, 1}, {4, 32}, {10, 1}} {
 		b.Run(fmt.Sprintf("nodes=%d/concurrent=%d", c.nodes, c.width), func(b *testing.B) {
 			nodes := newNetwork(b, c.nodes, ledgerhook.Settings{})
 			account := dial(b, "", nodes[0]).Account(nodes[0].identity.Wallet)

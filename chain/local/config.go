@@ -1,16 +1,17 @@
-// Package local is the embedded control plane of a private network. The founding node orders signed
-// transactions into a signed, hash-linked log, and every other node verifies and executes it again. It is one
-// trusted sequencer, not consensus: while the founder is away, reads go on and writes fail.
+// Package local is the embedded control plane of a private network: a signed, hash-linked log of transactions
+// that every node verifies and executes. Its voters make the entries. In a network of up to three nodes that is
+// one node, at first the founder. From four on, up to ten decide each entry by consensus, and a third may fail.
 //
-// Start reading at Open, which gives a node its Ledger, or at Dial, which gives a client a Remote. A write
-// goes from account.go to the founder's sequencer.go, is executed by internal/rules and stored by
-// internal/ledgerdb, and reaches the other nodes through replicate.go and follow.go. docs/ledger.md has the
-// rules and the wire format.
+// Start reading at Open, which gives a node its Ledger, or at Dial, which gives a client a Remote. role.go
+// decides what a node does in each era. A write goes from account.go to a sole voter's sequencer.go, or to
+// several voters' pool.go and voter.go. It is executed by internal/rules and stored by internal/ledgerdb, and
+// reaches the other nodes through replicate.go and follow.go. docs/ledger.md has the rules and the wire format.
 package local
 
 import (
 	"bytes"
 	"context"
+	"crypto/ed25519"
 	"errors"
 	"slices"
 	"time"
@@ -26,12 +27,16 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
+	"github.com/walrusd/walrusd/p2p"
 )
 
 var log = logging.Logger("walrus/ledger")
 
 // Protocol is the ledger's stream protocol.
 const Protocol protocol.ID = "/walrus/ledger/1"
+
+// consensusProtocol carries the streams between voters.
+const consensusProtocol protocol.ID = "/walrus/consensus/1"
 
 // ErrWrongNetwork means that a directory or a peer belongs to another network.
 var ErrWrongNetwork = rules.ErrWrongNetwork
@@ -114,6 +119,8 @@ type Config struct {
 	// Network, if not zero, is the only network that Open accepts. It then
 	// never founds one.
 	Network chain.NetworkID
+	// AcceptTakeover, if set, is a node that may take the ledger over from its voters; see Account.TakeOver.
+	AcceptTakeover peer.ID
 }
 
 func (id Identity) check(key crypto.PrivKey) error {
@@ -122,6 +129,15 @@ func (id Identity) check(key crypto.PrivKey) error {
 	}
 	id.Addrs = nil
 	return rules.CheckProfile(id.profile(""))
+}
+
+// deriveVoterKey returns the key with which a node votes. CometBFT needs Ed25519, and a peer key may be of any kind.
+func deriveVoterKey(peerKey crypto.PrivKey) (crypto.PrivKey, error) {
+	seed, err := p2p.DeriveSecret(peerKey, "voter")
+	if err != nil {
+		return nil, err
+	}
+	return crypto.UnmarshalEd25519PrivateKey(ed25519.NewKeyFromSeed(seed[:]))
 }
 
 func (id Identity) possession() chain.Signature {

@@ -76,9 +76,9 @@ func (r *Remote) eachCertified(ctx context.Context, visit func(chain.Blob)) erro
 	return nil
 }
 
-// snapshot opens the founder's snapshot, or else that of a member that the user named.
+// snapshot opens a voter's snapshot, or else that of a member that the user named.
 func (r *Remote) snapshot(ctx context.Context) (s *incomingSnapshot, err error) {
-	for _, from := range append([]peer.ID{r.Founder()}, r.link.givenPeers()...) {
+	for _, from := range distinct(r.era().Voters, r.link.givenPeers()) {
 		// A node serves each peer one snapshot at a time, and may not have noticed yet that our last one ended.
 		for wait := (backoff{limit: r.link.peerTimeout / 4}); ; {
 			if s, err = r.link.openSnapshot(ctx, from); err == nil {

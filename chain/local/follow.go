@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -16,7 +17,7 @@ import (
 )
 
 const (
-	// awayNotice is how long the founder may be unreachable before a warning is logged.
+	// awayNotice is how long a sole voter may be unreachable before a warning is logged.
 	awayNotice = 15 * time.Second
 	// dumpTimeout bounds the wait while a peer prepares a snapshot.
 	dumpTimeout = 10 * time.Minute
@@ -24,71 +25,92 @@ const (
 	minSnapshotRate = 16 << 10
 )
 
-// followFounder streams the founder's log for as long as the ledger is open.
-func (l *Ledger) followFounder() {
+// followSole streams the sole voter's log until ctx ends.
+func (l *Ledger) followSole(ctx context.Context, sole peer.ID) {
 	wait := backoff{limit: l.link.peerTimeout / 2}
 	var logLimit throttle
 	for heard := time.Now(); ; {
-		err := l.pull(l.life, l.Founder(), func(resp *pb.Response) bool {
+		err := l.followVoter(ctx, sole, func(resp *pb.Response) bool {
 			if resp.Header == nil || resp.Height <= l.db.Tip().Height() { // an opening header that only promises entries is no progress
 				heard = time.Now()
 				wait.reset()
 			}
-			l.direct.Store(true)
 			l.link.setSilence(nil)
 			return true
 		})
-		l.direct.Store(false)
 		switch {
-		case l.life.Err() != nil:
-		case errors.Is(err, chain.ErrForked): // Fork reports it; keep trying, since the founder may be restored
-		case errors.Is(err, rules.ErrNewerRules):
-			l.haltFollowing(err)
-		case errors.Is(err, ledgerdb.ErrDiverged):
-			l.haltFollowing(fmt.Errorf("%w; %s", err, divergedAdvice))
+		case ctx.Err() != nil:
+		case errors.Is(err, chain.ErrForked): // Fork reports it; keep trying, since the voter may be restored
 		case errors.Is(err, ErrWrongNetwork):
 			if logLimit.allow() {
-				log.Errorf("the founder %s now runs another network, which this node refuses; %s", l.Founder(), restoreAdvice)
+				log.Errorf("%s %s now runs another network, which this node refuses; %s", l.link.soleName(sole), sole, restoreAdvice)
 			}
 		case time.Since(heard) > awayNotice && l.forwarder.Load() == nil && logLimit.allow():
-			log.Warnf("cannot follow the founder %s (%s); reads go on, and writes fail until it is back", l.Founder(), oneLine(err))
+			log.Warnf("cannot follow %s %s (%s); reads go on, and writes fail until it is back", l.link.soleName(sole), sole, oneLine(err))
 		}
-		if !wait.sleep(l.life) {
+		if !wait.sleep(ctx) {
 			return
 		}
 	}
 }
 
-// haltFollowing stops following for good, and logs the cause every minute until the ledger is closed.
-func (l *Ledger) haltFollowing(cause error) {
-	l.stopFollowing(fmt.Errorf("%w: %w", chain.ErrUnavailable, cause))
-	for ok := true; ok; ok = sleep(l.life, time.Minute) {
-		log.Errorf("this node has stopped following the ledger: %v", cause)
+// followVoters streams the log from one of some voters until ctx ends, and turns to the next every recheckAfter.
+func (l *Ledger) followVoters(ctx context.Context, voters []peer.ID) {
+	wait := backoff{limit: l.link.peerTimeout / 2}
+	for turn := 0; ; turn++ {
+		start := time.Now()
+		if l.followVoter(ctx, voters[turn%len(voters)], func(*pb.Response) bool { return time.Since(start) < recheckAfter }) == nil {
+			wait.reset()
+		} else if (turn+1)%len(voters) == 0 && !wait.sleep(ctx) || ctx.Err() != nil {
+			return
+		}
 	}
 }
 
-// followMembers takes the log from other members while it does not come from the founder. It stays with a
-// member that says it hears from the founder for at most recheckAfter, because that member may be lying.
-func (l *Ledger) followMembers() {
+// followVoter is pull from a voter. If what the voters have signed cannot be executed here, it stops following
+// for good, and logs the cause every minute until ctx ends.
+func (l *Ledger) followVoter(ctx context.Context, voter peer.ID, more func(*pb.Response) bool) error {
+	streaming := int32(0)
+	err := l.pull(ctx, voter, func(resp *pb.Response) bool {
+		l.direct.Add(1 - streaming)
+		streaming = 1
+		return more(resp)
+	})
+	l.direct.Add(-streaming)
+	if errors.Is(err, ledgerdb.ErrDiverged) {
+		err = fmt.Errorf("%w; %s", err, divergedAdvice)
+	} else if !errors.Is(err, rules.ErrNewerRules) {
+		return err
+	}
+	l.stopFollowing(fmt.Errorf("%w: %w", chain.ErrUnavailable, err))
+	for ok := true; ok; ok = sleep(ctx, time.Minute) {
+		log.Errorf("this node has stopped following the ledger: %v", err)
+	}
+	return err
+}
+
+// followMembers takes the log from other members while it does not come from a voter. It stays with a
+// member that says it hears from one for at most recheckAfter, because that member may be lying.
+func (l *Ledger) followMembers(ctx context.Context, era *rules.Era) {
 	pause := l.link.peerTimeout / 4
-	for sleep(l.following, pause) {
-		if l.direct.Load() || l.db.IsRival(l.Founder()) {
+	for sleep(ctx, pause) && l.following.Err() == nil {
+		if l.direct.Load() > 0 || l.db.IsRival(era.Sole()) {
 			continue
 		}
 		for _, id := range distinct(l.link.givenPeers(), memberPeers(l.view(), l.self)) {
-			if id == l.Founder() || l.direct.Load() {
+			if slices.Contains(era.Voters, id) || l.direct.Load() > 0 {
 				continue
 			}
 			start := time.Now()
-			err := l.pull(l.life, id, func(resp *pb.Response) bool {
+			err := l.pull(ctx, id, func(resp *pb.Response) bool {
 				if resp.Live {
 					l.forwarder.Store(&id)
 				}
 				useful := resp.Live || len(resp.Entries) > 0 || resp.Height > l.db.Tip().Height()
-				return useful && !l.direct.Load() && time.Since(start) < recheckAfter
+				return useful && l.direct.Load() == 0 && time.Since(start) < recheckAfter
 			})
 			l.forwarder.Store(nil)
-			if l.life.Err() != nil || err == nil && !sleep(l.life, pause-time.Since(start)) {
+			if ctx.Err() != nil || err == nil && !sleep(ctx, pause-time.Since(start)) {
 				return
 			}
 		}
@@ -115,10 +137,11 @@ func (l *Ledger) catchUp(ctx context.Context, from peer.ID, height uint64) error
 func (l *Ledger) pull(ctx context.Context, from peer.ID, more func(*pb.Response) bool) error {
 	for {
 		err := l.pullLog(ctx, from, more)
-		if !errors.Is(err, chain.ErrPruned) {
-			return err
+		pruned := errors.Is(err, chain.ErrPruned)
+		if pruned {
+			err = l.pullSnapshot(ctx, from)
 		}
-		if err := l.pullSnapshot(ctx, from); err != nil {
+		if l.noteTakeover(err); err != nil || !pruned {
 			return err
 		}
 	}
@@ -129,7 +152,7 @@ func (l *Ledger) pullLog(ctx context.Context, from peer.ID, more func(*pb.Respon
 	if tip := l.db.Tip(); tip != nil {
 		follow.Tip = tip.Header.Signed
 	}
-	conn, err := l.link.open(ctx, from, l.link.addressed(&pb.Request{Call: &pb.Request_Follow{Follow: follow}, Rules: l.link.rules}))
+	conn, err := l.link.open(ctx, from, l.link.addressed(&pb.Request{Call: &pb.Request_Follow{Follow: follow}}))
 	if err != nil {
 		return err
 	}
@@ -137,10 +160,10 @@ func (l *Ledger) pullLog(ctx context.Context, from peer.ID, more func(*pb.Respon
 	for reached := l.db.Tip().Height(); ; {
 		resp, err := receive(conn, callTimeout)
 		if err == nil {
-			err = l.link.replicaRefusal(resp)
+			err = l.link.replicaRefusal(ctx, from, resp)
 		}
 		if err == nil && resp.Header != nil {
-			_, err = l.compare(from, resp.Header)
+			_, err = l.compare(ctx, from, resp.Header)
 		}
 		if err == nil && len(resp.Entries) > 0 {
 			if err = l.db.Apply(resp.Entries); err == nil {
@@ -166,12 +189,17 @@ func (l *Ledger) pullSnapshot(ctx context.Context, from peer.ID) error {
 		return fork
 	}
 	before := l.db.Tip().Height()
+	l.snapshotMu.Lock()
+	defer l.snapshotMu.Unlock()
+	if l.db.Tip().Height() > before {
+		return nil // another source has brought one meanwhile
+	}
 	snapshot, err := l.link.openSnapshot(ctx, from)
 	if err != nil {
 		return err
 	}
 	defer snapshot.conn.Reset()
-	if _, err := l.compare(from, snapshot.header.Signed); err != nil {
+	if _, err := l.compare(ctx, from, snapshot.header.Signed); err != nil {
 		return err
 	}
 	if snapshot.header.Height <= before {
@@ -189,17 +217,17 @@ type incomingSnapshot struct {
 }
 
 func (k *link) openSnapshot(ctx context.Context, from peer.ID) (*incomingSnapshot, error) {
-	conn, err := k.open(ctx, from, k.addressed(&pb.Request{Call: &pb.Request_GetSnapshot{GetSnapshot: &pb.GetSnapshot{}}, Rules: k.rules}))
+	conn, err := k.open(ctx, from, k.addressed(&pb.Request{Call: &pb.Request_GetSnapshot{GetSnapshot: &pb.GetSnapshot{}}}))
 	if err != nil {
 		return nil, err
 	}
 	s := &incomingSnapshot{conn: conn}
 	resp, err := receive(conn, dumpTimeout)
 	if err == nil {
-		err = k.replicaRefusal(resp)
+		err = k.replicaRefusal(ctx, from, resp)
 	}
 	if err == nil {
-		s.header, err = k.net.ParseHeader(resp.Header)
+		s.header, err = k.parseHeader(ctx, from, resp.Header)
 	}
 	if err != nil {
 		conn.Reset()

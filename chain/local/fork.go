@@ -1,6 +1,7 @@
 package local
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -61,8 +62,8 @@ func signedAt(millis int64) string {
 
 // compare checks a peer's header against this replica's log. It records the peer as a rival if the header is
 // of another history, and drops that record if the header is in the log.
-func (l *Ledger) compare(from peer.ID, signed *pb.Signed) (rules.Header, error) {
-	header, err := l.link.net.ParseHeader(signed)
+func (l *Ledger) compare(ctx context.Context, from peer.ID, signed *pb.Signed) (rules.Header, error) {
+	header, err := l.link.parseHeader(ctx, from, signed)
 	if err != nil {
 		return header, err
 	}
@@ -77,6 +78,10 @@ func (l *Ledger) compare(from peer.ID, signed *pb.Signed) (rules.Header, error) 
 func (l *Ledger) noteFork(id peer.ID, err error) {
 	fork, ok := errors.AsType[*ledgerdb.ForkError](err)
 	if !ok {
+		return
+	}
+	// What earlier voters sign casts no doubt on what a group has decided since. That peer sees the fork itself.
+	if era, signers := l.era(), fork.Other.Signers; era != nil && era.Group != nil && era != signers && era.Follows(signers) {
 		return
 	}
 	known := l.db.IsRival(id)
@@ -107,7 +112,7 @@ func (l *Ledger) watchRivals() {
 		}
 		l.link.callEach(l.life, rivals, l.link.tipRequest(), func(i int, resp *pb.Response, err error) {
 			if err == nil && resp.Header != nil {
-				_, _ = l.compare(rivals[i], resp.Header) // compare updates the list of rivals
+				_, _ = l.compare(l.life, rivals[i], resp.Header) // compare updates the list of rivals
 			} else if l.life.Err() == nil && l.mayForgetRival(rivals[i]) {
 				l.dropRival(rivals[i])
 			}
@@ -116,8 +121,8 @@ func (l *Ledger) watchRivals() {
 }
 
 // mayForgetRival reports whether this node may drop a rival that does not answer: one that has no stake and
-// is not the founder. The founder never does; its operator must retire the rival.
+// is no voter. A sole voter never does; its operator must retire the rival.
 func (l *Ledger) mayForgetRival(id peer.ID) bool {
 	member, _ := l.view().Member(id)
-	return l.sequencer == nil && id != l.Founder() && member.Stake == 0
+	return l.era().Sole() != l.self && !slices.Contains(l.era().Voters, id) && member.Stake == 0
 }

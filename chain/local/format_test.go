@@ -19,13 +19,14 @@ import (
 	"github.com/walrusd/walrusd/chain/local/internal/ledgerdb"
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
+	"github.com/walrusd/walrusd/internal/ledgerhook"
 )
 
 var record = flag.Bool("record", false, "write the ledger fixture, if its directory does not exist")
 
-// startFixtureNode starts the fixture's founder. It announces no address, so
+// startFixtureNode starts the fixture's founder. It announces no address and no newer rules, so
 // it logs nothing of its own accord.
-func startFixtureNode(t *testing.T, ledger []byte) *node {
+func startFixtureNode(t *testing.T, ledger []byte, version uint32) *node {
 	key, _, err := crypto.GenerateEd25519Key(bytes.NewReader(bytes.Repeat([]byte{1}, 32)))
 	n := newNode(t, must(key, err), brisk)
 	if ledger != nil {
@@ -35,7 +36,7 @@ func startFixtureNode(t *testing.T, ledger []byte) *node {
 	n.cfg.Host, n.cfg.Genesis.EpochDuration = n.host, 100*365*24*time.Hour
 	n.cfg.Genesis.Rules = rules.First
 	n.cfg.Identity = Identity{Name: "fixture", BLS: chain.NewSecretKey([32]byte{2}), Wallet: chain.NewWallet([32]byte{3})}
-	n.Ledger = must(Open(t.Context(), n.cfg))
+	n.Ledger = must(Open(ledgerhook.With(t.Context(), ledgerhook.Settings{ClaimedRules: version}), n.cfg))
 	return n
 }
 
@@ -53,7 +54,7 @@ func TestEveryVersionIsStillOpenedAndAnswered(t *testing.T) {
 
 func checkFixture(t *testing.T, fixture string, version uint32) {
 	ok(t, Inspect(fixture))
-	founder := startFixtureNode(t, must(os.ReadFile(filepath.Join(fixture, ledgerdb.FileName))))
+	founder := startFixtureNode(t, must(os.ReadFile(filepath.Join(fixture, ledgerdb.FileName))), version)
 	k := dial(t, "", founder).link
 	exchanges := strings.Split(string(must(os.ReadFile(filepath.Join(fixture, "exchanges.txt")))), ">")[1:]
 	for _, exchange := range exchanges {
@@ -92,7 +93,7 @@ func converse(t *testing.T, k *link, req *pb.Request, count int) (responses []*p
 // recordFixture makes a history that begins under the first rules and ends under the newest.
 func recordFixture(t *testing.T, fixture string) {
 	ok(t, os.Mkdir(fixture, 0o750))
-	ctx, founder := t.Context(), startFixtureNode(t, nil)
+	ctx, founder := t.Context(), startFixtureNode(t, nil, rules.Newest)
 	k, account := dial(t, "", founder).link, founder.Account()
 	blob := founder.register()
 	ok(t, errOf(account.Certify(ctx, blob.ID, certificate(blob, founder))))
@@ -106,6 +107,7 @@ func recordFixture(t *testing.T, fixture string) {
 	ok(t, errOf(account.SetKept(ctx, released.ID, false)))
 	ok(t, account.Allow(ctx, chain.Address{4}))
 	ok(t, account.Revoke(ctx, chain.Address{5}))
+	ok(t, account.AddAdministrator(ctx, chain.Address{6}))
 	changeEpoch(t, founder)
 	id, owner := k.net.ID[:], account.Address()
 	reserve, _ := rules.SignTransaction(founder.identity.Wallet, &pb.Transaction{
@@ -123,6 +125,8 @@ func recordFixture(t *testing.T, fixture string) {
 		{Network: id, Call: &pb.Request_Forward{Forward: &pb.Forward{Request: rules.Encode(k.headRequest())}}},
 		{Network: id, Call: &pb.Request_GetTip{GetTip: &pb.GetTip{}}},
 		{Network: id, Call: &pb.Request_List{List: &pb.List{BlobId: blob.BlobID[:], Kept: true}}},
+		{Network: id, Call: &pb.Request_GetEras{GetEras: &pb.GetEras{}}},
+		{Network: id, Call: &pb.Request_GetDecided{GetDecided: &pb.GetDecided{}}},
 		{Network: id, Rules: rules.Newest, Call: &pb.Request_Follow{Follow: &pb.Follow{}}},
 		{Network: id, Rules: rules.Newest, Call: &pb.Request_GetSnapshot{GetSnapshot: &pb.GetSnapshot{}}},
 	} {

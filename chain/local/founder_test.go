@@ -56,7 +56,7 @@ func TestASilentFounderIsNotWaitedForTwice(t *testing.T) {
 		t.Error("reads still go to the founder first")
 	}
 	refused(t, errOf(account.Reserve(ctx, 1, 1)), chain.ErrUnavailable, "does not answer")
-	if client.link.knownSilence(ctx) == nil {
+	if client.link.knownSilence(ctx, client.Founder()) == nil {
 		t.Error("the next write would wait for the founder again")
 	}
 
@@ -146,7 +146,7 @@ func TestAFounderThatIsShownALaterHeaderStopsSigning(t *testing.T) {
 	t.Parallel()
 	ctx, founder := t.Context(), newNode(t, newKey(crypto.Ed25519), brisk).boot()
 	client := dial(t, "", founder)
-	later := must(rules.SignHeader(founder.peerKey, &pb.Header{Network: client.link.net.ID[:], Height: 100}))
+	later := must(rules.SignHeader(founder.peerKey, &pb.Header{Network: client.link.net.ID[:], Height: 100, Era: founder.era().Hash}))
 	req := client.link.addressed(&pb.Request{})
 	req.Call = &pb.Request_Follow{Follow: &pb.Follow{Tip: later.Signed}}
 	must(client.link.call(ctx, founder.id, req))

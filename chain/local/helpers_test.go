@@ -114,6 +114,8 @@ func (n *node) tryStart(ctx context.Context, join ...*node) (err error) {
 	n.cfg.Host, n.cfg.Identity.Addrs, n.cfg.Join = testHost{n.host, n.unreachable}, n.host.Addrs, infos(join...)
 	if n.Ledger, err = Open(ledgerhook.With(ctx, n.settings), n.cfg); err != nil {
 		_ = n.host.Close()
+	} else if state := n.state(); len(state.Voters) > 1 {
+		n.host.SetMembers(state.Peers()) // as a node does, so that voters that have all moved find each other
 	}
 	return err
 }
@@ -199,7 +201,7 @@ func settle(t testing.TB, nodes ...*node) {
 	chaintest.Eventually(t, func() error {
 		tip := nodes[0].db.Tip()
 		for _, n := range nodes {
-			if !sameProfile(n.identity.profile(n.id), tip.Profile(n.id)) || tip.NeedsRulesAnnounced(n.id, n.link.rules) || n.db.Tip().Header.Hash != tip.Header.Hash {
+			if !sameProfile(n.identity.profile(n.id), tip.Profile(n.id)) || tip.NeedsAnnouncement(n.id, n.link.rules) || n.db.Tip().Header.Hash != tip.Header.Hash {
 				return fmt.Errorf("%s is at %d of %d, or not announced", n.id, n.height(), tip.Height())
 			}
 		}

@@ -15,6 +15,7 @@ import (
 	"github.com/walrusd/walrusd/chain/local/internal/ledgerdb"
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
+	"github.com/walrusd/walrusd/internal/ledgerhook"
 )
 
 // pageObjects bounds one answer to a listing.
@@ -22,27 +23,34 @@ const pageObjects = 1024
 
 var errClosed = fmt.Errorf("%w: the ledger is closed", chain.ErrUnavailable)
 
-// Ledger is a node's replica, and on the founder the sequencer too. Its reads
+// Ledger is a node's replica, and its part in making entries. Its reads
 // never leave the machine, and include the node's own transactions.
 type Ledger struct {
-	db         *ledgerdb.DB
-	dir        string
-	link       *link
-	server     *server
-	account    *Account
-	self       peer.ID
-	key        crypto.PrivKey
-	identity   Identity
-	possession func() chain.Signature
-	founded    bool
+	db                *ledgerdb.DB
+	dir               string
+	link              *link
+	server            *server
+	account           *Account
+	self              peer.ID
+	key               crypto.PrivKey
+	identity          Identity
+	possession        func() chain.Signature
+	founded           bool
+	voterKey          crypto.PrivKey
+	acceptsTakeoverBy peer.ID
+	door              *door
+	settings          ledgerhook.Settings
 
-	// These two are nil except on the founder.
-	sequencer *sequencer
-	restorer  *restorer
+	// current is the role of the era that the node last acted in; see Ledger.role.
+	current atomic.Pointer[role]
+	// refusedTakeover is why the replica cannot go on, if it has met a takeover that the operator has not accepted.
+	refusedTakeover atomic.Pointer[error]
+	// snapshotMu lets one snapshot be fetched at a time.
+	snapshotMu sync.Mutex
 
-	// direct says that the log is streaming in from the founder itself.
-	direct atomic.Bool
-	// forwarder is the member that passes the founder's log on to this node, if one does.
+	// direct counts the voters from which the log is streaming in.
+	direct atomic.Int32
+	// forwarder is the member that passes the voters' log on to this node, if one does.
 	forwarder atomic.Pointer[peer.ID]
 	// following ends when life does, or earlier, with the reason why this replica cannot follow any further.
 	following     context.Context
@@ -66,7 +74,7 @@ var (
 // Account returns the account of the node's wallet.
 func (l *Ledger) Account() *Account { return l.account }
 
-// Founder returns the peer that orders the transactions.
+// Founder returns the peer that made the network. chain.State.Voters has those that order the transactions.
 func (l *Ledger) Founder() peer.ID { return l.link.net.Founder }
 
 // Founded reports whether Open created the network.
@@ -76,6 +84,7 @@ func (l *Ledger) Founded() bool { return l.founded }
 func (l *Ledger) Close() (err error) {
 	l.once.Do(func() {
 		l.link.host.RemoveStreamHandler(Protocol)
+		l.link.host.RemoveStreamHandler(consensusProtocol)
 		l.stop(errClosed)
 		l.server.close()
 		l.tasks.Wait()
@@ -87,6 +96,14 @@ func (l *Ledger) Close() (err error) {
 func (l *Ledger) view() *rules.View {
 	if tip := l.db.Tip(); tip != nil {
 		return tip.View
+	}
+	return nil
+}
+
+// era returns the era of the next entry, or nil if the replica is empty.
+func (l *Ledger) era() *rules.Era {
+	if tip := l.db.Tip(); tip != nil {
+		return tip.Header.Next
 	}
 	return nil
 }
@@ -154,7 +171,7 @@ func (l *Ledger) awaitHeightFor(ctx context.Context, height uint64, limit time.D
 }
 
 // Events implements chain.Follower. Its cursors always stand at the end of an entry. For a cursor that is
-// known not to be of the founder's history, the error wraps both chain.ErrPruned and chain.ErrForked.
+// known not to be of the voters' history, the error wraps both chain.ErrPruned and chain.ErrForked.
 func (l *Ledger) Events(ctx context.Context, after chain.Cursor) (chain.Batch, error) {
 	if err := l.awaitCursor(ctx, after.Checkpoint); err != nil {
 		return chain.Batch{}, err
@@ -172,11 +189,11 @@ func (l *Ledger) Events(ctx context.Context, after chain.Cursor) (chain.Batch, e
 }
 
 // awaitCursor waits until the replica has reached a cursor's height, which it can lack after ledger.db was
-// replaced. It fails if the founder's own log is shorter, since the cursor is then of another history.
+// replaced. It fails if the voters' own log is shorter, since the cursor is then of another history.
 func (l *Ledger) awaitCursor(ctx context.Context, height uint64) error {
 	for l.db.Tip().Height() < height {
 		if head, err := l.Head(ctx); err == nil && head.Checkpoint < height {
-			// The caller will take a Snapshot next, which must not be older than the founder's state.
+			// The caller will take a Snapshot next, which must not be older than the voters' state.
 			if _, err := l.awaitHeight(ctx, head.Checkpoint); err != nil {
 				return err
 			}
@@ -224,56 +241,6 @@ func (l *Ledger) Snapshot(ctx context.Context, visit func([]chain.Event) error) 
 	return ledgerdb.CursorAt(dump.Header), nil
 }
 
-type headAnswer struct {
-	height uint64
-	err    error
-}
-
-// Head implements chain.Follower. Its cursor holds only a height, so it never sorts after the cursor that
-// Events gives for that height.
-func (l *Ledger) Head(ctx context.Context) (chain.Cursor, error) {
-	if l.sequencer != nil {
-		if err := l.restorer.awaitUnblocked(ctx); err != nil {
-			return chain.Cursor{}, err
-		}
-		return chain.Cursor{Checkpoint: l.db.Tip().Height()}, nil
-	}
-	reply := make(chan headAnswer, 1)
-	for ask := l.heads; ; {
-		select {
-		case ask <- reply:
-			ask = nil
-		case a := <-reply:
-			return chain.Cursor{Checkpoint: a.height}, a.err
-		case <-ctx.Done():
-			return chain.Cursor{}, context.Cause(ctx)
-		case <-l.life.Done():
-			return chain.Cursor{}, errClosed
-		}
-	}
-}
-
-// batchHeadRequests answers all waiting callers of Head with one request to the founder. A caller that
-// arrives meanwhile waits for the next request, because this one's answer could miss its transaction.
-func (l *Ledger) batchHeadRequests() {
-	for {
-		var waiting []chan headAnswer
-		select {
-		case reply := <-l.heads:
-			waiting = drain(l.heads, reply, 1<<16)
-		case <-l.life.Done():
-			return
-		}
-		a, err := l.askFounder(l.life, l.link.headRequest())
-		if err == nil {
-			err = refusal(a.Response)
-		}
-		for _, reply := range waiting {
-			reply <- headAnswer{a.GetHeight(), err}
-		}
-	}
-}
-
 // drain returns first and what else is ready in the queue, up to limit in all.
 func drain[T any](queue <-chan T, first T, limit int) []T {
 	batch := []T{first}
@@ -288,37 +255,7 @@ func drain[T any](queue <-chan T, first T, limit int) []T {
 	return batch
 }
 
-func (l *Ledger) askFounder(ctx context.Context, req *pb.Request) (answer, error) {
-	if err := context.Cause(l.following); err != nil {
-		return answer{}, err
-	}
-	if fork := l.Fork(); fork != nil && l.db.IsRival(l.Founder()) {
-		return answer{}, fmt.Errorf("%w: %w", chain.ErrUnavailable, fork)
-	}
-	if forwarder := l.forwarder.Load(); forwarder != nil {
-		return l.link.askFounder(ctx, req, []peer.ID{*forwarder})
-	}
-	return l.link.askFounder(ctx, req, l.link.givenPeers())
-}
-
 func (l *Ledger) anchor() uint64 { return l.db.Tip().Height() }
-
-func (l *Ledger) submit(ctx context.Context, transaction []byte) (answer, error) {
-	if l.sequencer != nil {
-		resp, err := l.sequencer.submit(ctx, transaction)
-		return answer{Response: resp}, err
-	}
-	release, err := l.link.acquire(ctx)
-	if err != nil {
-		return answer{}, err
-	}
-	a, err := l.askFounder(ctx, l.link.addressed(&pb.Request{Call: &pb.Request_Submit{Submit: transaction}}))
-	release()
-	if err == nil && a.Code != pb.Code_UNAVAILABLE {
-		l.awaitHeightFor(ctx, a.Height, l.link.peerTimeout)
-	}
-	return a, err
-}
 
 // SyncDone implements chain.Operator.
 func (l *Ledger) SyncDone(ctx context.Context, epoch chain.Epoch) error {

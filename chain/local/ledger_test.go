@@ -21,16 +21,19 @@ import (
 )
 
 func TestConformance(t *testing.T) {
-	for _, way := range []string{"founder", "member", "client", "relayed client"} {
-		t.Run(way, func(t *testing.T) {
-			t.Parallel()
-			chaintest.Run(t, func(t *testing.T) chaintest.Network { return conformanceNetwork(t, way) })
-		})
+	for size, ways := range map[int][]string{3: {"founder", "member", "client", "relayed client"}, 4: {"member", "relayed client"}} {
+		for _, way := range ways {
+			t.Run(fmt.Sprint(size, " nodes/", way), func(t *testing.T) {
+				t.Parallel()
+				chaintest.Run(t, func(t *testing.T) chaintest.Network { return conformanceNetwork(t, size, way) })
+			})
+		}
 	}
 }
 
-func conformanceNetwork(t *testing.T, way string) chaintest.Network {
-	nodes := newNetwork(t, 4, ledgerhook.Settings{})
+// conformanceNetwork has a sole voter with three nodes, and four voters with four.
+func conformanceNetwork(t *testing.T, size int, way string) chaintest.Network {
+	nodes := newNetwork(t, size, ledgerhook.Settings{})
 	founder, local := nodes[0], nodes[1]
 	if way == "founder" {
 		local = founder
@@ -311,7 +314,7 @@ func TestAFloodOfCandidatesKeepsNobodyOut(t *testing.T) {
 	settings := ledgerhook.Settings{Announcements: 1, PeerTimeout: brisk.PeerTimeout}
 	founder := newNode(t, newKey(crypto.Ed25519), settings).boot()
 	newNode(t, newKey(crypto.Ed25519), settings).boot(founder)
-	founder.sequencer.strangers.SetBurst(0) // as if a flood took every token that came
+	founder.door.strangers.SetBurst(0) // as if a flood took every token that came
 	honest := newNode(t, newKey(crypto.Ed25519), settings).boot(founder)
 	refused(t, honest.announce(t.Context()), chain.ErrUnavailable, "walrus admit "+honest.id.String())
 	refused(t, founder.Account().Admit(t.Context(), honest.id, 0), chain.ErrNotMember)

@@ -5,16 +5,15 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"strings"
 	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
+	"github.com/libp2p/go-libp2p/core/protocol"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
 	"github.com/walrusd/walrusd/internal/frame"
@@ -28,7 +27,7 @@ const (
 	maxCalls = 12
 	// callTimeout bounds a request whose peer keeps sending Pending responses.
 	callTimeout = time.Minute
-	// recheckAfter is how long a finding about a peer is relied on: that the founder is silent, or that a
+	// recheckAfter is how long a finding about a peer is relied on: that the sole voter is silent, or that a
 	// member is a good source in its place.
 	recheckAfter = 30 * time.Second
 	// maxForwarders bounds the members asked to pass on one request.
@@ -46,16 +45,19 @@ type link struct {
 	rules uint32
 	// given are the peers that the user named.
 	given []peer.AddrInfo
-	// view returns the newest state known, or nil.
+	// view and era return the newest that are known, or nil.
 	view func() *rules.View
+	era  func() *rules.Era
+	// slow has the time.Time at which a voter last failed to answer soon, by its peer.ID.
+	slow sync.Map
 	// net is nil until the network is known.
 	net   *rules.Network
 	calls chan struct{} // one token for each request under way; see acquire
 	// life bounds the probes, which outlast the call that started them.
 	life context.Context
 
-	// mu guards the fields below. silence is the error with which a request to the founder timed out at
-	// silentAt, or nil. probe, if not nil, is closed when the running check whether the founder is back has ended.
+	// mu guards the fields below. silence is the error with which a request to the sole voter timed out at
+	// silentAt, or nil. probe, if not nil, is closed when the running check whether it is back has ended.
 	mu         sync.Mutex
 	silence    error
 	silentAt   time.Time
@@ -68,14 +70,19 @@ type unreachedError struct{ error }
 
 func (e unreachedError) Unwrap() error { return e.error }
 
-// open sends a request on a new stream.
-func (k *link) open(ctx context.Context, to peer.ID, req *pb.Request) (*frame.Conn, error) {
+// dial opens a stream, within peerTimeout.
+func (k *link) dial(ctx context.Context, to peer.ID, proto protocol.ID) (network.Stream, error) {
 	if k.host.Network().Connectedness(to) != network.Connected {
 		k.learnAddrs(to)
 	}
-	dialCtx, cancel := context.WithTimeout(ctx, k.peerTimeout)
+	ctx, cancel := context.WithTimeout(ctx, k.peerTimeout)
 	defer cancel()
-	stream, err := k.host.OpenStream(dialCtx, to, Protocol)
+	return k.host.OpenStream(ctx, to, proto)
+}
+
+// open sends a request on a new stream.
+func (k *link) open(ctx context.Context, to peer.ID, req *pb.Request) (*frame.Conn, error) {
+	stream, err := k.dial(ctx, to, Protocol)
 	if err != nil {
 		return nil, unreachedError{err}
 	}
@@ -154,9 +161,9 @@ func (k *link) callEach(ctx context.Context, peers []peer.ID, req *pb.Request, h
 	_ = group.Wait()
 }
 
-// addressed sets the network ID in req, if that is known yet, and returns req.
+// addressed sets this process's rules in req, and the network ID if that is known yet, and returns req.
 func (k *link) addressed(req *pb.Request) *pb.Request {
-	if k.net != nil {
+	if req.Rules = k.rules; k.net != nil {
 		req.Network = k.net.ID[:]
 	}
 	return req
@@ -168,6 +175,10 @@ func (k *link) tipRequest() *pb.Request {
 
 func (k *link) headRequest() *pb.Request {
 	return k.addressed(&pb.Request{Call: &pb.Request_Head{Head: nonce()}})
+}
+
+func (k *link) submitRequest(transaction []byte, anchor uint64) *pb.Request {
+	return k.addressed(&pb.Request{Call: &pb.Request_Submit{Submit: transaction}, MinHeight: anchor})
 }
 
 func nonce() []byte {
@@ -186,132 +197,11 @@ func (k *link) acquire(ctx context.Context) (release func(), err error) {
 	}
 }
 
-// answer is the founder's response to a request.
-type answer struct {
-	*pb.Response
-	// resent says that an earlier copy of the request may have arrived too.
-	resent bool
-}
-
-// askFounder gets a request to the founder: directly, or else through forwarders.
-// It sends the same bytes again when an answer is lost.
-func (k *link) askFounder(ctx context.Context, req *pb.Request, forwarders []peer.ID) (answer, error) {
-	a, silent, err := k.askDirectly(ctx, req)
-	if err != nil && !silent {
-		for _, forwarder := range forwarders[:min(len(forwarders), maxForwarders)] {
-			resp, forwardErr := k.askThrough(ctx, forwarder, req)
-			if forwardErr == nil {
-				a.Response, err = resp, nil
-				break
-			}
-			a.resent = a.resent || !errors.As(forwardErr, &unreachedError{})
-			if errors.Is(forwardErr, chain.ErrUnavailable) {
-				break // the founder is away for that member too
-			}
-		}
-	}
-	switch {
-	case err != nil && ctx.Err() != nil:
-		return a, context.Cause(ctx)
-	case err != nil:
-		return a, fmt.Errorf("%w: the founder %s does not answer (%s); writes need it, so start it or try again later",
-			chain.ErrUnavailable, k.net.Founder, oneLine(err))
-	case a.Code == pb.Code_WRONG_NETWORK:
-		return a, fmt.Errorf("%w: the founder %s now runs another network; %s", chain.ErrUnavailable, k.net.Founder, restoreAdvice)
-	}
-	return a, nil
-}
-
-func oneLine(err error) string { return strings.Join(strings.Fields(err.Error()), " ") }
-
-// askDirectly sends req to the founder, again if the stream breaks. silent reports that the founder was
-// reached but did not answer in time, so that a forwarder would do no better.
-func (k *link) askDirectly(ctx context.Context, req *pb.Request) (a answer, silent bool, err error) {
-	if err := k.knownSilence(ctx); err != nil {
-		return a, false, err
-	}
-	for attempt := 0; ; attempt++ {
-		var slow bool
-		if a.Response, slow, err = k.callFounder(ctx, req); err == nil || errors.As(err, &unreachedError{}) {
-			return a, false, err
-		}
-		a.resent = true
-		if slow || attempt == resends || !sleep(ctx, time.Duration(attempt)*100*time.Millisecond) {
-			return a, slow, err
-		}
-	}
-}
-
-// callFounder calls the founder once. A failure that took peerTimeout or longer is slow, and is stored in k.silence.
-func (k *link) callFounder(ctx context.Context, req *pb.Request) (resp *pb.Response, slow bool, err error) {
-	start := time.Now()
-	resp, err = k.call(ctx, k.net.Founder, req)
-	slow = err != nil && time.Since(start) >= k.peerTimeout
-	switch {
-	case ctx.Err() != nil:
-	case slow:
-		k.setSilence(err)
-	default:
-		k.setSilence(nil)
-	}
-	return resp, slow, err
-}
-
-func (k *link) setSilence(err error) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	k.silence, k.silentAt = err, time.Now()
-}
-
-// knownSilence returns the error of a recent request that the founder left unanswered, so that the caller
-// need not wait as long again. It first gives a probe a moment to find that the founder is back, and returns nil if so.
-func (k *link) knownSilence(ctx context.Context) error {
-	k.mu.Lock()
-	if k.silence == nil || time.Since(k.silentAt) > recheckAfter {
-		k.mu.Unlock()
-		return nil
-	}
-	if k.probe == nil {
-		k.probe, k.probeStart = make(chan struct{}), time.Now()
-		go k.runProbe()
-	}
-	probe, wait := k.probe, k.peerTimeout/4-time.Since(k.probeStart)
-	k.mu.Unlock()
-	select {
-	case <-probe:
-	case <-time.After(wait):
-	case <-ctx.Done():
-	}
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	return k.silence
-}
-
-func (k *link) runProbe() {
-	_, _, _ = k.callFounder(k.life, k.tipRequest()) // callFounder updates k.silence
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	close(k.probe)
-	k.probe = nil
-}
-
-// askThrough has a member forward req to the founder, and accepts only an answer that the founder signed.
-func (k *link) askThrough(ctx context.Context, forwarder peer.ID, req *pb.Request) (*pb.Response, error) {
-	raw := rules.Encode(req)
-	resp, err := k.call(ctx, forwarder, k.addressed(&pb.Request{Call: &pb.Request_Forward{Forward: &pb.Forward{Request: raw}}}))
-	if err == nil {
-		err = refusal(resp)
-	}
-	if err != nil {
-		return nil, err
-	}
-	return k.net.ParseAnswer(raw, resp.Forwarded)
-}
-
-// givenPeers returns the peers that the user named, without the founder and this host.
+// givenPeers returns the peers that the user named, without a sole voter and this host.
 func (k *link) givenPeers() (ids []peer.ID) {
+	era := k.era()
 	for _, given := range k.given {
-		if given.ID != k.host.ID() && (k.net == nil || given.ID != k.net.Founder) {
+		if given.ID != k.host.ID() && (era == nil || given.ID != era.Sole()) {
 			ids = append(ids, given.ID)
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/walrusd/walrusd/chain"
@@ -35,15 +36,23 @@ func Open(ctx context.Context, cfg Config) (*Ledger, error) {
 	if err := cfg.Identity.check(key); err != nil {
 		return nil, err
 	}
+	voterKey, err := deriveVoterKey(key)
+	if err != nil {
+		return nil, err
+	}
 	settings := ledgerhook.From(ctx)
 	db, err := ledgerdb.Open(cfg.Dir, self, settings)
 	if err != nil {
 		return nil, adviseOnDamage(err)
 	}
-	l := &Ledger{db: db, dir: cfg.Dir, self: self, key: key, identity: cfg.Identity, heads: make(chan chan headAnswer)}
+	l := &Ledger{
+		db: db, dir: cfg.Dir, self: self, key: key, voterKey: voterKey, identity: cfg.Identity, settings: settings,
+		acceptsTakeoverBy: cfg.AcceptTakeover, door: newDoor(settings.Announcements), heads: make(chan chan headAnswer),
+	}
+	db.Hooks = ledgerdb.Hooks{Running: l.running, Observe: l.door.observe, Accepts: l.acceptsTakeover}
 	l.life, l.stop = context.WithCancelCause(context.WithoutCancel(ctx))
 	l.following, l.stopFollowing = context.WithCancelCause(l.life)
-	l.link = newLink(l.life, cfg.Host, cfg.Join, l.view)
+	l.link = newLink(l.life, cfg.Host, cfg.Join, l.view, l.era)
 	l.possession = sync.OnceValue(cfg.Identity.possession)
 	joins := db.Tip() == nil && len(cfg.Join) > 0
 	switch {
@@ -58,9 +67,9 @@ func Open(ctx context.Context, cfg Config) (*Ledger, error) {
 		l.stop(errClosed)
 		return nil, errors.Join(err, db.Close())
 	}
-	l.start(settings)
-	if joins && l.sequencer == nil {
-		// Announce before returning, so that the founder can admit the node as soon as it is up.
+	l.start()
+	if joins && l.era().Sole() != self {
+		// Announce before returning, so that the node can be admitted as soon as it is up.
 		if err := l.announce(ctx); err != nil {
 			log.Debugw("the first announcement failed", "error", err)
 		}
@@ -69,20 +78,20 @@ func Open(ctx context.Context, cfg Config) (*Ledger, error) {
 	return l, nil
 }
 
-func (l *Ledger) start(settings ledgerhook.Settings) {
+func (l *Ledger) start() {
 	l.account = &Account{ledger: l, network: l.link.net.ID, wallet: l.identity.Wallet}
-	if l.Founder() == l.self {
-		l.sequencer, l.restorer = newSequencer(l, settings.Announcements), newRestorer(l)
-		l.tasks.Go(l.sequencer.run)
-		l.tasks.Go(l.restorer.run)
-	} else {
-		l.tasks.Go(l.followFounder)
-		l.tasks.Go(l.followMembers)
-		l.tasks.Go(l.batchHeadRequests)
-	}
+	l.beginRole(l.founded)
+	l.tasks.Go(l.changeRoles)
+	l.tasks.Go(l.batchHeadRequests)
 	l.tasks.Go(l.watchRivals)
 	l.server = newServer(l)
+	l.link.host.Expedite(consensusProtocol)
 	l.link.host.SetStreamHandler(Protocol, l.server.handle)
+	l.link.host.SetStreamHandler(consensusProtocol, l.server.handleVoter)
+}
+
+func (l *Ledger) running(id peer.ID) bool {
+	return id == l.self || l.link.host.Network().Connectedness(id) != network.NotConnected
 }
 
 func (l *Ledger) adopt(net *rules.Network, restoring bool) {
@@ -112,6 +121,9 @@ func (l *Ledger) found(cfg Config) error {
 	}
 	founder, err := NewFounding(l.key, l.identity)
 	if err != nil {
+		return err
+	}
+	if err := rules.AddVoterKey(founder.announce, l.self, l.voterKey); err != nil {
 		return err
 	}
 	founder.Stake = g.FounderStake
@@ -188,7 +200,7 @@ func (l *Ledger) join(ctx context.Context, required chain.NetworkID) error {
 				return l.otherNetwork(id, net.ID, required)
 			}
 			if err == nil {
-				// A partial copy is enough: followFounder and followMembers fetch the rest.
+				// A partial copy is enough: the node's role fetches the rest.
 				if err = l.copyLedger(ctx, id, net, height); l.db.Tip() != nil {
 					return nil
 				}
@@ -210,7 +222,7 @@ func (l *Ledger) join(ctx context.Context, required chain.NetworkID) error {
 }
 
 func (l *Ledger) copyLedger(ctx context.Context, from peer.ID, net *rules.Network, height uint64) error {
-	l.adopt(net, net.Founder == l.self)
+	l.adopt(net, true)
 	if height > replayLimit {
 		if err := l.pullSnapshot(ctx, from); err != nil {
 			return err

@@ -1,6 +1,7 @@
 package local
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -19,17 +20,19 @@ import (
 	"github.com/walrusd/walrusd/internal/ledgerhook"
 )
 
-// Remote is a client's access to the ledger. It has no replica: each read is one request to the founder or,
-// while the founder is away, to a member, whose answer it trusts.
+// Remote is a client's access to the ledger. It has no replica, but checks who the voters are, from the genesis
+// on. With several voters it believes what more than a third of them say alike. With a sole voter it asks that
+// one or, while that is away, a member, whose answer it trusts.
 type Remote struct {
 	link *link
 
 	// mu guards the fields below.
 	mu         sync.Mutex
-	view       *rules.View // the newest state read
-	viewAt     uint64      // the height of view
-	height     uint64      // the greatest height heard of
-	fallback   peer.ID     // the member that last answered in the founder's place
+	state      *rules.View // the newest state read
+	stateAt    uint64      // the height of state
+	newestEra  *rules.Era
+	height     uint64  // the greatest height heard of
+	fallback   peer.ID // the member that last answered in a sole voter's place
 	fallbackAt time.Time
 }
 
@@ -38,15 +41,17 @@ var _ chain.Reader = (*Remote)(nil)
 // Dial learns the network from the first of peers to answer. Any node will do.
 func Dial(ctx context.Context, h Host, peers []peer.AddrInfo) (*Remote, error) {
 	r := &Remote{}
-	r.link = newLink(context.WithoutCancel(ctx), h, peers, r.known)
+	r.link = newLink(context.WithoutCancel(ctx), h, peers, r.view, r.era)
 	nodes := r.link.givenPeers()
 	if len(nodes) == 0 {
 		return nil, errors.New("no node to ask: give the address of one, ending in /p2p/ and its peer ID")
 	}
 	var net *rules.Network
 	var view *rules.View
+	var source peer.ID
 	req := &pb.Request{Call: &pb.Request_GetState{GetState: &pb.GetState{}}}
-	resp, err := r.link.race(ctx, nodes, req, func(_ peer.ID, resp *pb.Response) (err error) {
+	resp, err := r.link.race(ctx, nodes, req, func(from peer.ID, resp *pb.Response) (err error) {
+		source = from
 		if net, err = rules.ParseNetwork(resp.GetState().GetGenesis()); err == nil {
 			view, err = net.ParseView(resp.State, nil)
 		}
@@ -55,14 +60,21 @@ func Dial(ctx context.Context, h Host, peers []peer.AddrInfo) (*Remote, error) {
 	if err != nil {
 		return nil, err
 	}
-	r.link.net, r.view, r.viewAt, r.height = net, view, resp.Height, resp.Height
+	r.link.net, r.state, r.stateAt, r.height = net, view, resp.Height, resp.Height
+	r.newestEra = net.Era(nil)
+	if err := r.noteEra(ctx, source, resp); err != nil {
+		return nil, fmt.Errorf("%w: peer %s does not show who the voters are (%s); try again, or name another node", chain.ErrUnavailable, source, oneLine(err))
+	}
+	if r.newestEra.Group != nil {
+		r.stateAt, r.height = 0, r.newestEra.Start.Height // one node's word does not count
+	}
 	return r, nil
 }
 
-func newLink(life context.Context, h Host, given []peer.AddrInfo, view func() *rules.View) *link {
+func newLink(life context.Context, h Host, given []peer.AddrInfo, view func() *rules.View, era func() *rules.Era) *link {
 	h.Expedite(Protocol) // on a bandwidth-capped node, ledger requests would otherwise time out behind slivers
 	return &link{
-		host: h, given: slices.Clone(given), view: view, life: life,
+		host: h, given: slices.Clone(given), view: view, era: era, life: life,
 		peerTimeout: ledgerhook.From(life).PeerTimeout, rules: cmp.Or(ledgerhook.From(life).ClaimedRules, rules.Newest), calls: make(chan struct{}, maxCalls),
 	}
 }
@@ -115,7 +127,7 @@ func (k *link) race(ctx context.Context, peers []peer.ID, req *pb.Request, accep
 	return nil, fmt.Errorf("%w: no node answers (%w); check the address, and that walrusd runs there", chain.ErrUnavailable, first)
 }
 
-// Founder returns the peer that orders the transactions.
+// Founder returns the peer that made the network. chain.State.Voters has those that order the transactions.
 func (r *Remote) Founder() peer.ID { return r.link.net.Founder }
 
 // Account returns the account of a wallet.
@@ -123,21 +135,61 @@ func (r *Remote) Account(w *chain.Wallet) *Account {
 	return &Account{ledger: r, network: r.link.net.ID, wallet: w}
 }
 
-func (r *Remote) known() *rules.View {
+func (r *Remote) view() *rules.View {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.view
+	return r.state
 }
 
-// sources returns the peers to read from, best first.
+func (r *Remote) era() *rules.Era {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.newestEra
+}
+
+// noteEra moves on to the era that a peer's response names, if the peer can show that it follows the known one.
+func (r *Remote) noteEra(ctx context.Context, from peer.ID, resp *pb.Response) (err error) {
+	era := r.link.net.Era(resp.Era)
+	if era == nil {
+		ctx, cancel := context.WithTimeout(ctx, r.link.peerTimeout)
+		defer cancel()
+		if era, err = r.link.learnEras(ctx, from, r.era()); err != nil {
+			return err
+		}
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if era != r.newestEra && era.Follows(r.newestEra) {
+		r.newestEra, r.height = era, max(r.height, era.Start.Height)
+		r.link.net.Hold(era)
+	}
+	return nil
+}
+
+// agree asks the voters of an era that has several, and then looks whether any has named a later era.
+func (r *Remote) agree(ctx context.Context, era *rules.Era, req *pb.Request) (answer, error) {
+	others := map[peer.ID]*pb.Response{}
+	a, err := r.link.agree(ctx, era, req, func(from peer.ID, resp *pb.Response) {
+		if !bytes.Equal(resp.Era, era.Hash) {
+			others[from] = resp
+		}
+	})
+	for from, resp := range others {
+		_ = r.noteEra(ctx, from, resp) // a voter that cannot show its era changes nothing
+	}
+	return a, err
+}
+
+// sources returns the peers that may answer a read alone, best first.
 func (r *Remote) sources() []peer.ID {
+	given := r.link.givenPeers()
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	var best []peer.ID
 	if time.Since(r.fallbackAt) < recheckAfter {
 		best = append(best, r.fallback)
 	}
-	return distinct(best, []peer.ID{r.Founder()}, r.link.givenPeers(), memberPeers(r.view, r.link.host.ID()))
+	return distinct(best, r.newestEra.Voters, given, memberPeers(r.state, r.link.host.ID()))
 }
 
 // memberPeers returns the members of the current committee, without except, in random order.
@@ -161,51 +213,86 @@ func distinct(lists ...[]peer.ID) (ids []peer.ID) {
 	return ids
 }
 
-// read makes a request that any replica can answer. It calls accept with mu held.
-func (r *Remote) read(ctx context.Context, req *pb.Request, accept func(peer.ID, *pb.Response) error) (*pb.Response, error) {
+// read makes a request that any replica can answer, and again if the voters turn out to have changed. It calls
+// accept with mu held, and says whether the answer is a sole voter's own.
+func (r *Remote) read(ctx context.Context, req *pb.Request, accept func(resp *pb.Response, fromSole bool) error) (resp *pb.Response, err error) {
 	release, err := r.link.acquire(ctx)
 	if err != nil {
 		return nil, err
 	}
 	defer release()
-	req.Network, req.MinHeight = r.link.net.ID[:], r.anchor()
-	resp, err := r.link.race(ctx, r.sources(), req, func(from peer.ID, resp *pb.Response) error {
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		if err := accept(from, resp); err != nil {
-			return err
+	for attempt, era := 0, (*rules.Era)(nil); attempt <= resends && era != r.era(); attempt++ {
+		era, req.MinHeight = r.era(), r.anchor()
+		if r.link.addressed(req); era.Group != nil {
+			resp, err = r.readAgreed(ctx, era, req, accept)
 		}
-		r.height = max(r.height, resp.Height)
-		if from == r.Founder() {
-			r.fallbackAt = time.Time{}
-		} else if from != r.fallback || time.Since(r.fallbackAt) >= recheckAfter {
-			r.fallback, r.fallbackAt = from, time.Now()
+		// Blobs stay readable with most nodes down, so the committee is taken from one node if need be.
+		if era.Group == nil || err != nil && req.GetGetState() != nil {
+			resp, err = r.readFromOne(ctx, era, req, accept)
 		}
-		return nil
-	})
+	}
 	if err != nil {
 		return nil, err
 	}
 	return resp, refusal(resp)
 }
 
-func acceptAny(peer.ID, *pb.Response) error { return nil }
+func (r *Remote) readAgreed(ctx context.Context, era *rules.Era, req *pb.Request, accept func(*pb.Response, bool) error) (*pb.Response, error) {
+	a, err := r.agree(ctx, era, req)
+	if err == nil && a.Code != pb.Code_NO_OBJECT {
+		err = refusal(a.Response)
+	}
+	if err != nil {
+		return nil, err
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.height = max(r.height, a.Height)
+	return a.Response, accept(a.Response, false)
+}
+
+func (r *Remote) readFromOne(ctx context.Context, era *rules.Era, req *pb.Request, accept func(*pb.Response, bool) error) (*pb.Response, error) {
+	var source peer.ID
+	resp, err := r.link.race(ctx, r.sources(), req, func(from peer.ID, resp *pb.Response) error {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		if source = from; era.Group != nil {
+			resp.Height = r.stateAt // so that the next agreed state replaces this one
+		}
+		if err := accept(resp, from == era.Sole()); err != nil {
+			return err
+		}
+		r.height = max(r.height, resp.Height)
+		if from == era.Sole() {
+			r.fallbackAt = time.Time{}
+		} else if from != r.fallback || time.Since(r.fallbackAt) >= recheckAfter {
+			r.fallback, r.fallbackAt = from, time.Now()
+		}
+		return nil
+	})
+	if err == nil {
+		_ = r.noteEra(ctx, source, resp) // a peer that cannot show its era changes nothing
+	}
+	return resp, err
+}
+
+func acceptAny(*pb.Response, bool) error { return nil }
 
 // State implements chain.Reader.
 func (r *Remote) State(ctx context.Context) (*chain.State, error) {
-	known := r.known()
+	known := r.view()
 	req := &pb.Request{Call: &pb.Request_GetState{GetState: &pb.GetState{RosterDigest: known.Wire.RosterDigest}}}
 	var state *chain.State
-	_, err := r.read(ctx, req, func(from peer.ID, resp *pb.Response) error {
+	_, err := r.read(ctx, req, func(resp *pb.Response, fromSole bool) error {
 		view, err := r.link.net.ParseView(resp.State, known)
 		if err != nil {
 			return err
 		}
 		// Ignore a lagging member's state if a newer one has been read already.
-		if resp.Height >= r.viewAt || from == r.Founder() {
-			r.view, r.viewAt = view, resp.Height
+		if resp.Height >= r.stateAt || fromSole {
+			r.state, r.stateAt = view, resp.Height
 		}
-		state = r.view.State
+		state = r.state.State
 		return nil
 	})
 	return state, err
@@ -222,7 +309,7 @@ func (r *Remote) Blob(ctx context.Context, id chain.ObjectID) (chain.Blob, error
 
 // Kept reports whether any account keeps a blob.
 func (r *Remote) Kept(ctx context.Context, id codec.BlobID) (bool, error) {
-	if r.known().State.Rules < chain.KeepingRules {
+	if r.view().State.Rules < chain.KeepingRules {
 		return false, nil
 	}
 	resp, err := r.list(ctx, &pb.List{BlobId: id[:], Kept: true})
@@ -246,24 +333,57 @@ func (r *Remote) anchor() uint64 {
 	return r.height
 }
 
-func (r *Remote) submit(ctx context.Context, transaction []byte) (answer, error) {
-	release, err := r.link.acquire(ctx)
-	if err != nil {
-		return answer{}, err
+// submit gets a transaction to the voters, and again if they or their addresses turn out to have changed.
+func (r *Remote) submit(ctx context.Context, transaction []byte) (a answer, err error) {
+	resent := false
+	for attempt := 0; ; attempt++ {
+		era, known := r.era(), r.view()
+		if a, err = r.submitIn(ctx, era, transaction); err == nil && a.Code != pb.Code_UNAVAILABLE {
+			break
+		}
+		// Voters that have moved or left cannot say so, and another node must.
+		if resent = resent || a.resent; err != nil && known.State.Rules >= rules.Voting {
+			asking, cancel := context.WithTimeout(ctx, r.link.peerTimeout/2)
+			_, _ = r.State(asking)
+			cancel()
+		}
+		if attempt == resends || era == r.era() && bytes.Equal(known.Wire.RosterDigest, r.view().Wire.RosterDigest) {
+			break
+		}
 	}
-	defer release()
-	req := r.link.addressed(&pb.Request{Call: &pb.Request_Submit{Submit: transaction}})
-	r.mu.Lock()
-	forwarders := distinct([]peer.ID{r.fallback}, r.link.givenPeers())
-	r.mu.Unlock()
-	a, err := r.link.askFounder(ctx, req, forwarders)
-	if err != nil {
+	if a.resent = a.resent || resent; err != nil {
 		return a, err
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if a.Code == pb.Code_STALE || a.Height > r.height {
+	if a.Code == pb.Code_STALE || a.Code != pb.Code_UNAVAILABLE && a.Height > r.height {
 		r.height = a.Height
 	}
 	return a, nil
+}
+
+func (r *Remote) submitIn(ctx context.Context, era *rules.Era, transaction []byte) (a answer, err error) {
+	release, err := r.link.acquire(ctx)
+	if err != nil {
+		return a, err
+	}
+	defer release()
+	req, to := r.link.submitRequest(transaction, r.anchor()), era.Sole()
+	switch taker := rules.TakerOf(transaction); {
+	case taker != "":
+		to = taker
+		a, err = r.link.askTakeover(ctx, to, req)
+	case to == "":
+		return r.agree(ctx, era, req)
+	default:
+		given := r.link.givenPeers()
+		r.mu.Lock()
+		forwarders := distinct([]peer.ID{r.fallback}, given)
+		r.mu.Unlock()
+		a, err = r.link.askSole(ctx, to, req, forwarders)
+	}
+	if err == nil {
+		_ = r.noteEra(ctx, to, a.Response) // a peer that cannot show its era changes nothing
+	}
+	return a, err
 }

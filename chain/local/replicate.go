@@ -21,7 +21,7 @@ func (x *exchange) serveLog(ctx context.Context, follow *pb.Follow) error {
 		return x.refuse(err)
 	}
 	defer release()
-	after, err := x.readTip(follow.Tip)
+	after, err := x.readTip(ctx, follow.Tip)
 	if err != nil {
 		return x.refuse(err)
 	}
@@ -37,7 +37,7 @@ func (x *exchange) serveLog(ctx context.Context, follow *pb.Follow) error {
 		if refusal := x.refuseOldRules(tip.Header); refusal != nil {
 			return x.conn.Send(refusal)
 		}
-		resp.Height, resp.Live = tip.Height(), x.sequencer != nil || x.direct.Load()
+		resp.Height, resp.Live = tip.Height(), tip.Header.Next.Sole() == x.self || x.direct.Load() > 0
 		if err := x.conn.Send(resp); err != nil {
 			return err
 		}
@@ -58,17 +58,17 @@ func (x *exchange) serveLog(ctx context.Context, follow *pb.Follow) error {
 }
 
 // readTip compares the caller's newest header with this node's history, and returns its height.
-func (x *exchange) readTip(signed *pb.Signed) (uint64, error) {
+func (x *exchange) readTip(ctx context.Context, signed *pb.Signed) (uint64, error) {
 	if signed == nil {
 		return 0, nil
 	}
-	header, err := x.compare(x.from, signed)
-	switch {
+	header, err := x.compare(ctx, x.from, signed)
+	switch restorer := x.role().restorer; {
 	case errors.Is(err, chain.ErrForked): // serveLog's first response shows the caller the fork too
 	case err != nil:
 		return 0, fmt.Errorf("%w: %w", rules.ErrMalformed, err)
-	case x.restorer != nil:
-		x.restorer.observe(x.from, header.Height)
+	case restorer != nil:
+		restorer.observe(x.from, header.Height)
 	}
 	return header.Height, nil
 }

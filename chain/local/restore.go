@@ -1,7 +1,6 @@
 package local
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -21,13 +20,15 @@ import (
 // maxTracked bounds the peers in restorer.ahead and in restorer.forked.
 const maxTracked = 1024
 
-// restorer keeps a founder whose ledger is lost or old from signing a second entry for a height, which would
+// restorer keeps a sole voter whose ledger is lost or old from signing a second entry for a height, which would
 // be a fork. It blocks the sequencer while any peer has shown a later header, and fetches the missing entries.
 //
-// A founder that lost its ledger must also hear from every admitted node, not only from a quorum: an entry is
-// final once the founder has stored it, so any single node may hold the only other copy.
+// A sole voter that lost its ledger must also hear from every admitted node, not only from a quorum: an entry is
+// final once that voter has stored it, so any single node may hold the only other copy.
 type restorer struct {
 	*Ledger
+	// life ends with the role.
+	life context.Context
 	wake chan struct{}
 	// askUntil is when a restarted founder stops waiting for the first round of askTips.
 	askUntil time.Time
@@ -42,15 +43,15 @@ type restorer struct {
 	heard, forked map[peer.ID]bool
 }
 
-func newRestorer(l *Ledger) *restorer {
+func newRestorer(life context.Context, l *Ledger, founded bool) *restorer {
 	return &restorer{
-		Ledger: l, wake: make(chan struct{}, 1), tipsAsked: l.founded, askUntil: time.Now().Add(l.link.peerTimeout / 2),
+		Ledger: l, life: life, wake: make(chan struct{}, 1), tipsAsked: founded, askUntil: time.Now().Add(l.link.peerTimeout / 2),
 		ahead: map[peer.ID]uint64{}, heard: map[peer.ID]bool{}, forked: map[peer.ID]bool{},
 	}
 }
 
 func (r *restorer) run() {
-	if !r.founded {
+	if !r.tipsAsked { // only this goroutine changes it
 		// Asking for tips reveals a ledger.db from an old backup. It also dials the members, which thereby
 		// learn the founder's address if that has changed.
 		r.askTips(distinct(r.link.givenPeers(), r.admitted(), memberPeers(r.view(), r.self)))
@@ -83,7 +84,7 @@ func (r *restorer) run() {
 func (r *restorer) restore() {
 	r.askTips(r.unheard())
 	r.fetch()
-	if len(r.awaited()) > 0 {
+	if len(r.awaited()) > 0 || r.era().Sole() != r.self {
 		return
 	}
 	if err := r.db.Restored(); err != nil {
@@ -135,7 +136,7 @@ func (r *restorer) askTips(peers []peer.ID) {
 		}
 		if resp.Code == pb.Code_WRONG_NETWORK {
 			r.observe(peers[i], 0)
-		} else if header, err := r.compare(peers[i], resp.Header); err == nil {
+		} else if header, err := r.compare(r.life, peers[i], resp.Header); err == nil {
 			r.observe(peers[i], header.Height)
 		}
 	})
@@ -205,20 +206,23 @@ func (r *restorer) fetch() {
 // blocked returns why the sequencer must not sign now, or nil if it may.
 func (r *restorer) blocked() error {
 	if r.life.Err() != nil {
-		return errClosed
+		return context.Cause(r.life)
+	}
+	if refused := r.refusedTakeover.Load(); refused != nil {
+		return *refused
 	}
 	restoring := r.db.Restoring()
 	if awaited := r.awaited(); len(awaited) > 0 {
 		if fork := r.Fork(); fork != nil && slices.ContainsFunc(awaited, r.db.IsRival) {
-			return fmt.Errorf("%w: the founder is restoring its ledger, and waits for %s; %w", chain.ErrUnavailable, rules.ListPeers(awaited), fork)
+			return fmt.Errorf("%w: %s is restoring its ledger, and waits for %s; %w", chain.ErrUnavailable, r.link.soleName(r.self), rules.ListPeers(awaited), fork)
 		}
-		return fmt.Errorf("%w: the founder is restoring its ledger, and waits for the entries held by %s; start them. Give one up with `walrus retire PEER_ID` only if it is gone for good: that loses any entries that only it holds",
-			chain.ErrUnavailable, rules.ListPeers(awaited))
+		return fmt.Errorf("%w: %s is restoring its ledger, and waits for the entries held by %s; start them. Give one up with `walrus retire PEER_ID` only if it is gone for good: that loses any entries that only it holds",
+			chain.ErrUnavailable, r.link.soleName(r.self), rules.ListPeers(awaited))
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if restoring || !r.tipsAsked && time.Now().Before(r.askUntil) {
-		return fmt.Errorf("%w: the founder is comparing its ledger with the members'; try again in a moment", chain.ErrUnavailable)
+		return fmt.Errorf("%w: %s is comparing its ledger with the members'; try again in a moment", chain.ErrUnavailable, r.link.soleName(r.self))
 	}
 	return nil
 }
@@ -236,11 +240,11 @@ func (r *restorer) awaitUnblocked(ctx context.Context) error {
 	}
 }
 
-// waive handles a transaction in which the founder retires a peer that is awaited or is a rival: the operator
+// waive handles a transaction in which an administrator retires a peer that is awaited or is a rival: the operator
 // thereby gives up that peer's entries. It runs before the sequencer, which may be blocked by that very peer.
 func (r *restorer) waive(tx *rules.Transaction) error {
 	retire, tip := tx.GetRetire(), r.db.Tip()
-	if retire == nil || !bytes.Equal(tx.Sender, tip.Profile(r.self).Account) {
+	if retire == nil || !slices.Contains(tip.State.Administrators, tx.From) {
 		return nil
 	}
 	id := peer.ID(retire.PeerId)

@@ -2,6 +2,7 @@ package local
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -64,7 +65,7 @@ type exchange struct {
 	stream network.Stream
 	conn   *frame.Conn
 	from   peer.ID
-	// trusted says that the caller is the founder, an admitted node or a member, and so no stranger to a quota.
+	// trusted says that the caller is a voter, an admitted node or a member, and so no stranger to a quota.
 	trusted bool
 	// rules is the newest version that the caller can execute.
 	rules uint32
@@ -83,14 +84,27 @@ func (s *server) handle(stream network.Stream) {
 			x.conn.Reset()
 		}
 	}()
-	node, _ := s.view().Member(x.from)
-	x.trusted = node.Stake > 0 || !node.Shards.Empty() || x.from == s.Founder()
+	x.trusted = s.view().Trusts(x.from)
 	if err := x.serve(s.life); err != nil {
 		log.Debugw("a ledger stream ended early", "peer", x.from, "error", err)
 		x.conn.Reset()
 		return
 	}
 	x.conn.Close()
+}
+
+// handleVoter takes a stream of consensusProtocol.
+func (s *server) handleVoter(stream network.Stream) {
+	if !s.enter() {
+		_ = stream.Reset()
+		return
+	}
+	defer s.handlers.Done()
+	if v := s.role().voter; v != nil {
+		v.accept(stream)
+	} else {
+		_ = stream.Reset()
+	}
 }
 
 func (x *exchange) refuse(err error) error { return x.conn.Send(rules.Refusal(err)) }
@@ -131,7 +145,7 @@ func (x *exchange) checkNetwork(req *pb.Request) error {
 	if bytes.Equal(req.Network, net.ID[:]) || len(req.Network) == 0 && req.GetGetState() != nil {
 		return nil
 	}
-	if tip := req.GetFollow().GetTip(); tip != nil && x.sequencer != nil {
+	if tip := req.GetFollow().GetTip(); tip != nil && x.self == x.Founder() {
 		if _, err := net.ParseHeader(tip); errors.Is(err, ErrWrongNetwork) && x.refounded.allow() {
 			log.Errorf("peer %s follows another network that this key founded. To bring that one back, stop this node and start it with the same key, a new --data-dir and --join with the address that this peer prints at its start; it calls from %s",
 				x.from, x.stream.Conn().RemoteMultiaddr())
@@ -163,16 +177,19 @@ func (x *exchange) withKeepalive(f func()) {
 
 // answer serves a request that has one response. A replica that is following first waits briefly for MinHeight.
 func (s *server) answer(ctx context.Context, req *pb.Request) *pb.Response {
-	if req.MinHeight > s.db.Tip().Height() && (s.direct.Load() || s.forwarder.Load() != nil) {
+	if req.MinHeight > s.db.Tip().Height() && (s.direct.Load() > 0 || s.forwarder.Load() != nil) {
 		s.awaitHeightFor(ctx, req.MinHeight, s.link.peerTimeout/4)
+	}
+	// With several voters no one replica is always the newest, and a read must show every write that has returned.
+	if reads := req.GetGetState() != nil || req.GetGetObject() != nil || req.GetList() != nil; reads && len(req.Network) > 0 && s.era().Group != nil {
+		s.refresh(ctx, s.link.peerTimeout/4)
 	}
 	resp, err := s.dispatch(ctx, req)
 	if err != nil {
 		resp = rules.Refusal(err)
 	}
-	if resp.Height == 0 {
-		resp.Height = s.db.Tip().Height()
-	}
+	tip := s.db.Tip()
+	resp.Height, resp.Era = cmp.Or(resp.Height, tip.Height()), tip.Header.Next.Hash
 	return resp
 }
 
@@ -199,22 +216,52 @@ func (s *server) dispatch(ctx context.Context, req *pb.Request) (*pb.Response, e
 		return s.list(ctx, call.List)
 	case *pb.Request_Forward:
 		return s.forward(ctx, call.Forward)
+	case *pb.Request_GetEras:
+		return erasAfter(tip.Header.Next, call.GetEras.GetAfter()), nil
+	case *pb.Request_GetDecided:
+		header, err := s.decided(ctx)
+		return &pb.Response{Header: header.Signed}, err
 	case *pb.Request_Submit:
-		if s.sequencer == nil {
-			return nil, s.notFounder()
-		}
-		return s.sequencer.submit(ctx, call.Submit)
+		return s.serveSubmit(ctx, call.Submit, s.standsIn(req))
 	case *pb.Request_Head:
-		if s.sequencer == nil {
-			return nil, s.notFounder()
+		if s.era().Sole() != s.self && !s.standsIn(req) {
+			return nil, s.notVoter()
 		}
-		return &pb.Response{}, s.restorer.awaitUnblocked(ctx)
+		head, err := s.Head(ctx)
+		return &pb.Response{Height: head.Checkpoint}, err
 	}
 	return nil, fmt.Errorf("%w: no call that this release knows", rules.ErrMalformed)
 }
 
-func (s *server) notFounder() error {
-	return fmt.Errorf("%w: this node is not the founder; ask %s", chain.ErrUnavailable, s.Founder())
+// standsIn reports whether this node answers a request in the voters' place. The founder does for callers of
+// the first release, which know of no other voter.
+func (s *server) standsIn(req *pb.Request) bool {
+	return s.self == s.Founder() && req.Rules < rules.Voting
+}
+
+func (s *server) serveSubmit(ctx context.Context, raw []byte, standsIn bool) (*pb.Response, error) {
+	tx, err := s.link.net.ParseTransaction(raw)
+	if err != nil {
+		return nil, err
+	}
+	if takeover := tx.Administer.GetTakeover(); takeover != nil && peer.ID(takeover.Voter.PeerId) == s.self {
+		return s.response(s.takeOver(ctx, tx)), nil
+	} else if standsIn && takeover == nil {
+		a, err := s.submit(ctx, raw)
+		return a.Response, err
+	}
+	resp, err := s.order(ctx, tx)
+	if errors.Is(err, errNotVoter) {
+		err = s.notVoter()
+	}
+	return resp, err
+}
+
+func (s *server) notVoter() error {
+	if sole := s.era().Sole(); sole != "" {
+		return fmt.Errorf("%w: this node is not %s; ask %s", chain.ErrUnavailable, s.link.soleName(sole), sole)
+	}
+	return fmt.Errorf("%w: this node does not vote at present; ask %s", chain.ErrUnavailable, rules.ListPeers(s.era().Voters))
 }
 
 // forward passes a request on to the founder. The founder itself serves it, and signs the answer so that the
@@ -225,12 +272,12 @@ func (s *server) forward(ctx context.Context, f *pb.Forward) (*pb.Response, erro
 	if err != nil || !bytes.Equal(inner.Network, s.link.net.ID[:]) || inner.GetSubmit() == nil && inner.GetHead() == nil {
 		return nil, fmt.Errorf("%w: only this network's submit and head can be forwarded", rules.ErrMalformed)
 	}
-	if s.sequencer != nil {
+	if s.self == s.Founder() {
 		signed, err := rules.SignAnswer(s.key, f.Request, s.answer(ctx, inner))
 		return &pb.Response{Forwarded: signed}, err
 	}
 	if f.Relayed {
-		return nil, s.notFounder()
+		return nil, fmt.Errorf("%w: this node is not the founder; ask %s", chain.ErrUnavailable, s.Founder())
 	}
 	release, err := s.link.acquire(ctx)
 	if err != nil {
@@ -238,6 +285,6 @@ func (s *server) forward(ctx context.Context, f *pb.Forward) (*pb.Response, erro
 	}
 	defer release()
 	req := s.link.addressed(&pb.Request{Call: &pb.Request_Forward{Forward: &pb.Forward{Request: f.Request, Relayed: true}}})
-	a, err := s.link.askFounder(ctx, req, nil)
+	a, err := s.link.askSole(ctx, s.Founder(), req, nil)
 	return a.Response, err
 }

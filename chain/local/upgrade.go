@@ -1,10 +1,10 @@
 package local
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -16,7 +16,7 @@ import (
 
 // Upgrade moves the network to the newest rules that this program knows, and returns their version. That
 // cannot be undone. It fails with chain.ErrNotAllowed, naming the nodes, unless every admitted node tells the
-// founder that it knows those rules. A network that has them already is left as it is. Only the founder may call it.
+// founder that it knows those rules. A network that has them already is left as it is. Only an administrator may call it.
 func (a *Account) Upgrade(ctx context.Context) (uint32, error) {
 	_, _, err := a.execute(ctx, &pb.Transaction{Upgrade: rules.Encode(&pb.Upgrade{Rules: rules.Newest})})
 	if errors.Is(err, rules.ErrMalformed) { // the first release has no such call
@@ -35,7 +35,7 @@ type knownRules map[peer.ID]uint32
 // returns nil. The state cannot tell: the first rules do not record it, and a node may have been downgraded.
 func (s *sequencer) askRules(ctx context.Context, tx *rules.Transaction) knownRules {
 	view := s.view()
-	if version := tx.Upgrade.GetRules(); version <= view.State.Rules || version > rules.Newest || !bytes.Equal(tx.Sender, view.Profile(s.self).Account) {
+	if version := tx.Upgrade.GetRules(); version <= view.State.Rules || version > rules.Newest || !slices.Contains(view.State.Administrators, tx.From) {
 		return nil
 	}
 	req := s.link.addressed(&pb.Request{Call: &pb.Request_GetVersion{GetVersion: &pb.GetVersion{}}})
@@ -91,9 +91,9 @@ func (x *exchange) refuseOldRules(header rules.Header) *pb.Response {
 
 // replicaRefusal is refusal for a response to Follow or GetSnapshot. It returns rules.ErrNewerRules if a
 // signed header proves that this program is too old for the network.
-func (k *link) replicaRefusal(resp *pb.Response) error {
+func (k *link) replicaRefusal(ctx context.Context, from peer.ID, resp *pb.Response) error {
 	if resp.Code == pb.Code_NOT_ALLOWED {
-		if header, err := k.net.ParseHeader(resp.Header); err == nil && header.CheckRules() != nil {
+		if header, err := k.parseHeader(ctx, from, resp.Header); err == nil && header.CheckRules() != nil {
 			return header.CheckRules()
 		}
 	}

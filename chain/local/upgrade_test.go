@@ -72,7 +72,7 @@ func TestAnUpgradeWaitsForEveryAdmittedNodeAndNoOther(t *testing.T) {
 	refused(t, retired.catchUp(ctx, founder.id, founder.height()), chain.ErrNotAllowed, "upgrade walrusd")
 	refused(t, retired.pullSnapshot(ctx, founder.id), chain.ErrNotAllowed, "upgrade walrusd")
 	refused(t, account.Admit(ctx, retired.id, 0), chain.ErrNotAllowed, "upgrade its walrusd")
-	if old, upgraded := retired.storedFormat(), late.storedFormat(); old != "1" || upgraded != "2" {
+	if old, upgraded := retired.storedFormat(), late.storedFormat(); old != "1" || upgraded != "3" {
 		t.Fatalf("the files have formats %s and %s", old, upgraded)
 	}
 	away.boot(founder)
@@ -85,7 +85,7 @@ func TestNewerRulesStopANodeWithoutAFork(t *testing.T) {
 	ctx, founder, member := t.Context(), nodes[0], nodes[1]
 	tip, cursor := founder.db.Tip().Header, member.cursor()
 	newer := must(rules.SignHeader(founder.peerKey, &pb.Header{
-		Network: tip.Network, Height: tip.Height + 1, Previous: tip.Hash[:], Term: tip.Term, Rules: rules.Newest + 1, TransactionsHash: rules.TransactionsHash(nil),
+		Network: tip.Network, Height: tip.Height + 1, Previous: tip.Hash[:], Term: tip.Term, Era: tip.Next.Hash, Rules: rules.Newest + 1, TransactionsHash: rules.TransactionsHash(nil),
 	}))
 	refused(t, member.db.Apply([][]byte{rules.Entry{Header: newer}.Bytes()}), rules.ErrNewerRules)
 	refused(t, member.db.Install(newer, nil), rules.ErrNewerRules)

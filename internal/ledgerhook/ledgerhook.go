@@ -29,6 +29,8 @@ type Settings struct {
 	Announcements int
 	// ClaimedRules is the newest version of the rules that a node says it knows.
 	ClaimedRules uint32
+	// Forge, if set, changes the transactions of each entry that a voter proposes, and not its header.
+	Forge func(transactions [][]byte) [][]byte
 }
 
 type key struct{}

@@ -1,6 +1,6 @@
 // Package ledgerdb stores one replica of the ledger in a bbolt file: the state, the newest entries of the
-// log, and their events. All three commit together. Start reading at Open, and then at DB.Sequence (on the
-// founder) and DB.Apply (on other nodes), which add entries.
+// log, and their events. All three commit together. Start reading at Open, and then at DB.Sequence (on a
+// sole voter) and DB.Apply (on other nodes), which add entries. propose.go has what one of several voters needs.
 package ledgerdb
 
 import (
@@ -29,9 +29,9 @@ import (
 const FileName = "ledger.db"
 
 const (
-	// formatVersion is the newest format. A file has format 1 for as long as its
-	// network is on the first rules, so that the first release can still open it.
-	formatVersion = 2
+	// formatVersion is the newest format. A file's format is the version of its network's rules, so every
+	// release that can follow a network can open its files.
+	formatVersion = rules.Newest
 	maxWaived     = 256
 )
 
@@ -39,6 +39,7 @@ var (
 	bucketMeta   = []byte("meta")
 	bucketLog    = []byte("log")    // height: Entry
 	bucketEvents = []byte("events") // height: Events, if there are any
+	bucketEras   = []byte("eras")   // height: the Signed header, if it began an era. These are never pruned.
 	// A snapshot is received into whichever state bucket is not in use.
 	bucketState = map[bool][]byte{false: []byte("state-a"), true: []byte("state-b")}
 
@@ -49,9 +50,9 @@ var (
 var (
 	// ErrDamaged means that the file cannot be read, or is not what was written.
 	ErrDamaged = errors.New("the ledger file is damaged")
-	// ErrDiverged means that an entry, executed here, did not give the founder's state.
+	// ErrDiverged means that an entry, executed here, did not give the state in its header.
 	ErrDiverged = errors.New("this replica disagrees with the founder")
-	// ErrSigned refuses a snapshot on a founder that has signed entries: nothing in a snapshot proves that it
+	// ErrSigned refuses a snapshot on a sole voter that has signed entries: nothing in a snapshot proves that it
 	// continues those entries.
 	ErrSigned = errors.New("a founder takes no snapshot over entries that it has signed")
 )
@@ -74,8 +75,19 @@ func (t *Tip) Height() uint64 {
 	return t.Header.Height
 }
 
-// DB is a replica. It is safe for concurrent use once it has its network.
+// Hooks connect a DB to its node. Each may be nil.
+type Hooks struct {
+	// Running and Observe are as in rules.Step.
+	Running func(peer.ID) bool
+	Observe func(*rules.Transaction, rules.Outcome)
+	// Accepts reports whether the operator has agreed to a takeover by that node.
+	Accepts func(peer.ID) bool
+}
+
+// DB is a replica. It is safe for concurrent use once it has its network and its Hooks.
 type DB struct {
+	Hooks
+
 	bolt     *bbolt.DB
 	dir      string
 	owner    peer.ID
@@ -195,6 +207,9 @@ func (d *DB) load(tx *bbolt.Tx) error {
 	if d.net, err = rules.ParseNetwork(meta.Genesis); err != nil {
 		return fmt.Errorf("%w: %w", ErrDamaged, err)
 	}
+	if err := d.loadEras(tx); err != nil {
+		return err
+	}
 	header, err := d.storedHeader(meta)
 	if err != nil {
 		return err
@@ -210,9 +225,11 @@ func (d *DB) load(tx *bbolt.Tx) error {
 	return nil
 }
 
-func (d *DB) storedHeader(meta *pb.Meta) (rules.Header, error) {
+func (d *DB) storedHeader(meta *pb.Meta) (rules.Header, error) { return d.parseStored(meta.Tip) }
+
+func (d *DB) parseStored(raw []byte) (rules.Header, error) {
 	var signed pb.Signed
-	if err := proto.Unmarshal(meta.Tip, &signed); err != nil {
+	if err := proto.Unmarshal(raw, &signed); err != nil {
 		return rules.Header{}, fmt.Errorf("%w: %w", ErrDamaged, err)
 	}
 	header, err := d.net.ParseHeader(&signed)
@@ -243,6 +260,7 @@ func (d *DB) newTip(header rules.Header) *Tip {
 }
 
 func (d *DB) publish(tip *Tip) {
+	d.net.Hold(tip.Header.Next)
 	if old := d.tip.Swap(tip); old != nil {
 		close(old.Superseded)
 	}
@@ -263,10 +281,10 @@ func (d *DB) Adopt(net *rules.Network, restoring bool) {
 	d.restoring.Store(restoring)
 }
 
-// Restoring reports whether this is a founder's replica that may still lack entries.
+// Restoring reports whether the replica came from peers, and its owner may have signed entries or votes that it lacks.
 func (d *DB) Restoring() bool { return d.restoring.Load() }
 
-// Restored records on disk that the founder has all entries again, so that Restoring is false from now on.
+// Restored records on disk that the owner may sign again, so that Restoring is false from now on.
 func (d *DB) Restored() error {
 	d.restoring.Store(false)
 	err := d.write(func(*writer) error { return nil })
@@ -282,7 +300,7 @@ func (d *DB) cacheMeta(meta *pb.Meta) {
 	d.waived.Store(&waived)
 }
 
-// Signed reports whether the owner has signed entries of this replica.
+// Signed reports whether the owner has signed entries of this replica as the sole voter, and still is that.
 func (d *DB) Signed() bool { return d.signed.Load() }
 
 // Waived reports whether the founder's operator has given up the entries that only this peer holds.

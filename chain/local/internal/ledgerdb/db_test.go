@@ -262,7 +262,7 @@ func TestANewerFormatIsRefusedUntouched(t *testing.T) {
 	dir := t.TempDir()
 	path := filepath.Join(dir, FileName)
 	db := must(bbolt.Open(path, 0o600, nil))
-	ok(t, db.Update(func(tx *bbolt.Tx) error { return must(tx.CreateBucket(bucketMeta)).Put(keyVersion, []byte("3")) }))
+	ok(t, db.Update(func(tx *bbolt.Tx) error { return must(tx.CreateBucket(bucketMeta)).Put(keyVersion, []byte("4")) }))
 	ok(t, db.Close())
 	before := must(os.ReadFile(path))
 	_, err := Open(dir, self, ledgerhook.Settings{})

@@ -16,14 +16,14 @@ import (
 // maxRivals is above the number of nodes that can be admitted.
 const maxRivals = 128
 
-// ForkError says that the founder signed two different histories. It wraps chain.ErrForked.
+// ForkError says that two different histories are signed. It wraps chain.ErrForked.
 type ForkError struct {
 	// Other is a header of the history that this replica does not hold.
 	Other rules.Header
 }
 
 func (e *ForkError) Error() string {
-	return fmt.Sprintf("%v: the founder signed an entry %d that is not of this node's history", chain.ErrForked, e.Other.Height)
+	return fmt.Sprintf("%v: a signed entry %d is not of this node's history", chain.ErrForked, e.Other.Height)
 }
 
 func (e *ForkError) Unwrap() error { return chain.ErrForked }
@@ -31,6 +31,10 @@ func (e *ForkError) Unwrap() error { return chain.ErrForked }
 func checkFork(tx *bbolt.Tx, tip, other rules.Header) error {
 	// Terms never fall along one history, so they reveal a fork even if the entries in between are pruned.
 	if other.Height > tip.Height && other.Term < tip.Term || other.Height < tip.Height && other.Term > tip.Term {
+		return &ForkError{other}
+	}
+	// Nor does one history go back to earlier voters.
+	if other.Height > tip.Height && !other.Signers.Follows(tip.Next) {
 		return &ForkError{other}
 	}
 	if other.Height > tip.Height {

@@ -153,7 +153,7 @@ func (d *DB) Install(header rules.Header, next func() ([]*pb.Record, error)) err
 		return err
 	}
 	if staged.size != header.StateBytes || !bytes.Equal(staged.digest(), header.StateDigest) {
-		return fmt.Errorf("the snapshot is not the state that the founder signed at height %d", header.Height)
+		return fmt.Errorf("the snapshot is not the state that was signed at height %d", header.Height)
 	}
 	return d.write(func(w *writer) error {
 		if header.Height <= w.last.Height {
@@ -163,6 +163,9 @@ func (d *DB) Install(header rules.Header, next func() ([]*pb.Record, error)) err
 			return ErrSigned
 		}
 		if err := checkFork(w.tx, w.last, header); err != nil {
+			return err
+		}
+		if err := w.enterEra(header); err != nil {
 			return err
 		}
 		old := bucketState[w.meta.SecondBucket]

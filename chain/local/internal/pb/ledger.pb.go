@@ -169,18 +169,26 @@ type Header struct {
 	Height  uint64                 `protobuf:"varint,2,opt,name=height,proto3" json:"height,omitempty"`
 	// The hash of the header before; at height 1, the network ID.
 	Previous []byte `protobuf:"bytes,3,opt,name=previous,proto3" json:"previous,omitempty"`
-	// The founder's clock, in Unix milliseconds.
+	// The clock of the voter that made the entry, in Unix milliseconds.
 	Time             int64  `protobuf:"varint,4,opt,name=time,proto3" json:"time,omitempty"`
 	TransactionsHash []byte `protobuf:"bytes,5,opt,name=transactions_hash,json=transactionsHash,proto3" json:"transactions_hash,omitempty"`
 	// The state after this entry: its digest, and the size of its keys and values.
 	StateDigest []byte `protobuf:"bytes,6,opt,name=state_digest,json=stateDigest,proto3" json:"state_digest,omitempty"`
 	StateBytes  uint64 `protobuf:"varint,7,opt,name=state_bytes,json=stateBytes,proto3" json:"state_bytes,omitempty"`
-	// Rises with the first entry after each start of the founder, and never
+	// Rises with the first entry after each start of a sole voter, and never
 	// falls along one history.
 	Term uint64 `protobuf:"varint,8,opt,name=term,proto3" json:"term,omitempty"`
 	// The version of the rules in force after this entry. Here and in every other
 	// field of this name, zero means 1.
-	Rules         uint32 `protobuf:"varint,9,opt,name=rules,proto3" json:"rules,omitempty"`
+	Rules uint32 `protobuf:"varint,9,opt,name=rules,proto3" json:"rules,omitempty"`
+	// The hash of the header that appointed this entry's voters. It is empty
+	// until the first such header, while the founder signs.
+	Era []byte `protobuf:"bytes,10,opt,name=era,proto3" json:"era,omitempty"`
+	// The Voters from the next entry on, if this entry changes them.
+	NextVoters []byte `protobuf:"bytes,11,opt,name=next_voters,json=nextVoters,proto3" json:"next_voters,omitempty"`
+	// The entry's only transaction, if that is a Takeover. The header is then
+	// signed by the node that takes over, and not by the era's voters.
+	Takeover      []byte `protobuf:"bytes,12,opt,name=takeover,proto3" json:"takeover,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -278,9 +286,30 @@ func (x *Header) GetRules() uint32 {
 	return 0
 }
 
+func (x *Header) GetEra() []byte {
+	if x != nil {
+		return x.Era
+	}
+	return nil
+}
+
+func (x *Header) GetNextVoters() []byte {
+	if x != nil {
+		return x.NextVoters
+	}
+	return nil
+}
+
+func (x *Header) GetTakeover() []byte {
+	if x != nil {
+		return x.Takeover
+	}
+	return nil
+}
+
 type Entry struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// A Header, signed by the founder.
+	// A Header, with a sole voter's signature or a commit of several.
 	Header *Signed `protobuf:"bytes,1,opt,name=header,proto3" json:"header,omitempty"`
 	// Each is a Signed holding a Transaction; at height 1, a Founding.
 	Transactions  [][]byte `protobuf:"bytes,2,rep,name=transactions,proto3" json:"transactions,omitempty"`
@@ -423,7 +452,9 @@ type Transaction struct {
 	// A Keep.
 	Keep []byte `protobuf:"bytes,24,opt,name=keep,proto3" json:"keep,omitempty"`
 	// An Upgrade.
-	Upgrade       []byte `protobuf:"bytes,25,opt,name=upgrade,proto3" json:"upgrade,omitempty"`
+	Upgrade []byte `protobuf:"bytes,25,opt,name=upgrade,proto3" json:"upgrade,omitempty"`
+	// An Administer.
+	Administer    []byte `protobuf:"bytes,26,opt,name=administer,proto3" json:"administer,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -633,6 +664,13 @@ func (x *Transaction) GetUpgrade() []byte {
 	return nil
 }
 
+func (x *Transaction) GetAdminister() []byte {
+	if x != nil {
+		return x.Administer
+	}
+	return nil
+}
+
 type isTransaction_Call interface {
 	isTransaction_Call()
 }
@@ -721,6 +759,176 @@ func (*Transaction_AdvanceEpoch) isTransaction_Call() {}
 
 func (*Transaction_Revoke) isTransaction_Call() {}
 
+// Administer changes who runs the network. From rules 3.
+type Administer struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Types that are valid to be assigned to Call:
+	//
+	//	*Administer_Add
+	//	*Administer_Remove
+	//	*Administer_Elect
+	//	*Administer_Takeover
+	Call          isAdminister_Call `protobuf_oneof:"call"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Administer) Reset() {
+	*x = Administer{}
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Administer) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Administer) ProtoMessage() {}
+
+func (x *Administer) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Administer.ProtoReflect.Descriptor instead.
+func (*Administer) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Administer) GetCall() isAdminister_Call {
+	if x != nil {
+		return x.Call
+	}
+	return nil
+}
+
+func (x *Administer) GetAdd() []byte {
+	if x != nil {
+		if x, ok := x.Call.(*Administer_Add); ok {
+			return x.Add
+		}
+	}
+	return nil
+}
+
+func (x *Administer) GetRemove() []byte {
+	if x != nil {
+		if x, ok := x.Call.(*Administer_Remove); ok {
+			return x.Remove
+		}
+	}
+	return nil
+}
+
+func (x *Administer) GetElect() []byte {
+	if x != nil {
+		if x, ok := x.Call.(*Administer_Elect); ok {
+			return x.Elect
+		}
+	}
+	return nil
+}
+
+func (x *Administer) GetTakeover() *Takeover {
+	if x != nil {
+		if x, ok := x.Call.(*Administer_Takeover); ok {
+			return x.Takeover
+		}
+	}
+	return nil
+}
+
+type isAdminister_Call interface {
+	isAdminister_Call()
+}
+
+type Administer_Add struct {
+	// These three are accounts.
+	Add []byte `protobuf:"bytes,1,opt,name=add,proto3,oneof"`
+}
+
+type Administer_Remove struct {
+	Remove []byte `protobuf:"bytes,2,opt,name=remove,proto3,oneof"`
+}
+
+type Administer_Elect struct {
+	// A voter's ballot for making that account the only administrator.
+	Elect []byte `protobuf:"bytes,3,opt,name=elect,proto3,oneof"`
+}
+
+type Administer_Takeover struct {
+	Takeover *Takeover `protobuf:"bytes,4,opt,name=takeover,proto3,oneof"`
+}
+
+func (*Administer_Add) isAdminister_Call() {}
+
+func (*Administer_Remove) isAdminister_Call() {}
+
+func (*Administer_Elect) isAdminister_Call() {}
+
+func (*Administer_Takeover) isAdminister_Call() {}
+
+// Takeover makes one node the sole voter, without the consent of the era's voters.
+type Takeover struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Voter         *Voter                 `protobuf:"bytes,1,opt,name=voter,proto3" json:"voter,omitempty"`
+	Era           []byte                 `protobuf:"bytes,2,opt,name=era,proto3" json:"era,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Takeover) Reset() {
+	*x = Takeover{}
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Takeover) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Takeover) ProtoMessage() {}
+
+func (x *Takeover) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Takeover.ProtoReflect.Descriptor instead.
+func (*Takeover) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *Takeover) GetVoter() *Voter {
+	if x != nil {
+		return x.Voter
+	}
+	return nil
+}
+
+func (x *Takeover) GetEra() []byte {
+	if x != nil {
+		return x.Era
+	}
+	return nil
+}
+
 type Keep struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Object        []byte                 `protobuf:"bytes,1,opt,name=object,proto3" json:"object,omitempty"`
@@ -731,7 +939,7 @@ type Keep struct {
 
 func (x *Keep) Reset() {
 	*x = Keep{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[6]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -743,7 +951,7 @@ func (x *Keep) String() string {
 func (*Keep) ProtoMessage() {}
 
 func (x *Keep) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[6]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -756,7 +964,7 @@ func (x *Keep) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Keep.ProtoReflect.Descriptor instead.
 func (*Keep) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{6}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Keep) GetObject() []byte {
@@ -782,7 +990,7 @@ type Upgrade struct {
 
 func (x *Upgrade) Reset() {
 	*x = Upgrade{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[7]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -794,7 +1002,7 @@ func (x *Upgrade) String() string {
 func (*Upgrade) ProtoMessage() {}
 
 func (x *Upgrade) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[7]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -807,7 +1015,7 @@ func (x *Upgrade) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Upgrade.ProtoReflect.Descriptor instead.
 func (*Upgrade) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{7}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Upgrade) GetRules() uint32 {
@@ -827,7 +1035,7 @@ type Reserve struct {
 
 func (x *Reserve) Reset() {
 	*x = Reserve{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[8]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -839,7 +1047,7 @@ func (x *Reserve) String() string {
 func (*Reserve) ProtoMessage() {}
 
 func (x *Reserve) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[8]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -852,7 +1060,7 @@ func (x *Reserve) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reserve.ProtoReflect.Descriptor instead.
 func (*Reserve) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{8}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Reserve) GetSize() uint64 {
@@ -884,7 +1092,7 @@ type Register struct {
 
 func (x *Register) Reset() {
 	*x = Register{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[9]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -896,7 +1104,7 @@ func (x *Register) String() string {
 func (*Register) ProtoMessage() {}
 
 func (x *Register) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[9]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -909,7 +1117,7 @@ func (x *Register) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Register.ProtoReflect.Descriptor instead.
 func (*Register) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{9}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Register) GetBlobId() []byte {
@@ -965,7 +1173,7 @@ type Certificate struct {
 
 func (x *Certificate) Reset() {
 	*x = Certificate{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[10]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -977,7 +1185,7 @@ func (x *Certificate) String() string {
 func (*Certificate) ProtoMessage() {}
 
 func (x *Certificate) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[10]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -990,7 +1198,7 @@ func (x *Certificate) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Certificate.ProtoReflect.Descriptor instead.
 func (*Certificate) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{10}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Certificate) GetMessage() []byte {
@@ -1026,7 +1234,7 @@ type Certify struct {
 
 func (x *Certify) Reset() {
 	*x = Certify{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[11]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1038,7 +1246,7 @@ func (x *Certify) String() string {
 func (*Certify) ProtoMessage() {}
 
 func (x *Certify) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[11]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1051,7 +1259,7 @@ func (x *Certify) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Certify.ProtoReflect.Descriptor instead.
 func (*Certify) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{11}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Certify) GetObject() []byte {
@@ -1085,7 +1293,7 @@ type Extend struct {
 
 func (x *Extend) Reset() {
 	*x = Extend{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[12]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1097,7 +1305,7 @@ func (x *Extend) String() string {
 func (*Extend) ProtoMessage() {}
 
 func (x *Extend) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[12]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1110,7 +1318,7 @@ func (x *Extend) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Extend.ProtoReflect.Descriptor instead.
 func (*Extend) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{12}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Extend) GetObject() []byte {
@@ -1136,7 +1344,7 @@ type Delete struct {
 
 func (x *Delete) Reset() {
 	*x = Delete{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[13]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1148,7 +1356,7 @@ func (x *Delete) String() string {
 func (*Delete) ProtoMessage() {}
 
 func (x *Delete) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[13]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1161,7 +1369,7 @@ func (x *Delete) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Delete.ProtoReflect.Descriptor instead.
 func (*Delete) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{13}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Delete) GetObject() []byte {
@@ -1181,7 +1389,7 @@ type Transfer struct {
 
 func (x *Transfer) Reset() {
 	*x = Transfer{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[14]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1193,7 +1401,7 @@ func (x *Transfer) String() string {
 func (*Transfer) ProtoMessage() {}
 
 func (x *Transfer) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[14]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1206,7 +1414,7 @@ func (x *Transfer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Transfer.ProtoReflect.Descriptor instead.
 func (*Transfer) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{14}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Transfer) GetObject() []byte {
@@ -1232,14 +1440,18 @@ type Announce struct {
 	// The BLS proof of possession for the profile's account, in epoch 0.
 	Possession []byte `protobuf:"bytes,3,opt,name=possession,proto3" json:"possession,omitempty"`
 	// The newest rules that the node can execute. Rules 1 ignore it.
-	Rules         uint32 `protobuf:"varint,4,opt,name=rules,proto3" json:"rules,omitempty"`
+	Rules uint32 `protobuf:"varint,4,opt,name=rules,proto3" json:"rules,omitempty"`
+	// The Ed25519 key with which the node votes, and that key's signature of
+	// H("voter", binary peer ID). Rules 1 and 2 ignore them.
+	VoterKey      []byte `protobuf:"bytes,5,opt,name=voter_key,json=voterKey,proto3" json:"voter_key,omitempty"`
+	VoterProof    []byte `protobuf:"bytes,6,opt,name=voter_proof,json=voterProof,proto3" json:"voter_proof,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Announce) Reset() {
 	*x = Announce{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[15]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1251,7 +1463,7 @@ func (x *Announce) String() string {
 func (*Announce) ProtoMessage() {}
 
 func (x *Announce) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[15]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1264,7 +1476,7 @@ func (x *Announce) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Announce.ProtoReflect.Descriptor instead.
 func (*Announce) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{15}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Announce) GetProfile() *Signed {
@@ -1295,6 +1507,20 @@ func (x *Announce) GetRules() uint32 {
 	return 0
 }
 
+func (x *Announce) GetVoterKey() []byte {
+	if x != nil {
+		return x.VoterKey
+	}
+	return nil
+}
+
+func (x *Announce) GetVoterProof() []byte {
+	if x != nil {
+		return x.VoterProof
+	}
+	return nil
+}
+
 type SyncDone struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	PeerId        []byte                 `protobuf:"bytes,1,opt,name=peer_id,json=peerId,proto3" json:"peer_id,omitempty"`
@@ -1305,7 +1531,7 @@ type SyncDone struct {
 
 func (x *SyncDone) Reset() {
 	*x = SyncDone{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[16]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1317,7 +1543,7 @@ func (x *SyncDone) String() string {
 func (*SyncDone) ProtoMessage() {}
 
 func (x *SyncDone) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[16]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1330,7 +1556,7 @@ func (x *SyncDone) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SyncDone.ProtoReflect.Descriptor instead.
 func (*SyncDone) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{16}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *SyncDone) GetPeerId() []byte {
@@ -1358,7 +1584,7 @@ type Admit struct {
 
 func (x *Admit) Reset() {
 	*x = Admit{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[17]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1370,7 +1596,7 @@ func (x *Admit) String() string {
 func (*Admit) ProtoMessage() {}
 
 func (x *Admit) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[17]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1383,7 +1609,7 @@ func (x *Admit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Admit.ProtoReflect.Descriptor instead.
 func (*Admit) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{17}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Admit) GetPeerId() []byte {
@@ -1409,7 +1635,7 @@ type Retire struct {
 
 func (x *Retire) Reset() {
 	*x = Retire{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[18]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1421,7 +1647,7 @@ func (x *Retire) String() string {
 func (*Retire) ProtoMessage() {}
 
 func (x *Retire) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[18]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1434,7 +1660,7 @@ func (x *Retire) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Retire.ProtoReflect.Descriptor instead.
 func (*Retire) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{18}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Retire) GetPeerId() []byte {
@@ -1453,7 +1679,7 @@ type Allow struct {
 
 func (x *Allow) Reset() {
 	*x = Allow{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[19]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1465,7 +1691,7 @@ func (x *Allow) String() string {
 func (*Allow) ProtoMessage() {}
 
 func (x *Allow) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[19]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1478,7 +1704,7 @@ func (x *Allow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Allow.ProtoReflect.Descriptor instead.
 func (*Allow) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{19}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Allow) GetAccount() []byte {
@@ -1497,7 +1723,7 @@ type Revoke struct {
 
 func (x *Revoke) Reset() {
 	*x = Revoke{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[20]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1509,7 +1735,7 @@ func (x *Revoke) String() string {
 func (*Revoke) ProtoMessage() {}
 
 func (x *Revoke) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[20]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1522,7 +1748,7 @@ func (x *Revoke) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Revoke.ProtoReflect.Descriptor instead.
 func (*Revoke) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{20}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Revoke) GetAccount() []byte {
@@ -1540,7 +1766,7 @@ type AdvanceEpoch struct {
 
 func (x *AdvanceEpoch) Reset() {
 	*x = AdvanceEpoch{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[21]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1552,7 +1778,7 @@ func (x *AdvanceEpoch) String() string {
 func (*AdvanceEpoch) ProtoMessage() {}
 
 func (x *AdvanceEpoch) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[21]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1565,7 +1791,7 @@ func (x *AdvanceEpoch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdvanceEpoch.ProtoReflect.Descriptor instead.
 func (*AdvanceEpoch) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{21}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{23}
 }
 
 type Request struct {
@@ -1574,7 +1800,7 @@ type Request struct {
 	Network []byte `protobuf:"bytes,1,opt,name=network,proto3" json:"network,omitempty"`
 	// Before a read, a replica waits briefly to reach this height.
 	MinHeight uint64 `protobuf:"varint,2,opt,name=min_height,json=minHeight,proto3" json:"min_height,omitempty"`
-	// With follow and get_snapshot: the newest rules that the caller can execute.
+	// The newest rules that the caller knows.
 	Rules uint32 `protobuf:"varint,3,opt,name=rules,proto3" json:"rules,omitempty"`
 	// Types that are valid to be assigned to Call:
 	//
@@ -1588,6 +1814,8 @@ type Request struct {
 	//	*Request_GetSnapshot
 	//	*Request_GetTip
 	//	*Request_GetVersion
+	//	*Request_GetEras
+	//	*Request_GetDecided
 	Call          isRequest_Call `protobuf_oneof:"call"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1595,7 +1823,7 @@ type Request struct {
 
 func (x *Request) Reset() {
 	*x = Request{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[22]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1607,7 +1835,7 @@ func (x *Request) String() string {
 func (*Request) ProtoMessage() {}
 
 func (x *Request) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[22]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1620,7 +1848,7 @@ func (x *Request) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Request.ProtoReflect.Descriptor instead.
 func (*Request) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{22}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Request) GetNetwork() []byte {
@@ -1741,6 +1969,24 @@ func (x *Request) GetGetVersion() *GetVersion {
 	return nil
 }
 
+func (x *Request) GetGetEras() *GetEras {
+	if x != nil {
+		if x, ok := x.Call.(*Request_GetEras); ok {
+			return x.GetEras
+		}
+	}
+	return nil
+}
+
+func (x *Request) GetGetDecided() *GetDecided {
+	if x != nil {
+		if x, ok := x.Call.(*Request_GetDecided); ok {
+			return x.GetDecided
+		}
+	}
+	return nil
+}
+
 type isRequest_Call interface {
 	isRequest_Call()
 }
@@ -1759,12 +2005,12 @@ type Request_List struct {
 }
 
 type Request_Submit struct {
-	// A Signed holding a Transaction. Founder only.
+	// A Signed holding a Transaction. Voters only.
 	Submit []byte `protobuf:"bytes,13,opt,name=submit,proto3,oneof"`
 }
 
 type Request_Head struct {
-	// Random bytes. Founder only.
+	// Random bytes. A sole voter only.
 	Head []byte `protobuf:"bytes,14,opt,name=head,proto3,oneof"`
 }
 
@@ -1788,6 +2034,14 @@ type Request_GetVersion struct {
 	GetVersion *GetVersion `protobuf:"bytes,19,opt,name=get_version,json=getVersion,proto3,oneof"`
 }
 
+type Request_GetEras struct {
+	GetEras *GetEras `protobuf:"bytes,20,opt,name=get_eras,json=getEras,proto3,oneof"`
+}
+
+type Request_GetDecided struct {
+	GetDecided *GetDecided `protobuf:"bytes,21,opt,name=get_decided,json=getDecided,proto3,oneof"`
+}
+
 func (*Request_GetState) isRequest_Call() {}
 
 func (*Request_GetObject) isRequest_Call() {}
@@ -1808,6 +2062,10 @@ func (*Request_GetTip) isRequest_Call() {}
 
 func (*Request_GetVersion) isRequest_Call() {}
 
+func (*Request_GetEras) isRequest_Call() {}
+
+func (*Request_GetDecided) isRequest_Call() {}
+
 type GetState struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The digest of a roster that the caller has, and need not be sent again.
@@ -1818,7 +2076,7 @@ type GetState struct {
 
 func (x *GetState) Reset() {
 	*x = GetState{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[23]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1830,7 +2088,7 @@ func (x *GetState) String() string {
 func (*GetState) ProtoMessage() {}
 
 func (x *GetState) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[23]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1843,7 +2101,7 @@ func (x *GetState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetState.ProtoReflect.Descriptor instead.
 func (*GetState) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{23}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *GetState) GetRosterDigest() []byte {
@@ -1870,7 +2128,7 @@ type List struct {
 
 func (x *List) Reset() {
 	*x = List{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[24]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1882,7 +2140,7 @@ func (x *List) String() string {
 func (*List) ProtoMessage() {}
 
 func (x *List) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[24]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1895,7 +2153,7 @@ func (x *List) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use List.ProtoReflect.Descriptor instead.
 func (*List) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{24}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *List) GetOwner() []byte {
@@ -1945,7 +2203,7 @@ type Forward struct {
 
 func (x *Forward) Reset() {
 	*x = Forward{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[25]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1957,7 +2215,7 @@ func (x *Forward) String() string {
 func (*Forward) ProtoMessage() {}
 
 func (x *Forward) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[25]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1970,7 +2228,7 @@ func (x *Forward) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Forward.ProtoReflect.Descriptor instead.
 func (*Forward) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{25}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Forward) GetRequest() []byte {
@@ -1997,7 +2255,7 @@ type Follow struct {
 
 func (x *Follow) Reset() {
 	*x = Follow{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[26]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2009,7 +2267,7 @@ func (x *Follow) String() string {
 func (*Follow) ProtoMessage() {}
 
 func (x *Follow) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[26]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2022,7 +2280,7 @@ func (x *Follow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Follow.ProtoReflect.Descriptor instead.
 func (*Follow) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{26}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Follow) GetTip() *Signed {
@@ -2040,7 +2298,7 @@ type GetSnapshot struct {
 
 func (x *GetSnapshot) Reset() {
 	*x = GetSnapshot{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[27]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2052,7 +2310,7 @@ func (x *GetSnapshot) String() string {
 func (*GetSnapshot) ProtoMessage() {}
 
 func (x *GetSnapshot) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[27]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2065,7 +2323,7 @@ func (x *GetSnapshot) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetSnapshot.ProtoReflect.Descriptor instead.
 func (*GetSnapshot) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{27}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{29}
 }
 
 type GetTip struct {
@@ -2076,7 +2334,7 @@ type GetTip struct {
 
 func (x *GetTip) Reset() {
 	*x = GetTip{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[28]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2088,7 +2346,7 @@ func (x *GetTip) String() string {
 func (*GetTip) ProtoMessage() {}
 
 func (x *GetTip) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[28]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2101,7 +2359,7 @@ func (x *GetTip) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetTip.ProtoReflect.Descriptor instead.
 func (*GetTip) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{28}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{30}
 }
 
 type GetVersion struct {
@@ -2112,7 +2370,7 @@ type GetVersion struct {
 
 func (x *GetVersion) Reset() {
 	*x = GetVersion{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[29]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2124,7 +2382,7 @@ func (x *GetVersion) String() string {
 func (*GetVersion) ProtoMessage() {}
 
 func (x *GetVersion) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[29]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2137,7 +2395,90 @@ func (x *GetVersion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetVersion.ProtoReflect.Descriptor instead.
 func (*GetVersion) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{29}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{31}
+}
+
+// GetEras asks for the headers that changed the voters, in order.
+type GetEras struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The hash of the last such header that the caller has, if any.
+	After         []byte `protobuf:"bytes,1,opt,name=after,proto3" json:"after,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetEras) Reset() {
+	*x = GetEras{}
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[32]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetEras) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetEras) ProtoMessage() {}
+
+func (x *GetEras) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[32]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetEras.ProtoReflect.Descriptor instead.
+func (*GetEras) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{32}
+}
+
+func (x *GetEras) GetAfter() []byte {
+	if x != nil {
+		return x.After
+	}
+	return nil
+}
+
+// GetDecided asks a voter for its newest header, once every entry that it has precommitted is decided.
+type GetDecided struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetDecided) Reset() {
+	*x = GetDecided{}
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[33]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetDecided) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetDecided) ProtoMessage() {}
+
+func (x *GetDecided) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[33]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetDecided.ProtoReflect.Descriptor instead.
+func (*GetDecided) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{33}
 }
 
 type Response struct {
@@ -2158,18 +2499,22 @@ type Response struct {
 	Header    *Signed `protobuf:"bytes,15,opt,name=header,proto3" json:"header,omitempty"`
 	// Each is an Entry.
 	Entries [][]byte `protobuf:"bytes,16,rep,name=entries,proto3" json:"entries,omitempty"`
-	// The responder is the founder, or hears from it directly.
+	// The responder is the sole voter, or hears from a voter directly.
 	Live    bool      `protobuf:"varint,17,opt,name=live,proto3" json:"live,omitempty"`
 	Records []*Record `protobuf:"bytes,18,rep,name=records,proto3" json:"records,omitempty"`
 	// Answers GetVersion: the newest rules that the responder can execute.
-	Rules         uint32 `protobuf:"varint,19,opt,name=rules,proto3" json:"rules,omitempty"`
+	Rules uint32 `protobuf:"varint,19,opt,name=rules,proto3" json:"rules,omitempty"`
+	// The era after the responder's newest entry.
+	Era []byte `protobuf:"bytes,20,opt,name=era,proto3" json:"era,omitempty"`
+	// Answers GetEras. It is empty when there are no more.
+	Eras          []*Signed `protobuf:"bytes,21,rep,name=eras,proto3" json:"eras,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Response) Reset() {
 	*x = Response{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[30]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2181,7 +2526,7 @@ func (x *Response) String() string {
 func (*Response) ProtoMessage() {}
 
 func (x *Response) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[30]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2194,7 +2539,7 @@ func (x *Response) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Response.ProtoReflect.Descriptor instead.
 func (*Response) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{30}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *Response) GetPending() bool {
@@ -2295,6 +2640,20 @@ func (x *Response) GetRules() uint32 {
 	return 0
 }
 
+func (x *Response) GetEra() []byte {
+	if x != nil {
+		return x.Era
+	}
+	return nil
+}
+
+func (x *Response) GetEras() []*Signed {
+	if x != nil {
+		return x.Eras
+	}
+	return nil
+}
+
 type State struct {
 	state        protoimpl.MessageState `protogen:"open.v1"`
 	Genesis      []byte                 `protobuf:"bytes,1,opt,name=genesis,proto3" json:"genesis,omitempty"`
@@ -2313,7 +2672,7 @@ type State struct {
 
 func (x *State) Reset() {
 	*x = State{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[31]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2325,7 +2684,7 @@ func (x *State) String() string {
 func (*State) ProtoMessage() {}
 
 func (x *State) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[31]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2338,7 +2697,7 @@ func (x *State) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use State.ProtoReflect.Descriptor instead.
 func (*State) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{31}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{35}
 }
 
 func (x *State) GetGenesis() []byte {
@@ -2405,18 +2764,20 @@ func (x *State) GetRules() uint32 {
 }
 
 type Roster struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Nodes         []*Node                `protobuf:"bytes,1,rep,name=nodes,proto3" json:"nodes,omitempty"`
-	Previous      *Committee             `protobuf:"bytes,2,opt,name=previous,proto3" json:"previous,omitempty"`
-	Current       *Committee             `protobuf:"bytes,3,opt,name=current,proto3" json:"current,omitempty"`
-	Next          *Committee             `protobuf:"bytes,4,opt,name=next,proto3" json:"next,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Nodes    []*Node                `protobuf:"bytes,1,rep,name=nodes,proto3" json:"nodes,omitempty"`
+	Previous *Committee             `protobuf:"bytes,2,opt,name=previous,proto3" json:"previous,omitempty"`
+	Current  *Committee             `protobuf:"bytes,3,opt,name=current,proto3" json:"current,omitempty"`
+	Next     *Committee             `protobuf:"bytes,4,opt,name=next,proto3" json:"next,omitempty"`
+	// From rules 3.
+	Voters        *Voters `protobuf:"bytes,5,opt,name=voters,proto3" json:"voters,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Roster) Reset() {
 	*x = Roster{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[32]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2428,7 +2789,7 @@ func (x *Roster) String() string {
 func (*Roster) ProtoMessage() {}
 
 func (x *Roster) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[32]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2441,7 +2802,7 @@ func (x *Roster) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Roster.ProtoReflect.Descriptor instead.
 func (*Roster) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{32}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *Roster) GetNodes() []*Node {
@@ -2472,6 +2833,85 @@ func (x *Roster) GetNext() *Committee {
 	return nil
 }
 
+func (x *Roster) GetVoters() *Voters {
+	if x != nil {
+		return x.Voters
+	}
+	return nil
+}
+
+// VoterMessage is a frame of /walrus/consensus/1. An empty one is a heartbeat.
+type VoterMessage struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// In each side's first frame: CometBFT's chain ID, which names the era.
+	Chain string `protobuf:"bytes,1,opt,name=chain,proto3" json:"chain,omitempty"`
+	// A tendermint.consensus.Message, and the channel of CometBFT's consensus reactor that it is for.
+	Consensus []byte `protobuf:"bytes,2,opt,name=consensus,proto3" json:"consensus,omitempty"`
+	Channel   uint32 `protobuf:"varint,3,opt,name=channel,proto3" json:"channel,omitempty"`
+	// A transaction that waits for an entry.
+	Transaction   []byte `protobuf:"bytes,4,opt,name=transaction,proto3" json:"transaction,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *VoterMessage) Reset() {
+	*x = VoterMessage{}
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[37]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *VoterMessage) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*VoterMessage) ProtoMessage() {}
+
+func (x *VoterMessage) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[37]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use VoterMessage.ProtoReflect.Descriptor instead.
+func (*VoterMessage) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{37}
+}
+
+func (x *VoterMessage) GetChain() string {
+	if x != nil {
+		return x.Chain
+	}
+	return ""
+}
+
+func (x *VoterMessage) GetConsensus() []byte {
+	if x != nil {
+		return x.Consensus
+	}
+	return nil
+}
+
+func (x *VoterMessage) GetChannel() uint32 {
+	if x != nil {
+		return x.Channel
+	}
+	return 0
+}
+
+func (x *VoterMessage) GetTransaction() []byte {
+	if x != nil {
+		return x.Transaction
+	}
+	return nil
+}
+
 type Record struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
@@ -2482,7 +2922,7 @@ type Record struct {
 
 func (x *Record) Reset() {
 	*x = Record{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[33]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2494,7 +2934,7 @@ func (x *Record) String() string {
 func (*Record) ProtoMessage() {}
 
 func (x *Record) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[33]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2507,7 +2947,7 @@ func (x *Record) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Record.ProtoReflect.Descriptor instead.
 func (*Record) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{33}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *Record) GetKey() []byte {
@@ -2539,7 +2979,7 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\x05nonce\x18\x03 \x01(\fR\x05nonce\x12\x16\n" +
 	"\x06shards\x18\x04 \x01(\rR\x06shards\x12!\n" +
 	"\fepoch_millis\x18\x05 \x01(\x04R\vepochMillis\x12(\n" +
-	"\x10max_epochs_ahead\x18\x06 \x01(\rR\x0emaxEpochsAhead\"\x85\x02\n" +
+	"\x10max_epochs_ahead\x18\x06 \x01(\rR\x0emaxEpochsAhead\"\xd4\x02\n" +
 	"\x06Header\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\fR\anetwork\x12\x16\n" +
 	"\x06height\x18\x02 \x01(\x04R\x06height\x12\x1a\n" +
@@ -2550,14 +2990,19 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\vstate_bytes\x18\a \x01(\x04R\n" +
 	"stateBytes\x12\x12\n" +
 	"\x04term\x18\b \x01(\x04R\x04term\x12\x14\n" +
-	"\x05rules\x18\t \x01(\rR\x05rules\"]\n" +
+	"\x05rules\x18\t \x01(\rR\x05rules\x12\x10\n" +
+	"\x03era\x18\n" +
+	" \x01(\fR\x03era\x12\x1f\n" +
+	"\vnext_voters\x18\v \x01(\fR\n" +
+	"nextVoters\x12\x1a\n" +
+	"\btakeover\x18\f \x01(\fR\btakeover\"]\n" +
 	"\x05Entry\x120\n" +
 	"\x06header\x18\x01 \x01(\v2\x18.walrus.ledger.v1.SignedR\x06header\x12\"\n" +
 	"\ftransactions\x18\x02 \x03(\fR\ftransactions\"n\n" +
 	"\bFounding\x126\n" +
 	"\bannounce\x18\x01 \x01(\v2\x1a.walrus.ledger.v1.AnnounceR\bannounce\x12\x14\n" +
 	"\x05stake\x18\x02 \x01(\x04R\x05stake\x12\x14\n" +
-	"\x05rules\x18\x03 \x01(\rR\x05rules\"\xb4\a\n" +
+	"\x05rules\x18\x03 \x01(\rR\x05rules\"\xd4\a\n" +
 	"\vTransaction\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\fR\anetwork\x12\x16\n" +
 	"\x06sender\x18\x02 \x01(\fR\x06sender\x12\x16\n" +
@@ -2581,8 +3026,21 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\radvance_epoch\x18\x16 \x01(\v2\x1e.walrus.ledger.v1.AdvanceEpochH\x00R\fadvanceEpoch\x122\n" +
 	"\x06revoke\x18\x17 \x01(\v2\x18.walrus.ledger.v1.RevokeH\x00R\x06revoke\x12\x12\n" +
 	"\x04keep\x18\x18 \x01(\fR\x04keep\x12\x18\n" +
-	"\aupgrade\x18\x19 \x01(\fR\aupgradeB\x06\n" +
-	"\x04call\"0\n" +
+	"\aupgrade\x18\x19 \x01(\fR\aupgrade\x12\x1e\n" +
+	"\n" +
+	"administer\x18\x1a \x01(\fR\n" +
+	"administerB\x06\n" +
+	"\x04call\"\x94\x01\n" +
+	"\n" +
+	"Administer\x12\x12\n" +
+	"\x03add\x18\x01 \x01(\fH\x00R\x03add\x12\x18\n" +
+	"\x06remove\x18\x02 \x01(\fH\x00R\x06remove\x12\x16\n" +
+	"\x05elect\x18\x03 \x01(\fH\x00R\x05elect\x128\n" +
+	"\btakeover\x18\x04 \x01(\v2\x1a.walrus.ledger.v1.TakeoverH\x00R\btakeoverB\x06\n" +
+	"\x04call\"K\n" +
+	"\bTakeover\x12-\n" +
+	"\x05voter\x18\x01 \x01(\v2\x17.walrus.ledger.v1.VoterR\x05voter\x12\x10\n" +
+	"\x03era\x18\x02 \x01(\fR\x03era\"0\n" +
 	"\x04Keep\x12\x16\n" +
 	"\x06object\x18\x01 \x01(\fR\x06object\x12\x10\n" +
 	"\x03off\x18\x02 \x01(\bR\x03off\"\x1f\n" +
@@ -2613,14 +3071,17 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\x06object\x18\x01 \x01(\fR\x06object\"2\n" +
 	"\bTransfer\x12\x16\n" +
 	"\x06object\x18\x01 \x01(\fR\x06object\x12\x0e\n" +
-	"\x02to\x18\x02 \x01(\fR\x02to\"\x8f\x01\n" +
+	"\x02to\x18\x02 \x01(\fR\x02to\"\xcd\x01\n" +
 	"\bAnnounce\x122\n" +
 	"\aprofile\x18\x01 \x01(\v2\x18.walrus.ledger.v1.SignedR\aprofile\x12\x19\n" +
 	"\bpeer_key\x18\x02 \x01(\fR\apeerKey\x12\x1e\n" +
 	"\n" +
 	"possession\x18\x03 \x01(\fR\n" +
 	"possession\x12\x14\n" +
-	"\x05rules\x18\x04 \x01(\rR\x05rules\"9\n" +
+	"\x05rules\x18\x04 \x01(\rR\x05rules\x12\x1b\n" +
+	"\tvoter_key\x18\x05 \x01(\fR\bvoterKey\x12\x1f\n" +
+	"\vvoter_proof\x18\x06 \x01(\fR\n" +
+	"voterProof\"9\n" +
 	"\bSyncDone\x12\x17\n" +
 	"\apeer_id\x18\x01 \x01(\fR\x06peerId\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\rR\x05epoch\"6\n" +
@@ -2633,7 +3094,7 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\aaccount\x18\x01 \x01(\fR\aaccount\"\"\n" +
 	"\x06Revoke\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\fR\aaccount\"\x0e\n" +
-	"\fAdvanceEpoch\"\xbf\x04\n" +
+	"\fAdvanceEpoch\"\xb8\x05\n" +
 	"\aRequest\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\fR\anetwork\x12\x1d\n" +
 	"\n" +
@@ -2651,7 +3112,10 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\fget_snapshot\x18\x11 \x01(\v2\x1d.walrus.ledger.v1.GetSnapshotH\x00R\vgetSnapshot\x123\n" +
 	"\aget_tip\x18\x12 \x01(\v2\x18.walrus.ledger.v1.GetTipH\x00R\x06getTip\x12?\n" +
 	"\vget_version\x18\x13 \x01(\v2\x1c.walrus.ledger.v1.GetVersionH\x00R\n" +
-	"getVersionB\x06\n" +
+	"getVersion\x126\n" +
+	"\bget_eras\x18\x14 \x01(\v2\x19.walrus.ledger.v1.GetErasH\x00R\agetEras\x12?\n" +
+	"\vget_decided\x18\x15 \x01(\v2\x1c.walrus.ledger.v1.GetDecidedH\x00R\n" +
+	"getDecidedB\x06\n" +
 	"\x04call\"/\n" +
 	"\bGetState\x12#\n" +
 	"\rroster_digest\x18\x01 \x01(\fR\frosterDigest\"\x83\x01\n" +
@@ -2669,7 +3133,11 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\vGetSnapshot\"\b\n" +
 	"\x06GetTip\"\f\n" +
 	"\n" +
-	"GetVersion\"\x8d\x04\n" +
+	"GetVersion\"\x1f\n" +
+	"\aGetEras\x12\x14\n" +
+	"\x05after\x18\x01 \x01(\fR\x05after\"\f\n" +
+	"\n" +
+	"GetDecided\"\xcd\x04\n" +
 	"\bResponse\x12\x18\n" +
 	"\apending\x18\x01 \x01(\bR\apending\x12*\n" +
 	"\x04code\x18\x02 \x01(\x0e2\x16.walrus.ledger.v1.CodeR\x04code\x12\x18\n" +
@@ -2685,7 +3153,9 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\aentries\x18\x10 \x03(\fR\aentries\x12\x12\n" +
 	"\x04live\x18\x11 \x01(\bR\x04live\x122\n" +
 	"\arecords\x18\x12 \x03(\v2\x18.walrus.ledger.v1.RecordR\arecords\x12\x14\n" +
-	"\x05rules\x18\x13 \x01(\rR\x05rules\"\xf7\x01\n" +
+	"\x05rules\x18\x13 \x01(\rR\x05rules\x12\x10\n" +
+	"\x03era\x18\x14 \x01(\fR\x03era\x12,\n" +
+	"\x04eras\x18\x15 \x03(\v2\x18.walrus.ledger.v1.SignedR\x04eras\"\xf7\x01\n" +
 	"\x05State\x12\x18\n" +
 	"\agenesis\x18\x01 \x01(\fR\agenesis\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\rR\x05epoch\x12\x1a\n" +
@@ -2696,12 +3166,18 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\x04used\x18\x06 \x01(\x04R\x04used\x12#\n" +
 	"\rroster_digest\x18\a \x01(\fR\frosterDigest\x12\x16\n" +
 	"\x06roster\x18\b \x01(\fR\x06roster\x12\x14\n" +
-	"\x05rules\x18\t \x01(\rR\x05rules\"\xd7\x01\n" +
+	"\x05rules\x18\t \x01(\rR\x05rules\"\x89\x02\n" +
 	"\x06Roster\x12,\n" +
 	"\x05nodes\x18\x01 \x03(\v2\x16.walrus.ledger.v1.NodeR\x05nodes\x127\n" +
 	"\bprevious\x18\x02 \x01(\v2\x1b.walrus.ledger.v1.CommitteeR\bprevious\x125\n" +
 	"\acurrent\x18\x03 \x01(\v2\x1b.walrus.ledger.v1.CommitteeR\acurrent\x12/\n" +
-	"\x04next\x18\x04 \x01(\v2\x1b.walrus.ledger.v1.CommitteeR\x04next\"0\n" +
+	"\x04next\x18\x04 \x01(\v2\x1b.walrus.ledger.v1.CommitteeR\x04next\x120\n" +
+	"\x06voters\x18\x05 \x01(\v2\x18.walrus.ledger.v1.VotersR\x06voters\"~\n" +
+	"\fVoterMessage\x12\x14\n" +
+	"\x05chain\x18\x01 \x01(\tR\x05chain\x12\x1c\n" +
+	"\tconsensus\x18\x02 \x01(\fR\tconsensus\x12\x18\n" +
+	"\achannel\x18\x03 \x01(\rR\achannel\x12 \n" +
+	"\vtransaction\x18\x04 \x01(\fR\vtransaction\"0\n" +
 	"\x06Record\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\fR\x05valueB:Z8github.com/walrusd/walrusd/chain/local/internal/pbb\x06proto3"
@@ -2718,7 +3194,7 @@ func file_chain_local_internal_pb_ledger_proto_rawDescGZIP() []byte {
 	return file_chain_local_internal_pb_ledger_proto_rawDescData
 }
 
-var file_chain_local_internal_pb_ledger_proto_msgTypes = make([]protoimpl.MessageInfo, 34)
+var file_chain_local_internal_pb_ledger_proto_msgTypes = make([]protoimpl.MessageInfo, 39)
 var file_chain_local_internal_pb_ledger_proto_goTypes = []any{
 	(*Signed)(nil),       // 0: walrus.ledger.v1.Signed
 	(*Genesis)(nil),      // 1: walrus.ledger.v1.Genesis
@@ -2726,83 +3202,96 @@ var file_chain_local_internal_pb_ledger_proto_goTypes = []any{
 	(*Entry)(nil),        // 3: walrus.ledger.v1.Entry
 	(*Founding)(nil),     // 4: walrus.ledger.v1.Founding
 	(*Transaction)(nil),  // 5: walrus.ledger.v1.Transaction
-	(*Keep)(nil),         // 6: walrus.ledger.v1.Keep
-	(*Upgrade)(nil),      // 7: walrus.ledger.v1.Upgrade
-	(*Reserve)(nil),      // 8: walrus.ledger.v1.Reserve
-	(*Register)(nil),     // 9: walrus.ledger.v1.Register
-	(*Certificate)(nil),  // 10: walrus.ledger.v1.Certificate
-	(*Certify)(nil),      // 11: walrus.ledger.v1.Certify
-	(*Extend)(nil),       // 12: walrus.ledger.v1.Extend
-	(*Delete)(nil),       // 13: walrus.ledger.v1.Delete
-	(*Transfer)(nil),     // 14: walrus.ledger.v1.Transfer
-	(*Announce)(nil),     // 15: walrus.ledger.v1.Announce
-	(*SyncDone)(nil),     // 16: walrus.ledger.v1.SyncDone
-	(*Admit)(nil),        // 17: walrus.ledger.v1.Admit
-	(*Retire)(nil),       // 18: walrus.ledger.v1.Retire
-	(*Allow)(nil),        // 19: walrus.ledger.v1.Allow
-	(*Revoke)(nil),       // 20: walrus.ledger.v1.Revoke
-	(*AdvanceEpoch)(nil), // 21: walrus.ledger.v1.AdvanceEpoch
-	(*Request)(nil),      // 22: walrus.ledger.v1.Request
-	(*GetState)(nil),     // 23: walrus.ledger.v1.GetState
-	(*List)(nil),         // 24: walrus.ledger.v1.List
-	(*Forward)(nil),      // 25: walrus.ledger.v1.Forward
-	(*Follow)(nil),       // 26: walrus.ledger.v1.Follow
-	(*GetSnapshot)(nil),  // 27: walrus.ledger.v1.GetSnapshot
-	(*GetTip)(nil),       // 28: walrus.ledger.v1.GetTip
-	(*GetVersion)(nil),   // 29: walrus.ledger.v1.GetVersion
-	(*Response)(nil),     // 30: walrus.ledger.v1.Response
-	(*State)(nil),        // 31: walrus.ledger.v1.State
-	(*Roster)(nil),       // 32: walrus.ledger.v1.Roster
-	(*Record)(nil),       // 33: walrus.ledger.v1.Record
-	(Code)(0),            // 34: walrus.ledger.v1.Code
-	(*Object)(nil),       // 35: walrus.ledger.v1.Object
-	(*Result)(nil),       // 36: walrus.ledger.v1.Result
-	(*Node)(nil),         // 37: walrus.ledger.v1.Node
-	(*Committee)(nil),    // 38: walrus.ledger.v1.Committee
+	(*Administer)(nil),   // 6: walrus.ledger.v1.Administer
+	(*Takeover)(nil),     // 7: walrus.ledger.v1.Takeover
+	(*Keep)(nil),         // 8: walrus.ledger.v1.Keep
+	(*Upgrade)(nil),      // 9: walrus.ledger.v1.Upgrade
+	(*Reserve)(nil),      // 10: walrus.ledger.v1.Reserve
+	(*Register)(nil),     // 11: walrus.ledger.v1.Register
+	(*Certificate)(nil),  // 12: walrus.ledger.v1.Certificate
+	(*Certify)(nil),      // 13: walrus.ledger.v1.Certify
+	(*Extend)(nil),       // 14: walrus.ledger.v1.Extend
+	(*Delete)(nil),       // 15: walrus.ledger.v1.Delete
+	(*Transfer)(nil),     // 16: walrus.ledger.v1.Transfer
+	(*Announce)(nil),     // 17: walrus.ledger.v1.Announce
+	(*SyncDone)(nil),     // 18: walrus.ledger.v1.SyncDone
+	(*Admit)(nil),        // 19: walrus.ledger.v1.Admit
+	(*Retire)(nil),       // 20: walrus.ledger.v1.Retire
+	(*Allow)(nil),        // 21: walrus.ledger.v1.Allow
+	(*Revoke)(nil),       // 22: walrus.ledger.v1.Revoke
+	(*AdvanceEpoch)(nil), // 23: walrus.ledger.v1.AdvanceEpoch
+	(*Request)(nil),      // 24: walrus.ledger.v1.Request
+	(*GetState)(nil),     // 25: walrus.ledger.v1.GetState
+	(*List)(nil),         // 26: walrus.ledger.v1.List
+	(*Forward)(nil),      // 27: walrus.ledger.v1.Forward
+	(*Follow)(nil),       // 28: walrus.ledger.v1.Follow
+	(*GetSnapshot)(nil),  // 29: walrus.ledger.v1.GetSnapshot
+	(*GetTip)(nil),       // 30: walrus.ledger.v1.GetTip
+	(*GetVersion)(nil),   // 31: walrus.ledger.v1.GetVersion
+	(*GetEras)(nil),      // 32: walrus.ledger.v1.GetEras
+	(*GetDecided)(nil),   // 33: walrus.ledger.v1.GetDecided
+	(*Response)(nil),     // 34: walrus.ledger.v1.Response
+	(*State)(nil),        // 35: walrus.ledger.v1.State
+	(*Roster)(nil),       // 36: walrus.ledger.v1.Roster
+	(*VoterMessage)(nil), // 37: walrus.ledger.v1.VoterMessage
+	(*Record)(nil),       // 38: walrus.ledger.v1.Record
+	(*Voter)(nil),        // 39: walrus.ledger.v1.Voter
+	(Code)(0),            // 40: walrus.ledger.v1.Code
+	(*Object)(nil),       // 41: walrus.ledger.v1.Object
+	(*Result)(nil),       // 42: walrus.ledger.v1.Result
+	(*Node)(nil),         // 43: walrus.ledger.v1.Node
+	(*Committee)(nil),    // 44: walrus.ledger.v1.Committee
+	(*Voters)(nil),       // 45: walrus.ledger.v1.Voters
 }
 var file_chain_local_internal_pb_ledger_proto_depIdxs = []int32{
 	0,  // 0: walrus.ledger.v1.Entry.header:type_name -> walrus.ledger.v1.Signed
-	15, // 1: walrus.ledger.v1.Founding.announce:type_name -> walrus.ledger.v1.Announce
-	8,  // 2: walrus.ledger.v1.Transaction.reserve:type_name -> walrus.ledger.v1.Reserve
-	9,  // 3: walrus.ledger.v1.Transaction.register:type_name -> walrus.ledger.v1.Register
-	11, // 4: walrus.ledger.v1.Transaction.certify:type_name -> walrus.ledger.v1.Certify
-	12, // 5: walrus.ledger.v1.Transaction.extend:type_name -> walrus.ledger.v1.Extend
-	13, // 6: walrus.ledger.v1.Transaction.delete:type_name -> walrus.ledger.v1.Delete
-	14, // 7: walrus.ledger.v1.Transaction.transfer:type_name -> walrus.ledger.v1.Transfer
-	15, // 8: walrus.ledger.v1.Transaction.announce:type_name -> walrus.ledger.v1.Announce
-	16, // 9: walrus.ledger.v1.Transaction.sync_done:type_name -> walrus.ledger.v1.SyncDone
-	10, // 10: walrus.ledger.v1.Transaction.invalidate:type_name -> walrus.ledger.v1.Certificate
-	17, // 11: walrus.ledger.v1.Transaction.admit:type_name -> walrus.ledger.v1.Admit
-	18, // 12: walrus.ledger.v1.Transaction.retire:type_name -> walrus.ledger.v1.Retire
-	19, // 13: walrus.ledger.v1.Transaction.allow:type_name -> walrus.ledger.v1.Allow
-	21, // 14: walrus.ledger.v1.Transaction.advance_epoch:type_name -> walrus.ledger.v1.AdvanceEpoch
-	20, // 15: walrus.ledger.v1.Transaction.revoke:type_name -> walrus.ledger.v1.Revoke
-	10, // 16: walrus.ledger.v1.Certify.certificate:type_name -> walrus.ledger.v1.Certificate
-	0,  // 17: walrus.ledger.v1.Announce.profile:type_name -> walrus.ledger.v1.Signed
-	23, // 18: walrus.ledger.v1.Request.get_state:type_name -> walrus.ledger.v1.GetState
-	24, // 19: walrus.ledger.v1.Request.list:type_name -> walrus.ledger.v1.List
-	25, // 20: walrus.ledger.v1.Request.forward:type_name -> walrus.ledger.v1.Forward
-	26, // 21: walrus.ledger.v1.Request.follow:type_name -> walrus.ledger.v1.Follow
-	27, // 22: walrus.ledger.v1.Request.get_snapshot:type_name -> walrus.ledger.v1.GetSnapshot
-	28, // 23: walrus.ledger.v1.Request.get_tip:type_name -> walrus.ledger.v1.GetTip
-	29, // 24: walrus.ledger.v1.Request.get_version:type_name -> walrus.ledger.v1.GetVersion
-	0,  // 25: walrus.ledger.v1.Follow.tip:type_name -> walrus.ledger.v1.Signed
-	34, // 26: walrus.ledger.v1.Response.code:type_name -> walrus.ledger.v1.Code
-	31, // 27: walrus.ledger.v1.Response.state:type_name -> walrus.ledger.v1.State
-	35, // 28: walrus.ledger.v1.Response.objects:type_name -> walrus.ledger.v1.Object
-	36, // 29: walrus.ledger.v1.Response.result:type_name -> walrus.ledger.v1.Result
-	0,  // 30: walrus.ledger.v1.Response.forwarded:type_name -> walrus.ledger.v1.Signed
-	0,  // 31: walrus.ledger.v1.Response.header:type_name -> walrus.ledger.v1.Signed
-	33, // 32: walrus.ledger.v1.Response.records:type_name -> walrus.ledger.v1.Record
-	37, // 33: walrus.ledger.v1.Roster.nodes:type_name -> walrus.ledger.v1.Node
-	38, // 34: walrus.ledger.v1.Roster.previous:type_name -> walrus.ledger.v1.Committee
-	38, // 35: walrus.ledger.v1.Roster.current:type_name -> walrus.ledger.v1.Committee
-	38, // 36: walrus.ledger.v1.Roster.next:type_name -> walrus.ledger.v1.Committee
-	37, // [37:37] is the sub-list for method output_type
-	37, // [37:37] is the sub-list for method input_type
-	37, // [37:37] is the sub-list for extension type_name
-	37, // [37:37] is the sub-list for extension extendee
-	0,  // [0:37] is the sub-list for field type_name
+	17, // 1: walrus.ledger.v1.Founding.announce:type_name -> walrus.ledger.v1.Announce
+	10, // 2: walrus.ledger.v1.Transaction.reserve:type_name -> walrus.ledger.v1.Reserve
+	11, // 3: walrus.ledger.v1.Transaction.register:type_name -> walrus.ledger.v1.Register
+	13, // 4: walrus.ledger.v1.Transaction.certify:type_name -> walrus.ledger.v1.Certify
+	14, // 5: walrus.ledger.v1.Transaction.extend:type_name -> walrus.ledger.v1.Extend
+	15, // 6: walrus.ledger.v1.Transaction.delete:type_name -> walrus.ledger.v1.Delete
+	16, // 7: walrus.ledger.v1.Transaction.transfer:type_name -> walrus.ledger.v1.Transfer
+	17, // 8: walrus.ledger.v1.Transaction.announce:type_name -> walrus.ledger.v1.Announce
+	18, // 9: walrus.ledger.v1.Transaction.sync_done:type_name -> walrus.ledger.v1.SyncDone
+	12, // 10: walrus.ledger.v1.Transaction.invalidate:type_name -> walrus.ledger.v1.Certificate
+	19, // 11: walrus.ledger.v1.Transaction.admit:type_name -> walrus.ledger.v1.Admit
+	20, // 12: walrus.ledger.v1.Transaction.retire:type_name -> walrus.ledger.v1.Retire
+	21, // 13: walrus.ledger.v1.Transaction.allow:type_name -> walrus.ledger.v1.Allow
+	23, // 14: walrus.ledger.v1.Transaction.advance_epoch:type_name -> walrus.ledger.v1.AdvanceEpoch
+	22, // 15: walrus.ledger.v1.Transaction.revoke:type_name -> walrus.ledger.v1.Revoke
+	7,  // 16: walrus.ledger.v1.Administer.takeover:type_name -> walrus.ledger.v1.Takeover
+	39, // 17: walrus.ledger.v1.Takeover.voter:type_name -> walrus.ledger.v1.Voter
+	12, // 18: walrus.ledger.v1.Certify.certificate:type_name -> walrus.ledger.v1.Certificate
+	0,  // 19: walrus.ledger.v1.Announce.profile:type_name -> walrus.ledger.v1.Signed
+	25, // 20: walrus.ledger.v1.Request.get_state:type_name -> walrus.ledger.v1.GetState
+	26, // 21: walrus.ledger.v1.Request.list:type_name -> walrus.ledger.v1.List
+	27, // 22: walrus.ledger.v1.Request.forward:type_name -> walrus.ledger.v1.Forward
+	28, // 23: walrus.ledger.v1.Request.follow:type_name -> walrus.ledger.v1.Follow
+	29, // 24: walrus.ledger.v1.Request.get_snapshot:type_name -> walrus.ledger.v1.GetSnapshot
+	30, // 25: walrus.ledger.v1.Request.get_tip:type_name -> walrus.ledger.v1.GetTip
+	31, // 26: walrus.ledger.v1.Request.get_version:type_name -> walrus.ledger.v1.GetVersion
+	32, // 27: walrus.ledger.v1.Request.get_eras:type_name -> walrus.ledger.v1.GetEras
+	33, // 28: walrus.ledger.v1.Request.get_decided:type_name -> walrus.ledger.v1.GetDecided
+	0,  // 29: walrus.ledger.v1.Follow.tip:type_name -> walrus.ledger.v1.Signed
+	40, // 30: walrus.ledger.v1.Response.code:type_name -> walrus.ledger.v1.Code
+	35, // 31: walrus.ledger.v1.Response.state:type_name -> walrus.ledger.v1.State
+	41, // 32: walrus.ledger.v1.Response.objects:type_name -> walrus.ledger.v1.Object
+	42, // 33: walrus.ledger.v1.Response.result:type_name -> walrus.ledger.v1.Result
+	0,  // 34: walrus.ledger.v1.Response.forwarded:type_name -> walrus.ledger.v1.Signed
+	0,  // 35: walrus.ledger.v1.Response.header:type_name -> walrus.ledger.v1.Signed
+	38, // 36: walrus.ledger.v1.Response.records:type_name -> walrus.ledger.v1.Record
+	0,  // 37: walrus.ledger.v1.Response.eras:type_name -> walrus.ledger.v1.Signed
+	43, // 38: walrus.ledger.v1.Roster.nodes:type_name -> walrus.ledger.v1.Node
+	44, // 39: walrus.ledger.v1.Roster.previous:type_name -> walrus.ledger.v1.Committee
+	44, // 40: walrus.ledger.v1.Roster.current:type_name -> walrus.ledger.v1.Committee
+	44, // 41: walrus.ledger.v1.Roster.next:type_name -> walrus.ledger.v1.Committee
+	45, // 42: walrus.ledger.v1.Roster.voters:type_name -> walrus.ledger.v1.Voters
+	43, // [43:43] is the sub-list for method output_type
+	43, // [43:43] is the sub-list for method input_type
+	43, // [43:43] is the sub-list for extension type_name
+	43, // [43:43] is the sub-list for extension extendee
+	0,  // [0:43] is the sub-list for field type_name
 }
 
 func init() { file_chain_local_internal_pb_ledger_proto_init() }
@@ -2827,7 +3316,13 @@ func file_chain_local_internal_pb_ledger_proto_init() {
 		(*Transaction_AdvanceEpoch)(nil),
 		(*Transaction_Revoke)(nil),
 	}
-	file_chain_local_internal_pb_ledger_proto_msgTypes[22].OneofWrappers = []any{
+	file_chain_local_internal_pb_ledger_proto_msgTypes[6].OneofWrappers = []any{
+		(*Administer_Add)(nil),
+		(*Administer_Remove)(nil),
+		(*Administer_Elect)(nil),
+		(*Administer_Takeover)(nil),
+	}
+	file_chain_local_internal_pb_ledger_proto_msgTypes[24].OneofWrappers = []any{
 		(*Request_GetState)(nil),
 		(*Request_GetObject)(nil),
 		(*Request_List)(nil),
@@ -2838,6 +3333,8 @@ func file_chain_local_internal_pb_ledger_proto_init() {
 		(*Request_GetSnapshot)(nil),
 		(*Request_GetTip)(nil),
 		(*Request_GetVersion)(nil),
+		(*Request_GetEras)(nil),
+		(*Request_GetDecided)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -2845,7 +3342,7 @@ func file_chain_local_internal_pb_ledger_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_chain_local_internal_pb_ledger_proto_rawDesc), len(file_chain_local_internal_pb_ledger_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   34,
+			NumMessages:   39,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

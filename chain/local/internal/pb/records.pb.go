@@ -210,7 +210,7 @@ func (x Event_Kind) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Event_Kind.Descriptor instead.
 func (Event_Kind) EnumDescriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{12, 0}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{16, 0}
 }
 
 type System struct {
@@ -231,8 +231,11 @@ type System struct {
 	// The earliest epoch_start that the change under way can end with.
 	ChangeStart int64 `protobuf:"varint,8,opt,name=change_start,json=changeStart,proto3" json:"change_start,omitempty"`
 	// The version of the rules, and the height that set it. Both are zero under rules 1.
-	Rules         uint32 `protobuf:"varint,9,opt,name=rules,proto3" json:"rules,omitempty"`
-	RulesSince    uint64 `protobuf:"varint,10,opt,name=rules_since,json=rulesSince,proto3" json:"rules_since,omitempty"`
+	Rules      uint32 `protobuf:"varint,9,opt,name=rules,proto3" json:"rules,omitempty"`
+	RulesSince uint64 `protobuf:"varint,10,opt,name=rules_since,json=rulesSince,proto3" json:"rules_since,omitempty"`
+	// From rules 3.
+	Voters        *Voters   `protobuf:"bytes,11,opt,name=voters,proto3" json:"voters,omitempty"`
+	Ballots       []*Ballot `protobuf:"bytes,12,rep,name=ballots,proto3" json:"ballots,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -337,6 +340,242 @@ func (x *System) GetRulesSince() uint64 {
 	return 0
 }
 
+func (x *System) GetVoters() *Voters {
+	if x != nil {
+		return x.Voters
+	}
+	return nil
+}
+
+func (x *System) GetBallots() []*Ballot {
+	if x != nil {
+		return x.Ballots
+	}
+	return nil
+}
+
+// Voters says who orders the entries of one era, and who administers the network in it.
+type Voters struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// One, or four to ten in ascending order of peer ID.
+	Voters         []*Voter         `protobuf:"bytes,1,rep,name=voters,proto3" json:"voters,omitempty"`
+	Administrators []*Administrator `protobuf:"bytes,2,rep,name=administrators,proto3" json:"administrators,omitempty"`
+	// The height of the entry that began the era.
+	Since         uint64 `protobuf:"varint,3,opt,name=since,proto3" json:"since,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Voters) Reset() {
+	*x = Voters{}
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Voters) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Voters) ProtoMessage() {}
+
+func (x *Voters) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Voters.ProtoReflect.Descriptor instead.
+func (*Voters) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Voters) GetVoters() []*Voter {
+	if x != nil {
+		return x.Voters
+	}
+	return nil
+}
+
+func (x *Voters) GetAdministrators() []*Administrator {
+	if x != nil {
+		return x.Administrators
+	}
+	return nil
+}
+
+func (x *Voters) GetSince() uint64 {
+	if x != nil {
+		return x.Since
+	}
+	return 0
+}
+
+type Voter struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	PeerId []byte                 `protobuf:"bytes,1,opt,name=peer_id,json=peerId,proto3" json:"peer_id,omitempty"`
+	// Ed25519. It is empty for the founder as the sole voter, which signs with its peer key.
+	Key           []byte `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Voter) Reset() {
+	*x = Voter{}
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Voter) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Voter) ProtoMessage() {}
+
+func (x *Voter) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Voter.ProtoReflect.Descriptor instead.
+func (*Voter) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Voter) GetPeerId() []byte {
+	if x != nil {
+		return x.PeerId
+	}
+	return nil
+}
+
+func (x *Voter) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+type Administrator struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Account []byte                 `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
+	// The height from which it has been one.
+	Since         uint64 `protobuf:"varint,2,opt,name=since,proto3" json:"since,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Administrator) Reset() {
+	*x = Administrator{}
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Administrator) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Administrator) ProtoMessage() {}
+
+func (x *Administrator) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Administrator.ProtoReflect.Descriptor instead.
+func (*Administrator) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Administrator) GetAccount() []byte {
+	if x != nil {
+		return x.Account
+	}
+	return nil
+}
+
+func (x *Administrator) GetSince() uint64 {
+	if x != nil {
+		return x.Since
+	}
+	return 0
+}
+
+// Ballot is the wish of a voter's account that another be the only administrator.
+type Ballot struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Voter         []byte                 `protobuf:"bytes,1,opt,name=voter,proto3" json:"voter,omitempty"`
+	Choice        []byte                 `protobuf:"bytes,2,opt,name=choice,proto3" json:"choice,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Ballot) Reset() {
+	*x = Ballot{}
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Ballot) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Ballot) ProtoMessage() {}
+
+func (x *Ballot) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Ballot.ProtoReflect.Descriptor instead.
+func (*Ballot) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Ballot) GetVoter() []byte {
+	if x != nil {
+		return x.Voter
+	}
+	return nil
+}
+
+func (x *Ballot) GetChoice() []byte {
+	if x != nil {
+		return x.Choice
+	}
+	return nil
+}
+
 type Usage struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Bytes charged in the current epoch and each one after it.
@@ -349,7 +588,7 @@ type Usage struct {
 
 func (x *Usage) Reset() {
 	*x = Usage{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[1]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -361,7 +600,7 @@ func (x *Usage) String() string {
 func (*Usage) ProtoMessage() {}
 
 func (x *Usage) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[1]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -374,7 +613,7 @@ func (x *Usage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Usage.ProtoReflect.Descriptor instead.
 func (*Usage) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{1}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Usage) GetBytes() []uint64 {
@@ -408,7 +647,7 @@ type Profile struct {
 
 func (x *Profile) Reset() {
 	*x = Profile{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[2]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -420,7 +659,7 @@ func (x *Profile) String() string {
 func (*Profile) ProtoMessage() {}
 
 func (x *Profile) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[2]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -433,7 +672,7 @@ func (x *Profile) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Profile.ProtoReflect.Descriptor instead.
 func (*Profile) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{2}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Profile) GetName() string {
@@ -482,14 +721,16 @@ type Node struct {
 	Admitted uint64 `protobuf:"varint,6,opt,name=admitted,proto3" json:"admitted,omitempty"`
 	Changed  uint64 `protobuf:"varint,7,opt,name=changed,proto3" json:"changed,omitempty"`
 	// The newest rules that it has announced since rules 2 came into force.
-	Rules         uint32 `protobuf:"varint,8,opt,name=rules,proto3" json:"rules,omitempty"`
+	Rules uint32 `protobuf:"varint,8,opt,name=rules,proto3" json:"rules,omitempty"`
+	// From rules 3: set once the node has announced itself while admitted, which shows that it runs.
+	VoterKey      []byte `protobuf:"bytes,9,opt,name=voter_key,json=voterKey,proto3" json:"voter_key,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Node) Reset() {
 	*x = Node{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[3]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -501,7 +742,7 @@ func (x *Node) String() string {
 func (*Node) ProtoMessage() {}
 
 func (x *Node) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[3]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -514,7 +755,7 @@ func (x *Node) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Node.ProtoReflect.Descriptor instead.
 func (*Node) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{3}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Node) GetId() []byte {
@@ -573,6 +814,13 @@ func (x *Node) GetRules() uint32 {
 	return 0
 }
 
+func (x *Node) GetVoterKey() []byte {
+	if x != nil {
+		return x.VoterKey
+	}
+	return nil
+}
+
 type Seat struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Node   []byte                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
@@ -585,7 +833,7 @@ type Seat struct {
 
 func (x *Seat) Reset() {
 	*x = Seat{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[4]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -597,7 +845,7 @@ func (x *Seat) String() string {
 func (*Seat) ProtoMessage() {}
 
 func (x *Seat) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[4]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -610,7 +858,7 @@ func (x *Seat) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Seat.ProtoReflect.Descriptor instead.
 func (*Seat) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{4}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Seat) GetNode() []byte {
@@ -645,7 +893,7 @@ type Committee struct {
 
 func (x *Committee) Reset() {
 	*x = Committee{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[5]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -657,7 +905,7 @@ func (x *Committee) String() string {
 func (*Committee) ProtoMessage() {}
 
 func (x *Committee) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[5]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -670,7 +918,7 @@ func (x *Committee) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Committee.ProtoReflect.Descriptor instead.
 func (*Committee) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{5}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Committee) GetEpoch() uint32 {
@@ -700,7 +948,7 @@ type Object struct {
 
 func (x *Object) Reset() {
 	*x = Object{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[6]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -712,7 +960,7 @@ func (x *Object) String() string {
 func (*Object) ProtoMessage() {}
 
 func (x *Object) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[6]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -725,7 +973,7 @@ func (x *Object) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Object.ProtoReflect.Descriptor instead.
 func (*Object) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{6}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Object) GetId() []byte {
@@ -771,7 +1019,7 @@ type Storage struct {
 
 func (x *Storage) Reset() {
 	*x = Storage{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[7]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -783,7 +1031,7 @@ func (x *Storage) String() string {
 func (*Storage) ProtoMessage() {}
 
 func (x *Storage) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[7]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -796,7 +1044,7 @@ func (x *Storage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Storage.ProtoReflect.Descriptor instead.
 func (*Storage) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{7}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Storage) GetId() []byte {
@@ -856,7 +1104,7 @@ type Blob struct {
 
 func (x *Blob) Reset() {
 	*x = Blob{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[8]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -868,7 +1116,7 @@ func (x *Blob) String() string {
 func (*Blob) ProtoMessage() {}
 
 func (x *Blob) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[8]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -881,7 +1129,7 @@ func (x *Blob) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Blob.ProtoReflect.Descriptor instead.
 func (*Blob) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{8}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Blob) GetBlobId() []byte {
@@ -957,7 +1205,7 @@ type Invalid struct {
 
 func (x *Invalid) Reset() {
 	*x = Invalid{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[9]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -969,7 +1217,7 @@ func (x *Invalid) String() string {
 func (*Invalid) ProtoMessage() {}
 
 func (x *Invalid) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[9]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -982,7 +1230,7 @@ func (x *Invalid) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Invalid.ProtoReflect.Descriptor instead.
 func (*Invalid) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{9}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Invalid) GetEpoch() uint32 {
@@ -1016,7 +1264,7 @@ type Result struct {
 
 func (x *Result) Reset() {
 	*x = Result{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[10]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1028,7 +1276,7 @@ func (x *Result) String() string {
 func (*Result) ProtoMessage() {}
 
 func (x *Result) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[10]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1041,7 +1289,7 @@ func (x *Result) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Result.ProtoReflect.Descriptor instead.
 func (*Result) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{10}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Result) GetHeight() uint64 {
@@ -1090,7 +1338,7 @@ type Events struct {
 
 func (x *Events) Reset() {
 	*x = Events{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[11]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1102,7 +1350,7 @@ func (x *Events) String() string {
 func (*Events) ProtoMessage() {}
 
 func (x *Events) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[11]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1115,7 +1363,7 @@ func (x *Events) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Events.ProtoReflect.Descriptor instead.
 func (*Events) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{11}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Events) GetEvents() []*Event {
@@ -1144,7 +1392,7 @@ type Event struct {
 
 func (x *Event) Reset() {
 	*x = Event{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[12]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1156,7 +1404,7 @@ func (x *Event) String() string {
 func (*Event) ProtoMessage() {}
 
 func (x *Event) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[12]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1169,7 +1417,7 @@ func (x *Event) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Event.ProtoReflect.Descriptor instead.
 func (*Event) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{12}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Event) GetKind() Event_Kind {
@@ -1265,7 +1513,7 @@ type Meta struct {
 	// The oldest entry kept, and the size of the log.
 	First    uint64 `protobuf:"varint,7,opt,name=first,proto3" json:"first,omitempty"`
 	LogBytes uint64 `protobuf:"varint,8,opt,name=log_bytes,json=logBytes,proto3" json:"log_bytes,omitempty"`
-	// A founder that has yet to hear from every member.
+	// The file was fetched from peers, and its owner may have signed more than it shows.
 	Restoring bool `protobuf:"varint,9,opt,name=restoring,proto3" json:"restoring,omitempty"`
 	// The owner has signed entries of this file, so no snapshot may replace them.
 	Signed bool `protobuf:"varint,10,opt,name=signed,proto3" json:"signed,omitempty"`
@@ -1278,7 +1526,7 @@ type Meta struct {
 
 func (x *Meta) Reset() {
 	*x = Meta{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[13]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1290,7 +1538,7 @@ func (x *Meta) String() string {
 func (*Meta) ProtoMessage() {}
 
 func (x *Meta) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[13]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1303,7 +1551,7 @@ func (x *Meta) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Meta.ProtoReflect.Descriptor instead.
 func (*Meta) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{13}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Meta) GetOwner() []byte {
@@ -1402,7 +1650,7 @@ type Rival struct {
 
 func (x *Rival) Reset() {
 	*x = Rival{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[14]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1414,7 +1662,7 @@ func (x *Rival) String() string {
 func (*Rival) ProtoMessage() {}
 
 func (x *Rival) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[14]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1427,7 +1675,7 @@ func (x *Rival) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rival.ProtoReflect.Descriptor instead.
 func (*Rival) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{14}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Rival) GetPeerId() []byte {
@@ -1455,7 +1703,7 @@ var File_chain_local_internal_pb_records_proto protoreflect.FileDescriptor
 
 const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\n" +
-	"%chain/local/internal/pb/records.proto\x12\x10walrus.ledger.v1\"\x9f\x02\n" +
+	"%chain/local/internal/pb/records.proto\x12\x10walrus.ledger.v1\"\x85\x03\n" +
 	"\x06System\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\rR\x05epoch\x12\x1a\n" +
 	"\bchanging\x18\x02 \x01(\bR\bchanging\x12\x1f\n" +
@@ -1470,7 +1718,22 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\x05rules\x18\t \x01(\rR\x05rules\x12\x1f\n" +
 	"\vrules_since\x18\n" +
 	" \x01(\x04R\n" +
-	"rulesSince\"1\n" +
+	"rulesSince\x120\n" +
+	"\x06voters\x18\v \x01(\v2\x18.walrus.ledger.v1.VotersR\x06voters\x122\n" +
+	"\aballots\x18\f \x03(\v2\x18.walrus.ledger.v1.BallotR\aballots\"\x98\x01\n" +
+	"\x06Voters\x12/\n" +
+	"\x06voters\x18\x01 \x03(\v2\x17.walrus.ledger.v1.VoterR\x06voters\x12G\n" +
+	"\x0eadministrators\x18\x02 \x03(\v2\x1f.walrus.ledger.v1.AdministratorR\x0eadministrators\x12\x14\n" +
+	"\x05since\x18\x03 \x01(\x04R\x05since\"2\n" +
+	"\x05Voter\x12\x17\n" +
+	"\apeer_id\x18\x01 \x01(\fR\x06peerId\x12\x10\n" +
+	"\x03key\x18\x02 \x01(\fR\x03key\"?\n" +
+	"\rAdministrator\x12\x18\n" +
+	"\aaccount\x18\x01 \x01(\fR\aaccount\x12\x14\n" +
+	"\x05since\x18\x02 \x01(\x04R\x05since\"6\n" +
+	"\x06Ballot\x12\x14\n" +
+	"\x05voter\x18\x01 \x01(\fR\x05voter\x12\x16\n" +
+	"\x06choice\x18\x02 \x01(\fR\x06choice\"1\n" +
 	"\x05Usage\x12\x14\n" +
 	"\x05bytes\x18\x01 \x03(\x04R\x05bytes\x12\x12\n" +
 	"\x04kept\x18\x02 \x01(\x04R\x04kept\"\x82\x01\n" +
@@ -1479,7 +1742,7 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\abls_key\x18\x02 \x01(\fR\x06blsKey\x12\x18\n" +
 	"\aaccount\x18\x03 \x01(\fR\aaccount\x12\x14\n" +
 	"\x05addrs\x18\x04 \x03(\fR\x05addrs\x12\x1a\n" +
-	"\bcapacity\x18\x05 \x01(\x04R\bcapacity\"\xe0\x01\n" +
+	"\bcapacity\x18\x05 \x01(\x04R\bcapacity\"\xfd\x01\n" +
 	"\x04Node\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x17\n" +
 	"\apeer_id\x18\x02 \x01(\fR\x06peerId\x123\n" +
@@ -1488,7 +1751,8 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\aretired\x18\x05 \x01(\bR\aretired\x12\x1a\n" +
 	"\badmitted\x18\x06 \x01(\x04R\badmitted\x12\x18\n" +
 	"\achanged\x18\a \x01(\x04R\achanged\x12\x14\n" +
-	"\x05rules\x18\b \x01(\rR\x05rules\"K\n" +
+	"\x05rules\x18\b \x01(\rR\x05rules\x12\x1b\n" +
+	"\tvoter_key\x18\t \x01(\fR\bvoterKey\"K\n" +
 	"\x04Seat\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\fR\x04node\x12\x17\n" +
 	"\abls_key\x18\x02 \x01(\fR\x06blsKey\x12\x16\n" +
@@ -1620,41 +1884,49 @@ func file_chain_local_internal_pb_records_proto_rawDescGZIP() []byte {
 }
 
 var file_chain_local_internal_pb_records_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_chain_local_internal_pb_records_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_chain_local_internal_pb_records_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
 var file_chain_local_internal_pb_records_proto_goTypes = []any{
-	(Code)(0),         // 0: walrus.ledger.v1.Code
-	(Event_Kind)(0),   // 1: walrus.ledger.v1.Event.Kind
-	(*System)(nil),    // 2: walrus.ledger.v1.System
-	(*Usage)(nil),     // 3: walrus.ledger.v1.Usage
-	(*Profile)(nil),   // 4: walrus.ledger.v1.Profile
-	(*Node)(nil),      // 5: walrus.ledger.v1.Node
-	(*Seat)(nil),      // 6: walrus.ledger.v1.Seat
-	(*Committee)(nil), // 7: walrus.ledger.v1.Committee
-	(*Object)(nil),    // 8: walrus.ledger.v1.Object
-	(*Storage)(nil),   // 9: walrus.ledger.v1.Storage
-	(*Blob)(nil),      // 10: walrus.ledger.v1.Blob
-	(*Invalid)(nil),   // 11: walrus.ledger.v1.Invalid
-	(*Result)(nil),    // 12: walrus.ledger.v1.Result
-	(*Events)(nil),    // 13: walrus.ledger.v1.Events
-	(*Event)(nil),     // 14: walrus.ledger.v1.Event
-	(*Meta)(nil),      // 15: walrus.ledger.v1.Meta
-	(*Rival)(nil),     // 16: walrus.ledger.v1.Rival
+	(Code)(0),             // 0: walrus.ledger.v1.Code
+	(Event_Kind)(0),       // 1: walrus.ledger.v1.Event.Kind
+	(*System)(nil),        // 2: walrus.ledger.v1.System
+	(*Voters)(nil),        // 3: walrus.ledger.v1.Voters
+	(*Voter)(nil),         // 4: walrus.ledger.v1.Voter
+	(*Administrator)(nil), // 5: walrus.ledger.v1.Administrator
+	(*Ballot)(nil),        // 6: walrus.ledger.v1.Ballot
+	(*Usage)(nil),         // 7: walrus.ledger.v1.Usage
+	(*Profile)(nil),       // 8: walrus.ledger.v1.Profile
+	(*Node)(nil),          // 9: walrus.ledger.v1.Node
+	(*Seat)(nil),          // 10: walrus.ledger.v1.Seat
+	(*Committee)(nil),     // 11: walrus.ledger.v1.Committee
+	(*Object)(nil),        // 12: walrus.ledger.v1.Object
+	(*Storage)(nil),       // 13: walrus.ledger.v1.Storage
+	(*Blob)(nil),          // 14: walrus.ledger.v1.Blob
+	(*Invalid)(nil),       // 15: walrus.ledger.v1.Invalid
+	(*Result)(nil),        // 16: walrus.ledger.v1.Result
+	(*Events)(nil),        // 17: walrus.ledger.v1.Events
+	(*Event)(nil),         // 18: walrus.ledger.v1.Event
+	(*Meta)(nil),          // 19: walrus.ledger.v1.Meta
+	(*Rival)(nil),         // 20: walrus.ledger.v1.Rival
 }
 var file_chain_local_internal_pb_records_proto_depIdxs = []int32{
-	4,  // 0: walrus.ledger.v1.Node.profile:type_name -> walrus.ledger.v1.Profile
-	6,  // 1: walrus.ledger.v1.Committee.seats:type_name -> walrus.ledger.v1.Seat
-	9,  // 2: walrus.ledger.v1.Object.storage:type_name -> walrus.ledger.v1.Storage
-	10, // 3: walrus.ledger.v1.Object.blob:type_name -> walrus.ledger.v1.Blob
-	0,  // 4: walrus.ledger.v1.Result.code:type_name -> walrus.ledger.v1.Code
-	8,  // 5: walrus.ledger.v1.Result.object:type_name -> walrus.ledger.v1.Object
-	14, // 6: walrus.ledger.v1.Events.events:type_name -> walrus.ledger.v1.Event
-	1,  // 7: walrus.ledger.v1.Event.kind:type_name -> walrus.ledger.v1.Event.Kind
-	16, // 8: walrus.ledger.v1.Meta.rivals:type_name -> walrus.ledger.v1.Rival
-	9,  // [9:9] is the sub-list for method output_type
-	9,  // [9:9] is the sub-list for method input_type
-	9,  // [9:9] is the sub-list for extension type_name
-	9,  // [9:9] is the sub-list for extension extendee
-	0,  // [0:9] is the sub-list for field type_name
+	3,  // 0: walrus.ledger.v1.System.voters:type_name -> walrus.ledger.v1.Voters
+	6,  // 1: walrus.ledger.v1.System.ballots:type_name -> walrus.ledger.v1.Ballot
+	4,  // 2: walrus.ledger.v1.Voters.voters:type_name -> walrus.ledger.v1.Voter
+	5,  // 3: walrus.ledger.v1.Voters.administrators:type_name -> walrus.ledger.v1.Administrator
+	8,  // 4: walrus.ledger.v1.Node.profile:type_name -> walrus.ledger.v1.Profile
+	10, // 5: walrus.ledger.v1.Committee.seats:type_name -> walrus.ledger.v1.Seat
+	13, // 6: walrus.ledger.v1.Object.storage:type_name -> walrus.ledger.v1.Storage
+	14, // 7: walrus.ledger.v1.Object.blob:type_name -> walrus.ledger.v1.Blob
+	0,  // 8: walrus.ledger.v1.Result.code:type_name -> walrus.ledger.v1.Code
+	12, // 9: walrus.ledger.v1.Result.object:type_name -> walrus.ledger.v1.Object
+	18, // 10: walrus.ledger.v1.Events.events:type_name -> walrus.ledger.v1.Event
+	1,  // 11: walrus.ledger.v1.Event.kind:type_name -> walrus.ledger.v1.Event.Kind
+	20, // 12: walrus.ledger.v1.Meta.rivals:type_name -> walrus.ledger.v1.Rival
+	13, // [13:13] is the sub-list for method output_type
+	13, // [13:13] is the sub-list for method input_type
+	13, // [13:13] is the sub-list for extension type_name
+	13, // [13:13] is the sub-list for extension extendee
+	0,  // [0:13] is the sub-list for field type_name
 }
 
 func init() { file_chain_local_internal_pb_records_proto_init() }
@@ -1668,7 +1940,7 @@ func file_chain_local_internal_pb_records_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_chain_local_internal_pb_records_proto_rawDesc), len(file_chain_local_internal_pb_records_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   15,
+			NumMessages:   19,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -18,8 +18,8 @@ func (s *Step) allow(account []byte) {
 // revoke takes away an account's right to write, even if it is a node's. It also drops up to sweepLimit of
 // the account's revocable objects, which would otherwise go on using capacity.
 func (s *Step) revoke(account []byte) error {
-	if bytes.Equal(account, s.node([]byte(s.net.Founder)).Profile.Account) {
-		return fmt.Errorf("%w: 0x%x is the founder's own account, which can always write", chain.ErrNotAllowed, account)
+	if s.administrator(account) != nil {
+		return fmt.Errorf("%w: 0x%x is the founder's own account or another administrator's, which can always write", chain.ErrNotAllowed, account)
 	}
 	s.store.Delete(tableAllowed.key(account))
 	s.store.Put(tableRevoked.key(account), present)

@@ -68,8 +68,13 @@ func Load(net *Network, r Reader) *Machine {
 // Step is the execution of one entry.
 type Step struct {
 	*Machine
-	// Running, if set, says which nodes the founder can see. It changes only the wording of refusals.
+	// Running, if set, says which nodes this one can see. It changes only the wording of refusals.
 	Running func(peer.ID) bool
+
+	// Observe, if set, is told the outcome of each transaction that is logged.
+	Observe func(*Transaction, Outcome)
+	// Takeover is the Takeover transaction that this entry consists of, if it does. No other entry can have one.
+	Takeover []byte
 
 	store  Store
 	height uint64
@@ -81,7 +86,7 @@ type Step struct {
 	events   []*pb.Event
 }
 
-// Begin starts the entry of that height, at the founder's time, and runs the epoch timer. If IsDue is false
+// Begin starts the entry of that height, at its proposer's time, and runs the epoch timer. If IsDue is false
 // for that time, it changes nothing.
 func (m *Machine) Begin(store Store, height uint64, time int64) *Step {
 	cause := Hash("timer", m.net.ID[:], be64(height))
@@ -118,11 +123,16 @@ type Outcome struct {
 	Err    error
 }
 
-// Execute runs a transaction. One that the rules refuse is logged too, so that nobody can replay it later,
-// when it would pass.
-func (s *Step) Execute(tx *Transaction) Outcome {
-	key := tableResult.key(be64(tx.Anchor), tx.Digest[:])
-	if result := new(pb.Result); load(s.store, key, result) {
+// Screen returns what Execute would make of a transaction in the entry of that height, without executing it:
+// only Logged, if it would be executed.
+func (m *Machine) Screen(store Store, height uint64, tx *Transaction) Outcome {
+	return (&Step{Machine: m, store: store, height: height}).screen(tx)
+}
+
+func resultKey(tx *Transaction) []byte { return tableResult.key(be64(tx.Anchor), tx.Digest[:]) }
+
+func (s *Step) screen(tx *Transaction) Outcome {
+	if result := new(pb.Result); load(s.store, resultKey(tx), result) {
 		return Outcome{Result: result, Err: ErrorOf(result.Code, "")}
 	}
 	since, err := s.authorize(tx)
@@ -132,12 +142,26 @@ func (s *Step) Execute(tx *Transaction) Outcome {
 	if outcome, stopped := s.checkRulesInForce(tx); stopped {
 		return outcome
 	}
-	if tx.Keep != nil {
+	if tx.Keep != nil || tx.Administer != nil {
 		since = max(since, s.system.RulesSince)
 	}
 	// A transaction anchored before since may have been refused then without being logged, and must not run now.
 	if tx.Anchor < since || tx.Anchor >= s.height || s.height-tx.Anchor > AnchorWindow {
 		return Outcome{Err: fmt.Errorf("%w: it is %d, and the ledger is at %d; sign it anew", ErrStale, tx.Anchor, s.height-1)}
+	}
+	if takeover := tx.Administer.GetTakeover(); takeover != nil {
+		if err := s.checkTakeover(tx, takeover); err != nil {
+			return Outcome{Err: err}
+		}
+	}
+	return Outcome{Logged: true}
+}
+
+// Execute runs a transaction. One that the rules refuse is logged too, so that nobody can replay it later,
+// when it would pass.
+func (s *Step) Execute(tx *Transaction) Outcome {
+	if outcome := s.screen(tx); !outcome.Logged {
+		return outcome
 	}
 	s.cause, s.sequence = tx.Digest[:], 0
 	object, err := s.dispatch(tx)
@@ -146,8 +170,12 @@ func (s *Step) Execute(tx *Transaction) Outcome {
 	if revoke := tx.GetRevoke(); revoke != nil && err == nil {
 		result.More = len(s.revocable(revoke.Account, 1)) > 0
 	}
-	s.store.Put(key, Encode(result))
-	return Outcome{Logged: true, Result: result, Err: err}
+	s.store.Put(resultKey(tx), Encode(result))
+	outcome := Outcome{Logged: true, Result: result, Err: err}
+	if s.Observe != nil {
+		s.Observe(tx, outcome)
+	}
+	return outcome
 }
 
 // dispatch executes a transaction's call. There is no rollback, so each call must make all its checks before
@@ -156,6 +184,8 @@ func (s *Step) dispatch(tx *Transaction) (*pb.Object, error) {
 	switch {
 	case tx.Keep != nil:
 		return s.keep(tx.Sender, tx.Keep)
+	case tx.Administer != nil:
+		return nil, s.administer(tx.Sender, tx.Administer)
 	case tx.Upgrade != nil:
 		s.setRules(tx.Upgrade.Rules)
 		s.emit(&pb.Event{Kind: pb.Event_STATE_CHANGED})
@@ -198,8 +228,10 @@ func (s *Step) dispatch(tx *Transaction) (*pb.Object, error) {
 
 // authorize returns the height from which the sender has had the right to make the call.
 func (s *Step) authorize(tx *Transaction) (since uint64, err error) {
-	founder := s.node([]byte(s.net.Founder)).Profile.Account
-	foundersOnly := tx.Upgrade != nil
+	if tx.Administer.GetElect() != nil {
+		return s.authorizeBallot(tx)
+	}
+	administrative := tx.Upgrade != nil || tx.Administer != nil
 	switch call := tx.Call.(type) {
 	case *pb.Transaction_Announce:
 		return 0, nil
@@ -210,13 +242,13 @@ func (s *Step) authorize(tx *Transaction) (since uint64, err error) {
 		}
 		return node.Admitted, nil
 	case *pb.Transaction_Admit, *pb.Transaction_Retire, *pb.Transaction_Allow, *pb.Transaction_Revoke, *pb.Transaction_AdvanceEpoch:
-		foundersOnly = true
+		administrative = true
 	}
-	if bytes.Equal(founder, tx.Sender) {
-		return 0, nil
+	if a := s.administrator(tx.Sender); a != nil {
+		return a.Since, nil
 	}
-	if foundersOnly {
-		return 0, fmt.Errorf("%w: only the founder's account 0x%x may do this, and the sender is %s; run the command on the founder's machine", chain.ErrNotAllowed, founder, tx.From)
+	if administrative {
+		return 0, s.notAdministrator(tx.From)
 	}
 	if height := s.store.Get(tableAllowed.key(tx.Sender)); height != nil {
 		return binary.BigEndian.Uint64(height), nil
@@ -237,7 +269,7 @@ func (s *Step) authorize(tx *Transaction) (since uint64, err error) {
 	return since, nil
 }
 
-// Replay executes the transactions of an entry that the founder has logged.
+// Replay executes the transactions of an entry that a voter has made.
 func (s *Step) Replay(transactions [][]byte) error {
 	if s.height == 1 {
 		return s.found(transactions)
@@ -254,8 +286,10 @@ func (s *Step) Replay(transactions [][]byte) error {
 	return nil
 }
 
-// Finish drops up to sweepLimit each of old results and long-expired objects, and returns the entry's events.
+// Finish selects the voters, drops up to sweepLimit each of old results and long-expired objects, and returns
+// the entry's events.
 func (s *Step) Finish() *pb.Events {
+	s.selectVoters()
 	if s.height > AnchorWindow {
 		for _, key := range keysBelow(s.store, tableResult, be64(s.height-AnchorWindow), sweepLimit) {
 			s.store.Delete(key)

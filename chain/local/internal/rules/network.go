@@ -4,7 +4,6 @@
 package rules
 
 import (
-	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -61,6 +60,7 @@ type Network struct {
 	MaxEpochsAhead uint32
 
 	founderKey crypto.PubKey
+	eras       eras
 }
 
 // NewNetwork makes a genesis. The nonce gives each network of the same founder its own ID.
@@ -110,6 +110,7 @@ func ParseNetwork(genesis []byte) (*Network, error) {
 	if err != nil {
 		return nil, fmt.Errorf("bad genesis: %w", err)
 	}
+	n.eras.first = &Era{voters: &voters{Voters: []peer.ID{n.Founder}}, soleKey: n.founderKey}
 	return n, nil
 }
 
@@ -125,68 +126,6 @@ func parsePeerKey(raw []byte) (crypto.PubKey, peer.ID, error) {
 func verify(key crypto.PubKey, digest [32]byte, signature []byte) bool {
 	ok, err := key.Verify(digest[:], signature)
 	return ok && err == nil
-}
-
-// Header is a log header that the founder is known to have signed.
-type Header struct {
-	*pb.Header
-	Hash   [32]byte
-	Signed *pb.Signed
-}
-
-// SignHeader signs h with the founder's key.
-func SignHeader(key crypto.PrivKey, h *pb.Header) (Header, error) {
-	body := Encode(h)
-	hash := Hash("header", body)
-	signature, err := key.Sign(hash[:])
-	return Header{Header: h, Hash: hash, Signed: &pb.Signed{Body: body, Signature: signature}}, err
-}
-
-// ParseHeader checks the founder's signature. The error is ErrWrongNetwork only
-// for a header that this founder signed for another network.
-func (n *Network) ParseHeader(s *pb.Signed) (Header, error) {
-	h := Header{Header: &pb.Header{}, Hash: Hash("header", s.GetBody()), Signed: s}
-	if !verify(n.founderKey, h.Hash, s.GetSignature()) || proto.Unmarshal(s.GetBody(), h.Header) != nil {
-		return Header{}, errors.New("a log header does not bear the founder's signature")
-	}
-	if !bytes.Equal(h.Network, n.ID[:]) {
-		return Header{}, fmt.Errorf("%w: a log header belongs to network 0x%x", ErrWrongNetwork, h.Network)
-	}
-	return h, nil
-}
-
-// Entry is a log entry that the founder is known to have signed.
-type Entry struct {
-	Header       Header
-	Transactions [][]byte
-}
-
-// TransactionsHash returns the value of Header.TransactionsHash for an entry with those transactions.
-func TransactionsHash(transactions [][]byte) []byte {
-	hash := Hash("transactions", transactions...)
-	return hash[:]
-}
-
-// ParseEntry decodes an entry, and checks that the founder signed its header and its transactions.
-func (n *Network) ParseEntry(raw []byte) (Entry, error) {
-	var e pb.Entry
-	if err := proto.Unmarshal(raw, &e); err != nil {
-		return Entry{}, fmt.Errorf("unreadable log entry: %w", err)
-	}
-	header, err := n.ParseHeader(e.Header)
-	if err != nil {
-		return Entry{}, err
-	}
-	if !bytes.Equal(header.TransactionsHash, TransactionsHash(e.Transactions)) {
-		return Entry{}, fmt.Errorf("the transactions of log entry %d are not those the founder signed", header.Height)
-	}
-	return Entry{Header: header, Transactions: e.Transactions}, nil
-}
-
-// Bytes is the inverse of ParseEntry.
-func (e Entry) Bytes() []byte {
-	signed := &pb.Signed{Body: e.Header.Signed.Body, Signature: e.Header.Signed.Signature}
-	return Encode(&pb.Entry{Header: signed, Transactions: e.Transactions})
 }
 
 // SignAnswer signs the founder's answer to a request that came through a member.

@@ -32,14 +32,8 @@ func (m *Machine) isActiveOrMember(node *pb.Node) bool {
 
 // mustRemember reports whether a node's record is still needed, so that evictIdle must not drop it.
 func (m *Machine) mustRemember(node *pb.Node) bool {
-	return m.isActiveOrMember(node) || peer.ID(node.PeerId) == m.net.Founder ||
+	return m.isActiveOrMember(node) || peer.ID(node.PeerId) == m.net.Founder || m.isVoter(node) ||
 		findMember(m.previous.GetSeats(), node.Id) != nil || findMember(m.next.GetSeats(), node.Id) != nil
-}
-
-// Trusts reports whether a peer is the founder, is admitted, or is in the previous, current or next committee.
-func (m *Machine) Trusts(peerID []byte) bool {
-	node := m.node(peerID)
-	return node != nil && m.mustRemember(node)
 }
 
 // Admitted returns the nodes that have stake.
@@ -81,6 +75,9 @@ func (s *Step) found(foundings [][]byte) error {
 		if s.rules() < keeping {
 			node.Rules = 0
 		}
+		if s.rules() < Voting || peer.ID(node.PeerId) != s.net.Founder { // only the founder is known to run
+			node.VoterKey = nil
+		}
 		if s.node(node.PeerId) != nil {
 			return fmt.Errorf("peer %s is a founding member twice", peer.ID(node.PeerId))
 		}
@@ -104,8 +101,14 @@ func (s *Step) announce(announced *pb.Node) {
 		s.evictIdle(false)
 		node = &pb.Node{Id: announced.Id, PeerId: announced.PeerId}
 	}
+	if peer.ID(node.PeerId) == s.net.Founder {
+		s.moveAdministrator(node.Profile.Account, announced.Profile.Account)
+	}
 	if node.Profile = announced.Profile; s.rules() >= keeping {
 		node.Rules = announced.Rules
+	}
+	if s.rules() >= Voting && node.Stake > 0 && node.VoterKey == nil {
+		node.VoterKey = announced.VoterKey
 	}
 	s.saveNode(node)
 	s.emit(&pb.Event{Kind: pb.Event_STATE_CHANGED})
@@ -136,21 +139,26 @@ func (s *Step) admit(a *pb.Admit) error {
 	if err := s.checkFollows(node); err != nil {
 		return err
 	}
+	isNew := node.Stake == 0
 	if err := s.setStake(node, cmp.Or(a.Stake, s.meanStake(node))); err != nil {
 		return err
+	}
+	if isNew && len(s.system.Active) >= minVoters && len(s.system.Voters.GetVoters()) == 1 {
+		s.forgetVoterKeys()
 	}
 	s.emit(&pb.Event{Kind: pb.Event_STATE_CHANGED})
 	return nil
 }
 
-// joinAddress returns an address of the founder, for advice.
+// joinAddress returns an address of a voter, for advice.
 func (m *Machine) joinAddress() string {
-	addrs := parseAddrs(m.node([]byte(m.net.Founder)).Profile.Addrs)
+	voter := m.voters().Voters[0].PeerId
+	addrs := parseAddrs(m.node(voter).Profile.Addrs)
 	if len(addrs) == 0 {
 		return "ADDRESS"
 	}
 	remote := slices.IndexFunc(addrs, func(a multiaddr.Multiaddr) bool { return !manet.IsIPLoopback(a) })
-	return fmt.Sprintf("%s/p2p/%s", addrs[max(remote, 0)], m.net.Founder)
+	return fmt.Sprintf("%s/p2p/%s", addrs[max(remote, 0)], peer.ID(voter))
 }
 
 // meanStake returns the mean stake of the admitted nodes other than node.
@@ -196,7 +204,7 @@ func (s *Step) setStake(node *pb.Node, stake uint64) error {
 
 func (s *Step) unstake(node *pb.Node) {
 	s.evictIdle(true)
-	node.Stake, node.Retired = 0, true
+	node.Stake, node.Retired, node.VoterKey = 0, true, nil
 	s.saveNode(node)
 }
 

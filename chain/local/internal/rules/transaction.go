@@ -33,11 +33,12 @@ type Transaction struct {
 	Raw    []byte
 	Digest chain.Digest
 	From   chain.Address
-	// Node is set for an announcement: the peer ID, profile and rules of the node that signed it.
+	// Node is set for an announcement: the peer ID, profile, rules and voter key of the node that signed it.
 	Node *pb.Node
-	// Keep and Upgrade are those calls, decoded. At most one is set, and only if Call is not.
-	Keep    *pb.Keep
-	Upgrade *pb.Upgrade
+	// These are the calls of those names, decoded. At most one is set, and only if Call is not.
+	Keep       *pb.Keep
+	Upgrade    *pb.Upgrade
+	Administer *pb.Administer
 }
 
 // SignTransaction returns the bytes to submit, and their digest.
@@ -80,6 +81,16 @@ func (n *Network) ParseTransaction(raw []byte) (*Transaction, error) {
 	return tx, nil
 }
 
+// TakerOf returns the node that a signed transaction names if it is a takeover, and otherwise "". It checks nothing.
+func TakerOf(raw []byte) peer.ID {
+	var signed pb.Signed
+	tx := &Transaction{Transaction: &pb.Transaction{}}
+	if proto.Unmarshal(raw, &signed) != nil || proto.Unmarshal(signed.Body, tx.Transaction) != nil || !tx.parseLaterCall() {
+		return ""
+	}
+	return peer.ID(tx.Administer.GetTakeover().GetVoter().GetPeerId())
+}
+
 func areIDs(fields ...[]byte) bool {
 	return !slices.ContainsFunc(fields, func(field []byte) bool { return len(field) != 32 })
 }
@@ -119,18 +130,26 @@ func wellFormed(tx *pb.Transaction) bool {
 	return false
 }
 
-// parseLaterCall decodes a Keep or an Upgrade, the calls added after the first release, and reports success.
+// parseLaterCall decodes one of the calls added after the first release, and reports success.
 func (tx *Transaction) parseLaterCall() bool {
-	switch keep, upgrade := tx.GetKeep(), tx.GetUpgrade(); {
-	case tx.Call != nil || (len(keep) == 0) == (len(upgrade) == 0):
-		return false
-	case len(keep) > 0:
+	keep, upgrade, administer := tx.GetKeep(), tx.GetUpgrade(), tx.GetAdminister()
+	switch total := len(keep) + len(upgrade) + len(administer); {
+	case tx.Call != nil || total == 0:
+	case total == len(keep):
 		tx.Keep = &pb.Keep{}
 		return proto.Unmarshal(keep, tx.Keep) == nil && areIDs(tx.Keep.Object)
-	default:
+	case total == len(upgrade):
 		tx.Upgrade = &pb.Upgrade{}
 		return proto.Unmarshal(upgrade, tx.Upgrade) == nil
+	case total == len(administer):
+		tx.Administer = &pb.Administer{}
+		if proto.Unmarshal(administer, tx.Administer) != nil {
+			return false
+		}
+		a := tx.Administer
+		return areIDs(a.GetAdd()) || areIDs(a.GetRemove()) || areIDs(a.GetElect()) || areIDs(a.GetTakeover().GetVoter().GetKey())
 	}
+	return false
 }
 
 // profileHash is what a node signs to announce a profile. It covers the anchor and nonce of tx, so that no
@@ -182,7 +201,21 @@ func parseAnnounce(a *pb.Announce, tx *pb.Transaction) (*pb.Node, error) {
 	if !provesPossession(profile, a.Possession) {
 		return nil, fmt.Errorf("%w: the announcement does not prove possession of its BLS key", ErrMalformed)
 	}
-	return &pb.Node{Id: nodeID(id), PeerId: []byte(id), Profile: profile, Rules: a.Rules}, nil
+	node := &pb.Node{Id: nodeID(id), PeerId: []byte(id), Profile: profile, Rules: a.Rules}
+	// A bad voter key is ignored and not refused, because the first release ignores it too.
+	if key, err := crypto.UnmarshalEd25519PublicKey(a.VoterKey); err == nil && verify(key, Hash("voter", node.PeerId), a.VoterProof) {
+		node.VoterKey = a.VoterKey
+	}
+	return node, nil
+}
+
+// AddVoterKey puts a node's Ed25519 voter key into its announcement, with the proof that the node has it.
+func AddVoterKey(a *pb.Announce, id peer.ID, key crypto.PrivKey) (err error) {
+	hash := Hash("voter", []byte(id))
+	if a.VoterKey, err = key.GetPublic().Raw(); err == nil {
+		a.VoterProof, err = key.Sign(hash[:])
+	}
+	return err
 }
 
 func nodeID(id peer.ID) []byte {

@@ -17,8 +17,10 @@ const (
 	// keeping adds kept blobs, extensions that need no free capacity, and a
 	// record of the rules that each node knows.
 	keeping = chain.KeepingRules
+	// Voting adds voters and administrators, who take the place of the founder.
+	Voting = chain.VotingRules
 	// Newest is the last version that this program can execute.
-	Newest = keeping
+	Newest = Voting
 )
 
 // ErrNewerRules means that the network has moved to rules beyond Newest.
@@ -46,6 +48,8 @@ func (m *Machine) checkRulesInForce(tx *Transaction) (outcome Outcome, stopped b
 	switch {
 	case tx.Keep != nil && m.rules() < keeping:
 		return Outcome{Err: m.View().State.CanKeep()}, true
+	case tx.Administer != nil && m.rules() < Voting:
+		return Outcome{Err: ErrNoVoters}, true
 	case tx.Upgrade == nil:
 	case tx.Upgrade.Rules > Newest:
 		return Outcome{Err: fmt.Errorf("%w: the founder %s knows the rules only up to version %d; upgrade its walrusd first", chain.ErrNotAllowed, m.net.Founder, Newest)}, true
@@ -60,6 +64,9 @@ func (s *Step) setRules(version uint32) {
 	s.system.Rules, s.system.RulesSince = version, s.height
 	s.saveSystem()
 }
+
+// ErrNoVoters refuses a call that needs the rules Voting.
+var ErrNoVoters = fmt.Errorf("%w: on this network's rules only the founder orders and administers; upgrade every node, and have the founder run `walrus upgrade-network`", chain.ErrNotAllowed)
 
 // checkFollows refuses to admit a node that has not announced the rules in force. A node that has stake
 // passes: it was checked at its admission, or asked by the founder at the upgrade.

@@ -38,14 +38,16 @@ type roster struct {
 	others                  []chain.Member
 	members                 map[peer.ID]chain.Member
 	nodes                   map[peer.ID]*pb.Node
-	capacity                uint64 // known only to a Machine
+	// voters is nil before the rules Voting.
+	voters   *voters
+	capacity uint64 // known only to a Machine
 }
 
 // cachedRoster returns the machine's roster, which it builds anew after nodes or committees have changed.
 func (m *Machine) cachedRoster() *roster {
 	if m.roster == nil {
 		nodes := slices.SortedFunc(maps.Values(m.nodes), func(a, b *pb.Node) int { return bytes.Compare(a.Id, b.Id) })
-		r, err := parseRoster(m.net.Shards, Encode(&pb.Roster{Nodes: nodes, Previous: m.previous, Current: m.current, Next: m.next}))
+		r, err := parseRoster(m.net.Shards, Encode(&pb.Roster{Nodes: nodes, Previous: m.previous, Current: m.current, Next: m.next, Voters: m.system.Voters}))
 		if err != nil {
 			panic(fmt.Errorf("damaged roster: %w", err))
 		}
@@ -88,7 +90,15 @@ func (n *Network) ParseView(wire *pb.State, known *View) (*View, error) {
 }
 
 func (n *Network) view(wire *pb.State, r *roster) *View {
+	v := r.voters
+	if v == nil {
+		v = &voters{Voters: []peer.ID{n.Founder}}
+		if founder := r.nodes[n.Founder]; founder != nil {
+			v.Administrators = []chain.Address{chain.Address(founder.Profile.Account)}
+		}
+	}
 	return &View{Wire: wire, roster: r, State: &chain.State{
+		Voters: v.Voters, Administrators: v.Administrators,
 		Network: n.ID, Shards: n.Shards, EpochDuration: n.EpochDuration, MaxEpochsAhead: n.MaxEpochsAhead,
 		Epoch: chain.Epoch(wire.Epoch), Changing: wire.Changing, EpochStart: time.UnixMilli(wire.EpochStart),
 		Previous: r.previous, Current: r.current, Next: r.next, Others: r.others,
@@ -110,11 +120,22 @@ func (v *View) Members() []chain.Member {
 // Profile returns what a node last announced, or nil.
 func (v *View) Profile(id peer.ID) *pb.Profile { return v.roster.nodes[id].GetProfile() }
 
-// NeedsRulesAnnounced reports whether the ledger records the rules that nodes know, and has another version
-// than this one for the node.
-func (v *View) NeedsRulesAnnounced(id peer.ID, version uint32) bool {
-	return v.State.Rules >= keeping && v.roster.nodes[id].GetRules() != version
+// NeedsAnnouncement reports whether the ledger lacks something that a node's announcement would add: that it
+// knows that version of the rules, or its voter key.
+func (v *View) NeedsAnnouncement(id peer.ID, version uint32) bool {
+	node := v.roster.nodes[id]
+	return v.State.Rules >= keeping && node.GetRules() != version || v.State.Rules >= Voting && node.GetStake() > 0 && node.VoterKey == nil
 }
+
+// Trusts reports whether a peer is a voter, is admitted, or is in the previous, current or next committee.
+func (v *View) Trusts(id peer.ID) bool {
+	s := v.State
+	return v.roster.nodes[id].GetStake() > 0 || slices.Contains(s.Voters, id) ||
+		slices.ContainsFunc([]*chain.Committee{s.Previous, s.Current, s.Next}, func(c *chain.Committee) bool { return !c.ShardsOf(id).Empty() })
+}
+
+// VoterKey returns the key with which a node votes, or nil if the ledger has none.
+func (v *View) VoterKey(id peer.ID) []byte { return v.roster.nodes[id].GetVoterKey() }
 
 func parseRoster(shards int, raw []byte) (*roster, error) {
 	var wire pb.Roster
@@ -135,7 +156,10 @@ func parseRoster(shards int, raw []byte) (*roster, error) {
 		nodes[string(node.Id)] = member
 		r.members[member.PeerID], r.nodes[member.PeerID] = member, node
 	}
-	var errs [3]error
+	var errs [4]error
+	if wire.Voters != nil {
+		r.voters, errs[3] = parseVoters(wire.Voters)
+	}
 	r.previous, errs[0] = parseCommittee(shards, wire.Previous, nodes)
 	r.current, errs[1] = parseCommittee(shards, wire.Current, nodes)
 	r.next, errs[2] = parseCommittee(shards, wire.Next, nodes)
