@@ -38,6 +38,8 @@ type Config struct {
 	// BeforeFounding, if set, is called when the node is about to found a network.
 	// An error stops the node instead, and is what Ready returns.
 	BeforeFounding func() error
+	// AcceptTakeover, if set, is a node that may take the ledger over from its voters; see local.Account.TakeOver.
+	AcceptTakeover peer.ID
 	// Sui, if set, is the control plane in place of the embedded ledger. Its Dir
 	// defaults to the directory "sui" in the data directory.
 	Sui *sui.Config

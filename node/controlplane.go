@@ -25,7 +25,9 @@ type controlPlane struct {
 	founded bool
 	// drive sends the transactions that start each epoch on time. Only Sui needs them.
 	drive func(context.Context)
-	close func() error
+	// voting reports on the node as a voter of the embedded ledger.
+	voting func() local.Voting
+	close  func() error
 }
 
 func (n *Node) openControlPlane(ctx context.Context) (p controlPlane, err error) {
@@ -54,12 +56,15 @@ func (n *Node) openSui(ctx context.Context) (controlPlane, error) {
 	}
 	account := connection.Account(n.identity.Wallet)
 	operator := account.Operator(n.host.ID())
-	return controlPlane{follower: connection, operator: operator, account: account, drive: operator.Run, close: connection.Close}, nil
+	return controlPlane{
+		follower: connection, operator: operator, account: account,
+		drive: operator.Run, voting: func() local.Voting { return local.Voting{} }, close: connection.Close,
+	}, nil
 }
 
 func (n *Node) openLedger(ctx context.Context) (controlPlane, error) {
 	config := local.Config{Dir: n.config.Dir, Host: n.host, Identity: n.identity, Join: n.config.Join, Genesis: n.config.Genesis}
-	config.Identity.Addrs, config.BeforeFounding = n.transportAddrs, n.config.BeforeFounding
+	config.Identity.Addrs, config.BeforeFounding, config.AcceptTakeover = n.transportAddrs, n.config.BeforeFounding, n.config.AcceptTakeover
 	if bound := n.store.Network(); bound != "" {
 		if err := config.Network.UnmarshalText([]byte(bound)); err != nil {
 			return controlPlane{}, fmt.Errorf("the network ID in %s: %w", n.config.Dir, err)
@@ -71,7 +76,7 @@ func (n *Node) openLedger(ctx context.Context) (controlPlane, error) {
 	}
 	return controlPlane{
 		follower: ledger, operator: ledger, account: ledger.Account(), founded: ledger.Founded(),
-		drive: func(context.Context) {}, close: ledger.Close,
+		drive: func(context.Context) {}, voting: ledger.Voting, close: ledger.Close,
 	}, nil
 }
 

@@ -64,6 +64,10 @@ func (p *parts) describe(h *protocols.Health) {
 	if fork := p.follower.Fork(); fork != nil {
 		h.Chain.Fork = fork.Error()
 	}
+	voting := p.controlPlane.voting()
+	if h.Chain.Voter, h.Chain.VotersMissing = voting.Voter, len(voting.Missing); voting.Problem != nil {
+		h.Chain.CannotVote = voting.Problem.Error()
+	}
 	if h.Status == protocols.Syncing && v.State.Changing && h.UnreadableBlobs > 0 {
 		h.Warnings = append(h.Warnings, heldChangeWarning(v.State, h.UnreadableBlobs))
 	}

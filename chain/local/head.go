@@ -142,7 +142,7 @@ func (l *Ledger) decidedAt(ctx context.Context, voter peer.ID) (rules.Header, er
 // decided returns this node's newest header, once it has every entry that it has precommitted.
 func (l *Ledger) decided(ctx context.Context) (rules.Header, error) {
 	if l.db.Restoring() {
-		return rules.Header{}, fmt.Errorf("%w: it has fetched its ledger anew, and votes again once the others have decided an entry", chain.ErrUnavailable)
+		return rules.Header{}, fmt.Errorf("%w: %w", chain.ErrUnavailable, errRestoring)
 	}
 	ctx, cancel := context.WithTimeout(ctx, l.link.peerTimeout)
 	defer cancel()

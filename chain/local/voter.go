@@ -31,6 +31,8 @@ const (
 	lagLimit = 250 * time.Millisecond
 )
 
+var errRestoring = errors.New("it has fetched its ledger anew, and votes again once the others have decided an entry")
+
 // voter is the role of one of several voters. It runs an engine.Engine, and is its engine.App.
 type voter struct {
 	ledger *Ledger
@@ -308,7 +310,9 @@ func (l *Ledger) Voting() Voting {
 	}
 	voting := Voting{Voter: true, Missing: r.voter.missing()}
 	if failure := r.voter.failure.Load(); failure != nil {
-		voting.Problem = fmt.Errorf("this node cannot vote: %w; check its disk", *failure)
+		voting.Problem = fmt.Errorf("%w; check its disk", *failure)
+	} else if l.db.Restoring() {
+		voting.Problem = errRestoring
 	}
 	return voting
 }

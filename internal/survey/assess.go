@@ -37,6 +37,8 @@ type Assessment struct {
 	// even the blob with the fewest slivers.
 	Reads  Margin `json:"reads"`
 	Writes Margin `json:"writes"`
+	// Voting is nil on Sui.
+	Voting *Voting `json:"voting,omitempty"`
 	// Unreadable, unless empty, says how it is known that a certified blob cannot be read.
 	Unreadable string `json:"unreadable,omitempty"`
 	// Forked names the nodes that report a fork.
@@ -76,19 +78,9 @@ func Assess(state *chain.State, founder peer.ID, nodes []Node) Assessment {
 	}
 	a.Reads, a.Writes = reads.margin(codec.SliversNeeded(state.Shards, codec.Primary)), writes.margin(chain.Quorum(state.Shards))
 	a.Reads.Promised, a.Writes.Promised = state.Current.Tolerates()
-	founderAway := slices.ContainsFunc(nodes, func(n Node) bool { return founder != "" && n.PeerID == founder && absence(state, n) != "" })
-	if founderAway {
-		a.Writes.Survives, a.Writes.Why = 0, append(a.Writes.Why, "the founder does not answer, and no write succeeds without it")
-	}
 	a.Reads.Text = a.Reads.describe("only %d are known to hold every blob", "")
-	switch {
-	case founderAway && a.Writes.Shards >= a.Writes.Needed:
-		a.Writes.Text = fmt.Sprintf("need %d shards and the founder", a.Writes.Needed)
-	case founder != "":
-		a.Writes.Text = a.Writes.describe("only %d can take them", " but the founder")
-	default:
-		a.Writes.Text = a.Writes.describe("only %d can take them", "")
-	}
+	a.Voting = assessVoters(state, nodes)
+	a.Writes = a.Voting.limit(a.Writes, founder)
 	for _, node := range nodes {
 		if node.Health != nil && node.Health.Chain.Fork != "" {
 			a.Forked = append(a.Forked, node.Label())

@@ -110,6 +110,9 @@ func Findings(h *protocols.Health) (found []Finding) {
 	if h.Chain.Error != "" && h.Chain.Fork == "" {
 		found = append(found, Finding{Topic: TopicChain, Text: h.Chain.Error})
 	}
+	if h.Chain.CannotVote != "" {
+		found = append(found, Finding{Topic: TopicWarning, Text: "it cannot vote: " + h.Chain.CannotVote})
+	}
 	if Full(h) {
 		found = append(found, Finding{Topic: TopicFull, Text: fullAdvice})
 	}

@@ -129,7 +129,7 @@ func sanitize(h *protocols.Health) {
 	for _, text := range []*string{&h.PeerID, &h.Name, &h.Reachability, &h.Version, &h.Network} {
 		*text = clip(*text, maxWord)
 	}
-	h.Chain.Error, h.Chain.Fork = clip(h.Chain.Error, maxAdvice), clip(h.Chain.Fork, maxAdvice)
+	h.Chain.Error, h.Chain.Fork, h.Chain.CannotVote = clip(h.Chain.Error, maxAdvice), clip(h.Chain.Fork, maxAdvice), clip(h.Chain.CannotVote, maxAdvice)
 	h.Addrs, h.Warnings = clipAll(h.Addrs, maxAddrs, maxLine), clipAll(h.Warnings, maxListed, maxAdvice)
 	h.Healing.Next = h.Healing.Next[:min(len(h.Healing.Next), maxListed)]
 	for i := range h.Healing.Next {

@@ -77,10 +77,13 @@ func newCollector(config Config) *collector {
 			gauge("disk_free_bytes", "Free space on the data directory's file system.", func(h health) int64 { return h.Disk.FreeBytes }),
 			gauge("capacity_bytes", "The node's capacity, or 0 for no limit.", func(h health) int64 { return h.Disk.Capacity }),
 			gauge("chain_checkpoint", "The last checkpoint, or ledger entry, that the node has acted on.", func(h health) int64 { return int64(h.Chain.Checkpoint) }),
+			gauge("voter", "1 while the node is a voter of the ledger, and can vote.", func(h health) int64 { return oneIf(h.Chain.Voter && h.Chain.CannotVote == "") }),
+			gauge("voters_missing", "Other voters to which this voter is not connected.", func(h health) int64 { return int64(h.Chain.VotersMissing) }),
 			gauge("chain_stalled", "1 while the node cannot follow the chain.", func(h health) int64 { return oneIf(h.Chain.Error != "") }),
 		},
 		state: []metric[state]{
 			gauge("epoch_changing", "1 until a quorum has taken over its shards in this epoch.", func(s state) int64 { return oneIf(s.Changing) }),
+			gauge("voters", "Voters of the ledger, or 0 on Sui.", func(s state) int64 { return int64(len(s.Voters)) }),
 			gauge("committee_members", "Members of the current committee.", func(s state) int64 { return int64(len(s.Current.Members)) }),
 		},
 	}

@@ -41,6 +41,14 @@ func parsePeerID(text string) (peer.ID, error) {
 	return id, nil
 }
 
+func parseAddress(text string) (chain.Address, error) {
+	address, err := chain.ParseAddress(text)
+	if err != nil {
+		return address, cli.Usagef("%v; the account's owner gets it from `walrus address`", err)
+	}
+	return address, nil
+}
+
 type memberOutput struct {
 	PeerID peer.ID `json:"peerId"`
 	Stake  uint64  `json:"stake"`
@@ -142,12 +150,16 @@ func (a *app) retireCommand() *cobra.Command {
 				if err := founder.Retire(ctx, id); err != nil {
 					return err
 				}
+				before := s.state.Voters
 				s.warnOfRoom(ctx, id)
 				return a.show(memberOutput{PeerID: id}, func(p *page) {
 					p.line("Retired %s.", id)
 					p.line("Its shards move when the epoch changes. %s", advanceHint)
 					if s.state.Changing {
 						p.line("If the change under way cannot end without retired nodes, only that command ends the wait.")
+					}
+					if voters := s.state.Voters; len(voters) == 1 && !slices.Equal(voters, before) {
+						p.line("With fewer than four nodes, %s now orders the ledger alone, and writes need it.", voters[0])
 					}
 					p.line("If it can still run, keep it running until it says that it holds no shards.")
 				})
@@ -249,10 +261,11 @@ type upgradeOutput struct {
 func (a *app) upgradeCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "upgrade-network",
-		Short: "Move the ledger to the newest rules, which can keep blobs",
+		Short: "Move the ledger to the newest rules, with kept blobs and voters",
 		Long: `Move the ledger to the newest rules. It refuses, and names them, while admitted
 nodes run an older walrusd or do not answer. It cannot be undone: older nodes can
-no longer follow or join. Older clients go on working.`,
+no longer follow or join. Older clients go on reading, and writing while the
+founder is up. From four nodes on, the members then begin to vote.`,
 		Args: cli.Args(0, 0, ""), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: run(func(ctx context.Context, _ []string) error {
 			return a.asFounder(ctx, func(s *session, founder *local.Account) error {
@@ -310,9 +323,9 @@ its kept blobs until it runs "walrus keep --off".`,
 // changeRight is the body of a command that changes what an account may do.
 func (a *app) changeRight(change func(*local.Account, context.Context, chain.Address) error, outcome string) func(*cobra.Command, []string) error {
 	return run(func(ctx context.Context, args []string) error {
-		address, err := chain.ParseAddress(args[0])
+		address, err := parseAddress(args[0])
 		if err != nil {
-			return cli.Usagef("%v; the account's owner gets it from `walrus address`", err)
+			return err
 		}
 		return a.asFounder(ctx, func(_ *session, founder *local.Account) error {
 			if err := change(founder, ctx, address); err != nil {

@@ -130,7 +130,7 @@ func (a *app) health(ctx context.Context, s *session, f healthFlags) error {
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
-	// Idle nodes are assessed though not shown, since a retired founder is still needed for writes.
+	// Idle nodes are assessed though not shown, since a retired sole voter is still needed for writes.
 	network, whole := survey.Assess(s.state, survey.Founder(s.Chain()), nodes), len(f.nodes) == 0 && !f.activeSet
 	nodes = slices.DeleteFunc(nodes, survey.Node.Idle)
 	output := healthOutput{Nodes: []nodeHealth{}}

@@ -55,8 +55,8 @@ type infoPart struct {
 func (a *app) info(ctx context.Context, s *session, topic string) error {
 	var network survey.Assessment
 	if topic == "all" || topic == "bft" || topic == "" && !a.json {
-		founder := survey.Founder(s.Chain())
-		network = survey.Assess(s.state, founder, s.askBriefly(ctx, func(n survey.Node) bool { return !n.Shards.Empty() || n.PeerID == founder }))
+		needed := func(n survey.Node) bool { return !n.Shards.Empty() || slices.Contains(s.state.Voters, n.PeerID) }
+		network = survey.Assess(s.state, survey.Founder(s.Chain()), s.askBriefly(ctx, needed))
 	}
 	if ctx.Err() != nil {
 		return ctx.Err()
@@ -182,11 +182,13 @@ type bftInfo struct {
 	// The figures from which those two follow.
 	Reads  survey.Margin `json:"reads"`
 	Writes survey.Margin `json:"writes"`
+	// Voting is nil on Sui.
+	Voting *survey.Voting `json:"voting,omitempty"`
 }
 
 func newBFTInfo(state *chain.State, network survey.Assessment) bftInfo {
 	faulty, reads, writes := (state.Shards-1)/3, network.Reads, network.Writes
-	return bftInfo{faulty, state.Shards - faulty, chain.Quorum(state.Shards), reads.Survives, writes.Survives, reads, writes}
+	return bftInfo{faulty, state.Shards - faulty, chain.Quorum(state.Shards), reads.Survives, writes.Survives, reads, writes, network.Voting}
 }
 
 func describeMargins(p *page, network survey.Assessment) {
@@ -198,6 +200,9 @@ func describeMargins(p *page, network survey.Assessment) {
 	}
 	describe("Reads", network.Reads)
 	describe("Writes", network.Writes)
+	if network.Voting != nil {
+		p.row("Voters", network.Voting.Text)
+	}
 }
 
 type committeeInfo struct {

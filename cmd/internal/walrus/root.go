@@ -76,7 +76,8 @@ the walrusd that runs on this machine.`,
 	}
 	group("Blobs:", a.storeCommand(), a.readCommand(), a.blobIDCommand(), a.statusCommand(), a.listCommand(), a.keepCommand(), a.extendCommand(), a.deleteCommand())
 	group("The network:", a.infoCommand(), a.healthCommand(), a.addressCommand(), a.daemonCommand(), a.aggregatorCommand())
-	group("For the founder of a private network:", a.admitCommand(), a.retireCommand(), a.allowCommand(), a.revokeCommand(), a.advanceCommand(), a.upgradeCommand())
+	group("For the founder of a private network, and other administrators:", a.admitCommand(), a.retireCommand(), a.allowCommand(), a.revokeCommand(), a.advanceCommand(), a.upgradeCommand(),
+		a.administratorsCommand(), a.takeOverCommand())
 	return root
 }
 

@@ -93,27 +93,42 @@ func (d *doctor) checkChain(ctx context.Context, host *p2p.Host) *chain.State {
 		d.report("chain", problem, "%v; a firewall may be in the way, and --join gives another member's address", err)
 		return nil
 	}
-	founder := ledger.Founder()
-	switch {
-	case d.health != nil && d.health.Network != "" && d.health.Network != state.Network.String():
+	if d.health != nil && d.health.Network != "" && d.health.Network != state.Network.String() {
 		d.report("chain", problem, "--join leads to network %s, but this node belongs to %s; drop --join", state.Network, d.health.Network)
-	case founder.String() != d.contact.PeerID && host.Connect(ctx, peer.AddrInfo{ID: founder}) != nil:
-		d.report("chain", warning, "the founder %s does not answer; reads and healing go on, and writes fail until it is back", founder)
-	default:
-		d.report("chain", fine, "the network is in epoch %d, with %s", state.Epoch, units.Count(len(state.Current.Members), "member"))
+		return state
 	}
+	nodes := survey.Ask(ctx, client.New(protocols.Over(host), ledger, nil, client.Options{}), survey.Nodes(state), forkTimeout)
+	d.checkVoters(state, ledger.Founder(), nodes)
 	if !d.forked {
-		d.checkOthersForFork(ctx, client.New(protocols.Over(host), ledger, nil, client.Options{}), state)
+		d.checkOthersForFork(nodes)
 	}
 	return state
 }
 
-// checkOthersForFork asks the other nodes, because the node that has caused a
+func (d *doctor) checkVoters(state *chain.State, founder peer.ID, nodes []survey.Node) {
+	voting := survey.Assess(state, founder, nodes).Voting
+	switch first := voting.Voters[0]; {
+	case len(voting.Voters) > 1 && voting.Stopped():
+		d.report("chain", problem, "too few voters are up: %s. Start the others; reads and healing go on", voting.Text)
+	case len(voting.Voters) > 1 && voting.Up < len(voting.Voters):
+		d.report("chain", warning, "not all voters are up: %s", voting.Text)
+	case voting.Stopped() && first.PeerID.String() != d.contact.PeerID:
+		who := "sole voter"
+		if first.PeerID == founder {
+			who = "founder"
+		}
+		d.report("chain", warning, "the %s %s does not answer; reads and healing go on, and writes fail until it is back", who, first.PeerID)
+	default:
+		d.report("chain", fine, "the network is in epoch %d, with %s and %s", state.Epoch,
+			units.Count(len(state.Current.Members), "member"), units.Count(len(voting.Voters), "voter"))
+	}
+}
+
+// checkOthersForFork looks at the other nodes, because the node that has caused a
 // fork, usually the founder, may not know of it.
-func (d *doctor) checkOthersForFork(ctx context.Context, asker survey.Asker, state *chain.State) {
-	others := slices.DeleteFunc(survey.Nodes(state), func(n survey.Node) bool { return n.PeerID.String() == d.contact.PeerID })
-	for _, other := range survey.Ask(ctx, asker, others, forkTimeout) {
-		if other.Health != nil && other.Health.Chain.Fork != "" {
+func (d *doctor) checkOthersForFork(nodes []survey.Node) {
+	for _, other := range nodes {
+		if other.Health != nil && other.Health.Chain.Fork != "" && other.PeerID.String() != d.contact.PeerID {
 			d.report("ledger", problem, "forked, says node %s: %s", other.Label(), survey.Fork(other.Health.Chain.Fork).Text)
 			return
 		}
@@ -126,9 +141,9 @@ func (d *doctor) checkClock(state *chain.State, now time.Time) {
 	}
 	switch synced, known := clockSynced(); {
 	case state != nil && state.EpochStart.Sub(now) > clockSlack:
-		d.report("clock", problem, "it is at least %s behind the chain's; turn on time synchronization here and on the founder", units.FormatDuration(state.EpochStart.Sub(now)))
+		d.report("clock", problem, "it is at least %s behind the chain's; turn on time synchronization here and on the voters", units.FormatDuration(state.EpochStart.Sub(now)))
 	case state != nil && !state.Changing && now.Sub(state.EpochStart)-state.EpochDuration > clockSlack:
-		d.report("clock", warning, "by this clock epoch %d should have ended %s ago; either it is fast, or the founder is away",
+		d.report("clock", warning, "by this clock epoch %d should have ended %s ago; either it is fast, or the voters are away",
 			state.Epoch, units.FormatDuration(now.Sub(state.EpochStart)-state.EpochDuration))
 	case known && !synced:
 		d.report("clock", warning, "the system does not keep it synchronized; turn that on, as with `timedatectl set-ntp true`")

@@ -86,7 +86,11 @@ func (f *nodeFlags) chooseControlPlane(config *node.Config, dir datadir.Dir, pas
 	if err := f.chooseSui(config, dir); err != nil || config.Sui != nil {
 		return true, err
 	}
-	config.Genesis = f.genesis()
+	if config.Genesis = f.genesis(); f.acceptTakeover != "" {
+		if config.AcceptTakeover, err = peer.Decode(f.acceptTakeover); err != nil {
+			return false, cli.Usagef("--accept-takeover: %q is not a peer ID; `walrus info` lists them", f.acceptTakeover)
+		}
+	}
 	if config.Join, err = p2p.ParsePeers(f.join); err != nil {
 		return false, cli.Usagef("--join: %v", err)
 	}

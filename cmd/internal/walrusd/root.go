@@ -127,6 +127,7 @@ type nodeFlags struct {
 	name                string
 	join                []string
 	newNetwork          foundingConsent
+	acceptTakeover      string
 
 	blsKeyFile string
 	sui        deployment.Flags
@@ -142,6 +143,7 @@ func (f *nodeFlags) register(flags *pflag.FlagSet) {
 	f.relayRate = p2p.DefaultRelayRate
 	settings.PathVar(flags, &f.keyFile, "peer-key", "the node's private key; a missing `FILE` is created (default: key.pem in the data directory)")
 	flags.StringSliceVar(&f.join, "join", nil, "follow the private network of the node at `MULTIADDR` (repeatable)")
+	flags.StringVar(&f.acceptTakeover, "accept-takeover", "", "agree that the node `PEER_ID` takes the ledger over from voters that are gone; see \"walrus take-over --help\"")
 	flags.VarPF(&f.newNetwork, "new-network", "", "in an empty data directory, found a network even if the key has served another; it counts once").NoOptDefVal = "true"
 	flags.StringVar(&f.name, "name", "", "a `NAME` for other operators to see")
 	f.daemonFlags.register(flags, "walrusd")

@@ -34,7 +34,7 @@ func filesIn(t *testing.T, dir string) (files []string) {
 func checkTidy(t *testing.T, n *rig.Node) {
 	t.Helper()
 	n.Stop()
-	kept := []string{"ballast", "contact.json", "index.db", "ledger.db", "ledger.reserve", "lock", "peers.json", "wallet"}
+	kept := []string{"ballast", "contact.json", "index.db", "ledger.db", "ledger.reserve", "ledger.votes", "lock", "peers.json", "wallet"}
 	for _, file := range filesIn(t, n.Home) {
 		payload, _ := filepath.Match("data/payload/*.db", file)
 		note, _ := filepath.Match(".local/state/walrusd/*-*.json", file) // of the network that the key has served
