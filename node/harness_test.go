@@ -60,6 +60,9 @@ func start(t testing.TB, nodes, shards int, configure ...func(int, *node.Config)
 	defer cancel()
 	n := &testnet{t: t, ctx: ctx, expected: map[codec.BlobID]*encoding{}}
 	n.Network = must(devnet.Start(starting, devnet.Config{Dir: t.TempDir(), Nodes: nodes, Shards: shards, Configure: func(i int, c *node.Config) {
+		if nodes > 4 { // consensus among many, all in one process, would take most of the tests' time
+			soleVoter(i, c)
+		}
 		for _, change := range configure {
 			change(i, c)
 		}
@@ -79,6 +82,9 @@ func (n *testnet) redial() {
 	n.t.Cleanup(func() { _ = c.Close() })
 	n.client, n.founder = c, must(c.Account())(n.t).(*local.Account)
 }
+
+// soleVoter has the founder order the ledger alone, so that a test can stop any of the other nodes.
+func soleVoter(_ int, c *node.Config) { c.Genesis.Rules = 2 }
 
 func noGossip(_ int, c *node.Config) { c.WithoutGossip() }
 

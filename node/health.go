@@ -1,6 +1,7 @@
 package node
 
 import (
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"time"
@@ -65,6 +66,7 @@ func (p *parts) describe(h *protocols.Health) {
 		h.Chain.Fork = fork.Error()
 	}
 	voting := p.controlPlane.voting()
+	h.Chain.Digest = hex.EncodeToString(voting.Digest)
 	if h.Chain.Voter, h.Chain.VotersMissing = voting.Voter, len(voting.Missing); voting.Problem != nil {
 		h.Chain.CannotVote = voting.Problem.Error()
 	}

@@ -124,6 +124,8 @@ type ChainHealth struct {
 	Error string `json:"error,omitempty"`
 	// Fork, unless empty, says that the ledger has forked, and how to recover safely.
 	Fork string `json:"fork,omitempty"`
+	// Digest is that of a private network's state as the node has it. Nodes that are in step have the same.
+	Digest string `json:"digest,omitempty"`
 	// Voter says that the node orders a private network's entries, alone or with others. VotersMissing
 	// counts the other voters that it is not connected to, and CannotVote says why it does not vote now.
 	Voter         bool   `json:"voter,omitempty"`

@@ -300,15 +300,18 @@ type Voting struct {
 	Missing []peer.ID
 	// Problem is why it cannot vote, as on a full disk.
 	Problem error
+	// Digest is that of the state after the node's newest entry.
+	Digest []byte
 }
 
 // Voting reports on the node as a voter. It costs no I/O.
 func (l *Ledger) Voting() Voting {
 	r := l.current.Load()
+	voting := Voting{Voter: r.sequencer != nil || r.voter != nil, Digest: bytes.Clone(l.db.Tip().Header.StateDigest)}
 	if r.voter == nil {
-		return Voting{Voter: r.sequencer != nil}
+		return voting
 	}
-	voting := Voting{Voter: true, Missing: r.voter.missing()}
+	voting.Missing = r.voter.missing()
 	if failure := r.voter.failure.Load(); failure != nil {
 		voting.Problem = fmt.Errorf("%w; check its disk", *failure)
 	} else if l.db.Restoring() {

@@ -1,10 +1,13 @@
 package local
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -265,6 +268,52 @@ func TestABadProposalIsNeverDecided(t *testing.T) {
 	}
 }
 
+// Two nodes with one key propose different entries for the same turn, and each votes for its own.
+func TestAVoterThatEquivocatesForksNothing(t *testing.T) {
+	t.Parallel()
+	nodes := fourVoters(t, brisk)
+	// The lowest peer ID opens the streams, so both reach every other voter.
+	slices.SortFunc(nodes, func(a, b *node) int { return cmp.Compare(a.id, b.id) })
+	first, honest := nodes[0], nodes[1:]
+	first.shutDown()
+	second := newNode(t, first.peerKey, brisk)
+	second.cfg.Identity = first.cfg.Identity
+	ok(t, os.CopyFS(second.cfg.Dir, os.DirFS(first.cfg.Dir)))
+	var proposed [2]sync.Map
+	var conflicts atomic.Int32
+	for i, twin := range []*node{first, second} {
+		var ledger atomic.Pointer[Ledger]
+		twin.settings.Forge = func(transactions [][]byte) [][]byte {
+			if l := ledger.Load(); l != nil {
+				height, now := l.db.Tip().Height(), time.Now().UnixMilli()
+				proposed[i].Store(height, now)
+				if then, both := proposed[1-i].Load(height); both && then != now {
+					conflicts.Add(1)
+				}
+			}
+			return transactions
+		}
+		ledger.Store(twin.boot(honest...).Ledger)
+	}
+	registered := 0
+	chaintest.Eventually(t, func() error {
+		honest[0].register()
+		if registered++; conflicts.Load() < 3 {
+			return errors.New("the two have not yet proposed different entries three times")
+		}
+		return nil
+	})
+	first.shutDown()
+	second.shutDown()
+	settle(t, honest...)
+	for _, n := range honest {
+		ok(t, n.Fork())
+	}
+	if blobs := must(honest[0].Account().Blobs(t.Context())); len(blobs) != registered {
+		t.Fatalf("%d of %d blobs are registered", len(blobs), registered)
+	}
+}
+
 // lie has a node answer every request for a state, an object or a write with one of its own making.
 func (n *node) lie() {
 	n.host.SetStreamHandler(Protocol, func(stream network.Stream) {
@@ -370,7 +419,7 @@ func TestATakeoverNeedsAnAdministratorAndEachOperator(t *testing.T) {
 	nodes[1].shutDown()
 	taker.boot(other)
 	admin = dial(t, "", taker).Account(nodes[0].identity.Wallet)
-	refused(t, other.Account().TakeOver(ctx, taker.id), chain.ErrNotAllowed, "only an administrator")
+	refused(t, dial(t, "", taker).Account(other.identity.Wallet).TakeOver(ctx, taker.id), chain.ErrNotAllowed, "only an administrator")
 	ok(t, admin.TakeOver(ctx, taker.id))
 	must(taker.Blob(ctx, blob.ID))
 	ok(t, admin.Retire(ctx, nodes[0].id))

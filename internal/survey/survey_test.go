@@ -119,13 +119,31 @@ func TestFailuresSurvivedMatchTryingEverySetOfFailures(t *testing.T) {
 
 func TestWritesNeedTheFounder(t *testing.T) {
 	state, nodes := network(1, 1, 1, 1, 1, 1, 1)
-	nodes[0].Health = nil
+	nodes[0].Health, state.Voters = nil, []peer.ID{"b"}
 	if w := Assess(state, "b", nodes).Writes; w.Survives != 1 || !strings.Contains(w.Text, "any 1 node but the founder") {
 		t.Errorf("with a member away, writes are %+v", w)
 	}
+	state.Voters = []peer.ID{"a"}
 	if w := Assess(state, "a", nodes).Writes; w.Survives != 0 || !strings.Contains(w.Text, "and the founder") {
 		t.Errorf("with the founder away, writes are %+v", w)
 	}
+}
+
+func TestWritesNeedOverTwoThirdsOfTheVoters(t *testing.T) {
+	// The shards of a alone would do for a write.
+	state, nodes := network(97, 1, 1, 1)
+	state.Voters = []peer.ID{"a", "b", "c", "d"}
+	expect := func(stopped bool, text string) {
+		t.Helper()
+		if a := Assess(state, "a", nodes); a.Voting.Stopped() != stopped || a.Voting.Text != text || strings.Contains(a.Writes.Text, "3 of the 4 voters") != stopped {
+			t.Errorf("got %+v, and writes %s", a.Voting, a.Writes.Text)
+		}
+	}
+	expect(false, "a, b, c, d; a write needs 3 of them")
+	nodes[0].Health.Chain.Checkpoint, nodes[1].Health.Chain.Checkpoint, nodes[3].Health.Chain.CannotVote = 20, 19, "no space"
+	expect(false, "a, b, c (20 entries behind), d (cannot vote); a write needs 3 of them")
+	nodes[2].Health.Chain.VotersMissing = 2
+	expect(true, "a, b, c (reaches too few others), d (cannot vote); a write needs 3 of them, so none is possible")
 }
 
 func TestUnreadableNeedsGrounds(t *testing.T) {

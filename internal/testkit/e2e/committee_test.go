@@ -44,7 +44,7 @@ func TestGrowAndReplaceEveryMemberUnderTraffic(t *testing.T) {
 		n.Await("hand over its shards", func(h protocols.Health) bool {
 			return h.Status == protocols.Retired && h.LeavingShards == 0 && h.Disk.StoredBytes == 0
 		})
-		if n != net.Founder { // which goes on sequencing
+		if n != net.Founder { // through which the traffic goes
 			n.Stop()
 		}
 	}

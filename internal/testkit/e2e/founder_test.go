@@ -9,23 +9,23 @@ import (
 	"github.com/walrusd/walrusd/protocols"
 )
 
-func checkWritesFail(t *testing.T, through rig.Client) {
+func checkWritesFail(t *testing.T, through rig.Client, missing *rig.Node) {
 	t.Helper()
-	if _, err := through.Store(rig.NewBlob(1000)); err == nil || !strings.Contains(err.Error(), "founder") {
-		t.Fatalf("without the founder, a store gave %v", err)
+	if _, err := through.Store(rig.NewBlob(1000)); err == nil || !strings.Contains(err.Error(), missing.ID) {
+		t.Fatalf("without %s, a store gave %v", missing.Name, err)
 	}
 }
 
-func TestFounderLosesItsDisk(t *testing.T) {
+func TestASoleVoterLosesItsDisk(t *testing.T) {
 	t.Parallel()
-	net := committee(t, 4, "--shards", "13")
+	net := committee(t, 3, "--shards", "13")
 	founder, member := net.Founder, net.Nodes[1]
 	blobs := store(t, member, 4, 200_000)
 	before, address := founder.AwaitWhole(), founder.Addr()
 
 	founder.Wipe()
 	check(t, member, blobs...)
-	checkWritesFail(t, member)
+	checkWritesFail(t, member, founder)
 
 	// Its operator overrules the refusal, and it comes back empty at its old address.
 	listen, _, _ := strings.Cut(address, "/p2p/")
@@ -47,7 +47,7 @@ func TestFounderLosesItsDisk(t *testing.T) {
 		}
 		return nil
 	})
-	checkWritesFail(t, member)
+	checkWritesFail(t, member, founder)
 	check(t, member, blobs...)
 	for _, n := range net.Nodes[1:] {
 		if h, err := n.Health(); err != nil || h.Network != before.Network || h.Chain.Checkpoint > before.Chain.Checkpoint {

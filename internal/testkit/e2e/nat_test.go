@@ -28,6 +28,7 @@ func TestHomes(t *testing.T) {
 		"RelayDies":                 relayDies,
 		"PartitionHeals":            partitionHeals,
 		"TwentyBehindOneAddress":    twentyBehindOneAddress,
+		"VotersAtHome":              votersAtHome,
 		"TightUploadCap":            tightUploadCap,
 	} {
 		running.Go(func() { t.Run(name, scenario) })
@@ -188,7 +189,7 @@ func partitionHeals(t *testing.T) {
 	missed := store(t, v.user, 2, 100_000)
 	v.Admin.Must("admit", cut.ID, "--stake", "1500")
 	epoch := v.BeginEpoch()
-	checkWritesFail(t, cut)
+	checkWritesFail(t, cut, v.Founder)
 	cut.Await("notice that it is alone", func(h protocols.Health) bool {
 		return !slices.ContainsFunc(h.Addrs, func(addr string) bool { return strings.Contains(addr, "/p2p-circuit") })
 	})

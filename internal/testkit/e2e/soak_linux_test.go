@@ -18,7 +18,7 @@ import (
 	"github.com/walrusd/walrusd/protocols"
 )
 
-var soakTime = flag.Duration("soak", 10*time.Minute, "how long TestSoak runs")
+var soakTime = flag.Duration("soak", 10*time.Minute, "how long each soak test runs")
 
 const (
 	soakWriters, soakWrites = 3, 8 // in each epoch

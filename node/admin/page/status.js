@@ -156,6 +156,7 @@ function showMap({ shards, members, assessment }) {
   setText("map-note", assessment ? `${assessment.answeringShards} of ${shards} shards answer.` : "Asking the members…");
   showMargin("reads", "Reads", assessment?.reads);
   showMargin("writes", "Writes", assessment?.writes);
+  setText("voters", assessment?.voting ? `Voters: ${assessment.voting.text}.` : "");
 }
 
 function showMargin(id, name, margin) {

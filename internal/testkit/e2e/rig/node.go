@@ -64,7 +64,9 @@ func (n *Node) Launch(flags ...string) {
 	n.t.Helper()
 	args := []string{"--peer-key", n.Key, "--data-dir", n.Dir, "--name", n.Name}
 	if n.machine == Loopback {
-		args = append(args, "--http", "127.0.0.1:0", "--listen", "/ip4/127.0.0.1/tcp/0")
+		if args = append(args, "--http", "127.0.0.1:0"); !slices.Contains(flags, "--listen") {
+			args = append(args, "--listen", "/ip4/127.0.0.1/tcp/0")
+		}
 	}
 	p, err := launch(n.machine.Command(n.Build.Binary(n.t, "walrusd"), append(args, flags...)...), n.Home)
 	if err != nil {
@@ -119,10 +121,10 @@ func (n *Node) Refusal(flags ...string) string {
 	return p.Stderr.String()
 }
 
-// Resume starts a node that has ended, with the flags that it had last.
-func (n *Node) Resume() {
+// Resume starts a node that has ended, with the flags that it had last and these.
+func (n *Node) Resume(flags ...string) {
 	n.t.Helper()
-	n.Start(n.flags...)
+	n.Start(slices.Concat(n.flags, flags)...)
 }
 
 // Process returns the latest run.
