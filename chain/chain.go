@@ -26,7 +26,7 @@ type Follower interface {
 	// follow. The zero Cursor stands before the first event. The error is ErrPruned if some of those events
 	// are no longer stored, or if the cursor is from another history; if the latter is known, it is also ErrForked.
 	Events(ctx context.Context, after Cursor) (Batch, error)
-	// Head asks the founder, or Sui's full nodes, for the cursor at the chain's end. Events reaches that
+	// Head asks the ledger's voters, or Sui's full nodes, for the cursor at the chain's end. Events reaches that
 	// cursor without waiting for new transactions, and by then has delivered everything that was final before
 	// Head was called. If those sources are away, Head fails promptly with ErrUnavailable.
 	Head(ctx context.Context) (Cursor, error)

@@ -17,6 +17,11 @@ groups:
         for: 10m
         annotations:
           summary: "{{ $labels.instance }} cannot follow the chain. chain.error in /v1/health says why."
+      - alert: WalrusVoterMissing
+        expr: walrus_voters_missing > 0
+        for: 10m
+        annotations:
+          summary: "{{ $labels.instance }} does not reach every voter. `walrus health` names them, and says whether writes are possible."
       - alert: WalrusLedgerForked
         expr: walrus_chain_forked == 1
         annotations:

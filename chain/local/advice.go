@@ -21,6 +21,6 @@ const (
 	damageAdvice = "Delete nothing. If the network has another node, stop this one, " + renameLedger +
 		" and start it with --join and that node's address. If not, rename the file and put your newest copy in its place; without one, `walrusd salvage` gets the blobs out of the data directory"
 
-	divergedAdvice = "upgrade walrusd to the founder's release. If that does not help, stop this node, " + renameLedger +
-		" and start it with --join and the founder's address"
+	divergedAdvice = "upgrade walrusd to the voters' release. If that does not help, stop this node, " + renameLedger +
+		" and start it with --join and a voter's address"
 )

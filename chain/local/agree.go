@@ -58,7 +58,7 @@ func (k *link) agree(ctx context.Context, era *rules.Era, req *pb.Request, heard
 	needed := chain.OneHonest(len(era.Voters))
 	for round, atOnce := 1, needed; ; round, atOnce = round+1, len(voters) {
 		slices.SortStableFunc(voters, func(a, b peer.ID) int { return cmp.Compare(k.rank(a), k.rank(b)) })
-		t := &tally{needed: needed, alike: map[string][]*pb.Response{}, heard: heard}
+		t := &tally{needed: needed, minHeight: req.MinHeight, alike: map[string][]*pb.Response{}, heard: heard}
 		a.Response = k.poll(ctx, voters, atOnce, req, t)
 		switch a.resent = a.resent || t.lost; {
 		case a.Response != nil:
@@ -89,9 +89,12 @@ func (k *link) rank(id peer.ID) int {
 
 // tally counts the voters' answers to one request.
 type tally struct {
-	needed int
-	heard  func(peer.ID, *pb.Response)
-	alike  map[string][]*pb.Response
+	needed    int
+	minHeight uint64
+	// doubtful is an agreed response whose height a liar may have lowered.
+	doubtful *pb.Response
+	heard    func(peer.ID, *pb.Response)
+	alike    map[string][]*pb.Response
 	// answers counts the responses in alike, and most those of its longest list.
 	answers, most int
 	absent        absences
@@ -101,6 +104,7 @@ type tally struct {
 }
 
 // add returns the agreed response once there is one. Its height is the least given, so no liar can raise it.
+// Where a lower height would do harm, it waits for twice as many answers, and takes the one in the middle.
 func (t *tally) add(from peer.ID, resp *pb.Response, err error) *pb.Response {
 	if err != nil {
 		t.absent.add(from, err)
@@ -122,7 +126,15 @@ func (t *tally) add(from peer.ID, resp *pb.Response, err error) *pb.Response {
 	if t.alike[key], t.answers, t.most = same, t.answers+1, max(t.most, len(same)); len(same) < t.needed {
 		return nil
 	}
-	return slices.MinFunc(same, func(a, b *pb.Response) int { return cmp.Compare(a.Height, b.Height) })
+	slices.SortFunc(same, func(a, b *pb.Response) int { return cmp.Compare(a.Height, b.Height) })
+	if t.doubtful != nil {
+		return same[len(same)/2]
+	}
+	if resp.Code != pb.Code_STALE && same[0].Height >= t.minHeight {
+		return same[0]
+	}
+	t.doubtful, t.needed = same[0], 2*t.needed-1
+	return nil
 }
 
 // poll asks atOnce voters, and further ones while too few answers agree or one is slow.
@@ -154,7 +166,7 @@ func (k *link) poll(ctx context.Context, voters []peer.ID, atOnce int, req *pb.R
 			})
 		}
 		if len(waiting) == 0 {
-			return nil
+			return t.doubtful
 		}
 		select {
 		case <-time.After(k.peerTimeout / 8):

@@ -66,6 +66,9 @@ func (l *Ledger) announce(ctx context.Context) error {
 	result, _, err := l.account.executeWith(ctx, tx, func() (err error) {
 		if call.Announce, err = rules.NewAnnounce(l.key, l.possession(), profile, tx); err == nil {
 			call.Announce.Rules = l.link.rules
+		}
+		// A node that became a voter by this entry and then crashed could not vote until there was another.
+		if err == nil && !restoring {
 			err = rules.AddVoterKey(call.Announce, l.self, l.voterKey)
 		}
 		return err
@@ -75,6 +78,9 @@ func (l *Ledger) announce(ctx context.Context) error {
 		defer cancel()
 		if _, err = l.awaitHeight(waiting, result.GetHeight()); err == nil {
 			err = l.db.Restored()
+		}
+		if err == nil {
+			return l.announce(ctx)
 		}
 	}
 	return err

@@ -81,6 +81,52 @@ func checkFixture(t *testing.T, fixture string, version uint32) {
 	member.sees(founder.register())
 }
 
+// The fixture is one voter's ledger.db, with two entries that four have decided. All four start from it.
+func TestALedgerOfFourVotersIsStillOpenedAndContinued(t *testing.T) {
+	t.Parallel()
+	const fixture = "testdata/v3-voters"
+	var nodes []*node
+	for i := range byte(4) {
+		key, _, err := crypto.GenerateEd25519Key(bytes.NewReader(bytes.Repeat([]byte{10 + i}, 32)))
+		n := newNode(t, must(key, err), brisk)
+		n.cfg.Genesis.EpochDuration = 100 * 365 * 24 * time.Hour
+		n.cfg.Identity = Identity{Name: "fixture", BLS: chain.NewSecretKey([32]byte{20 + i}), Wallet: chain.NewWallet([32]byte{30 + i})}
+		nodes = append(nodes, n)
+	}
+	if _, err := os.Stat(fixture); err != nil && *record {
+		ok(t, os.Mkdir(fixture, 0o750))
+		found(t, nodes...)
+		awaitVoters(t, nodes, nodes...)
+		nodes[0].register()
+		nodes[0].register()
+		for _, n := range nodes {
+			n.shutDown()
+		}
+		copyLedger(t, nodes[0].dir, fixture)
+		return
+	}
+	ok(t, Inspect(fixture))
+	for i, n := range nodes {
+		ok(t, os.WriteFile(filepath.Join(n.cfg.Dir, ledgerdb.FileName), must(os.ReadFile(filepath.Join(fixture, ledgerdb.FileName))), 0o600))
+		n.boot(nodes[:i]...)
+	}
+	blobs := must(nodes[0].Account().Blobs(t.Context()))
+	if len(blobs) != 2 {
+		t.Fatalf("there are %d blobs", len(blobs))
+	}
+	awaitVoters(t, nodes, nodes...)
+	member := plainNode(t).boot(nodes[1]) // checks the old commits
+	member.sees(blobs[0])
+	member.sees(nodes[2].register())
+}
+
+// copyLedger copies a ledger.db without its unused end.
+func copyLedger(t *testing.T, from, to string) {
+	db := must(bbolt.Open(filepath.Join(from, ledgerdb.FileName), 0o600, nil))
+	ok(t, db.View(func(tx *bbolt.Tx) error { return tx.CopyFile(filepath.Join(to, ledgerdb.FileName), 0o600) }))
+	ok(t, db.Close())
+}
+
 func converse(t *testing.T, k *link, req *pb.Request, count int) (responses []*pb.Response) {
 	conn := must(k.open(t.Context(), k.net.Founder, req))
 	defer conn.Reset()
@@ -142,7 +188,5 @@ func recordFixture(t *testing.T, fixture string) {
 	}
 	ok(t, os.WriteFile(filepath.Join(fixture, "exchanges.txt"), text, 0o600))
 	founder.shutDown()
-	db := must(bbolt.Open(filepath.Join(founder.dir, ledgerdb.FileName), 0o600, nil))
-	ok(t, db.View(func(tx *bbolt.Tx) error { return tx.CopyFile(filepath.Join(fixture, ledgerdb.FileName), 0o600) }))
-	ok(t, db.Close())
+	copyLedger(t, founder.dir, fixture)
 }

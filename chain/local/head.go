@@ -73,7 +73,8 @@ func (l *Ledger) askHead(ctx context.Context, era *rules.Era) (uint64, error) {
 		return 0, err
 	}
 	if r := l.role(); r.restorer != nil {
-		return l.anchor(), r.restorer.awaitUnblocked(ctx)
+		err := r.restorer.awaitUnblocked(ctx)
+		return l.anchor(), err
 	}
 	if era.Sole() != "" {
 		a, err := l.askSole(ctx, era.Sole(), l.link.headRequest())

@@ -197,7 +197,7 @@ func (l *Ledger) awaitCursor(ctx context.Context, height uint64) error {
 			if _, err := l.awaitHeight(ctx, head.Checkpoint); err != nil {
 				return err
 			}
-			return fmt.Errorf("%w: %w: entry %d has been read, and the founder's ledger ends at %d; start from a snapshot", chain.ErrPruned, chain.ErrForked, height, head.Checkpoint)
+			return fmt.Errorf("%w: %w: entry %d has been read, and the voters' ledger ends at %d; start from a snapshot", chain.ErrPruned, chain.ErrForked, height, head.Checkpoint)
 		}
 		l.awaitHeightFor(ctx, height, l.link.peerTimeout)
 		if err := cmp.Or(context.Cause(ctx), context.Cause(l.following)); err != nil {

@@ -33,7 +33,12 @@ func TestConformance(t *testing.T) {
 
 // conformanceNetwork has a sole voter with three nodes, and four voters with four.
 func conformanceNetwork(t *testing.T, size int, way string) chaintest.Network {
-	nodes := newNetwork(t, size, ledgerhook.Settings{})
+	var nodes []*node
+	for range size {
+		nodes = append(nodes, plainNode(t))
+	}
+	nodes[0].cfg.Genesis.Shards = 12 // so that no node has over a third
+	found(t, nodes...)
 	founder, local := nodes[0], nodes[1]
 	if way == "founder" {
 		local = founder

@@ -7,6 +7,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/peer"
+
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local/internal/engine"
 	"github.com/walrusd/walrusd/chain/local/internal/ledgerdb"
@@ -14,8 +16,8 @@ import (
 )
 
 const (
-	// maxPooled and maxPooledBytes bound a pool.
-	maxPooled, maxPooledBytes = 2048, 4 << 20
+	// maxPooled and maxPooledBytes bound what a pool has from one voter, so that none can crowd the others out.
+	maxPooled, maxPooledBytes = 1024, 1 << 20
 	// pooledFor is how long a transaction stays in a pool. Its sender has long given up by then.
 	pooledFor = time.Minute
 )
@@ -23,6 +25,7 @@ const (
 // pooled is a transaction that waits for an entry.
 type pooled struct {
 	tx    *rules.Transaction
+	from  peer.ID
 	added time.Time
 	// ready says that the next entry would log it. It is false while its anchor is ahead of this replica.
 	ready bool
@@ -45,17 +48,20 @@ type pool struct {
 
 // add returns the pool's record of a transaction, and whether that is new. The record is done at once if the
 // transaction has been executed, or would not be logged.
-func (p *pool) add(tx *rules.Transaction) (entry *pooled, isNew bool) {
+func (p *pool) add(from peer.ID, tx *rules.Transaction) (entry *pooled, isNew bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	size := len(tx.Raw)
+	count, size := 1, len(tx.Raw)
 	for _, other := range p.waiting {
-		if size += len(other.tx.Raw); other.tx.Digest == tx.Digest {
+		if other.tx.Digest == tx.Digest {
 			return other, false
 		}
+		if other.from == from {
+			count, size = count+1, size+len(other.tx.Raw)
+		}
 	}
-	entry = &pooled{tx: tx, added: time.Now(), done: make(chan struct{})}
-	if len(p.waiting) == maxPooled || size > maxPooledBytes {
+	entry = &pooled{tx: tx, from: from, added: time.Now(), done: make(chan struct{})}
+	if count > maxPooled || size > maxPooledBytes {
 		entry.finish(rules.Outcome{Err: fmt.Errorf("%w: this voter has too many transactions waiting; try again", chain.ErrUnavailable)})
 		return entry, false
 	}

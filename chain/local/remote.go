@@ -42,7 +42,7 @@ var _ chain.Reader = (*Remote)(nil)
 func Dial(ctx context.Context, h Host, peers []peer.AddrInfo) (*Remote, error) {
 	r := &Remote{}
 	r.link = newLink(context.WithoutCancel(ctx), h, peers, r.view, r.era)
-	nodes := r.link.givenPeers()
+	nodes := slices.Clone(r.link.givenPeers())
 	if len(nodes) == 0 {
 		return nil, errors.New("no node to ask: give the address of one, ending in /p2p/ and its peer ID")
 	}
@@ -64,6 +64,9 @@ func Dial(ctx context.Context, h Host, peers []peer.AddrInfo) (*Remote, error) {
 	r.newestEra = net.Era(nil)
 	if err := r.noteEra(ctx, source, resp); err != nil {
 		return nil, fmt.Errorf("%w: peer %s does not show who the voters are (%s); try again, or name another node", chain.ErrUnavailable, source, oneLine(err))
+	}
+	if r.newestEra.Group == nil {
+		r.askGivenForEras(ctx, slices.DeleteFunc(nodes, func(id peer.ID) bool { return id == source }))
 	}
 	if r.newestEra.Group != nil {
 		r.stateAt, r.height = 0, r.newestEra.Start.Height // one node's word does not count
@@ -145,25 +148,6 @@ func (r *Remote) era() *rules.Era {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.newestEra
-}
-
-// noteEra moves on to the era that a peer's response names, if the peer can show that it follows the known one.
-func (r *Remote) noteEra(ctx context.Context, from peer.ID, resp *pb.Response) (err error) {
-	era := r.link.net.Era(resp.Era)
-	if era == nil {
-		ctx, cancel := context.WithTimeout(ctx, r.link.peerTimeout)
-		defer cancel()
-		if era, err = r.link.learnEras(ctx, from, r.era()); err != nil {
-			return err
-		}
-	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if era != r.newestEra && era.Follows(r.newestEra) {
-		r.newestEra, r.height = era, max(r.height, era.Start.Height)
-		r.link.net.Hold(era)
-	}
-	return nil
 }
 
 // agree asks the voters of an era that has several, and then looks whether any has named a later era.

@@ -30,7 +30,7 @@ type restorer struct {
 	// life ends with the role.
 	life context.Context
 	wake chan struct{}
-	// askUntil is when a restarted founder stops waiting for the first round of askTips.
+	// askUntil is when a restarted sole voter stops waiting for the first round of askTips.
 	askUntil time.Time
 	stale    throttle // for the log message about an old backup
 
@@ -53,7 +53,7 @@ func newRestorer(life context.Context, l *Ledger, founded bool) *restorer {
 func (r *restorer) run() {
 	if !r.tipsAsked { // only this goroutine changes it
 		// Asking for tips reveals a ledger.db from an old backup. It also dials the members, which thereby
-		// learn the founder's address if that has changed.
+		// learn the sole voter's address if that has changed.
 		r.askTips(distinct(r.link.givenPeers(), r.admitted(), memberPeers(r.view(), r.self)))
 		r.mu.Lock()
 		r.tipsAsked = true
@@ -112,7 +112,7 @@ func (r *restorer) unheard() []peer.ID {
 	return slices.DeleteFunc(ids, func(id peer.ID) bool { return r.heard[id] || r.db.Waived(id) })
 }
 
-// awaited returns the peers that may hold entries which the founder lacks.
+// awaited returns the peers that may hold entries which the sole voter lacks.
 func (r *restorer) awaited() (ids []peer.ID) {
 	if r.db.Restoring() {
 		ids = r.admitted()
@@ -142,10 +142,10 @@ func (r *restorer) askTips(peers []peer.ID) {
 	})
 }
 
-// observe records the height of a peer's tip. The caller has checked the founder's signature on that header.
+// observe records the height of a peer's tip. The caller has checked the signature on that header.
 func (r *restorer) observe(id peer.ID, height uint64) {
 	if r.db.Waived(id) {
-		// A waived peer is ignored until it has no entries that the founder lacks; then the waiver ends.
+		// A waived peer is ignored until it has no entries that the sole voter lacks; then the waiver ends.
 		if height > r.db.Tip().Height() || r.db.SetWaived(id, false) != nil {
 			return
 		}
@@ -181,11 +181,11 @@ func (r *restorer) fetch() {
 	for id, height := range ahead {
 		var err error
 		if height > r.db.Tip().Height() && !r.db.Waived(id) {
-			log.Infof("peer %s holds the ledger up to entry %d, and this founder only to %d; fetching the rest", id, height, r.db.Tip().Height())
+			log.Infof("peer %s holds the ledger up to entry %d, and this node only to %d; fetching the rest", id, height, r.db.Tip().Height())
 			err = r.catchUp(r.life, id, height)
 		}
 		if errors.Is(err, ledgerdb.ErrSigned) && r.stale.allow() {
-			log.Errorf("member %s is too far ahead for its log to be checked against this founder's, which was probably started on an old backup: %s. Only if you are sure that its entries are not wanted, give it up with `walrus retire %s`", id, refoundAdvice, id)
+			log.Errorf("member %s is too far ahead for its log to be checked against this node's, which was probably started on an old backup: %s. Only if you are sure that its entries are not wanted, give it up with `walrus retire %s`", id, refoundAdvice, id)
 		}
 		r.mu.Lock()
 		switch {
@@ -259,7 +259,7 @@ func (r *restorer) waive(tx *rules.Transaction) error {
 		return nil
 	}
 	if err := r.db.SetWaived(id, true); err != nil {
-		return fmt.Errorf("%w: the founder cannot write its ledger (%s); check its disk", chain.ErrUnavailable, err.Error())
+		return fmt.Errorf("%w: the sole voter cannot write its ledger (%s); check its disk", chain.ErrUnavailable, err.Error())
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()

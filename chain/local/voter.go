@@ -97,6 +97,8 @@ func (v *voter) vote() error {
 		close(v.started)
 	}
 	v.pool.update()
+	// On an idle network no entry shows that a failure is over, and until it is, this voter takes no transaction.
+	recovered := time.After(l.link.peerTimeout)
 	for running := true; running; {
 		tip = l.db.Tip()
 		moved, lagging := tip.Superseded, (<-chan time.Time)(nil)
@@ -105,6 +107,8 @@ func (v *voter) vote() error {
 		}
 		select {
 		case <-moved:
+		case <-recovered:
+			v.failure.Store(nil)
 		case <-lagging:
 			running = e.Height() > tip.Height()
 		case <-e.Failed():
@@ -155,6 +159,19 @@ func (v *voter) noQuorum() error {
 	return cmp.Or(v.ledger.cannotAsk(v.era), absences{peers: missing}.explain(v.era, needed))
 }
 
+// hindrance returns why a transaction should not go to the voters now, or nil. Retiring one of the last four
+// leaves a sole voter, which could be one that is away. Nothing could then be written, not even to retire that one.
+func (v *voter) hindrance(tx *rules.Transaction) error {
+	retired := peer.ID(tx.GetRetire().GetPeerId())
+	if err := v.noQuorum(); err != nil || len(v.era.Voters) > rules.MinVoters || !slices.Contains(v.era.Voters, retired) {
+		return err
+	}
+	if away := slices.DeleteFunc(v.missing(), func(id peer.ID) bool { return id == retired }); len(away) > 0 {
+		return fmt.Errorf("%w: with three nodes one votes alone, and %s is away; start it first or, if it is gone for good, retire it first", chain.ErrUnavailable, rules.ListPeers(away))
+	}
+	return nil
+}
+
 // submit puts a transaction into the pools of all voters, and waits for its entry. A refusal is in the outcome;
 // the error is for an ended ctx or role, and errNotVoter if this voter cannot vote at present.
 func (v *voter) submit(ctx context.Context, tx *rules.Transaction) (rules.Outcome, error) {
@@ -175,7 +192,7 @@ func (v *voter) submit(ctx context.Context, tx *rules.Transaction) (rules.Outcom
 		return l.door.explain(tx, outcomes[0]), nil
 	}
 	// Streams take a moment to open in a new era. A transaction that is refused here is not sent, and so never runs.
-	for deadline := time.Now().Add(limit / 2); v.noQuorum() != nil && time.Now().Before(deadline) && v.life.Err() == nil; {
+	for deadline := time.Now().Add(limit); v.hindrance(tx) != nil && time.Now().Before(deadline) && v.life.Err() == nil; {
 		if !sleep(ctx, 10*time.Millisecond) {
 			return rules.Outcome{}, context.Cause(ctx)
 		}
@@ -183,10 +200,10 @@ func (v *voter) submit(ctx context.Context, tx *rules.Transaction) (rules.Outcom
 	if v.life.Err() != nil {
 		return rules.Outcome{}, context.Cause(v.life)
 	}
-	if err := cmp.Or(v.noQuorum(), l.door.limitStrangers(tx, l.view())); err != nil {
+	if err := cmp.Or(v.hindrance(tx), l.door.limitStrangers(tx, l.view())); err != nil {
 		return rules.Outcome{Err: err}, nil
 	}
-	entry, isNew := v.pool.add(tx)
+	entry, isNew := v.pool.add(l.self, tx)
 	if isNew {
 		v.engine.Load().Broadcast(tx.Raw)
 	}
@@ -199,6 +216,9 @@ func (v *voter) submit(ctx context.Context, tx *rules.Transaction) (rules.Outcom
 		case <-v.life.Done():
 			return rules.Outcome{}, context.Cause(v.life)
 		case <-time.After(limit):
+		}
+		if v.failure.Load() != nil {
+			return rules.Outcome{}, errNotVoter
 		}
 		err := v.noQuorum()
 		if err == nil && waited >= 4*limit {
@@ -214,9 +234,9 @@ func (v *voter) submit(ctx context.Context, tx *rules.Transaction) (rules.Outcom
 func (v *voter) Work() <-chan struct{} { return v.pool.work }
 
 // Receive implements engine.App. The sender has applied the limit on strangers.
-func (v *voter) Receive(raw []byte) {
+func (v *voter) Receive(from peer.ID, raw []byte) {
 	if tx, err := v.ledger.link.net.ParseTransaction(raw); err == nil {
-		v.pool.add(tx)
+		v.pool.add(from, tx)
 	}
 }
 
@@ -249,8 +269,8 @@ func (v *voter) Check(height uint64, proposed engine.Entry) error {
 	tip := v.ledger.db.Tip()
 	switch {
 	case err != nil:
-	case len(entry.Transactions) > maxBatch || !bytes.Equal(header.Era, v.era.Hash):
-		err = errors.New("it has too many transactions, or is of another era")
+	case len(entry.Transactions) > maxBatch || len(proposed.Header) > rules.MaxHeaderPart || !bytes.Equal(header.Era, v.era.Hash):
+		err = errors.New("it is too large, or of another era")
 	case height > tip.Height():
 		err = checkTime(header.Time, tip.Header.Time, time.Now())
 	}

@@ -2,6 +2,7 @@ package local
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -16,6 +17,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/walrusd/walrusd/chain"
@@ -370,9 +372,12 @@ func TestTheFounderCanNoLongerSignAlone(t *testing.T) {
 			refused(t, err, nil)
 		}
 	}
-	// Nor does the proof of one entry pass for another.
+	// Nor does the proof of one entry pass for another, or with padding.
 	next.Era = tip.Next.Hash
 	_, err := member.link.net.ParseHeader(&pb.Signed{Body: rules.Encode(next), Signature: tip.Signed.Signature})
+	refused(t, err, nil, "signature")
+	padded := append(slices.Clone(tip.Signed.Signature), protowire.AppendBytes(protowire.AppendTag(nil, 99, protowire.BytesType), make([]byte, maxRequest))...)
+	_, err = member.link.net.ParseHeader(&pb.Signed{Body: tip.Signed.Body, Signature: padded})
 	refused(t, err, nil, "signature")
 	ok(t, member.Fork())
 	founder.sees(member.register())
@@ -438,6 +443,155 @@ func TestATakeoverNeedsAnAdministratorAndEachOperator(t *testing.T) {
 	restart(other, taker)
 	awaitVoters(t, []*node{taker, other}, taker)
 	plainNode(t).boot(other).sees(other.register())
+}
+
+func TestAClientFollowsNoTakeoverThatTheVotersDispute(t *testing.T) {
+	t.Parallel()
+	nodes := fourVoters(t, brisk)
+	client, rogue := dial(t, "", nodes[1]), nodes[0]
+	sender := rogue.identity.Wallet.Address()
+	takeover := &pb.Takeover{Voter: &pb.Voter{PeerId: []byte(rogue.id), Key: rogue.view().VoterKey(rogue.id)}, Era: rogue.era().Hash}
+	raw, _ := rules.SignTransaction(rogue.identity.Wallet, &pb.Transaction{
+		Network: rogue.link.net.ID[:], Sender: sender[:], Anchor: rogue.height(), Nonce: nonce(),
+		Administer: rules.Encode(&pb.Administer{Call: &pb.Administer_Takeover{Takeover: takeover}}),
+	})
+	rogue.shutDown()
+	rogue.cfg.AcceptTakeover = rogue.id
+	rogue.boot(nodes[1:]...)
+	settle(t, nodes...)
+	must(client.State(t.Context()))
+	must(rogue.db.TakeOver(rogue.voterKey, time.Now(), must(rogue.link.net.ParseTransaction(raw))))
+	for _, c := range []*Remote{client, dial(t, "", rogue)} {
+		ok(t, c.noteEra(t.Context(), rogue.id, &pb.Response{Era: rogue.era().Hash}))
+		if voters := must(c.State(t.Context())).Voters; len(voters) != 4 {
+			t.Fatalf("the client takes %v for the voters", voters)
+		}
+	}
+}
+
+func TestOneVoterCannotLowerTheHeightOfAnAnswer(t *testing.T) {
+	for _, code := range []pb.Code{pb.Code_OK, pb.Code_STALE} {
+		count := &tally{needed: 2, minHeight: 5, alike: map[string][]*pb.Response{}}
+		var agreed *pb.Response
+		for _, height := range []uint64{0, 7, 8} {
+			agreed = cmp.Or(agreed, count.add("", &pb.Response{Code: code, Height: height}, nil))
+		}
+		if agreed.GetHeight() != 7 {
+			t.Errorf("the agreed answer is %v", agreed)
+		}
+	}
+}
+
+func TestOneVoterCannotFillThePools(t *testing.T) {
+	t.Parallel()
+	nodes, wallet := fourVoters(t, brisk), chain.NewWallet(seed())
+	sender := wallet.Address()
+	for range maxPooledBytes/(8<<10) + 1 {
+		raw, _ := rules.SignTransaction(wallet, &pb.Transaction{
+			Network: nodes[0].link.net.ID[:], Sender: sender[:], Anchor: 1 << 60, Nonce: nonce(),
+			Call: &pb.Transaction_Invalidate{Invalidate: &pb.Certificate{Message: make([]byte, 8<<10)}},
+		})
+		nodes[0].role().voter.Receive(nodes[1].id, raw)
+	}
+	pool := nodes[0].role().voter.pool
+	pool.mu.Lock()
+	waiting := slices.Clone(pool.waiting)
+	pool.mu.Unlock()
+	if len(waiting) == 0 || len(waiting) > maxPooledBytes/(8<<10) {
+		t.Fatalf("%d transactions wait", len(waiting))
+	}
+	another := *waiting[0].tx
+	another.Digest = chain.Digest{1}
+	if _, pooled := pool.add(nodes[2].id, &another); !pooled {
+		t.Fatal("there is no room for another voter's transaction")
+	}
+}
+
+func TestWritesResumeAfterAllDisksWereFull(t *testing.T) {
+	t.Parallel()
+	nodes := fourVoters(t, brisk)
+	for _, n := range nodes {
+		var failure error = syscall.ENOSPC
+		voter := n.role().voter
+		voter.failure.Store(&failure)
+		ok(t, voter.engine.Load().Stop())
+	}
+	nodes[0].eventuallyRegister()
+}
+
+func TestTheVoteIsNotLeftToANodeThatIsAway(t *testing.T) {
+	t.Parallel()
+	ctx, nodes := t.Context(), fourVoters(t, brisk)
+	admin := dial(t, "", nodes[1]).Account(nodes[0].identity.Wallet)
+	nodes[0].shutDown()
+	for _, n := range nodes[1:] {
+		chaintest.Eventually(t, func() error {
+			if len(n.Voting().Missing) == 0 {
+				return errors.New("a voter has not noticed")
+			}
+			return nil
+		})
+	}
+	refused(t, admin.Retire(ctx, nodes[3].id), chain.ErrUnavailable, nodes[0].id.String(), "retire it first")
+	ok(t, admin.Retire(ctx, nodes[0].id))
+	nodes[3].eventuallyRegister()
+}
+
+// Every node's disk takes a given number of writes after the move to voters has begun, and then all nodes crash.
+func TestACrashAtAnyStepOfTheMoveToVotersIsHarmless(t *testing.T) {
+	t.Parallel()
+	for writes := range int32(7) {
+		t.Run(fmt.Sprint(writes), func(t *testing.T) {
+			t.Parallel()
+			var nodes []*node
+			for range 4 {
+				nodes = append(nodes, newNode(t, newKey(crypto.Ed25519), brisk))
+			}
+			nodes[0].cfg.Genesis.Rules = rules.First
+			found(t, nodes...)
+			blob, id := nodes[0].register(), nodes[0].link.net.ID
+			settle(t, nodes...)
+
+			ctx, crash := context.WithCancel(t.Context())
+			var disarms []func()
+			for _, n := range nodes {
+				var count atomic.Int32
+				disarms = append(disarms, failpoint.Arm(n.dir, ledgerhook.Commit, func() error {
+					if count.Add(1) > writes {
+						crash()
+						return syscall.EIO
+					}
+					return nil
+				}))
+			}
+			for _, err := nodes[0].Account().Upgrade(ctx); err == nil; {
+				if len(nodes[0].state().Voters) > 1 {
+					err = errOf(nodes[0].Account().Register(ctx, chaintest.Registration(1, 5, true)))
+				} else if !sleep(ctx, time.Millisecond) {
+					break
+				}
+			}
+			<-ctx.Done()
+			for i, n := range nodes {
+				n.shutDown()
+				disarms[i]()
+			}
+
+			for i, n := range nodes {
+				n.boot(nodes[:i]...)
+			}
+			chaintest.Eventually(t, func() error {
+				_, err := nodes[0].Account().Upgrade(t.Context())
+				return err
+			})
+			awaitVoters(t, nodes, nodes...)
+			nodes[0].shutDown()
+			nodes[1].sees(nodes[2].eventuallyRegister())
+			if nodes[3].sees(blob); nodes[3].link.net.ID != id || nodes[3].Fork() != nil {
+				t.Errorf("the network is %x, and has the fork %v", nodes[3].link.net.ID, nodes[3].Fork())
+			}
+		})
+	}
 }
 
 func TestIdleVotersWriteNothing(t *testing.T) {

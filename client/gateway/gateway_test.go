@@ -92,7 +92,8 @@ func TestStore(t *testing.T) {
 
 func TestRead(t *testing.T) {
 	t.Parallel()
-	network := startNetwork(t)
+	// With the founder as the sole voter, a store gets as far as the members when two are down.
+	network := startNetworkOn(t, chain.KeepingRules)
 	s := startSite(t, network, Config{})
 	data := append([]byte("<html><script>alert(1)</script>"), randomBytes(200_000-31)...)
 	object := s.put("", data).stored().NewlyCreated.BlobObject

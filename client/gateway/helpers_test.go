@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/node"
 	"github.com/walrusd/walrusd/node/devnet"
 )
 
@@ -43,7 +45,14 @@ func waitFor(t *testing.T, what string, condition func() bool) {
 
 func startNetwork(t *testing.T) *devnet.Network {
 	t.Helper()
-	network, err := devnet.Start(t.Context(), devnet.Config{Dir: t.TempDir(), Nodes: 4, Shards: testShards})
+	return startNetworkOn(t, chain.VotingRules)
+}
+
+func startNetworkOn(t *testing.T, rules uint32) *devnet.Network {
+	t.Helper()
+	network, err := devnet.Start(t.Context(), devnet.Config{
+		Dir: t.TempDir(), Nodes: 4, Shards: testShards, Configure: func(_ int, c *node.Config) { c.Genesis.Rules = rules },
+	})
 	if err != nil {
 		t.Fatal(err)
 	}

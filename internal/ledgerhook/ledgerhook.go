@@ -25,7 +25,7 @@ type Settings struct {
 	KeepEntries uint64
 	// PeerTimeout is how long dialling a peer may take, and how long a peer may stay silent.
 	PeerTimeout time.Duration
-	// Announcements is how many announcements by strangers the founder takes in a burst.
+	// Announcements is how many announcements by strangers a voter takes in a burst.
 	Announcements int
 	// ClaimedRules is the newest version of the rules that a node says it knows.
 	ClaimedRules uint32

@@ -49,7 +49,7 @@ type Config struct {
 	Configure func(index int, config *node.Config)
 }
 
-// Network is a running devnet. Node 0 is its founder and sequencer.
+// Network is a running devnet. Node 0 is its founder.
 type Network struct {
 	config Config
 
@@ -159,7 +159,7 @@ func (n *Network) StartNode(ctx context.Context, index int) error {
 	if err != nil {
 		return fmt.Errorf("node %d: %w", index, err)
 	}
-	// A node gets new ports at each start. The others cannot learn them from the ledger while the founder is down.
+	// A node gets new ports at each start. The others cannot learn them from the ledger while too few voters are up.
 	for _, other := range running {
 		introduce(other, started)
 		introduce(started, other)

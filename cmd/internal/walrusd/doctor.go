@@ -116,7 +116,7 @@ func (d *doctor) checkNode(ctx context.Context) {
 	case health.Status == protocols.Candidate && d.config.Sui != nil:
 		d.report("node", warning, "it has no shards yet; it gets them in an epoch whose committee counts its stake")
 	case health.Status == protocols.Candidate:
-		d.report("node", warning, "it has no shards yet; the founder must run `walrus admit %s`, and it gets them when the epoch changes", health.PeerID)
+		d.report("node", warning, "it has no shards yet; the founder, or another administrator, must run `walrus admit %s`, and it gets them when the epoch changes", health.PeerID)
 	case health.Status == protocols.Retired && health.LeavingShards > 0:
 		d.report("node", warning, "it is retired, but still keeps %s for their new owners; keep it running", units.Count(health.LeavingShards, "shard"))
 	case health.MissingBlobs > 0:

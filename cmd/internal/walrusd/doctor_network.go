@@ -63,8 +63,8 @@ func (d *doctor) checkChain(ctx context.Context, host *p2p.Host) *chain.State {
 	if d.config.Sui != nil {
 		return d.checkSui(ctx)
 	}
-	peers := d.config.Join
-	if len(peers) == 0 {
+	peers := slices.Clone(d.config.Join)
+	if len(peers) == 0 || d.health != nil && d.health.Network != "" { // a member no longer needs its --join
 		known := d.contact.Members
 		if d.running {
 			known = d.contact.Addrs
@@ -109,7 +109,7 @@ func (d *doctor) checkVoters(state *chain.State, founder peer.ID, nodes []survey
 	voting := survey.Assess(state, founder, nodes).Voting
 	switch first := voting.Voters[0]; {
 	case len(voting.Voters) > 1 && voting.Stopped():
-		d.report("chain", problem, "too few voters are up: %s. Start the others; reads and healing go on", voting.Text)
+		d.report("chain", problem, "too few voters are up: %s. Start the others; reads and healing go on. Only if they are gone for good, see `walrus take-over --help`", voting.Text)
 	case len(voting.Voters) > 1 && voting.Up < len(voting.Voters):
 		d.report("chain", warning, "not all voters are up: %s", voting.Text)
 	case voting.Stopped() && first.PeerID.String() != d.contact.PeerID:

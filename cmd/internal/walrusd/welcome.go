@@ -115,7 +115,7 @@ func (d *daemon) advice(n *node.Node, health protocols.Health, state *chain.Stat
 	case admitted:
 		return "This node is admitted. It gets shards in the next epoch, or once the founder runs:\n\n  walrus advance-epoch\n" + advanceCaution
 	}
-	return fmt.Sprintf("This node is a candidate. To give it shards, the network's founder must run:\n\n  walrus admit %s\n  walrus advance-epoch\n", health.PeerID) + advanceCaution
+	return fmt.Sprintf("This node is a candidate. To give it shards, the network's founder, or another administrator, must run:\n\n  walrus admit %s\n  walrus advance-epoch\n", health.PeerID) + advanceCaution
 }
 
 // retirement says whether a retired node can be stopped.

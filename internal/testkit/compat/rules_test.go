@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/walrusd/walrusd/internal/testkit/e2e/rig"
+	"github.com/walrusd/walrusd/protocols"
 )
 
 // says runs a command, and checks whether it fails and what it prints to standard error.
@@ -94,6 +95,57 @@ func TestUpgradeNetwork(t *testing.T) {
 	w.exchange(w.user, w.user.Using(rig.Current))
 	w.outlast(3)
 	awaitLog(t, candidate, "upgrade walrusd")
+}
+
+func (w *network) awaitVoters() {
+	for _, n := range w.Nodes {
+		n.Await("vote with the others", func(h protocols.Health) bool {
+			return h.Chain.Voter && h.Chain.VotersMissing == 0 && n.Metric("walrus_voters") == float64(len(w.Nodes))
+		})
+	}
+}
+
+func TestAReleasedNetworkMovesToVoters(t *testing.T) {
+	t.Parallel()
+	w := releasedNetwork(t)
+	w.exchange(w.user)
+	id := w.Founder.AwaitWhole().Network
+	for _, n := range w.Nodes {
+		n.Stop()
+		n.Build = rig.Current
+		n.Resume()
+	}
+	w.Admin = w.Admin.Using(rig.Current)
+	w.underTraffic(func(*rig.Traffic) {
+		rig.Eventually(t, func() error {
+			_, err := w.Admin.Run("upgrade-network")
+			return err
+		})
+		w.awaitVoters()
+	})
+	if now := w.Nodes[1].AwaitWhole().Network; now != id {
+		t.Errorf("the network's ID was %s, and is %s", id, now)
+	}
+
+	// The released client needs the founder for writes, and only for those.
+	w.Nodes[1].Kill()
+	w.exchange(w.user)
+	w.Nodes[1].Resume()
+	w.awaitVoters()
+	w.Nodes[1].AwaitWhole()
+	w.Founder.Kill()
+	blob, err := w.user.Using(rig.Current).Store(rig.NewBlob(blobSize))
+	if err != nil {
+		t.Fatal(err)
+	}
+	w.check(w.user, append(w.blobs, blob)...)
+	for _, args := range [][]string{{"info"}, {"list-blobs"}, {"blob-status", blob.ID}} {
+		w.user.Must(args...)
+	}
+	says(t, w.user, true, []string{"founder"}, "store", "-")
+	w.Founder.Resume()
+	w.awaitVoters()
+	w.exchange(w.user)
 }
 
 func TestReleaseOnANewlyFoundedNetwork(t *testing.T) {

@@ -65,7 +65,7 @@ function standing(node, sui) {
   if (node.status === "candidate") {
     return sui
       ? "This node has no shards yet. After `walrusd register` and `walrusd stake`, it gets them with a later committee."
-      : `This node has no shards yet. The founder must run \`walrus admit ${node.peerId}\`; shards move when the epoch changes.`;
+      : `This node has no shards yet. The founder, or another administrator, must run \`walrus admit ${node.peerId}\`; shards move when the epoch changes.`;
   }
   if (node.status !== "retired") return "";
   if (node.leavingShards) return "This node is retired. Keep it running until the new owners have confirmed all its blobs.";

@@ -23,7 +23,7 @@ const (
 type Shortfall struct {
 	Reached, Needed int
 	// Silent counts the shards whose holders gave no clear answer, and Retired
-	// those of them whose holders the founder has retired.
+	// those of them whose holders an administrator has retired.
 	Silent, Retired int
 	// Blocked says that holders of one-honest weight refuse to serve the blob, and
 	// SomeBlock that at least one does.

@@ -52,7 +52,7 @@ type App interface {
 	// Work yields when an entry is needed. What comes while one is being decided is lost, so Commit must send again.
 	Work() <-chan struct{}
 	// Receive takes a transaction from another voter, and Pending returns those to send to one that connects.
-	Receive(transaction []byte)
+	Receive(from peer.ID, transaction []byte)
 	Pending() [][]byte
 }
 

@@ -75,15 +75,21 @@ type journal struct {
 	reached progress
 }
 
-// openJournal keeps the file's records if they are of that era and height. Others are of no further use.
+// openJournal keeps the file's records if they are of that era and height. Earlier ones are of no further use.
 func openJournal(path string, group *commit.Group, height uint64, push func(*cmtcons.Message), fail func(error)) (*journal, error) {
 	stored, err := os.ReadFile(path)
 	if err != nil && !errors.Is(err, os.ErrNotExist) {
 		return nil, err
 	}
 	var version int
-	if _, err := fmt.Sscanf(string(stored[:min(len(stored), 64)]), journalPrefix+"%d", &version); err == nil && version > journalVersion {
+	var chainID string
+	var reached uint64
+	_, _ = fmt.Sscanf(string(stored[:min(len(stored), 128)]), journalPrefix+"%d %s %d\n", &version, &chainID, &reached) // what is missing stays zero
+	if version > journalVersion {
 		return nil, fmt.Errorf("%s has format version %d, and this program reads up to version %d: use a newer release", path, version, journalVersion)
+	}
+	if chainID == group.ChainID && reached > height {
+		return nil, fmt.Errorf("it has voted on entry %d, and its ledger is an older copy that ends at %d; it votes again once it has caught up", reached, height-1)
 	}
 	j := &journal{group: group, push: push, fail: fail, reached: progress{height: int64(height), passed: make(chan struct{})}}
 	if j.file, err = os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o600); err != nil {
@@ -97,7 +103,7 @@ func openJournal(path string, group *commit.Group, height uint64, push func(*cmt
 		j.replay = records[:j.read(records)]
 		j.size = int64(j.unwritten.Len() + len(j.replay))
 		j.unwritten.Reset()
-		err = j.file.Truncate(j.size)
+		err = errors.Join(j.file.Truncate(j.size), j.file.Sync()) // the votes may be sent now, and may not have been synced
 	}
 	if err != nil {
 		j.close()

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"bytes"
+	"flag"
 	"os"
 	"path/filepath"
 	"strings"
@@ -14,6 +15,8 @@ import (
 
 	"github.com/walrusd/walrusd/chain/local/internal/commit"
 )
+
+var record = flag.Bool("record", false, "write the fixture, if it does not exist")
 
 func ok(t testing.TB, err error) {
 	t.Helper()
@@ -45,11 +48,11 @@ func (s signer) precommit(round int32, block byte) error {
 		return err
 	}
 	info := &cmtcons.MsgInfo{Msg: cmtcons.Message{Sum: &cmtcons.Message_Vote{Vote: &cmtcons.Vote{Vote: vote}}}}
-	record, err := consensus.WALFromProto(&cmtcons.WALMessage{Sum: &cmtcons.WALMessage_MsgInfo{MsgInfo: info}})
+	message, err := consensus.WALFromProto(&cmtcons.WALMessage{Sum: &cmtcons.WALMessage_MsgInfo{MsgInfo: info}})
 	if err != nil {
 		return err
 	}
-	return s.journal.WriteSync(record)
+	return s.journal.WriteSync(message)
 }
 
 // twoVotes returns a journal of height 5 with votes in rounds 1 and 2, and its length after the first.
@@ -62,6 +65,24 @@ func twoVotes(t testing.TB) (stored []byte, first int) {
 	stored, err := os.ReadFile(path)
 	ok(t, err)
 	return stored, first
+}
+
+// The fixture is what twoVotes gave in version 1 of the format.
+func TestAJournalOfVersion1IsStillObeyed(t *testing.T) {
+	const fixture = "testdata/v1/ledger.votes"
+	if _, err := os.Stat(fixture); err != nil && *record {
+		stored, _ := twoVotes(t)
+		ok(t, os.WriteFile(fixture, stored, 0o600))
+	}
+	stored, err := os.ReadFile(fixture)
+	ok(t, err)
+	path := filepath.Join(t.TempDir(), "votes")
+	ok(t, os.WriteFile(path, stored, 0o600))
+	s := open(t, path, 5)
+	if s.precommit(2, 'b') == nil {
+		t.Error("it has signed for a second block in one round")
+	}
+	ok(t, s.precommit(3, 'b'))
 }
 
 func TestAVoterNeverContradictsItselfAfterACrash(t *testing.T) {
@@ -82,6 +103,18 @@ func TestAVoterNeverContradictsItselfAfterACrash(t *testing.T) {
 		}
 	}
 	ok(t, open(t, path, 5).precommit(2, 'a'))
+}
+
+func TestAVoterOnAnOlderLedgerKeepsItsJournal(t *testing.T) {
+	stored, _ := twoVotes(t)
+	path := filepath.Join(t.TempDir(), "votes")
+	ok(t, os.WriteFile(path, stored, 0o600))
+	if _, err := openJournal(path, open(t, path, 5).journal.group, 4, nil, nil); err == nil || !strings.Contains(err.Error(), "older copy") {
+		t.Fatalf("got %v", err)
+	}
+	if open(t, path, 5).precommit(2, 'b') == nil {
+		t.Fatal("it has forgotten its vote")
+	}
 }
 
 func TestTheJournalHoldsOneHeight(t *testing.T) {

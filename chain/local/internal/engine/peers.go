@@ -133,7 +133,7 @@ func (p *peers) receive(v *voter, conn *frame.Conn) (err error) {
 			return err
 		}
 		if len(received.Transaction) > 0 {
-			p.engine.config.App.Receive(received.Transaction)
+			p.engine.config.App.Receive(v.id, received.Transaction)
 		}
 		if len(received.Consensus) == 0 {
 			continue

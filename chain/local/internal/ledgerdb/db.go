@@ -51,10 +51,10 @@ var (
 	// ErrDamaged means that the file cannot be read, or is not what was written.
 	ErrDamaged = errors.New("the ledger file is damaged")
 	// ErrDiverged means that an entry, executed here, did not give the state in its header.
-	ErrDiverged = errors.New("this replica disagrees with the founder")
+	ErrDiverged = errors.New("this replica disagrees with the voters")
 	// ErrSigned refuses a snapshot on a sole voter that has signed entries: nothing in a snapshot proves that it
 	// continues those entries.
-	ErrSigned = errors.New("a founder takes no snapshot over entries that it has signed")
+	ErrSigned = errors.New("a sole voter takes no snapshot over entries that it has signed")
 )
 
 // Tip is a replica's newest committed header and the state after it. It never changes.
@@ -303,7 +303,7 @@ func (d *DB) cacheMeta(meta *pb.Meta) {
 // Signed reports whether the owner has signed entries of this replica as the sole voter, and still is that.
 func (d *DB) Signed() bool { return d.signed.Load() }
 
-// Waived reports whether the founder's operator has given up the entries that only this peer holds.
+// Waived reports whether the sole voter's operator has given up the entries that only this peer holds.
 func (d *DB) Waived(id peer.ID) bool {
 	waived := d.waived.Load()
 	return waived != nil && slices.ContainsFunc(*waived, func(other []byte) bool { return peer.ID(other) == id })

@@ -125,7 +125,7 @@ func checkState(tx *bbolt.Tx, meta *pb.Meta, tip rules.Header, hash bool) error 
 	})
 	if err == nil && (found.size != tip.StateBytes || stored.size != tip.StateBytes ||
 		!bytes.Equal(stored.digest(), tip.StateDigest) || hash && found.lattice != stored.lattice) {
-		err = fmt.Errorf("%w: its records are not those that the founder signed at entry %d", ErrDamaged, tip.Height)
+		err = fmt.Errorf("%w: its records are not those that the voters signed at entry %d", ErrDamaged, tip.Height)
 	}
 	return err
 }
@@ -135,7 +135,7 @@ func (d *DB) checkLog(tx *bbolt.Tx, meta *pb.Meta, tip rules.Header) error {
 	err := eachRecord(tx.Bucket(bucketLog), func(key, value []byte) error {
 		entry, err := d.net.ParseEntry(value)
 		if err != nil || entry.Header.Height != next || !bytes.Equal(key, heightKey(next)) {
-			return fmt.Errorf("%w: log entry %d is not as the founder signed it", ErrDamaged, next)
+			return fmt.Errorf("%w: log entry %d is not as the voters signed it", ErrDamaged, next)
 		}
 		next++
 		return nil

@@ -128,7 +128,7 @@ func (s *Step) explainWait(peers []peer.ID) (text string) {
 		}
 	}
 	if len(away) > 0 {
-		text += " It waits for nodes that the founder does not hear from: " + ListPeers(away) +
+		text += " It waits for nodes that this voter does not hear from: " + ListPeers(away) +
 			". Start them; only if one is gone for good, `walrus retire` it and advance again."
 	}
 	if len(running) == 0 {

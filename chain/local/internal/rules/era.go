@@ -17,8 +17,12 @@ import (
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 )
 
-// maxEras bounds the eras of one history.
-const maxEras = 1 << 16
+const (
+	// maxEras bounds the eras of one history.
+	maxEras = 1 << 16
+	// maxUnheld bounds the eras that a process remembers beyond its own history, since a former voter can sign any number.
+	maxUnheld = 1 << 12
+)
 
 // ErrUnknownEra means that a header cannot be checked without the headers that changed the voters before it.
 var ErrUnknownEra = errors.New("a log header is signed by voters that this node has not heard of")
@@ -31,7 +35,7 @@ type voters struct {
 
 func parseVoters(wire *pb.Voters) (*voters, error) {
 	count, v := len(wire.Voters), &voters{}
-	if count != 1 && (count < minVoters || count > maxVoters) || len(wire.Administrators) > maxAdministrators {
+	if count != 1 && (count < MinVoters || count > maxVoters) || len(wire.Administrators) > maxAdministrators {
 		return nil, fmt.Errorf("a network cannot have %d voters and %d administrators", count, len(wire.Administrators))
 	}
 	for _, voter := range wire.Voters {
@@ -131,11 +135,12 @@ func (n *Network) withNext(h Header) (Header, error) {
 		return h, nil
 	}
 	era, err := n.newEra(h)
+	if err == nil {
+		h.Next, err = n.eras.add(era)
+	}
 	if err != nil {
 		return Header{}, fmt.Errorf("log entry %d: %w", h.Height, err)
 	}
-	h.Next = era
-	n.eras.add(era)
 	return h, nil
 }
 
@@ -164,16 +169,24 @@ func (n *Network) newEra(h Header) (*Era, error) {
 	return era, err
 }
 
-// add remembers an era. A former voter can sign any number of them, so when there are too many, it forgets
-// all that are neither of this process's history nor of the new era's.
-func (e *eras) add(era *Era) {
+// add remembers an era, and returns the one value that stands for it. When there are too many, it forgets all
+// that are neither of this process's history nor of the new era's.
+func (e *eras) add(era *Era) (*Era, error) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.known == nil || len(e.known) >= 3*maxEras {
+	if known := e.known[string(era.Hash)]; known != nil {
+		return known, nil
+	}
+	if e.own != nil && era.depth > e.own.depth+maxUnheld {
+		return nil, errors.New("the voters have changed too often since this node's last entry")
+	}
+	own := cmp.Or(e.own, e.first)
+	if e.known == nil || len(e.known) >= own.depth+era.depth+maxUnheld {
 		e.known = map[string]*Era{}
-		for _, kept := range slices.Concat(cmp.Or(e.own, e.first).Since(nil), era.Since(nil)) {
+		for _, kept := range slices.Concat(own.Since(nil), era.Since(nil)) {
 			e.known[string(kept.Hash)] = kept
 		}
 	}
 	e.known[string(era.Hash)] = era
+	return era, nil
 }

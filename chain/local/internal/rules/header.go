@@ -32,14 +32,19 @@ func SignHeader(key crypto.PrivKey, h *pb.Header) (Header, error) {
 	return Header{Header: h, Hash: hash, Signed: &pb.Signed{Body: body, Signature: signature}}, err
 }
 
+// MaxHeaderPart bounds a header's body, and its signature. A peer could otherwise pad a signature that still
+// verifies, until the header no longer fits into a request.
+const MaxHeaderPart = 4 << 10
+
 var errUnsigned = errors.New("a log header does not bear the founder's signature, or its voters'")
 
 // ParseHeader checks that the voters of a header's era signed it. If the header begins an era, that is known
 // from then on. The error is ErrUnknownEra if the header that began its own era has not been parsed, and
 // ErrWrongNetwork only for a header that this founder signed for another network.
 func (n *Network) ParseHeader(s *pb.Signed) (Header, error) {
-	h := Header{Header: &pb.Header{}, Hash: Hash("header", s.GetBody()), Signed: s}
-	if proto.Unmarshal(s.GetBody(), h.Header) != nil {
+	s = &pb.Signed{Body: s.GetBody(), Signature: s.GetSignature()} // without unknown fields
+	h := Header{Header: &pb.Header{}, Hash: Hash("header", s.Body), Signed: s}
+	if max(len(s.Body), len(s.Signature)) > MaxHeaderPart || proto.Unmarshal(s.GetBody(), h.Header) != nil {
 		return Header{}, errUnsigned
 	}
 	if !bytes.Equal(h.Network, n.ID[:]) {
@@ -71,7 +76,7 @@ func (n *Network) ParseHeader(s *pb.Signed) (Header, error) {
 // verifyTakeover returns the node that an administrator of the header's era has named, if that signed the header.
 func (n *Network) verifyTakeover(h Header) peer.ID {
 	tx, err := n.ParseTransaction(h.Takeover)
-	if err != nil || len(h.NextVoters) == 0 || !slices.Contains(h.Signers.Administrators, tx.From) {
+	if err != nil || len(h.NextVoters) == 0 || h.Height > tx.Anchor+AnchorWindow || !slices.Contains(h.Signers.Administrators, tx.From) {
 		return ""
 	}
 	takeover := tx.Administer.GetTakeover()

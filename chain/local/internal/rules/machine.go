@@ -255,7 +255,7 @@ func (s *Step) authorize(tx *Transaction) (since uint64, err error) {
 	}
 	// The account of a revoked node may still report invalid blobs, which uses no storage.
 	if tx.GetInvalidate() == nil && s.store.Get(tableRevoked.key(tx.Sender)) != nil {
-		return 0, fmt.Errorf("%w: the founder has revoked this account's right to write; `walrus allow %s` gives it back", chain.ErrNotAllowed, tx.From)
+		return 0, fmt.Errorf("%w: an administrator has revoked this account's right to write; `walrus allow %s` gives it back", chain.ErrNotAllowed, tx.From)
 	}
 	since = math.MaxUint64
 	for _, node := range s.nodes {
@@ -264,7 +264,7 @@ func (s *Step) authorize(tx *Transaction) (since uint64, err error) {
 		}
 	}
 	if since == math.MaxUint64 {
-		return 0, fmt.Errorf("%w: this account may not write to the network; ask its founder to run `walrus allow %s`", chain.ErrNotAllowed, tx.From)
+		return 0, fmt.Errorf("%w: this account may not write to the network; ask its founder, or another administrator, to run `walrus allow %s`", chain.ErrNotAllowed, tx.From)
 	}
 	return since, nil
 }

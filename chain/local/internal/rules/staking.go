@@ -143,7 +143,7 @@ func (s *Step) admit(a *pb.Admit) error {
 	if err := s.setStake(node, cmp.Or(a.Stake, s.meanStake(node))); err != nil {
 		return err
 	}
-	if isNew && len(s.system.Active) >= minVoters && len(s.system.Voters.GetVoters()) == 1 {
+	if isNew && len(s.system.Active) >= MinVoters && len(s.system.Voters.GetVoters()) == 1 {
 		s.forgetVoterKeys()
 	}
 	s.emit(&pb.Event{Kind: pb.Event_STATE_CHANGED})

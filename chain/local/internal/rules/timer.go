@@ -15,12 +15,12 @@ func (m *Machine) Due() int64 {
 }
 
 // IsDue reports whether an entry at that time has work to do without transactions: Due has come, or the
-// founder's clock has jumped so that System.SetBack changes.
+// voter's clock has jumped so that System.SetBack changes.
 func (m *Machine) IsDue(time int64) bool {
 	return m.Due() <= time || m.setBackAt(time) != m.system.SetBack
 }
 
-// epochStart returns the time, on the founder's clock as it is set now, from which the epoch is counted.
+// epochStart returns the time, on the voter's clock as it is set now, from which the epoch is counted.
 func (m *Machine) epochStart() int64 { return cmp.Or(m.system.SetBack, m.system.EpochStart) }
 
 func (m *Machine) timer() int64 {
@@ -34,7 +34,7 @@ func (m *Machine) timer() int64 {
 	return m.epochStart() + duration
 }
 
-// setBackAt returns the value of System.SetBack for an entry at that time. If the founder's clock shows a
+// setBackAt returns the value of System.SetBack for an entry at that time. If the voter's clock shows a
 // time before the epoch's start, it is either slow now or was fast then, and the ledger cannot tell which. So
 // the epoch is counted anew from SetBack, while EpochStart stays in case the clock is corrected.
 func (m *Machine) setBackAt(time int64) int64 {

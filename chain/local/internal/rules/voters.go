@@ -13,10 +13,12 @@ import (
 )
 
 const (
-	// An entry needs over two thirds of the voters, so two or three of them would all have to be up. Below
-	// minVoters one node therefore votes alone. The work for each entry grows with the square of maxVoters.
-	minVoters, maxVoters = 4, 10
-	maxAdministrators    = 16
+	// MinVoters is the fewest nodes that vote together. An entry needs over two thirds of the voters, so two or
+	// three would all have to be up, and one of them votes alone instead.
+	MinVoters = 4
+	// maxVoters is small because the work for each entry grows with its square.
+	maxVoters         = 10
+	maxAdministrators = 16
 )
 
 // voters returns the voters and administrators. Before the rules Voting, that is the founder alone.
@@ -68,7 +70,7 @@ func (m *Machine) wantedVoters() (wanted []*pb.Voter) {
 		}
 	}
 	bySeniority := func(a, b *pb.Node) int { return cmp.Or(cmp.Compare(a.Admitted, b.Admitted), bytes.Compare(a.Id, b.Id)) }
-	if len(ready) >= minVoters {
+	if len(ready) >= MinVoters {
 		slices.SortFunc(ready, func(a, b *pb.Node) int { return cmp.Or(cmp.Compare(b.Stake, a.Stake), bySeniority(a, b)) })
 		for _, node := range ready[:min(len(ready), maxVoters)] {
 			wanted = append(wanted, &pb.Voter{PeerId: node.PeerId, Key: node.VoterKey})

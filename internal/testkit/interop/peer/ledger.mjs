@@ -1,4 +1,4 @@
-// /walrus/ledger/1: the committee, and transactions. See docs/ledger.md.
+// /walrus/ledger/1: the committee, and transactions. See docs/ledger-protocol.md.
 import { createPublicKey, randomBytes, sign } from 'node:crypto';
 import { peerIdFromMultihash, peerIdFromString } from '@libp2p/peer-id';
 import { multiaddr } from '@multiformats/multiaddr';
