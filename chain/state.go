@@ -79,7 +79,11 @@ type Member struct {
 	PeerID peer.ID
 	// Addrs are where the member says it can be dialled, without its own /p2p part.
 	Addrs []multiaddr.Multiaddr
-	Key   PublicKey
+	// APIAddress is the host and port at which the member serves production's HTTPS node API, or empty.
+	// NetworkKey is then the compressed P-256 key that its certificate must have. Only Sui records them.
+	APIAddress string
+	NetworkKey []byte
+	Key        PublicKey
 	// Stake is zero for a node that is not admitted, or retired.
 	Stake   uint64
 	Retired bool
