@@ -66,6 +66,7 @@ linters:
         below-protocols:
           files: ['${base-path}/codec/**', '${base-path}/store/**', '${base-path}/p2p/**', '${base-path}/chain/**', '!$test']
           deny:
+            - pkg: github.com/walrusd/walrusd/internal/nodeapi
             - pkg: github.com/walrusd/walrusd/protocols
         below-control-planes:
           files: ['${base-path}/codec/**', '${base-path}/store/**', '${base-path}/p2p/**', '${base-path}/chain/*.go', '${base-path}/chain/internal/**', '!$test']
@@ -85,7 +86,7 @@ linters:
           deny:
             - pkg: github.com/walrusd/walrusd/p2p
         helpers:
-          files: ['${base-path}/internal/**', '!${base-path}/internal/testkit/**', '!${base-path}/internal/gather/**', '!${base-path}/internal/survey/**', '!$test']
+          files: ['${base-path}/internal/**', '!${base-path}/internal/testkit/**', '!${base-path}/internal/gather/**', '!${base-path}/internal/nodeapi/**', '!${base-path}/internal/survey/**', '!$test']
           deny:
             - pkg: github.com/walrusd/walrusd/chain
             - pkg: github.com/walrusd/walrusd/codec

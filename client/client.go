@@ -1,4 +1,4 @@
-// Package client stores and reads blobs on a Walrus network of walrusd nodes.
+// Package client stores and reads blobs on a Walrus network, whose members speak libp2p or production's HTTPS API.
 //
 // Start with Dial, then read Store (store.go) and Read (read.go). Objects finds the account's blob objects,
 // for Extend and Delete; Keep renews a blob for good. docs/cli.md gives the calls for each walrus command.
@@ -12,6 +12,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	logging "github.com/ipfs/go-log/v2"
@@ -65,10 +66,11 @@ type Client struct {
 	close     func() error
 
 	// connect sets the fields below once, from the first state that is read: they need the network's ID.
-	connect sync.Once
-	// peers is for Health, which only libp2p nodes answer. All else goes through network.
+	connect   sync.Once
+	connected atomic.Bool
+	// peers is for Health, which names a node by its peer ID. All else goes through network.
 	peers    *protocols.Client
-	network  gather.Network
+	network  *gather.Mixed
 	gatherer *gather.Gatherer
 }
 
@@ -133,8 +135,13 @@ func New(transport protocols.Transport, reader chain.Reader, account chain.Accou
 	}
 }
 
-// Close releases what Dial opened.
-func (c *Client) Close() error { return c.close() }
+// Close releases what Dial opened, and the connections to members that speak HTTPS.
+func (c *Client) Close() error {
+	if c.connected.Load() {
+		c.network.Close()
+	}
+	return c.close()
+}
 
 // Chain returns the control plane.
 func (c *Client) Chain() chain.Reader { return c.reader }
@@ -155,8 +162,9 @@ func (c *Client) state(ctx context.Context) (*chain.State, error) {
 		return nil, fmt.Errorf("read the committee: %w", err)
 	}
 	c.connect.Do(func() {
-		c.peers = protocols.NewClient(c.transport, protocols.ClientConfig{Network: state.Network, Shards: state.Shards, TempDir: c.codec.TempDir})
-		c.network = gather.OverLibp2p(c.peers, c.transport)
+		config := protocols.ClientConfig{Network: state.Network, Shards: state.Shards, TempDir: c.codec.TempDir}
+		c.peers, c.network = protocols.NewClient(c.transport, config), gather.NewMixed(c.transport, config)
+		c.connected.Store(true)
 		c.gatherer = gather.New(c.network, gather.Config{HedgeDelay: hedgeDelay, CopyFloor: minRangeRate, Codec: c.codec})
 	})
 	c.transport.SetMembers(state.Peers())

@@ -49,7 +49,7 @@ func (w *write) findExisting(ctx context.Context, state *chain.State) error {
 }
 
 func (w *write) register(ctx context.Context, state *chain.State) error {
-	meta := w.encoded.Metadata()
+	meta := w.meta
 	registration := chain.Registration{BlobID: meta.ID(), Root: meta.Root(), Size: meta.Layout().Size(), Deletable: !w.options.Permanent}
 	if w.options.ReuseStorage {
 		spare, err := w.spareStorage(ctx, state)

@@ -11,12 +11,13 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/gather"
+	"github.com/walrusd/walrusd/internal/nodeapi"
 	"github.com/walrusd/walrusd/internal/survey"
 	"github.com/walrusd/walrusd/protocols"
 )
 
 // Status returns a blob's registrations, by all owners, as members of
-// one-honest weight report them.
+// one-honest weight report them. Members that speak only HTTPS do not tell Size, nor the End of deletable objects.
 func (c *Client) Status(ctx context.Context, id codec.BlobID) (protocols.BlobStatus, error) {
 	state, err := c.state(ctx)
 	if err != nil {
@@ -31,6 +32,8 @@ func (c *Client) status(ctx context.Context, committee *chain.Committee, id code
 	for attempt := 1; ; attempt++ {
 		short := &ShortageError{What: "status", Needed: chain.OneHonest(committee.Shards)}
 		weights := map[protocols.BlobStatus]int{}
+		// A member that speaks libp2p also vouches for the part of its answer that one over HTTPS can give.
+		reducedWeights, reducedGiven := map[protocols.BlobStatus]int{}, map[protocols.BlobStatus]bool{}
 		for answer := range gather.Poll(ctx, committee, func(ctx context.Context, _ int, m chain.Member) (protocols.BlobStatus, error) {
 			return c.network.Member(m).Status(ctx, id)
 		}) {
@@ -42,6 +45,12 @@ func (c *Client) status(ctx context.Context, committee *chain.Committee, id code
 			weights[answer.Value] += member.Shards.Len()
 			if short.Answered = max(short.Answered, weights[answer.Value]); short.Answered >= short.Needed {
 				return answer.Value, nil
+			}
+			reduced := nodeapi.Reduced(answer.Value)
+			reducedWeights[reduced] += member.Shards.Len()
+			reducedGiven[reduced] = reducedGiven[reduced] || member.APIAddress != "" && reduced == answer.Value
+			if reducedGiven[reduced] && reducedWeights[reduced] >= short.Needed {
+				return reduced, nil
 			}
 		}
 		if ctx.Err() != nil {
@@ -66,6 +75,14 @@ func (c *Client) Health(ctx context.Context, node peer.ID) (protocols.Health, er
 		}
 	}
 	return c.peers.Health(ctx, node)
+}
+
+// APIHealth is Health for a member that has an APIAddress. Over HTTPS it tells only its status, epoch, uptime and shards.
+func (c *Client) APIHealth(ctx context.Context, member chain.Member) (protocols.Health, error) {
+	if _, err := c.state(ctx); err != nil {
+		return protocols.Health{}, err
+	}
+	return c.network.APIHealth(ctx, member)
 }
 
 // Assessment says whether a network can be read and written, and how many more

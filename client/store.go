@@ -39,6 +39,8 @@ type StoreOptions struct {
 	// error from it ends the store.
 	Approve  func(codec.BlobID) error
 	Progress Progress
+	// Relay, if set, encodes the blob and sends it to the members, so that this client uploads only the blob itself.
+	Relay *UploadRelay
 }
 
 // Outcome says what a store had to do.
@@ -123,13 +125,14 @@ func (c *Client) Store(ctx context.Context, src io.ReaderAt, size int64, options
 	}
 	encoding := c.codec
 	encoding.Progress = options.Progress.of(Encoding)
-	encoded, err := codec.Encode(ctx, src, layout, encoding)
+	source := newSource(ctx, src, layout, encoding)
+	defer source.close()
+	meta, err := source.metadata(options.Relay == nil)
 	if err != nil {
-		return nil, fmt.Errorf("encode the blob: %w", err)
+		return nil, err
 	}
-	defer func() { _ = encoded.Close() }()
 	if options.Approve != nil {
-		if err := options.Approve(encoded.Metadata().ID()); err != nil {
+		if err := options.Approve(meta.ID()); err != nil {
 			return nil, err
 		}
 	}
@@ -143,8 +146,8 @@ func (c *Client) Store(ctx context.Context, src io.ReaderAt, size int64, options
 		if state, err = c.state(ctx); err != nil {
 			return nil, err
 		}
-		w := &write{Client: c, encoded: encoded, options: options, end: state.Epoch + chain.Epoch(options.Epochs)}
-		w.result = StoreResult{ID: encoded.Metadata().ID(), EncodedSize: layout.EncodedSize()}
+		w := &write{Client: c, source: source, meta: meta, options: options, end: state.Epoch + chain.Epoch(options.Epochs)}
+		w.result = StoreResult{ID: meta.ID(), EncodedSize: layout.EncodedSize()}
 		err := w.run(ctx, state)
 		if err == nil {
 			return &w.result, nil
@@ -158,12 +161,16 @@ func (c *Client) Store(ctx context.Context, src io.ReaderAt, size int64, options
 // write is one attempt to bring an encoded blob to certification.
 type write struct {
 	*Client
-	encoded *codec.Encoded
+	source  *source
+	meta    *codec.Metadata
 	options StoreOptions
 	end     chain.Epoch
 	// keeper is nil unless the blob is to be kept.
 	keeper chain.Keeper
 	result StoreResult
+	// tip is what the relay asks for and the caller has approved, or nil. tipped says that it has been paid.
+	tip    *Tip
+	tipped bool
 }
 
 func (w *write) run(ctx context.Context, state *chain.State) (err error) {
@@ -180,13 +187,22 @@ func (w *write) run(ctx context.Context, state *chain.State) (err error) {
 			return err
 		}
 	}
+	if w.options.Relay != nil && w.result.Object.CertifiedEpoch == 0 {
+		if err := w.approveTip(ctx); err != nil {
+			return err
+		}
+	}
 	if w.result.Object.ID == (chain.ObjectID{}) {
 		if err := w.register(ctx, state); err != nil {
 			return err
 		}
 	}
 	if w.result.Object.CertifiedEpoch == 0 {
-		if err := w.acrossEpochs(ctx, state, func(state *chain.State) error { return w.certifyRetrying(ctx, state) }); err != nil {
+		certify := w.certifyRetrying
+		if w.options.Relay != nil {
+			certify = w.certifyThroughRelay
+		}
+		if err := w.acrossEpochs(ctx, state, func(state *chain.State) error { return certify(ctx, state) }); err != nil {
 			return err
 		}
 	}
@@ -223,17 +239,45 @@ func (w *write) extendOrKeep(ctx context.Context) (err error) {
 	return nil
 }
 
-// certifyRetrying is certify, repeated while members refuse a blob that is on chain as not registered.
-// On Sui each member reads its own full node, which may lag behind the writer's and cannot tell.
+// certifyRetrying uploads the slivers, and puts the certificate on chain.
 func (w *write) certifyRetrying(ctx context.Context, state *chain.State) error {
+	if w.result.Object.Storage.End <= state.Epoch {
+		return errExpiredFirst
+	}
+	return whileUnseen(ctx, func() error {
+		return w.newUpload(state).collect(ctx, func(certificate chain.Certificate) error { return w.certify(ctx, certificate) })
+	}, func() bool {
+		_, gone := w.reader.Blob(ctx, w.result.Object.ID)
+		return gone == nil
+	})
+}
+
+var errExpiredFirst = fmt.Errorf("%w before the blob was certified; store it for more epochs", chain.ErrExpired)
+
+func (w *write) certify(ctx context.Context, certificate chain.Certificate) error {
+	certify := w.account.Certify
+	if w.keeper != nil {
+		certify = w.keeper.CertifyKept
+	}
+	object, _, err := certify(ctx, w.result.Object.ID, certificate)
+	if errors.Is(err, chain.ErrAlreadyCertified) {
+		object, err = w.reader.Blob(ctx, w.result.Object.ID)
+	}
+	if err != nil {
+		return fmt.Errorf("certify the blob: %w", err)
+	}
+	w.result.Object = object
+	return nil
+}
+
+// whileUnseen repeats an upload while members refuse a blob as not registered that may be on chain.
+// On Sui each member reads its own full node, which may lag behind the writer's and cannot tell.
+func whileUnseen(ctx context.Context, upload func() error, mayBeRegistered func() bool) error {
 	started := time.Now()
 	for pause := 100 * time.Millisecond; ; pause = min(2*pause, 2*time.Second) {
-		err := w.certify(ctx, state)
+		err := upload()
 		short, ok := errors.AsType[*ShortageError](err)
-		if !ok || !errors.Is(errors.Join(short.Causes()...), protocols.NotRegistered) || time.Since(started) > registrationTimeout {
-			return err
-		}
-		if _, gone := w.reader.Blob(ctx, w.result.Object.ID); gone != nil {
+		if !ok || !errors.Is(errors.Join(short.Causes()...), protocols.NotRegistered) || time.Since(started) > registrationTimeout || !mayBeRegistered() {
 			return err
 		}
 		select {

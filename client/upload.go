@@ -82,12 +82,8 @@ func (w *write) resend(ctx context.Context, state *chain.State) error {
 	return nil
 }
 
-// certify collects confirmations from a quorum and puts them on chain.
-func (w *write) certify(ctx context.Context, state *chain.State) error {
-	if w.result.Object.Storage.End <= state.Epoch {
-		return fmt.Errorf("%w before the blob was certified; store it for more epochs", chain.ErrExpired)
-	}
-	u := w.newUpload(state)
+// collect gets confirmations from a quorum, and calls certify with them while the other members go on.
+func (u *upload) collect(ctx context.Context, certify func(chain.Certificate) error) error {
 	started := time.Now()
 	polling := gather.StartPoll(ctx, u.committee, u.put)
 	defer polling.Stop()
@@ -101,19 +97,9 @@ func (w *write) certify(ctx context.Context, state *chain.State) error {
 	if err != nil {
 		return err
 	}
-	certify := w.account.Certify
-	if w.keeper != nil {
-		certify = w.keeper.CertifyKept
+	if err := certify(certificate); err != nil {
+		return err
 	}
-	object, _, err := certify(ctx, w.result.Object.ID, certificate)
-	if errors.Is(err, chain.ErrAlreadyCertified) {
-		object, err = w.reader.Blob(ctx, w.result.Object.ID)
-	}
-	if err != nil {
-		return fmt.Errorf("certify the blob: %w", err)
-	}
-	w.result.Object = object
-
 	for waiting := true; waiting; {
 		select {
 		case _, waiting = <-polling.Answers:
@@ -171,7 +157,7 @@ func (u *upload) awaitQuorum(ctx context.Context, answers <-chan gather.Answer[c
 // put sends one member the slivers that it lacks, and returns its verified confirmation.
 func (u *upload) put(ctx context.Context, memberIndex int, member chain.Member) (chain.Signature, error) {
 	for attempt := 1; ; attempt++ {
-		signature, err := u.network.Member(member).Put(ctx, u.confirmation, u.encoded.Metadata(), func(wanted protocols.Wanted, w io.Writer) error {
+		signature, err := u.network.Member(member).Put(ctx, u.confirmation, u.meta, func(wanted protocols.Wanted, w io.Writer) error {
 			return u.send(memberIndex, wanted, w)
 		})
 		if err == nil && !member.Key.Verify(u.confirmation.Bytes(), signature) {
@@ -186,8 +172,12 @@ func (u *upload) put(ctx context.Context, memberIndex int, member chain.Member) 
 		if attempt == putAttempts || !errors.Is(err, protocols.Busy) && (!broke || attempt > 1) {
 			return signature, err
 		}
+		pause := putPause << attempt
+		if member.PeerID == "" {
+			pause *= 2 // production's nodes expect a second at least
+		}
 		select {
-		case <-time.After(putPause << attempt):
+		case <-time.After(pause):
 		case <-ctx.Done():
 			return signature, err
 		}
@@ -200,16 +190,20 @@ type sourceError struct{ error }
 func (e sourceError) Unwrap() error { return e.error }
 
 func (u *upload) send(memberIndex int, wanted protocols.Wanted, w io.Writer) error {
-	meta, owned := u.encoded.Metadata(), u.committee.Members[memberIndex].Shards
+	meta, owned := u.meta, u.committee.Members[memberIndex].Shards
 	if !wanted[codec.Primary].Union(wanted[codec.Secondary]).Minus(owned).Empty() {
 		return errors.New("it asked for slivers of shards that are not its own")
+	}
+	encoded, err := u.source.encoded()
+	if err != nil {
+		return sourceError{err}
 	}
 	u.receiving[memberIndex].Store(true)
 	u.addProgress(memberIndex, u.sliverBytes(owned)-wanted.Bytes(meta.Layout())-u.sent[memberIndex].Load())
 	out := &meteredWriter{w: w, count: func(n int) { u.addProgress(memberIndex, int64(n)) }}
 	place := codec.Place(meta.ID(), u.committee.Shards)
 	for _, axis := range []codec.Axis{codec.Primary, codec.Secondary} {
-		if err := u.encoded.WriteSlivers(out, axis, place.Slivers(axis, wanted[axis])); out.err != nil {
+		if err := encoded.WriteSlivers(out, axis, place.Slivers(axis, wanted[axis])); out.err != nil {
 			return out.err
 		} else if err != nil {
 			return sourceError{fmt.Errorf("read the blob: %w", err)}
@@ -219,12 +213,12 @@ func (u *upload) send(memberIndex int, wanted protocols.Wanted, w io.Writer) err
 }
 
 func (u *upload) sliverBytes(shards codec.ShardSet) int64 {
-	return protocols.Wanted{shards, shards}.Bytes(u.encoded.Metadata().Layout())
+	return protocols.Wanted{shards, shards}.Bytes(u.meta.Layout())
 }
 
 func (u *upload) addProgress(memberIndex int, n int64) {
 	u.sent[memberIndex].Add(n)
-	layout := u.encoded.Metadata().Layout()
+	layout := u.meta.Layout()
 	all := int64(layout.Shards()) * int64(layout.SliverSize(codec.Primary)+layout.SliverSize(codec.Secondary))
 	u.options.Progress.of(Uploading)(u.total.Add(n), all)
 }

@@ -30,6 +30,8 @@ type Config struct {
 	Name string
 	// P2P configures the host. Its Key, Dir and Metrics are set from this Config.
 	P2P p2p.Config
+	// API configures the HTTPS node API, which is off by default.
+	API APIConfig
 
 	// Join has members of the private network to follow. With none, and no
 	// ledger in Dir, the node founds a network from Genesis.

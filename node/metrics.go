@@ -7,6 +7,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/walrusd/walrusd/internal/nodeapi"
 	"github.com/walrusd/walrusd/node/internal/heal"
 	"github.com/walrusd/walrusd/protocols"
 )
@@ -36,6 +37,8 @@ func (s *stats) observe(operation string, err error) {
 	outcome := "ok"
 	if refusal := new(protocols.Refusal); errors.As(err, &refusal) {
 		outcome = refusal.Reason.Error()
+	} else if reason := nodeapi.ReasonOf(err); reason != "" {
+		outcome = reason
 	} else if err != nil {
 		outcome = "aborted"
 	}

@@ -38,6 +38,7 @@ type Node struct {
 	identity local.Identity
 	store    *store.Store
 	host     *p2p.Host
+	api      *apiPort // nil when the API is off
 	started  time.Time
 	stats    stats
 
@@ -84,7 +85,10 @@ func Start(config Config) (*Node, error) {
 	if n.host, err = p2p.New(network); err != nil {
 		return nil, errors.Join(err, n.store.Close())
 	}
-	if err := n.registerMetrics(); err != nil {
+	if err = n.registerMetrics(); err == nil {
+		n.api, err = config.API.open(config.Key)
+	}
+	if err != nil {
 		return nil, errors.Join(err, n.host.Close(), n.store.Close())
 	}
 
@@ -174,6 +178,7 @@ func (n *Node) Close() error {
 	n.closeOnce.Do(func() {
 		n.cancel()
 		<-n.done
+		n.api.close()
 		n.closeErr = errors.Join(n.host.Close(), n.store.Close())
 	})
 	return n.closeErr

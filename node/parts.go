@@ -3,6 +3,7 @@ package node
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"sync"
 	"time"
 
@@ -55,6 +56,8 @@ type parts struct {
 	healWake wait.Wakeup
 	// loops has the background work of all parts.
 	loops []func(context.Context)
+	// stops end the answering of callers, and the connections to members.
+	stops []func()
 }
 
 // newParts builds the parts in the order in which they need each other, and starts answering peers.
@@ -73,14 +76,19 @@ func (n *Node) newParts(control controlPlane, state *chain.State) (p *parts, err
 	// A node calls itself through its own server, which exists only after the parts
 	// that it serves. So the transport is set last; no part calls before its loop runs.
 	transport := new(struct{ protocols.Transport })
-	members := protocols.NewClient(transport, protocols.ClientConfig{
-		Network: state.Network, Shards: state.Shards, Background: true, TempDir: n.tempDir(), Received: n.stats.received,
-	})
-	network := gather.OverLibp2p(members, transport)
-	gatherer := gather.New(network, gather.Config{
+	calls := protocols.ClientConfig{Network: state.Network, Shards: state.Shards, Background: true, TempDir: n.tempDir(), Received: n.stats.received}
+	members, network := protocols.NewClient(transport, calls), gather.NewMixed(transport, calls)
+	gathering := gather.Config{
 		IsSelf:     func(m chain.Member) bool { return m.PeerID == self },
 		HedgeDelay: healHedgeDelay, CopyFloor: transferFloor, WaitFloor: healFloor, Codec: coding,
-	})
+	}
+	gatherer := gather.New(network, gathering)
+	var certificate func() *tls.Certificate
+	if n.api != nil {
+		if certificate, err = n.certificate(state); err != nil {
+			return nil, err
+		}
+	}
 
 	p.follower, err = follow.New(follow.Config{
 		Chain: control.follower, Custodian: p.custodian, Members: members, SetMembers: n.host.SetMembers,
@@ -90,7 +98,7 @@ func (n *Node) newParts(control controlPlane, state *chain.State) (p *parts, err
 		return nil, err
 	}
 	p.writer = &ingest.Writer{
-		Store: n.store, Shards: state.Shards, Priority: priority, Written: &n.stats.storedBytes,
+		Store: n.store, Shards: state.Shards, Priority: priority, Written: &n.stats.storedBytes, WholeMetadata: n.api != nil,
 		Owned: func() codec.ShardSet { return p.follower.View().Owned }, WroteUnowned: func() { p.reviewer.Request() },
 	}
 	p.reviewer = &upkeep.Reviewer{
@@ -129,6 +137,10 @@ func (n *Node) newParts(control controlPlane, state *chain.State) (p *parts, err
 	p.server = protocols.Serve(n.host, protocols.ServerConfig{Network: state.Network, Shards: state.Shards, Observe: n.stats.observe}, p.service)
 	transport.Transport = p.server.Transport()
 	p.client = client.New(transport, control.follower, control.account, client.Options{TempDir: n.tempDir(), Memory: buffers.GatewayMemory})
+	p.stops = []func(){p.server.Close, network.Close, func() { _ = p.client.Close() }}
+	if n.api != nil {
+		p.stops = append(p.stops, n.serveAPI(p, certificate, gather.New(network.Libp2p(), gathering)))
+	}
 	return p, nil
 }
 
@@ -139,7 +151,9 @@ func (p *parts) run(ctx context.Context) {
 		loops.Go(func() { loop(ctx) })
 	}
 	<-ctx.Done()
-	p.server.Close()
+	for _, stop := range p.stops {
+		stop()
+	}
 	loops.Wait()
 	if p.gossip != nil {
 		p.gossip.Close()

@@ -9,10 +9,10 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
-	"golang.org/x/sync/semaphore"
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/spill"
 	"github.com/walrusd/walrusd/protocols/internal/pb"
 )
 
@@ -34,13 +34,12 @@ type Client struct {
 	transport Transport
 	config    ClientConfig
 	streams   streamLimiter
-	memory    *semaphore.Weighted // bytes of receiveMemory
-	fileLoad  *semaphore.Weighted // lets one stream at a time load its temporary file
+	receiver  *spill.Receiver
 }
 
 // NewClient returns a client that is safe for concurrent use.
 func NewClient(transport Transport, config ClientConfig) *Client {
-	return &Client{transport: transport, config: config, memory: semaphore.NewWeighted(receiveMemory), fileLoad: semaphore.NewWeighted(1)}
+	return &Client{transport: transport, config: config, receiver: spill.NewReceiver(config.TempDir)}
 }
 
 // Put offers a node its slivers and returns its signature on the confirmation. If the node lacks
@@ -129,7 +128,7 @@ func (c *Client) Fetch(ctx context.Context, to peer.ID, queries []Query, into Re
 		unit := queries[item].UnitSize(into.Layout(item))
 		for part := range shards.Split(receiveChunk / unit) {
 			take := func(data []byte) error { return into.Chunk(item, part, data) }
-			if err := c.receive(ctx, k, part.Len()*unit, into.Moved, take); err != nil {
+			if err := c.receiver.Receive(ctx, part.Len()*unit, k.conn.ReadFull, into.Moved, take); err != nil {
 				return err
 			}
 		}

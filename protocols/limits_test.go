@@ -145,11 +145,3 @@ func TestTheLargestLegalRequestsFitAFrame(t *testing.T) {
 		t.Errorf("a page of records can have %d bytes", size)
 	}
 }
-
-func TestSliversArriveWholeWhenOthersHoldAllTheMemory(t *testing.T) {
-	s := newOneBlob(t)
-	c, to := serving(t, s)
-	c.config.TempDir = t.TempDir()
-	check(t, c.memory.Acquire(t.Context(), receiveMemory))
-	check(t, exchanges(s)["slivers"](t.Context(), c, to))
-}

@@ -52,8 +52,6 @@ const (
 	// receiveChunk is how many raw bytes a caller buffers for one stream, unless
 	// a single sliver is larger.
 	receiveChunk = 2 << 20
-	// receiveMemory is how many raw bytes a Client buffers for all its streams together.
-	receiveMemory = 40 << 20
 
 	// heartbeat is how often a node sends Working while it has a request, and replyTimeout is how
 	// long a caller waits for any frame. This tells a dead node from a busy one.

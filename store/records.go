@@ -138,8 +138,11 @@ func (r Ref) encode() []byte {
 	} else {
 		value = value.number(int64(r.End))
 	}
-	if r.Generation != 0 {
+	if r.Generation != 0 || r.Repeats {
 		value = value.number(int64(r.Generation))
+	}
+	if r.Repeats {
+		value = value.flag(true)
 	}
 	return value
 }
@@ -156,6 +159,7 @@ func parseRegistration(object ObjectID, value []byte) (Ref, error) {
 	if p.more() {
 		r.Generation = uint32(p.number(math.MaxUint32))
 	}
+	r.Repeats = p.more() && p.flag()
 	return r, p.end("registration")
 }
 

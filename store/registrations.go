@@ -35,6 +35,9 @@ type Ref struct {
 	// Generation numbers the last snapshot of the chain that listed the registration, so that the
 	// node can find those that a newer snapshot left out. The store only keeps it.
 	Generation uint32
+	// Repeats says that another permanent registration had the same End, and was certified or not like this
+	// one, before Event. The store only keeps it.
+	Repeats bool
 }
 
 func (r Ref) pooled() bool { return r.Pool != ObjectID{} }

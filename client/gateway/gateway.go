@@ -1,4 +1,4 @@
-// Package gateway is Walrus's HTTP publisher and aggregator, on top of a client.Client. Start with New.
+// Package gateway is Walrus's HTTP publisher, aggregator and upload relay, on top of a client.Client. Start with New.
 //
 // To add a route, write a method like readByID, which returns its error for writeFailure to send, and add it to
 // blobRoutes, where the paths below a blob ID share one switch; a new path prefix also goes into New. A route that
@@ -20,6 +20,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/walrusd/walrusd/client"
+	"github.com/walrusd/walrusd/client/internal/uploadrelay"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/buffers"
 )
@@ -51,6 +52,9 @@ type Config struct {
 	// without a token are taken.
 	AllowHosts []string
 
+	// Relay says who may use the upload relay. By default that is whoever may write.
+	Relay RelayConfig
+
 	// Blocklist names blobs that are neither served nor stored.
 	Blocklist []codec.BlobID
 	// MaxBodySize bounds uploads, and MaxBlobSize the blobs served. Zero leaves
@@ -68,6 +72,8 @@ type gateway struct {
 	guard   *guard
 	blocked map[codec.BlobID]bool
 	load    *load
+	// tips is nil unless the upload relay takes a tip.
+	tips *spentTips
 	// stallTimeout is how long a caller may take to send or receive one chunk of a blob.
 	stallTimeout time.Duration
 	mux          *http.ServeMux
@@ -84,6 +90,11 @@ func New(config Config) (http.Handler, error) {
 		return nil, err
 	}
 	g := &gateway{config: config, guard: guard, blocked: map[codec.BlobID]bool{}, load: newLoad(), stallTimeout: time.Minute, mux: http.NewServeMux()}
+	if config.Relay.Tip != nil {
+		if g.tips, err = openSpentTips(config.Relay.Dir); err != nil {
+			return nil, err
+		}
+	}
 	for _, id := range config.Blocklist {
 		g.blocked[id] = true
 	}
@@ -100,7 +111,7 @@ func New(config Config) (http.Handler, error) {
 		}
 	}
 	blobs := promhttp.InstrumentHandlerDuration(seconds, promhttp.InstrumentHandlerCounter(requests, g.blobRoutes()))
-	for _, path := range []string{"/v1/blobs", "/v1/blobs/", "/v1/quilts", "/v1/quilts/", "/v1alpha/"} {
+	for _, path := range []string{"/v1/blobs", "/v1/blobs/", "/v1/quilts", "/v1/quilts/", "/v1alpha/", uploadrelay.TipPath, uploadrelay.UploadPath} {
 		g.mux.Handle(path, g.crossOrigin(blobs))
 	}
 	g.mux.Handle("/status", g.crossOrigin(plainText("OK")))
@@ -114,6 +125,8 @@ func (g *gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) { g.mux.Serv
 func (g *gateway) blobRoutes() http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("PUT /v1/blobs", g.handle(g.store))
+	mux.Handle("GET "+uploadrelay.TipPath, g.handle(g.tipConfig))
+	mux.Handle("POST "+uploadrelay.UploadPath, g.handle(g.relay))
 	mux.Handle("GET /v1/blobs/{id}", g.handle(g.readByID))
 	// by-object-id/{id} and {id}/byte-range overlap as patterns, which ServeMux refuses, so they share one.
 	mux.Handle("GET /v1/blobs/{id}/{rest...}", g.handle(func(w http.ResponseWriter, r *http.Request) error {

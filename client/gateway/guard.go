@@ -10,6 +10,8 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+
+	"github.com/walrusd/walrusd/client/internal/uploadrelay"
 )
 
 // guard decides who may write. A write spends the operator's storage.
@@ -117,7 +119,10 @@ func (g *gateway) crossOrigin(next http.Handler) http.Handler {
 			return
 		}
 		methods := "GET, HEAD"
-		if !g.guard.readOnly && g.guard.checkOrigin(r) == nil {
+		switch mayWrite := !g.guard.readOnly && g.guard.checkOrigin(r) == nil; {
+		case r.URL.Path == uploadrelay.UploadPath && (mayWrite || g.config.Relay.public()):
+			methods += ", POST"
+		case mayWrite:
 			methods += ", PUT"
 		}
 		header.Set("Access-Control-Allow-Methods", methods)

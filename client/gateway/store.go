@@ -80,7 +80,7 @@ func (g *gateway) store(w http.ResponseWriter, r *http.Request) error {
 	}
 	body := spill.NewBuffer(g.config.TempDir, chunkSize)
 	defer body.Close()
-	if err := g.receive(body, w, r, state.Shards); err != nil {
+	if err := g.receive(body, w, r, state.Shards, g.config.MaxBodySize, "this gateway's --max-body-size"); err != nil {
 		return err
 	}
 	result, err := g.storeBody(r.Context(), c, body, request)
@@ -93,11 +93,11 @@ func (g *gateway) store(w http.ResponseWriter, r *http.Request) error {
 }
 
 // receive reads the whole upload before the request joins the queue, so that a slow caller holds no slot
-// or memory that other requests wait for.
-func (g *gateway) receive(body *spill.Buffer, w http.ResponseWriter, r *http.Request, shards int) error {
+// or memory that other requests wait for. most, unless zero, bounds the upload, for that reason.
+func (g *gateway) receive(body *spill.Buffer, w http.ResponseWriter, r *http.Request, shards int, most int64, reason string) error {
 	limit, why := codec.MaxBlobSize(shards), fmt.Sprintf("the most that a network of %d shards holds; split it", shards)
-	if g.config.MaxBodySize > 0 && g.config.MaxBodySize < limit {
-		limit, why = g.config.MaxBodySize, "this gateway's --max-body-size"
+	if most > 0 && most < limit {
+		limit, why = most, reason
 	}
 	tooLarge := refuse(http.StatusRequestEntityTooLarge, "the blob is too large: it has more than %d bytes, %s", limit, why)
 	if r.ContentLength > limit {
@@ -135,16 +135,25 @@ func fill(r io.Reader, p []byte) (n int, err error) {
 	return n, err
 }
 
-func (g *gateway) storeBody(ctx context.Context, c *client.Client, body *spill.Buffer, request storeRequest) (*client.StoreResult, error) {
+// admitStore waits for the memory to encode a blob of that size.
+func (g *gateway) admitStore(ctx context.Context, size int64) (leave func(), err error) {
 	if !g.load.stores.enter() {
 		return nil, errBusy
 	}
-	defer g.load.stores.leave()
-	release, err := g.load.awaitStore(ctx, storeCost(body.Size()))
+	release, err := g.load.awaitStore(ctx, storeCost(size))
+	if err != nil {
+		g.load.stores.leave()
+		return nil, err
+	}
+	return func() { release(); g.load.stores.leave() }, nil
+}
+
+func (g *gateway) storeBody(ctx context.Context, c *client.Client, body *spill.Buffer, request storeRequest) (*client.StoreResult, error) {
+	leave, err := g.admitStore(ctx, body.Size())
 	if err != nil {
 		return nil, err
 	}
-	defer release()
+	defer leave()
 
 	request.Approve = g.checkBlocklist
 	result, err := c.Store(ctx, body, body.Size(), request.StoreOptions)

@@ -7,7 +7,8 @@ import (
 )
 
 const (
-	smallest = 4 << 10
+	// Smallest is the least memory that a buffer takes.
+	Smallest = 4 << 10
 	// steps is the number of size classes for each doubling, so that a buffer is
 	// at most a quarter larger than asked for.
 	steps = 4
@@ -22,7 +23,7 @@ var pools [bits.UintSize * steps]sync.Pool
 
 // class returns the pool for buffers of size bytes, and their capacity.
 func class(size int) (pool, capacity int) {
-	size = max(size, smallest)
+	size = max(size, Smallest)
 	shift := bits.Len(uint(size-1)) - 3
 	units := (size-1)>>shift + 1 // 5 to 8
 	return shift*steps + units - 5, units << shift

@@ -11,7 +11,7 @@ func TestABufferHasItsSizeAndWastesLittle(t *testing.T) {
 		Put(make([]byte, rapid.IntRange(0, 1<<16).Draw(t, "foreign")))
 		size := rapid.IntRange(0, 1<<20).Draw(t, "size")
 		buf := Get(size)
-		if len(buf) != size || cap(buf) > max(smallest, size+size/4) {
+		if len(buf) != size || cap(buf) > max(Smallest, size+size/4) {
 			t.Fatalf("got length %d and capacity %d", len(buf), cap(buf))
 		}
 		Put(buf)

@@ -30,7 +30,7 @@ const (
 )
 
 var (
-	// ErrNoPeerID is the answer for a member on Sui that does not speak libp2p.
+	// ErrNoPeerID is the answer for a member on Sui that can be reached neither over libp2p nor over HTTPS.
 	ErrNoPeerID = errors.New("it has no libp2p address")
 	// ErrTimeout is the answer for a node that took too long.
 	ErrTimeout = errors.New("no answer in time")
@@ -39,6 +39,7 @@ var (
 // Asker fetches a node's report on itself, as a client.Client does.
 type Asker interface {
 	Health(ctx context.Context, node peer.ID) (protocols.Health, error)
+	APIHealth(ctx context.Context, member chain.Member) (protocols.Health, error)
 }
 
 // Node is a node on the chain, with its answer once it has been asked.
@@ -98,7 +99,7 @@ func Ask(ctx context.Context, asker Asker, nodes []Node, timeout time.Duration) 
 }
 
 func askOne(ctx context.Context, asker Asker, node Node, timeout time.Duration) (*protocols.Health, error) {
-	if node.PeerID == "" {
+	if node.PeerID == "" && node.APIAddress == "" {
 		return nil, ErrNoPeerID
 	}
 	if node.Former {
@@ -106,7 +107,13 @@ func askOne(ctx context.Context, asker Asker, node Node, timeout time.Duration) 
 	}
 	ctx, cancel := context.WithTimeoutCause(ctx, timeout, ErrTimeout)
 	defer cancel()
-	health, err := asker.Health(ctx, node.PeerID)
+	health, err := protocols.Health{}, ErrNoPeerID
+	if node.PeerID != "" {
+		health, err = asker.Health(ctx, node.PeerID)
+	}
+	if err != nil && node.APIAddress != "" {
+		health, err = asker.APIHealth(ctx, node.Member)
+	}
 	if err != nil {
 		return nil, cmp.Or(context.Cause(ctx), err)
 	}

@@ -264,3 +264,7 @@ func FuzzReport(f *testing.F) {
 		}
 	})
 }
+
+func (askerFunc) APIHealth(context.Context, chain.Member) (protocols.Health, error) {
+	return protocols.Health{}, errors.ErrUnsupported
+}

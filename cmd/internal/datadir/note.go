@@ -66,6 +66,13 @@ func stateDir() (string, error) {
 	return filepath.Join(home, ".local", "state", "walrusd"), nil
 }
 
+// TipsDir returns where this user's upload relays record the tips that have been used. They share it, so that
+// a tip is good for only one of them.
+func TipsDir() (string, error) {
+	state, err := stateDir()
+	return filepath.Join(state, "tips"), err
+}
+
 // NoteBeside returns the note next to a key file. A key that comes through a pipe has none.
 func NoteBeside(keyFile string) (NoteFile, error) {
 	path, err := filepath.EvalSymlinks(keyFile)

@@ -10,7 +10,10 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/client/gateway"
+	"github.com/walrusd/walrusd/cmd/internal/datadir"
 	"github.com/walrusd/walrusd/cmd/internal/settings"
 	"github.com/walrusd/walrusd/cmd/internal/units"
 	"github.com/walrusd/walrusd/codec"
@@ -34,6 +37,10 @@ type Flags struct {
 	blocklist        string
 	maxBody          bodySize
 	maxBlob          units.Size
+
+	openRelay  bool
+	tip        client.Tip
+	tipAddress string
 }
 
 // Register adds the flags.
@@ -46,13 +53,38 @@ func (f *Flags) Register(flags *pflag.FlagSet) {
 	settings.PathVar(flags, &f.blocklist, "blocklist", "refuse the blobs whose IDs are in `FILE`, one on each line")
 	flags.Var(&f.maxBody, "max-body-size", "refuse larger HTTP uploads; a bare number is KiB (default: the largest blob)")
 	flags.Var(&f.maxBlob, "max-blob-size", "refuse HTTP reads of larger blobs (default: no limit)")
+	flags.BoolVar(&f.openRelay, "open-upload-relay", false, "let anyone use the upload relay without a tip (default: whoever may write)")
+	flags.StringVar(&f.tipAddress, "tip-address", "", "on Sui: let anyone use the upload relay who tips this `ADDRESS`")
+	flags.Uint64Var(&f.tip.Base, "tip", 0, "the tip for each blob, in `MIST`")
+	flags.Uint64Var(&f.tip.PerKiB, "tip-per-kib", 0, "and for each KiB of its encoded size, in `MIST`")
+}
+
+func (f *Flags) relay() (config gateway.RelayConfig, err error) {
+	config.Open = f.openRelay
+	switch tipped := f.tip.Base > 0 || f.tip.PerKiB > 0; {
+	case tipped != (f.tipAddress != ""):
+		return config, errors.New("a tip needs both --tip-address and an amount, with --tip or --tip-per-kib")
+	case tipped && f.openRelay:
+		return config, errors.New("give --open-upload-relay or a tip, not both")
+	case !tipped:
+		return config, nil
+	}
+	if f.tip.Address, err = chain.ParseAddress(f.tipAddress); err != nil {
+		return config, fmt.Errorf("--tip-address: %w", err)
+	}
+	config.Tip = &f.tip
+	config.Dir, err = datadir.TipsDir()
+	return config, err
 }
 
 // Config reads the files that the flags name. The caller adds the client.
-func (f *Flags) Config() (gateway.Config, error) {
-	config := gateway.Config{
+func (f *Flags) Config() (config gateway.Config, err error) {
+	config = gateway.Config{
 		Token: f.token, AllowOrigins: f.origins, AllowHosts: f.hosts,
 		MaxBodySize: int64(f.maxBody.Size), MaxBlobSize: int64(f.maxBlob),
+	}
+	if config.Relay, err = f.relay(); err != nil {
+		return config, err
 	}
 	if f.tokenFile != "" {
 		if f.token != "" {

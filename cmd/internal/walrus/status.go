@@ -119,14 +119,19 @@ func describeStatus(p *page, state *chain.State, id codec.BlobID, status protoco
 	case status.PermanentEnd == 0 && status.Deletable == 0:
 		p.line("%s is not stored: it never was, or it has expired or been deleted.", id)
 		return
-	case status.End == 0:
+	case status.CertifiedEpoch == 0:
 		p.line("%s is registered but not certified, so it cannot be read. Store it again to finish.", id)
 		return
 	}
 	p.line("%s is stored.", id)
-	p.field("Size", "%s", units.FormatSize(status.Size))
+	// Members that speak only HTTPS tell neither the size nor the end of a deletable blob.
+	if status.Size > 0 {
+		p.field("Size", "%s", units.FormatSize(status.Size))
+	}
 	p.field("Certified", "in epoch %d", status.CertifiedEpoch)
-	p.field("Expires", "%s", expiryUnless(kept, state, status.End))
+	if status.End != 0 {
+		p.field("Expires", "%s", expiryUnless(kept, state, status.End))
+	}
 	if status.PermanentCertified && kept {
 		p.field("Permanent", "at least until epoch %d", min(status.PermanentEnd, state.Epoch+chain.Epoch(state.MaxEpochsAhead)))
 	} else if status.PermanentCertified {

@@ -59,6 +59,7 @@ type storeFlags struct {
 	endEpoch                                  uint32
 	earliestExpiry                            string
 	keep, permanent, deletable, force, dryRun bool
+	relay                                     relayFlags
 }
 
 func (a *app) storeCommand() *cobra.Command {
@@ -86,6 +87,7 @@ private.`,
 	flags.BoolVar(&f.deletable, "deletable", false, "let this account delete the blobs (the default)")
 	flags.BoolVar(&f.force, "force", false, "make a new blob object even if the blob is stored already")
 	flags.BoolVar(&f.dryRun, "dry-run", false, "print blob IDs, sizes and costs, and store nothing")
+	f.relay.register(flags)
 	return command
 }
 
@@ -94,7 +96,7 @@ func (f storeFlags) lifetimes() int {
 	return len(slices.DeleteFunc([]bool{f.epochs != epochCount{}, f.endEpoch != 0, f.earliestExpiry != ""}, func(given bool) bool { return !given }))
 }
 
-func (f storeFlags) check(paths []string) error {
+func (f *storeFlags) check(paths []string) error {
 	first := slices.Index(paths, stdinName)
 	switch {
 	case f.permanent && f.deletable:
@@ -106,7 +108,7 @@ func (f storeFlags) check(paths []string) error {
 	case first >= 0 && slices.Contains(paths[first+1:], stdinName):
 		return cli.Usagef("standard input can be stored only once")
 	}
-	return nil
+	return f.relay.check(first >= 0)
 }
 
 func (f storeFlags) lifetime(s *session) (uint32, error) {
@@ -188,7 +190,7 @@ func (a *app) store(ctx context.Context, s *session, f storeFlags, paths []strin
 		return a.dryRun(ctx, s.state, epochs, keep, paths)
 	}
 
-	options := client.StoreOptions{Epochs: epochs, Keep: keep, Permanent: f.permanent, Force: f.force, ReuseStorage: true}
+	options := client.StoreOptions{Epochs: epochs, Keep: keep, Permanent: f.permanent, Force: f.force, ReuseStorage: true, Relay: f.relay.options(ctx)}
 	outputs, failed := []storeOutput{}, 0
 	for _, path := range paths {
 		var id *codec.BlobID

@@ -44,7 +44,10 @@ func (s *nodeSetup) load(notNode error) (err error) {
 
 // config turns the flags into a node's configuration. It leaves Key unset, and P2P.Listen empty without --listen.
 func (f *nodeFlags) config(dir datadir.Dir, past datadir.Contact) (config node.Config, err error) {
-	config = node.Config{Dir: string(dir), Name: f.name}
+	config = node.Config{Dir: string(dir), Name: f.name, API: f.api}
+	if f.api.Listen == "" && (len(f.api.Hosts) > 0 || f.api.CertificateFile != "") {
+		return config, cli.Usagef("--node-api-host and --node-api-cert need --node-api HOST:PORT")
+	}
 	f.configureStorage(&config)
 	follows, err := f.chooseControlPlane(&config, dir, past)
 	if err != nil {

@@ -135,6 +135,7 @@ type nodeFlags struct {
 	deployment *deployment.Settings
 
 	listen, announce                    []string
+	api                                 node.APIConfig
 	portMap                             bool
 	relayRate, uploadRate, downloadRate units.Rate
 }
@@ -152,6 +153,9 @@ func (f *nodeFlags) register(flags *pflag.FlagSet) {
 	f.sui.Register(flags)
 	flags.StringSliceVar(&f.listen, "listen", nil, "listen for peers on `MULTIADDR` (repeatable; default: TCP and QUIC on port 31416)")
 	flags.StringSliceVar(&f.announce, "announce", nil, "tell peers of `MULTIADDR` first, such as a DNS name (repeatable)")
+	flags.StringVar(&f.api.Listen, "node-api", "", "also serve production's HTTPS node API on `HOST:PORT`, as in 0.0.0.0:9185 (default: off)")
+	flags.StringSliceVar(&f.api.Hosts, "node-api-host", nil, "put this host `NAME` or IP address into its self-signed certificate (repeatable)")
+	settings.PathVar(flags, &f.api.CertificateFile, "node-api-cert", "or use the PEM chain in `FILE`, which is read again when it changes")
 	flags.BoolVar(&f.portMap, "port-map", true, "on a node that joins or follows Sui, ask the router to forward its port; --port-map=false turns this off")
 	flags.Var(&f.relayRate, "relay-rate", "relay for members behind NAT at most this fast, or off")
 	flags.Var(&f.uploadRate, "max-upload-rate", "send to peers at most this fast, as in 5MB/s (default: no limit)")

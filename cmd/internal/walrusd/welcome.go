@@ -30,6 +30,9 @@ func (d *daemon) welcome(headline string, n *node.Node, state *chain.State) stri
 	if addrs := n.Health().Addrs; len(addrs) > 0 {
 		fmt.Fprintf(&b, "  Address      %s\n", addrs[0])
 	}
+	if api := n.APIAddr(); api.IsValid() {
+		fmt.Fprintf(&b, "  Node API     https://%s\n", api)
+	}
 	return b.String()
 }
 

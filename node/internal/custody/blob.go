@@ -2,6 +2,7 @@ package custody
 
 import (
 	"math"
+	"slices"
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
@@ -67,6 +68,14 @@ func (b Blob) registration(object chain.ObjectID) (store.Ref, bool) {
 		}
 	}
 	return store.Ref{}, false
+}
+
+// repeats returns the value of store.Ref.Repeats for a registration that has just changed.
+func (b Blob) repeats(ref store.Ref) bool {
+	permanent := func(r store.Ref) bool { return !r.Deletable && r.Pool == store.ObjectID{} }
+	return permanent(ref) && slices.ContainsFunc(b.Live, func(other store.Ref) bool {
+		return other.Object != ref.Object && permanent(other) && !other.Repeats && other.End == ref.End && (other.CertifiedEpoch == 0) == (ref.CertifiedEpoch == 0)
+	})
 }
 
 // CertifiedEpoch returns the epoch of the first live certification, or zero.

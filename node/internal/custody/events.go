@@ -53,7 +53,13 @@ func (m *Machine) register(id codec.BlobID, size int64, ref store.Ref) (actions 
 			return nil, err
 		}
 	}
-	ref.Generation = m.Generation
+	if ref.Generation = m.Generation; !ref.Deletable {
+		b, err := m.blob(id)
+		if err != nil {
+			return nil, err
+		}
+		ref.Repeats = b.repeats(ref)
+	}
 	return append(actions, register{id, size, ref}), nil
 }
 
@@ -70,6 +76,7 @@ func (m *Machine) certify(c chain.BlobCertified, epoch chain.Epoch, event store.
 	case ref.Pool == store.ObjectID{}:
 		ref.End = store.Epoch(c.End)
 	}
+	ref.Repeats = b.repeats(ref)
 	actions := []Action{register{b.ID, b.Size, ref}}
 	// After a snapshot, a walk queues what is missing.
 	if m.Loading || chain.Epoch(ref.End) <= m.Epoch {

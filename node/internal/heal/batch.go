@@ -149,7 +149,7 @@ func (b *batch) keepMetadata(a *attempt) error {
 			return nil
 		}
 	}
-	return b.out.Add(store.Write{ID: a.task.ID, Metadata: a.found.Meta.Part(a.blob.MetadataShards(b.view.Owned))})
+	return b.out.Add(store.Write{ID: a.task.ID, Metadata: b.Writer.Part(a.found.Meta, a.blob.MetadataShards(b.view.Owned))})
 }
 
 // fetchable returns the attempts whose blob lacks slivers, has its metadata and is not disproved.

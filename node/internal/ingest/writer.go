@@ -29,6 +29,8 @@ type Writer struct {
 	Written *atomic.Int64
 	// WroteUnowned is called after a write for shards that the node lost while the bytes were on their way.
 	WroteUnowned func()
+	// WholeMetadata has the node keep all of each blob's metadata, as callers over HTTPS need.
+	WholeMetadata bool
 
 	refused atomic.Pointer[refusedWrite]
 }
@@ -41,6 +43,14 @@ type refusedWrite struct {
 // IsNoRoom reports whether err means that the capacity is used up or the disk is full.
 func IsNoRoom(err error) bool {
 	return errors.Is(err, store.ErrCapacity) || errors.Is(err, store.ErrDiskFull)
+}
+
+// Part returns what the node stores of a blob's metadata, if it needs the shares of those shards.
+func (w *Writer) Part(meta *codec.Metadata, shards codec.ShardSet) []byte {
+	if w.WholeMetadata {
+		shards = codec.ShardRange(0, w.Shards)
+	}
+	return meta.Part(shards)
 }
 
 // Admit holds room for bytes that are about to arrive, as store.Admit does, and remembers a refusal.

@@ -12,12 +12,17 @@ import (
 
 // Disprove attests only to what the node has checked itself, by trial recovery.
 func (s *service) Disprove(ctx context.Context, from protocols.Caller, id codec.BlobID, metadata []byte, proof *codec.InconsistencyProof, upload protocols.Upload) (protocols.Attestation, error) {
+	return s.attest(ctx, from, id, func(b custody.Blob) error { return s.checkProof(ctx, from, b, metadata, proof, upload) })
+}
+
+// attest signs that a blob is badly encoded if check, or an earlier proof, shows that.
+func (s *service) attest(ctx context.Context, from protocols.Caller, id codec.BlobID, check func(custody.Blob) error) (protocols.Attestation, error) {
 	b, err := s.find(ctx, from, id, mustBeRegistered)
 	if err != nil {
 		return protocols.Attestation{}, err
 	}
 	if !b.Disproved {
-		if err := s.checkProof(ctx, from, b, metadata, proof, upload); err != nil {
+		if err := check(b); err != nil {
 			return protocols.Attestation{}, refusalFor(err)
 		}
 		if err := s.Disputes.Record(id); err != nil {
@@ -60,7 +65,11 @@ func (s *service) checkProof(ctx context.Context, from protocols.Caller, b custo
 			return err
 		}
 	}
-	return allowance.compute.Do(ctx, func() error {
+	return s.verifyProof(ctx, from, meta, proof)
+}
+
+func (s *service) verifyProof(ctx context.Context, from protocols.Caller, meta *codec.Metadata, proof *codec.InconsistencyProof) error {
+	return s.allowance(from).compute.Do(ctx, func() error {
 		if err := proof.Verify(meta); err != nil {
 			return protocols.Refuse(protocols.BadProof, "%v", err)
 		}

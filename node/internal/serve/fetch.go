@@ -5,6 +5,7 @@ import (
 
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/buffers"
+	"github.com/walrusd/walrusd/node/internal/custody"
 	"github.com/walrusd/walrusd/protocols"
 )
 
@@ -17,10 +18,14 @@ const (
 )
 
 func (s *service) Fetch(ctx context.Context, from protocols.Caller, q protocols.Query, send func(codec.ShardSet, []byte) error) error {
+	return s.fetch(ctx, from, q, mustBeCertified, send)
+}
+
+func (s *service) fetch(ctx context.Context, from protocols.Caller, q protocols.Query, check func(custody.Blob) *protocols.Refusal, send func(codec.ShardSet, []byte) error) error {
 	if !from.Background {
 		defer s.Priority.Enter()()
 	}
-	b, err := s.find(ctx, from, q.ID, mustBeCertified)
+	b, err := s.find(ctx, from, q.ID, check)
 	if err != nil {
 		return err
 	}

@@ -157,11 +157,15 @@ func (r *receiver) readChunk(axis codec.Axis, shards codec.ShardSet) (store.Writ
 			return store.Write{}, err
 		}
 	}
-	bad, err := r.meta.VerifySlivers(axis, codec.Place(r.meta.ID(), r.shards).Slivers(axis, shards), data)
+	return store.Write{ID: r.meta.ID(), Axis: axis, Shards: shards, Data: data}, r.verify(r.meta, axis, shards, data)
+}
+
+func (s *service) verify(meta *codec.Metadata, axis codec.Axis, shards codec.ShardSet, data []byte) error {
+	bad, err := meta.VerifySlivers(axis, codec.Place(meta.ID(), s.shards).Slivers(axis, shards), data)
 	if err == nil && len(bad) > 0 {
-		err = protocols.Refuse(protocols.WrongSliver, "%s sliver %d of blob %s does not match its root in the metadata", axis, bad[0], r.meta.ID())
+		err = protocols.Refuse(protocols.WrongSliver, "%s sliver %d of blob %s does not match its root in the metadata", axis, bad[0], meta.ID())
 	}
-	return store.Write{ID: r.meta.ID(), Axis: axis, Shards: shards, Data: data}, err
+	return err
 }
 
 // commit waits for the commit before it, and then starts this one in the background.
@@ -172,7 +176,7 @@ func (r *receiver) commit(writes []store.Write) error {
 		if err != nil {
 			return err
 		}
-		writes, r.partKept = append(writes, store.Write{ID: b.ID, Metadata: r.meta.Part(b.MetadataShards(r.Follower.View().Owned))}), true
+		writes, r.partKept = append(writes, store.Write{ID: b.ID, Metadata: r.Writer.Part(r.meta, b.MetadataShards(r.Follower.View().Owned))}), true
 	}
 	if err := r.awaitCommit(); err != nil || len(writes) == 0 {
 		return err

@@ -2,7 +2,7 @@
 // Start with [New] and then find, which every request for a blob's bytes or a signature
 // passes. put.go verifies and stores uploads and signs for them, fetch.go sends slivers
 // and symbols, holdings.go answers reviews, disprove.go checks proofs, and limits.go
-// shares memory and processors among callers.
+// shares memory and processors among callers. The files api*.go give the same answers over HTTPS.
 package serve
 
 import (

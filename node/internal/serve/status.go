@@ -11,6 +11,11 @@ import (
 )
 
 func (s *service) Status(ctx context.Context, from protocols.Caller, id codec.BlobID) (protocols.BlobStatus, error) {
+	return s.status(ctx, from, id, func(refs []store.Ref) []store.Ref { return refs })
+}
+
+// status sums up the live registrations as arrange returns them. Of those that end together, the first counts.
+func (s *service) status(ctx context.Context, from protocols.Caller, id codec.BlobID, arrange func([]store.Ref) []store.Ref) (protocols.BlobStatus, error) {
 	behind := s.Follower.CatchUp(ctx, from.Arrived)
 	b, err := s.Follower.Blob(id)
 	if err != nil {
@@ -22,6 +27,7 @@ func (s *service) Status(ctx context.Context, from protocols.Caller, id codec.Bl
 		return protocols.BlobStatus{}, chainUnavailable(behind)
 	}
 	v := s.Follower.View()
+	b.Live = arrange(b.Live)
 	return statusOf(b, v.Epoch+chain.Epoch(v.State.MaxEpochsAhead)), nil
 }
 

@@ -162,7 +162,7 @@ func (r *Reviewer) ask(ctx context.Context, member chain.Member, q custody.Quest
 	err := r.Network.Member(member).Holdings(ctx, queries, func(i int, held protocols.Wanted) {
 		answers[i].Shards = answers[i].Shards.Union(held[codec.Primary].Intersect(held[codec.Secondary]))
 	})
-	// A member of the first release is asked for its ordinary confirmation. That
+	// A member of the first release, or one that speaks only HTTPS, is asked for its ordinary confirmation. That
 	// names an epoch and no shards, so it proves nothing where histories differ.
 	if !errors.Is(err, protocols.Malformed) || r.Follower.Fork() != nil {
 		return answers, err
@@ -196,7 +196,7 @@ func (r *Reviewer) shrinkMetadata(ctx context.Context, ids []codec.BlobID) {
 		if _, addErr := builder.Add(old); addErr != nil || err != nil || builder.Metadata() == nil {
 			continue
 		}
-		if part := builder.Metadata().Part(b.MetadataShards(r.Follower.View().Owned)); len(part) < len(old)/2 {
+		if part := r.Writer.Part(builder.Metadata(), b.MetadataShards(r.Follower.View().Owned)); len(part) < len(old)/2 {
 			if out.Add(store.Write{ID: id, Metadata: part}) != nil {
 				return
 			}

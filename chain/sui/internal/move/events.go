@@ -2,7 +2,7 @@ package move
 
 import (
 	"github.com/walrusd/walrusd/chain"
-	"github.com/walrusd/walrusd/chain/sui/internal/bcs"
+	"github.com/walrusd/walrusd/internal/bcs"
 	"github.com/walrusd/walrusd/codec"
 )
 

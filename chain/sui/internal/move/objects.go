@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/walrusd/walrusd/chain"
-	"github.com/walrusd/walrusd/chain/sui/internal/bcs"
+	"github.com/walrusd/walrusd/internal/bcs"
 	"github.com/walrusd/walrusd/codec"
 )
 

@@ -7,7 +7,7 @@ import (
 	"golang.org/x/crypto/blake2b"
 
 	"github.com/walrusd/walrusd/chain"
-	"github.com/walrusd/walrusd/chain/sui/internal/bcs"
+	"github.com/walrusd/walrusd/internal/bcs"
 	"github.com/walrusd/walrusd/chain/sui/internal/move"
 )
 
