@@ -7,16 +7,18 @@ import "time"
 // Endpoint is one full node of a StandIn.
 type Endpoint struct {
 	// Addr is a loopback host:port.
-	Addr  string
-	owner *process
-	index int
+	Addr string
+	// WebURL serves the unary methods as gRPC-web, with CORS: it is the baseUrl of a SuiGrpcClient.
+	WebURL string
+	owner  *process
+	index  int
 }
 
 // AddEndpoint starts another full node of the same chain, with all its history.
 func (s *StandIn) AddEndpoint() *Endpoint {
 	s.t.Helper()
 	e := &Endpoint{owner: s.process, index: s.endpoints}
-	s.do("addEndpoint", nil, &e.Addr)
+	s.do("addEndpoint", nil, e)
 	s.endpoints++
 	return e
 }
@@ -56,6 +58,8 @@ type Faults struct {
 	// their inputs, and LoseReplies after they have run.
 	LoseRequests int `json:"loseRequests"`
 	LoseReplies  int `json:"loseReplies"`
+	// Congest cancels the next so many transactions, which then only spend gas.
+	Congest int `json:"congest"`
 	// Forgetful rejects a transaction that has run, because its inputs are spent.
 	Forgetful bool `json:"forgetful"`
 }

@@ -49,3 +49,29 @@ func (s *StandIn) OfficialCertify(blob chain.Blob, msg []byte, signatures [][]by
 	}, &commands)
 	return commands
 }
+
+// Registered is what the official client made of a registration.
+type Registered struct {
+	Object chain.ObjectID
+	Digest chain.Digest
+	// Nonce is the secret whose hash is in the transaction's first input.
+	Nonce []byte
+}
+
+// RunOfficialRegister has the official client register a deletable blob with attributes and tip an address, in
+// one transaction over gRPC-web. The wallet must be Ed25519.
+func (s *StandIn) RunOfficialRegister(w *chain.Wallet, data []byte, attributes map[string]string, to chain.Address, mist uint32) (r Registered) {
+	s.t.Helper()
+	s.do("officialRunRegister", object{"secret": w.Text(), "data": data, "attributes": attributes, "tip": object{"to": to, "mist": mist}}, &r)
+	return r
+}
+
+// RunOfficialCertify has the official client certify such a blob and set more attributes. It returns all that
+// the client then reads.
+func (s *StandIn) RunOfficialCertify(w *chain.Wallet, blob chain.Blob, msg []byte, signatures [][]byte, attributes map[string]string) (all map[string]string) {
+	s.t.Helper()
+	s.do("officialRunCertify", object{
+		"secret": w.Text(), "blobID": blob.BlobID, "object": blob.ID, "message": msg, "signatures": signatures, "attributes": attributes,
+	}, &all)
+	return all
+}

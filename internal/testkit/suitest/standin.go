@@ -36,6 +36,8 @@ type StandIn struct {
 	*process
 	// Endpoint is the first full node.
 	*Endpoint
+	// Exchange sells 2 FROST for a MIST, and has 1000 WAL.
+	Exchange  chain.ObjectID
 	config    sui.Config
 	endpoints int
 }
@@ -44,12 +46,16 @@ type StandIn struct {
 func Start(t testing.TB, o Options) *StandIn {
 	t.Helper()
 	s := &StandIn{process: startProcess(t), config: sui.Config{RateLimit: -1, AddrRefresh: time.Second}}
+	started := struct {
+		*sui.Config
+		Exchange *chain.ObjectID
+	}{&s.config, &s.Exchange}
 	s.do("start", object{
 		"seed": rand.Text(), "shards": cmp.Or(o.Shards, 10), "version": cmp.Or(o.Version, 3),
 		"epochDuration":  cmp.Or(o.EpochDuration, time.Hour).Milliseconds(),
 		"firstEpochIn":   cmp.Or(o.FirstEpochIn, time.Hour).Milliseconds(),
 		"maxEpochsAhead": cmp.Or(o.MaxEpochsAhead, 53),
-	}, &s.config)
+	}, &started)
 	s.Endpoint = s.AddEndpoint()
 	return s
 }
@@ -87,6 +93,13 @@ func (s *StandIn) Give(address chain.Address, token Token, balance uint64, coins
 		values = append(values, decimal(value))
 	}
 	s.do("give", object{"address": address, "wal": token, "balance": decimal(balance), "coins": values}, nil)
+}
+
+// OwnThroughConsensus gives all that an address now owns a consensus-address owner, as a sender can with
+// transfer::party_transfer. Such objects are listed as the address's, but are not owned inputs.
+func (s *StandIn) OwnThroughConsensus(address chain.Address) {
+	s.t.Helper()
+	s.do("ownThroughConsensus", address, nil)
 }
 
 // AdvanceClock moves the chain's time forward.
@@ -139,6 +152,47 @@ func (s *StandIn) AddPool(name, address string, key chain.PublicKey, networkKey 
 	return node
 }
 
+// Metadata is a node's NodeMetadata.
+type Metadata struct {
+	ImageURL    string `json:"image_url"`
+	ProjectURL  string `json:"project_url"`
+	Description string `json:"description"`
+	// Extra are keys and values, in stored order.
+	Extra [][2]string `json:"extra_fields"`
+}
+
+// SetMetadata replaces a node's metadata.
+func (s *StandIn) SetMetadata(node chain.NodeID, m Metadata) {
+	s.t.Helper()
+	s.do("setMetadata", object{"node": node, "metadata": m}, nil)
+}
+
+// Metadata returns a node's metadata.
+func (s *StandIn) Metadata(node chain.NodeID) (m Metadata) {
+	s.t.Helper()
+	s.do("metadata", node, &m)
+	return m
+}
+
+// AddMember funds a wallet, registers a node with it, and stakes 1 WAL. With c.APIAddress and no c.Addrs the node
+// looks like one of production's; with both, it speaks libp2p too. Votes and capacity that are zero get defaults.
+func (s *StandIn) AddMember(wallet *chain.Wallet, c sui.Candidate) chain.NodeID {
+	s.t.Helper()
+	s.Fund(wallet.Address())
+	connection, err := sui.Dial(s.t.Context(), s.Config())
+	if err != nil {
+		s.t.Fatal(err)
+	}
+	defer connection.Close()
+	c.StoragePrice, c.WritePrice, c.Capacity = cmp.Or(c.StoragePrice, 100), cmp.Or(c.WritePrice, 2000), cmp.Or(c.Capacity, 1<<40)
+	node, err := connection.Account(wallet).RegisterNode(s.t.Context(), c)
+	if err != nil {
+		s.t.Fatal(err)
+	}
+	s.SetStake(node, Coin)
+	return node
+}
+
 // Upgrade publishes the next version of the contracts and migrates to it.
 func (s *StandIn) Upgrade() {
 	s.t.Helper()
@@ -174,4 +228,11 @@ func (s *StandIn) Transactions() (counts Transactions) {
 	s.t.Helper()
 	s.do("transactions", nil, &counts)
 	return counts
+}
+
+// LastFailed returns the newest transaction that only spent gas.
+func (s *StandIn) LastFailed() (tx chain.Digest) {
+	s.t.Helper()
+	s.do("lastFailed", nil, &tx)
+	return tx
 }

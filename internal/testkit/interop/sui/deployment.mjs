@@ -5,7 +5,7 @@ import * as L from './layouts.mjs';
 import { coinType, ensure, idOf } from './ledger.mjs';
 
 const innerID = (parent, version) => deriveDynamicFieldID(parent, 'u64', bcs.u64().serialize(version).toBytes());
-const fieldType = (name, value) => normalizeStructTag(`0x2::dynamic_field::Field<${name},${value}>`);
+export const fieldType = (name, value) => normalizeStructTag(`0x2::dynamic_field::Field<${name},${value}>`);
 export const emptyMap = () => ({ contents: [] });
 export const accounting = (epoch) => ({ epoch, used_capacity: 0, rewards_to_distribute: { value: 0 } });
 
@@ -15,7 +15,7 @@ export class Deployment {
 
   constructor(ledger, options) {
     const id = (name) => idOf(`${name} ${ledger.seed}`);
-    Object.assign(this, { ledger, id, system: id('system'), staking: id('staking'), treasury: id('treasury'), wal: `${id('wal')}::wal::WAL` });
+    Object.assign(this, { ledger, id, system: id('system'), staking: id('staking'), treasury: id('treasury'), exchange: id('exchange'), wal: `${id('wal')}::wal::WAL` });
     this.walCoin = coinType(this.wal);
     ledger.decree((tx) => {
       while (this.packages.length < options.version) this.#publish(tx);
@@ -38,6 +38,13 @@ export class Deployment {
     return deriveDynamicFieldID(id, this.type('extended_field::Key'), L.Key.serialize([false]).toBytes());
   }
 
+  // extend makes an ExtendedField.
+  extend(tx, type, layout, value) {
+    const id = tx.freshID();
+    tx.create(fieldType(this.type('extended_field::Key'), type), layout, { id: this.#extendedID(id), name: [false], value }, { object: id });
+    return { id };
+  }
+
   #initialize(tx, { shards, epochDuration, firstEpochIn, maxEpochsAhead }) {
     const version = this.packages.length;
     const shared = { shared: 2 };
@@ -45,11 +52,7 @@ export class Deployment {
       tx.create(this.type(name), layout, { id, version, package_id: this.packages.at(-1), new_package_id: null }, shared);
       tx.create(fieldType('u64', this.type(inner)), field, { id: innerID(id, version), name: version, value }, { object: id });
     };
-    const extended = (type, layout, value) => {
-      const id = tx.freshID();
-      tx.create(fieldType(this.type('extended_field::Key'), type), layout, { id: this.#extendedID(id), name: [false], value }, { object: id });
-      return { id };
-    };
+    const extended = (...field) => this.extend(tx, ...field);
     root(this.system, 'system::System', L.System, L.SystemField, 'system_state_inner::SystemStateInnerV1', {
       committee: { members: [], n_shards: 0, epoch: 0, total_aggregated_key: { bytes: [0xc0, ...Array(47).fill(0)] } },
       total_capacity_size: 0, used_capacity_size: 0, storage_price_per_unit_size: 0, write_price_per_unit_size: 0,
@@ -66,6 +69,8 @@ export class Deployment {
       next_epoch_public_keys: extended('0x2::vec_map::VecMap<0x2::object::ID,vector<u8>>', L.NextKeysField, emptyMap()),
     });
     tx.create(`${this.id('wal')}::wal::ProtectedTreasury`, L.Opaque, { id: this.treasury }, shared);
+    tx.create(`${this.id('wal_exchange')}::wal_exchange::Exchange`, L.Exchange,
+      { id: this.exchange, wal: 1_000_000_000_000n, sui: 0, rate: { wal: 2, sui: 1 }, admin: tx.freshID() }, shared);
   }
 
   // upgrade publishes the next version, and moves both inner objects to its key.
@@ -99,6 +104,7 @@ export class Deployment {
       get activeSet() { return extended(this.staking.active_set); },
       get nextKeys() { return extended(this.staking.next_epoch_public_keys); },
       pool: (id) => tx.load(id).value,
+      metadataOf: (id) => extended(tx.load(id).value.node_info.metadata),
       // emit says nothing of an event that this version does not have, unless it is an impostor's.
       emit(name, fields, impostor) {
         const { since, layout } = L.events[name];

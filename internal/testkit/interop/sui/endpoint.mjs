@@ -1,8 +1,9 @@
-// One full node: a gRPC server on loopback, with faults that a test can switch.
+// One full node: a gRPC and a gRPC-web server on loopback, with faults that a test can switch.
 import { Metadata, Server, ServerCredentials, status } from '@grpc/grpc-js';
 import { GrpcTypes as G } from '@mysten/sui/grpc';
 import { Rejection } from './ledger.mjs';
 import { spend } from './services.mjs';
+import { serveWeb } from './web.mjs';
 
 const definitions = [G.LedgerService, G.StateService, G.MovePackageService, G.TransactionExecutionService];
 
@@ -26,10 +27,12 @@ export class Endpoint {
 
   async listen() {
     const server = new Server();
+    const unary = new Map();
     for (const service of definitions) {
       for (const m of service.methods.filter(({ localName }) => this.services[localName])) {
         const encode = (message) => Buffer.from(m.O.toBinary(m.O.create(message)));
         const handler = (call, reply) => this.#serve(m, call, reply);
+        if (!m.serverStreaming) unary.set(`/${service.typeName}/${m.name}`, { handler, encode, decode: (bytes) => m.I.fromBinary(bytes) });
         server.register(`/${service.typeName}/${m.name}`, handler, encode, (bytes) => m.I.fromBinary(bytes), m.serverStreaming ? 'serverStream' : 'unary');
       }
     }
@@ -37,6 +40,7 @@ export class Endpoint {
       server.bindAsync('127.0.0.1:0', ServerCredentials.createInsecure(), (error, bound) => (error ? reject(error) : resolve(bound)));
     });
     this.address = `127.0.0.1:${port}`;
+    this.webURL = await serveWeb(unary);
   }
 
   // admit does what a proxy in front of the node would.

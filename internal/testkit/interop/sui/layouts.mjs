@@ -1,5 +1,6 @@
 // BCS layouts. Objects come from @mysten/walrus. It has none for events, the
-// active set or the framework's coin and clock, so those are written out here.
+// active set, node metadata, shared blobs, the exchange or the framework's coin
+// and clock, so those are written out here.
 import { readFileSync } from 'node:fs';
 import { bcs } from '@mysten/sui/bcs';
 
@@ -37,6 +38,11 @@ export const NextKeysField = field(Key, VecMap(id, Element));
 export const ActiveSetField = field(Key, bcs.struct('ActiveSet', {
   max_size: u16, threshold_stake: u64, nodes: bcs.vector(bcs.struct('Entry', { node_id: id, staked_amount: u64 })), total_stake: u64,
 }));
+const Pairs = VecMap(bcs.string(), bcs.string());
+export const NodeMetadataField = field(Key, bcs.struct('NodeMetadata', { image_url: bcs.string(), project_url: bcs.string(), description: bcs.string(), extra_fields: Pairs }));
+export const AttributesField = field(bcs.string(), await official('metadata', 'Metadata'));
+export const SharedBlob = bcs.struct('SharedBlob', { id, blob: Blob, funds: u64 });
+export const Exchange = bcs.struct('Exchange', { id, wal: u64, sui: u64, rate: bcs.struct('Rate', { wal: u64, sui: u64 }), admin: id });
 export const Coin = bcs.struct('Coin', { id, value: u64 });
 export const Clock = bcs.struct('Clock', { id, timestamp_ms: u64 });
 // Opaque stands for objects whose contents nobody reads.

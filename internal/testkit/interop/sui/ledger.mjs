@@ -84,6 +84,7 @@ export class Ledger {
     return this.history.get(id)?.find((entry) => entry.checkpoint <= at && entry.object?.version === version)?.object;
   }
 
+  // owned includes objects that the address owns through consensus: their owner has a start version.
   owned(owner, at) {
     return [...this.history.keys()].map((id) => this.object(id, at)).filter((o) => o?.owner.address === owner);
   }
@@ -92,6 +93,7 @@ export class Ledger {
   commit(changes, result) {
     const checkpoint = this.height + 1;
     const transactionIndex = this.#open++;
+    const balanceChanges = changes.balanceChanges();
     for (const { id, object } of changes.written()) {
       if (!this.history.has(id)) this.history.set(id, []);
       this.history.get(id).push({ checkpoint, object });
@@ -99,7 +101,7 @@ export class Ledger {
     for (const [key, amount] of changes.balances) this.balances.set(key, amount);
     const { digest, sender } = changes;
     this.events.push(...changes.events.map((e, eventIndex) => ({ ...e, sender, digest, checkpoint, transactionIndex, eventIndex })));
-    this.transactions.set(digest, { ...result, digest, checkpoint });
+    this.transactions.set(digest, { ...result, digest, checkpoint, balanceChanges });
   }
 
   // decree makes a transaction of the test's own, outside the rules, and returns what act does.
@@ -163,11 +165,30 @@ export class Changes {
     this.balances.set(`${owner} ${token}`, this.balance(owner, token) + amount);
   }
 
+  // balanceChanges returns the net change of each address in each token, in coins and address balance together.
+  balanceChanges() {
+    const sums = new Map([...this.balances].map(([key, amount]) => [key, amount - (this.ledger.balances.get(key) ?? 0n)]));
+    for (const { type, owner, value, before } of [...this.handles.values()].filter((h) => h.layout === Coin)) {
+      const count = (address, amount) => {
+        const key = `${address} ${type.match(/<(.*)>/)[1]}`;
+        if (address) sums.set(key, (sums.get(key) ?? 0n) + amount);
+      };
+      count(owner?.address, BigInt(value.value));
+      if (before) count(before.owner.address, -BigInt(Coin.parse(before.bytes).value));
+    }
+    return [...sums].filter(([, amount]) => amount !== 0n).map(([key, amount]) => ({ address: key.split(' ')[0], coinType: key.split(' ')[1], amount: `${amount}` }));
+  }
+
+  // version is above that of every object touched so far.
+  version() {
+    return 1 + Math.max(1, ...[...this.handles.keys()].map((id) => this.ledger.history.get(id)?.findLast((e) => e.object)?.object.version ?? 0));
+  }
+
   // written returns the new version of each object that changed. As on Sui, a
   // mutable input counts as changed, and all get the same version.
   written() {
     const handles = [...this.handles.values()].filter((h) => h.id !== CLOCK);
-    const version = 1 + Math.max(1, ...handles.map((h) => this.ledger.history.get(h.id)?.findLast((e) => e.object)?.object.version ?? 0));
+    const version = this.version();
     return handles.flatMap(({ id, type, layout, owner, value, before, created, mutable }) => {
       if (!owner) return before ? [{ id }] : [];
       const bytes = layout.serialize(value, { maxSize: 1 << 18 }).toBytes();

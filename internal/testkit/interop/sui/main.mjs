@@ -7,8 +7,8 @@ import { createInterface } from 'node:readline';
 import { reassign, shardCounts } from './apportion.mjs';
 import { Deployment } from './deployment.mjs';
 import { Endpoint } from './endpoint.mjs';
-import { Ledger, SUI, idOf } from './ledger.mjs';
-import { buildCertify, buildRegister, describe, readCommittee } from './official.mjs';
+import { Changes, Ledger, SUI, idOf } from './ledger.mjs';
+import { buildCertify, buildRegister, describe, readCommittee, runCertify, runRegister } from './official.mjs';
 import { Services } from './services.mjs';
 import { addPool, changeEpoch, dueAt, endVoting, setStake, updatePrices } from './staking.mjs';
 
@@ -30,14 +30,14 @@ const commands = {
     ledger = new Ledger(options.seed);
     deployment = new Deployment(ledger, options);
     services = new Services(deployment);
-    const { system, staking, treasury } = deployment;
-    return { system, staking, treasury, chainID: ledger.genesis };
+    const { system, staking, treasury, exchange } = deployment;
+    return { system, staking, treasury, exchange, chainID: ledger.genesis };
   },
   async addEndpoint() {
     const endpoint = new Endpoint(services);
     await endpoint.listen();
     endpoints.push(endpoint);
-    return endpoint.address;
+    return { addr: endpoint.address, webURL: endpoint.webURL };
   },
   setFaults: ({ endpoint, faults }) => endpoints[endpoint].setFaults(faults),
   prune(endpoint) {
@@ -50,10 +50,15 @@ const commands = {
     return { signed: services.sent.size, executed: ran.length, failed: ran.filter((tx) => tx.failure).length, equivocations: services.equivocations };
   },
 
+  lastFailed: () => [...ledger.transactions.values()].findLast((tx) => tx.failure).digest,
+
   give: ({ address, wal, coins, balance }) => ledger.decree((tx) => {
     const token = wal ? deployment.wal : SUI;
     for (const amount of coins) tx.mint(token, BigInt(amount), address);
     tx.credit(address, token, BigInt(balance));
+  }),
+  ownThroughConsensus: (address) => ledger.decree((tx) => {
+    for (const { id } of ledger.owned(address)) tx.load(id).owner = { address, start: tx.version() };
   }),
   advanceClock(ms) {
     ledger.clockOffset += ms;
@@ -74,9 +79,16 @@ const commands = {
     updatePrices(c);
   }),
   addPool: ({ name, address, key, networkKey }) => decree((c) => addPool(c, {
-    name, address, key: Buffer.from(key, 'base64'), networkKey: Buffer.from(networkKey, 'base64'), commission: 0,
+    name, address, metadata: { image_url: '', project_url: '', description: '', extra_fields: { contents: [] } }, key: Buffer.from(key, 'base64'), networkKey: Buffer.from(networkKey, 'base64'), commission: 0,
     voting_params: { storage_price: 1, write_price: 1, node_capacity: 2 ** 40 },
   })),
+  setMetadata: ({ node, metadata: { extra_fields, ...texts } }) => decree((c) => {
+    Object.assign(c.metadataOf(node), texts, { extra_fields: { contents: (extra_fields ?? []).map(([key, value]) => ({ key, value })) } });
+  }),
+  metadata(node) {
+    const { extra_fields, ...texts } = deployment.on(new Changes(ledger)).metadataOf(node);
+    return { ...texts, extra_fields: extra_fields.contents.map(({ key, value }) => [key, value]) };
+  },
   upgrade: () => ledger.decree((tx) => deployment.upgrade(tx)),
   emit: (events) => decree((c) => {
     for (const { name, fields, lookAlike, upgradeFirst } of events) {
@@ -91,6 +103,8 @@ const commands = {
   officialCommittee: () => readCommittee(deployment, endpoints[0]),
   officialRegister: (request) => buildRegister(deployment, endpoints[0], request),
   officialCertify: (request) => buildCertify(deployment, endpoints[0], request),
+  officialRunRegister: (request) => runRegister(deployment, endpoints[0], request),
+  officialRunCertify: (request) => runCertify(deployment, endpoints[0], request),
 };
 
 for await (const line of createInterface({ input: process.stdin })) {

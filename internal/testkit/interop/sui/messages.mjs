@@ -1,7 +1,10 @@
 // The ledger's records as messages of Sui's API, and read masks over them.
 import { status } from '@grpc/grpc-js';
 import { GrpcTypes as G } from '@mysten/sui/grpc';
+import { Coin } from './layouts.mjs';
 import { Rejection } from './ledger.mjs';
+
+export const { grpcTransactionToTransactionData, transactionDataToGrpcTransaction } = await import(new URL('../client/transaction-resolver.mjs', import.meta.resolve('@mysten/sui/bcs')));
 
 function pick(type, from, into, [name, ...rest], path) {
   const field = type.fields.find((f) => f.name === name);
@@ -20,8 +23,9 @@ export function masked(type, message, mask, defaults) {
 
 export const timestamp = (ms) => ({ seconds: BigInt(Math.floor(ms / 1000)), nanos: (ms % 1000) * 1e6 });
 
-function ownerMessage({ address, object, shared }) {
+function ownerMessage({ address, start, object, shared }) {
   const kinds = G.Owner_OwnerKind;
+  if (start) return { kind: kinds.CONSENSUS_ADDRESS, address, version: BigInt(start) };
   if (shared) return { kind: kinds.SHARED, version: BigInt(shared) };
   return { kind: address ? kinds.ADDRESS : object ? kinds.OBJECT : kinds.IMMUTABLE, address: address ?? object };
 }
@@ -29,6 +33,7 @@ function ownerMessage({ address, object, shared }) {
 export const objectMessage = (o) => ({
   objectId: o.id, version: BigInt(o.version), digest: o.digest, owner: ownerMessage(o.owner), objectType: o.type,
   contents: { name: o.type, value: o.bytes }, previousTransaction: o.previous,
+  balance: o.layout === Coin && !o.garbled ? BigInt(Coin.parse(o.bytes).value) : undefined,
 });
 
 export const eventMessage = (e) => ({
@@ -41,15 +46,16 @@ function errorMessage({ kind, message, abort }) {
   return { description: message, kind: G.ExecutionError_ExecutionErrorKind[kind], errorDetails };
 }
 
-// transactionMessage has a checkpoint only if the endpoint has come that far.
-export function transactionMessage({ digest, checkpoint, failure, gasUsed, changed }, at) {
+// transactionMessage has a checkpoint and a time only if the endpoint has come that far.
+export function transactionMessage(ledger, { data, digest, checkpoint, failure, gasUsed, changed, balanceChanges }, at) {
   const operations = G.ChangedObject_IdOperation;
   const changedObjects = changed.map(({ id, created, object }) => ({
     objectId: id, idOperation: created ? operations.CREATED : object ? operations.NONE : operations.DELETED,
     ...(object && { outputVersion: BigInt(object.version), outputDigest: object.digest, outputOwner: ownerMessage(object.owner), objectType: object.type }),
   }));
   return {
-    digest, checkpoint: checkpoint <= at ? BigInt(checkpoint) : undefined,
-    effects: { status: { success: !failure, error: failure && errorMessage(failure) }, gasUsed, changedObjects },
+    digest, balanceChanges, ...(checkpoint <= at && { checkpoint: BigInt(checkpoint), timestamp: timestamp(ledger.timeOf(checkpoint)) }),
+    transaction: data && { ...transactionDataToGrpcTransaction(data), digest, bcs: { name: 'TransactionData', value: data.bytes } },
+    effects: { transactionDigest: digest, epoch: BigInt(ledger.suiEpoch), status: { success: !failure, error: failure && errorMessage(failure) }, gasUsed, changedObjects },
   };
 }

@@ -1,6 +1,7 @@
 // What the official Walrus client makes of the stand-in.
 import { ChannelCredentials } from '@grpc/grpc-js';
 import { SuiGrpcClient } from '@mysten/sui/grpc';
+import { Ed25519Keypair } from '@mysten/sui/keypairs/ed25519';
 import { Transaction } from '@mysten/sui/transactions';
 import { WalrusClient } from '@mysten/walrus';
 import { GrpcTransport } from '@protobuf-ts/grpc-transport';
@@ -72,3 +73,34 @@ export const buildCertify = (deployment, endpoint, { blobID, object, deletable, 
   const confirmations = signatures.map((signature) => signature && { serializedMessage: message, signature });
   return finish(client.certifyBlobTransaction({ blobId: blobID, blobObjectId: object, deletable, confirmations }));
 });
+
+// webClient reaches the endpoint as a browser would. It never dials the relay, because it is told the tip.
+function webClient(deployment, endpoint, tip) {
+  const suiClient = new SuiGrpcClient({ network: 'localnet', baseUrl: endpoint.webURL });
+  return new WalrusClient({
+    suiClient, packageConfig: { systemObjectId: deployment.system, stakingPoolId: deployment.staking },
+    uploadRelay: tip && { host: endpoint.webURL, sendTip: { address: tip.to, kind: { const: tip.mist } } },
+  });
+}
+
+// runRegister registers data with attributes, and tips a relay in the same transaction.
+export async function runRegister(deployment, endpoint, { secret, data, attributes, tip }) {
+  const client = webClient(deployment, endpoint, tip);
+  const bytes = Uint8Array.from(Buffer.from(data, 'base64'));
+  const { blobId, rootHash, blobDigest, nonce } = await client.computeBlobMetadata({ bytes });
+  const transaction = new Transaction();
+  transaction.add(client.sendUploadRelayTip({ size: bytes.length, blobDigest, nonce }));
+  const { blob, digest } = await client.executeRegisterBlobTransaction({
+    transaction, signer: Ed25519Keypair.fromSecretKey(secret), size: bytes.length, epochs: 1, blobId, rootHash, deletable: true, attributes,
+  });
+  return { object: blob.id, digest, nonce: Buffer.from(nonce).toString('base64') };
+}
+
+// runCertify certifies a deletable blob, sets attributes on it, and returns all that it then has.
+export async function runCertify(deployment, endpoint, { secret, blobID, object: blobObjectId, message, signatures, attributes }) {
+  const [client, signer] = [webClient(deployment, endpoint), Ed25519Keypair.fromSecretKey(secret)];
+  const confirmations = signatures.map((signature) => signature && { serializedMessage: message, signature });
+  await client.executeCertifyBlobTransaction({ signer, blobId: blobID, blobObjectId, deletable: true, confirmations });
+  await client.executeWriteBlobAttributesTransaction({ signer, blobObjectId, attributes });
+  return client.readBlobAttributes({ blobObjectId });
+}

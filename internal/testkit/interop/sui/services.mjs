@@ -8,6 +8,7 @@ import { check, parse, run } from './execute.mjs';
 import { events } from './layouts.mjs';
 import { Rejection, coinType } from './ledger.mjs';
 import { eventMessage, masked, objectMessage, timestamp, transactionMessage } from './messages.mjs';
+import { resolve } from './resolve.mjs';
 
 function found(value, what) {
   if (!value) throw new Rejection(status.NOT_FOUND, `${what} not found`);
@@ -19,7 +20,7 @@ export function spend(faults, name) {
   return faults[name] > 0 && faults[name]-- > 0;
 }
 
-const asSent = (item, faults) => (faults.garbled ? { ...item, bytes: item.bytes?.slice(0, 3) } : item);
+const asSent = (item, faults) => (faults.garbled ? { ...item, garbled: true, bytes: item.bytes?.slice(0, 3) } : item);
 
 export class Services {
   // sent is every signed transaction that has arrived, by digest.
@@ -55,7 +56,7 @@ export class Services {
   getTransaction({ digest, readMask }, { at, lowest }) {
     const tx = this.ledger.transactions.get(digest);
     found(tx?.checkpoint >= lowest && tx.checkpoint <= at, `transaction ${digest}`);
-    return { transaction: masked(G.ExecutedTransaction, transactionMessage(tx, at), readMask, 'digest') };
+    return { transaction: masked(G.ExecutedTransaction, transactionMessage(this.ledger, tx, at), readMask, 'digest') };
   }
 
   // Objects are paged before they are filtered, so a page may be short or empty.
@@ -95,11 +96,11 @@ export class Services {
     return { function: { name, parameters } };
   }
 
-  simulateTransaction({ transaction, readMask }, { at }) {
-    const data = parse(Uint8Array.from(transaction.bcs.value));
+  simulateTransaction({ transaction, readMask, doGasSelection }, { at }) {
+    const data = parse(transaction.bcs ? Uint8Array.from(transaction.bcs.value) : resolve(this.deployment, transaction, doGasSelection, at));
     check(this.ledger, data, at);
-    const { result } = run(this.deployment, data, { at, simulation: true });
-    return masked(G.SimulateTransactionResponse, { transaction: transactionMessage({ ...result, digest: data.digest }, at) }, readMask, 'transaction.digest');
+    const { result } = run(this.deployment, data, at);
+    return masked(G.SimulateTransactionResponse, { transaction: transactionMessage(this.ledger, { ...result, digest: data.digest }, at) }, readMask, 'transaction.digest');
   }
 
   async executeTransaction({ transaction, signatures, readMask }, { faults }) {
@@ -113,11 +114,11 @@ export class Services {
       check(this.ledger, data, Infinity);
       this.#lock(data);
       if (spend(faults, 'loseRequests')) throw new Rejection(status.UNAVAILABLE, 'the validators did not answer');
-      const { changes, result } = run(this.deployment, data);
+      const { changes, result } = run(this.deployment, data, Infinity, spend(faults, 'congest'));
       this.ledger.commit(changes, result);
     }
     if (spend(faults, 'loseReplies')) throw new Rejection(status.UNAVAILABLE, 'connection reset');
-    return { transaction: masked(G.ExecutedTransaction, transactionMessage(this.ledger.transactions.get(data.digest), 0), readMask, 'effects.status') };
+    return { transaction: masked(G.ExecutedTransaction, transactionMessage(this.ledger, this.ledger.transactions.get(data.digest), 0), readMask, 'effects.status') };
   }
 
   #lock({ owned, digest }) {

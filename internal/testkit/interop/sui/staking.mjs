@@ -14,7 +14,7 @@ const seatsOf = (committee) => committee[0].contents;
 const maxU64 = 2n ** 64n - 1n;
 
 // addPool makes a storage node. It is exported for tests that need one with odd fields.
-export function addPool(c, { name, address, key, networkKey, commission, voting_params }) {
+export function addPool(c, { name, address, metadata, key, networkKey, commission, voting_params }) {
   const { tx, staking } = c;
   const id = tx.freshID();
   const table = () => ({ id: tx.freshID(), size: 0 });
@@ -23,7 +23,8 @@ export function addPool(c, { name, address, key, networkKey, commission, voting_
     id, state: { Active: true }, voting_params,
     node_info: {
       name, node_id: id, network_address: address, public_key: { bytes: point(key).toBytes(false) },
-      next_epoch_public_key: null, network_public_key: networkKey, metadata: { id: tx.freshID() },
+      next_epoch_public_key: null, network_public_key: networkKey,
+      metadata: c.deployment.extend(tx, c.deployment.type('node_metadata::NodeMetadata'), L.NodeMetadataField, metadata),
     },
     activation_epoch: staking.epoch + 1, latest_epoch: staking.epoch, wal_balance: 0, num_shares: 0,
     pending_shares_withdraw: [emptyMap()], pre_active_withdrawals: [emptyMap()], pending_commission_rate: [emptyMap()],
@@ -105,19 +106,24 @@ export function changeEpoch(c, now) {
 const timeOf = (clock) => Number(clock.value.timestamp_ms);
 
 export const node_metadata = {
-  new: ['string, string, string', (c) => ({ type: c.deployment.type('node_metadata::NodeMetadata') })],
+  new: ['string, string, string', (c, image_url, project_url, description) => (
+    { type: c.deployment.type('node_metadata::NodeMetadata'), value: { image_url, project_url, description, extra_fields: emptyMap() } })],
+
+  set_extra_fields: ['&mut NodeMetadata, VecMap', (_, metadata, fields) => {
+    metadata.value.extra_fields = fields.value;
+  }],
 };
 
 export const staking = {
   register_candidate: ['&mut Staking, string, string, NodeMetadata, bytes, bytes, bytes, u16, u64, u64, u64',
-    (c, _, name, address, _metadata, key, networkKey, proof, commission, storage_price, write_price, node_capacity) => {
+    (c, _, name, address, { value: metadata }, key, networkKey, proof, commission, storage_price, write_price, node_capacity) => {
       const message = [0, 0, 3, ...bcs.u32().serialize(c.staking.epoch).toBytes(), ...fromHex(c.tx.sender), ...key];
       ensure(key.length === 48 && verify([key], message, proof), 'staking_pool', 4);
       ensure(Buffer.byteLength(name) <= 100, 'staking_pool', 17);
       ensure(Buffer.byteLength(address) <= 259, 'staking_pool', 16);
       ensure(commission <= 10000, 'staking_pool', 14);
       ensure(networkKey.length === 33, 'storage_node', 0);
-      const node_id = addPool(c, { name, address, key, networkKey, commission, voting_params: { storage_price, write_price, node_capacity } });
+      const node_id = addPool(c, { name, address, metadata, key, networkKey, commission, voting_params: { storage_price, write_price, node_capacity } });
       return c.tx.create(c.deployment.type('storage_node::StorageNodeCap'), L.StorageNodeCap, {
         node_id, last_epoch_sync_done: 0, last_event_blob_attestation: null, deny_list_root: 0, deny_list_sequence: 0, deny_list_size: 0,
       });
@@ -133,6 +139,10 @@ export const staking = {
   set_network_address: ['&mut Staking, &StorageNodeCap, string', (c, _, cap, address) => {
     ensure(c.staking && Buffer.byteLength(address) <= 259, 'staking_pool', 16);
     c.pool(cap.value.node_id).node_info.network_address = address;
+  }],
+
+  set_node_metadata: ['&mut Staking, &StorageNodeCap, NodeMetadata', (c, _, cap, metadata) => {
+    Object.assign(c.staking && c.metadataOf(cap.value.node_id), metadata.value);
   }],
 
   voting_end: ['&mut Staking, &Clock', (c, _, clock) => endVoting(c, timeOf(clock))],

@@ -2,6 +2,7 @@
 import { bcs } from '@mysten/sui/bcs';
 import { toHex } from '@mysten/sui/utils';
 import { bls12381_min_pk_verify_aggregate as verifyAggregate } from '@mysten/walrus-wasm';
+import { dropAttributes } from './blobs.mjs';
 import * as L from './layouts.mjs';
 import { ensure, hash } from './ledger.mjs';
 
@@ -102,6 +103,7 @@ export const system = {
     const { epoch } = c.system.committee;
     ensure(blob.deletable, 'blob', 1);
     unexpired(c, blob);
+    dropAttributes(c, blob.id);
     c.emit('BlobDeleted', { ...eventFields(blob), epoch, was_certified: blob.certified_epoch !== null });
     return storageObject(c, blob.storage);
   }],
