@@ -22,7 +22,8 @@ func (c Cursor) Compare(d Cursor) int {
 // EventID points at an event on chain.
 type EventID struct {
 	Transaction Digest
-	Sequence    uint64
+	// Sequence counts the transaction's Walrus events, from 0.
+	Sequence uint64
 }
 
 // Batch is consecutive events. It is empty if the chain has moved on without an event for storage nodes.

@@ -33,6 +33,9 @@ type Config struct {
 	// with no peer ID, so that the node does not mistake that pool's shards for its own.
 	NodeKey chain.PublicKey
 
+	// GasBudget, if set, is the gas budget of every transaction, in MIST. Otherwise a simulation sets it.
+	GasBudget uint64
+
 	// RateLimit is the most requests sent to one endpoint in any 30 seconds.
 	// Zero means 100, the limit of the public full nodes; a negative value, no limit.
 	RateLimit int

@@ -129,7 +129,7 @@ func TestObjectsOfTheOfficialLayoutsAreRead(t *testing.T) {
 		"nextKeys":  move.Keys{{1}: nextKey},
 		"pool": move.Pool{
 			ID: chain.NodeID{1}, Retired: true, Name: "näme", Address: "/dnsaddr/node.example",
-			Key: key, NextKey: nextKey, NetworkKey: strings.Repeat("c", 33),
+			Key: key, NextKey: nextKey, NetworkKey: strings.Repeat("c", 33), Metadata: chain.ObjectID{2},
 		},
 		"cap": chain.NodeID{2}, "storage": storage,
 		"blob": chain.Blob{ID: chain.ObjectID{1}, BlobID: codec.BlobID{6}, Size: 17, RegisteredEpoch: 4, CertifiedEpoch: 5, Storage: storage, Deletable: true},

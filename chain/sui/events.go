@@ -156,6 +156,22 @@ type page struct {
 	// upgrade is the new version of the contracts if the page ends with an upgrade beyond types, and
 	// otherwise zero.
 	upgrade uint64
+	// counted is the last of the contracts' events that was listed, and sequence its number among those of its
+	// transaction. A list starts with a whole checkpoint, so it passes the earlier ones even when it resumes.
+	counted  chain.Cursor
+	sequence uint64
+}
+
+// count returns an event's EventID.Sequence, which as in production leaves out the events of other packages.
+func (p *page) count(at chain.Cursor) uint64 {
+	switch {
+	case at.Checkpoint != p.counted.Checkpoint || at.Transaction != p.counted.Transaction:
+		p.sequence = 0
+	case at.Event > p.counted.Event:
+		p.sequence++
+	}
+	p.counted = at
+	return p.sequence
 }
 
 // list fills a page from one endpoint. It stops after the first request that moves the cursor, even if the
@@ -207,9 +223,13 @@ func (p *page) add(s *rpc.Session, frame *pb.ListEventsResponse) error {
 			return s.Broken("an event without its position")
 		}
 		at := chain.Cursor{Checkpoint: e.GetCheckpoint(), Transaction: e.GetTransactionIndex(), Event: e.GetEventIndex()}
-		if id.Sequence = uint64(at.Event); at.Compare(p.Cursor) > 0 {
+		typ, _ := move.ParseType(e.GetEventType())
+		if p.types.all[typ] {
+			id.Sequence = p.count(at)
+		}
+		if at.Compare(p.Cursor) > 0 {
 			p.Cursor = at
-			if err := p.addEvent(id, e); err != nil {
+			if err := p.addEvent(id, typ, e); err != nil {
 				return s.Broken("an event that cannot be read: " + err.Error())
 			} else if p.upgrade != 0 {
 				return nil
@@ -222,8 +242,7 @@ func (p *page) add(s *rpc.Session, frame *pb.ListEventsResponse) error {
 	return nil
 }
 
-func (p *page) addEvent(id chain.EventID, e *pb.Event) error {
-	typ, _ := move.ParseType(e.GetEventType())
+func (p *page) addEvent(id chain.EventID, typ move.Type, e *pb.Event) error {
 	if !p.types.all[typ] {
 		return nil
 	}

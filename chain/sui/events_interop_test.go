@@ -62,6 +62,28 @@ func TestEventsArriveExactlyOnce(t *testing.T) {
 		w.equal("events", got, want)
 	})
 
+	w.step("NumberedAmongTheContractsOwn", func(w *world) {
+		own, _ := marker(1)
+		foreign := own
+		foreign.LookAlike = true
+		ignored := suitest.Event{Name: "DenyListBlobDeleted", Fields: own.Fields}
+		for _, faults := range []suitest.Faults{{}, {PageSize: 1}, {PageSize: 2, IgnoreFilter: true}} {
+			cursor := w.head(w.chain)
+			w.Emit(foreign, own, foreign, ignored, own, own)
+			w.Emit(foreign, own)
+			w.SetFaults(faults)
+			var got []uint64
+			for head := w.head(w.chain); cursor.Compare(head) < 0; {
+				batch := must(w.chain.Events(w.ctx, cursor))
+				for _, e := range batch.Events {
+					got = append(got, e.ID.Sequence)
+				}
+				cursor = batch.Cursor
+			}
+			w.equal("sequence numbers", got, []uint64{0, 2, 3, 0})
+		}
+	})
+
 	w.step("InBoundedBatches", func(w *world) {
 		start, want := w.head(w.chain), w.mark(1500)
 		w.equal("the first batch", len(must(w.chain.Events(w.ctx, start)).Events), 1000)

@@ -6,10 +6,8 @@ import (
 	"fmt"
 	"math"
 	"math/bits"
-	"math/rand/v2"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/sui/internal/move"
@@ -18,16 +16,8 @@ import (
 	"github.com/walrusd/walrusd/chain/sui/internal/rpc"
 )
 
-const (
-	// maxCoins is the most coins that one payment merges.
-	maxCoins = 250
-	// maxBudget is the most gas that Sui lets a transaction have, in MIST.
-	maxBudget = 50_000_000_000
-	// gasMargin is added to a simulation's computation, in gas units.
-	gasMargin = 1000
-	// gasPriceAge is how long the gas price is cached. It changes once a day.
-	gasPriceAge = time.Minute
-)
+// maxCoins is the most coins that one payment merges.
+const maxCoins = 250
 
 // Cost returns the FROST that it takes to reserve encodedSize bytes for epochs
 // epochs and to register a blob in them. Gas comes on top, in SUI. With zero
@@ -148,11 +138,6 @@ func (a *Account) findFunds(ctx context.Context, token move.Type, want uint64) (
 	return f, err
 }
 
-func (a *Account) fundsError(token string, have, want uint64) error {
-	return fmt.Errorf("%w: wallet %s can spend %s %s, and this takes %s; send it more",
-		ErrFunds, a.address, decimal(have), token, decimal(want))
-}
-
 // decimal writes MIST as SUI, or FROST as WAL.
 func decimal(n uint64) string {
 	return strings.TrimSuffix(strings.TrimRight(fmt.Sprintf("%d.%09d", n/1e9, n%1e9), "0"), ".")
@@ -178,7 +163,7 @@ func (d *draft) gatherWAL(ctx context.Context, total uint64) (*walCoin, error) {
 		return nil, err
 	}
 	if have := add(f.inCoins, f.inAddress); have < total {
-		return nil, d.account.fundsError("WAL", have, total)
+		return nil, fmt.Errorf("%w: wallet %s can spend %s WAL, and this takes %s; send it more", ErrFunds, d.account.address, decimal(have), decimal(total))
 	}
 	var coins []ptb.Arg
 	for _, ref := range f.coins {
@@ -209,64 +194,4 @@ func (p *walCoin) close() {
 	if p.temporary {
 		p.CoinCall("destroy_zero", p.wal, p.coin)
 	}
-}
-
-// gasPrice is the reference gas price of a Sui epoch.
-type gasPrice struct {
-	epoch, price uint64
-	read         time.Time
-}
-
-func (c *Chain) readGasPrice(ctx context.Context, fresh bool) (gasPrice, error) {
-	c.mu.Lock()
-	g := c.gasPrice
-	c.mu.Unlock()
-	if !fresh && time.Since(g.read) < gasPriceAge {
-		return g, nil
-	}
-	request, reply := &pb.GetEpochRequest{ReadMask: pb.Fields("epoch", "reference_gas_price")}, new(pb.GetEpochResponse)
-	if err := c.rpc.Call(ctx, c.need(rpc.Transactions), rpc.GetEpoch, request, reply); err != nil {
-		return gasPrice{}, fmt.Errorf("read the gas price: %w", err)
-	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.gasPrice = gasPrice{reply.GetEpoch().GetEpoch(), reply.GetEpoch().GetReferenceGasPrice(), time.Now()}
-	return c.gasPrice, nil
-}
-
-// addGas simulates the draft, which finds most failures at no cost, and returns the transaction with the gas
-// that it needs. On a retry it reads the gas price afresh.
-func (d *draft) addGas(ctx context.Context, retry bool) (ptb.Transaction, error) {
-	a, c := d.account, d.account.chain
-	g, err := c.readGasPrice(ctx, retry)
-	if err != nil {
-		return nil, err
-	}
-	gas := ptb.Gas{Price: g.price, Budget: maxBudget, Expiration: ptb.During(g.epoch, c.rpc.Genesis, rand.Uint32())}
-	reply := new(pb.TransactionResponse)
-	err = c.rpc.Call(ctx, c.need(rpc.Transactions), rpc.Simulate, &pb.SimulateTransactionRequest{
-		Transaction: encoded(d.Finish(a.address, gas)), ReadMask: pb.Fields("transaction.effects"), DoGasSelection: new(false),
-	}, reply)
-	effects := reply.GetTransaction().GetEffects()
-	if err == nil {
-		err = failureOf(effects)
-	}
-	if err != nil {
-		return nil, err
-	}
-	used := effects.GetGasUsed()
-	storage := used.GetStorageCost() - min(used.GetStorageCost(), used.GetStorageRebate())
-	gas.Budget = min(maxBudget, add(add(used.GetComputationCost(), times(gasMargin, g.price)), storage))
-
-	f, err := a.findFunds(ctx, move.SUI, gas.Budget)
-	switch {
-	case err != nil:
-		return nil, err
-	case f.inCoins >= gas.Budget:
-		// Set an expiry, so that a transaction found in the outbox weeks later cannot run.
-		gas.Coins, gas.Expiration = f.coins, ptb.Until(g.epoch+1)
-	case f.inAddress < gas.Budget:
-		return nil, a.fundsError("SUI", max(f.inCoins, f.inAddress), gas.Budget)
-	}
-	return d.Finish(a.address, gas), nil
 }

@@ -11,20 +11,11 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/multiformats/go-multiaddr"
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/sui/internal/move"
 	"github.com/walrusd/walrusd/codec"
 )
-
-// A staking pool's network key is the node's libp2p key, which must be P-256 because other Walrus software
-// cannot read a committee with any other. Its network address is the node's multiaddrs, joined by commas, in
-// at most maxAddress bytes.
-const maxAddress = 259
-
-// MaxAddrsSize is the bytes that a node's addresses may take as text, with commas between.
-const MaxAddrsSize = maxAddress
 
 // fillCommittees sets the committees and the other nodes of state. The old state may be nil.
 func (f facts) fillCommittees(state, old *chain.State, own chain.PublicKey) {
@@ -56,30 +47,35 @@ func (f facts) fillCommittees(state, old *chain.State, own chain.PublicKey) {
 	}
 }
 
-// members reads the nodes' pools. A node gets no peer ID if it speaks HTTPS or imitates own; see
-// Config.NodeKey.
+// members reads the nodes' pools. A node is unreachable if its network key does not parse or imitates own's;
+// see Config.NodeKey. One that has only an HTTPS API gets no peer ID, unless it is own.
 func (f facts) members(nodes []chain.NodeID, own chain.PublicKey) map[chain.NodeID]chain.Member {
-	members, ownPeers := map[chain.NodeID]chain.Member{}, map[peer.ID]bool{}
-	var others []chain.NodeID
+	isOwn := func(pool move.Pool) bool { return ownNode{Pool: pool}.hasKey(own) }
+	ownKeys := map[string]bool{}
+	for _, node := range nodes {
+		if pool := f.pools[node]; isOwn(pool) {
+			ownKeys[pool.NetworkKey] = true
+		}
+	}
+	members := map[chain.NodeID]chain.Member{}
 	for _, node := range nodes {
 		pool := f.pools[node]
 		m := chain.Member{ID: node, Name: printable(pool.Name), Key: parseKey(pool.Key), Stake: f.stakes[node], Retired: pool.Retired}
-		m.PeerID, m.Addrs = peerOf(pool), parseAddrs(pool.Address)
-		if own != (chain.PublicKey{}) && (m.Key == own || parseKey(pool.NextKey) == own) {
-			ownPeers[m.PeerID] = true
-		} else {
-			others = append(others, node)
-			if pool.Address != "" && pool.Address[0] != '/' { // the host and port of an HTTPS server
-				m.PeerID = ""
+		if id := peerOf(pool); id != "" && (isOwn(pool) || !ownKeys[pool.NetworkKey]) {
+			api, hasAPI := parseAPIAddress(pool.Address)
+			if hasAPI {
+				m.APIAddress, m.NetworkKey = api.String(), []byte(pool.NetworkKey)
+			}
+			switch hints, speaks := f.hints[node]; {
+			case pool.Address == "" || pool.Address[0] == '/':
+				m.PeerID, m.Addrs = id, parseAddrs(pool.Address)
+			case hasAPI && speaks:
+				m.PeerID, m.Addrs = id, api.withQUIC(parseAddrs(hints))
+			case isOwn(pool):
+				m.PeerID = id
 			}
 		}
 		members[node] = m
-	}
-	for _, node := range others {
-		if m := members[node]; m.PeerID == "" || ownPeers[m.PeerID] {
-			m.PeerID, m.Addrs = "", nil
-			members[node] = m
-		}
 	}
 	return members
 }
@@ -125,7 +121,8 @@ func keysSeen(state *chain.State, epoch chain.Epoch) map[chain.NodeID]chain.Publ
 	return keys
 }
 
-// peerOf returns the peer ID of a pool's network key, or none if that is not a P-256 point.
+// peerOf returns the peer ID of a pool's network key, or none if that is not a P-256 point. The network key is
+// the node's libp2p key, and must be P-256 because other Walrus software cannot read a committee with any other.
 func peerOf(pool move.Pool) peer.ID {
 	x, y := elliptic.UnmarshalCompressed(elliptic.P256(), []byte(pool.NetworkKey))
 	if x == nil {
@@ -160,32 +157,4 @@ func networkKey(key crypto.PubKey) ([]byte, error) {
 		return nil, err
 	}
 	return append([]byte{2 | point[64]&1}, point[1:33]...), nil
-}
-
-// parseAddrs returns the multiaddrs in a network address, without those that are malformed.
-func parseAddrs(address string) (addrs []multiaddr.Multiaddr) {
-	for text := range strings.SplitSeq(address, ",") {
-		if addr, err := multiaddr.NewMultiaddr(strings.TrimSpace(text)); err == nil {
-			if addr, _ = peer.SplitAddr(addr); len(addr) > 0 {
-				addrs = append(addrs, addr)
-			}
-		}
-	}
-	return addrs
-}
-
-// networkAddress is the inverse of parseAddrs.
-func networkAddress(node peer.ID, addrs []multiaddr.Multiaddr) (string, error) {
-	texts := make([]string, len(addrs))
-	for i, addr := range addrs {
-		bare, id := peer.SplitAddr(addr)
-		if texts[i] = bare.String(); len(bare) == 0 || id != "" && id != node || strings.Contains(texts[i], ",") {
-			return "", fmt.Errorf("%q cannot be an address of node %s: it is empty, has a comma or names another peer", addr, node)
-		}
-	}
-	address := strings.Join(texts, ",")
-	if len(address) > maxAddress {
-		return "", fmt.Errorf("the addresses take %d bytes, and the contracts keep %d; list fewer, or use one /dnsaddr/NAME", len(address), maxAddress)
-	}
-	return address, nil
 }

@@ -120,6 +120,44 @@ func TestNodes(t *testing.T) {
 		w.awaitState(other, "the new address", func(s *chain.State) bool { return member(s.Current.Members, n.id).Addrs[0].Equal(moved[0]) })
 	})
 
+	w.step("PublishAnAPIAddress", func(w *world) {
+		plain, both := w.candidate(), w.candidate()
+		plain.APIAddress, plain.Addrs, both.APIAddress = "Plain.example", nil, "127.0.0.1:9185"
+		plain.id, both.id = w.AddMember(plain.wallet, plain.Candidate), w.AddMember(both.wallet, both.Candidate)
+		defer w.SetStake(plain.id, 0)
+		defer w.SetStake(both.id, 0)
+		expect := func(c *sui.Chain, n *node, api string, id peer.ID, want ...string) {
+			w.Helper()
+			m := member(w.state(c).Others, n.id)
+			w.equal(n.Name, []any{m.APIAddress, len(m.NetworkKey) == 33, m.PeerID, m.Addrs}, []any{api, api != "", id, addrs(want...)})
+		}
+		e := w.AddEndpoint()
+		fresh := w.dial(func(c *sui.Config) { c.Endpoints, c.RateLimit, c.AddrRefresh = []string{e.Addr}, 20, time.Hour })
+		expect(fresh, plain, "plain.example:443", "")
+		expect(fresh, both, "127.0.0.1:9185", both.peer, both.Addrs[0].String(), both.Addrs[1].String(), "/ip4/127.0.0.1/udp/9185/quic-v1")
+		w.equal("requests: the deployment, three for the state, the pools, their metadata", e.Traffic().Requests["BatchGetObjects"], 6)
+		expect(w.dial(func(c *sui.Config) { c.NodeKey = plain.BLS.Public() }), plain, "plain.example:443", plain.peer)
+
+		metadata := suitest.Metadata{ImageURL: "image", ProjectURL: "project", Description: "text", Extra: [][2]string{{"a", "1"}, {"libp2p", ""}, {"z", "2"}}}
+		w.SetMetadata(plain.id, metadata)
+		expect(w.dial(nil), plain, "plain.example:443", plain.peer, "/dns/plain.example/udp/443/quic-v1")
+		const tcp = "/ip4/127.0.0.1/tcp/7"
+		w.expectTransactions(2, func() {
+			w.ok(plain.account.SetAddrs(w.ctx, plain.peer, addrs(tcp)))
+			expect(w.chain, plain, "plain.example:443", plain.peer, tcp, "/dns/plain.example/udp/443/quic-v1")
+			for range 2 {
+				w.ok(plain.account.SetAPIAddress(w.ctx, plain.peer, "[::1]:8", addrs(tcp)))
+			}
+			expect(w.chain, plain, "[::1]:8", plain.peer, tcp, "/ip6/::1/udp/8/quic-v1")
+			w.refused(plain.account.SetAPIAddress(w.ctx, plain.peer, "https://plain.example", nil), nil, "HOST:PORT")
+		})
+		metadata.Extra[1][1] = tcp
+		w.equal("the metadata", w.Metadata(plain.id), metadata)
+		w.ok(plain.account.SetAPIAddress(w.ctx, plain.peer, "", addrs(tcp)))
+		expect(w.chain, plain, "", plain.peer, tcp)
+		w.equal("the other fields", w.Metadata(plain.id).Extra, [][2]string{{"a", "1"}, {"z", "2"}})
+	})
+
 	w.step("AreReadOnceWhileNothingChanges", func(w *world) {
 		e := w.AddEndpoint()
 		c := w.dial(through(e))
@@ -166,11 +204,11 @@ func TestNodes(t *testing.T) {
 
 	w.step("ThatCannotBeParsedAreUnreachable", func(w *world) {
 		twin := w.candidate() // lists another node's peer key
-		twin.PeerKey = n.PeerKey
+		twin.PeerKey, twin.APIAddress = n.PeerKey, "twin.example"
 		good := elliptic.MarshalCompressed(elliptic.P256(), elliptic.P256().Params().Gx, elliptic.P256().Params().Gy)
 		key := func() chain.PublicKey { return chain.NewSecretKey(seed()).Public() }
 		ids := []chain.NodeID{
-			w.AddPool("https", "node.example:9185", key(), good),
+			w.AddPool("bad host", "user@node.example:9185", key(), good),
 			w.AddPool("bad key", "/ip4/127.0.0.1/tcp/1", key(), bytes.Repeat([]byte{0xff}, 33)),
 			must(twin.account.RegisterNode(w.ctx, twin.Candidate)),
 			w.AddPool("bad\x1b address", "/nonsense,/ip4/127.0.0.1/tcp/2", key(), good),
@@ -182,7 +220,7 @@ func TestNodes(t *testing.T) {
 		current := w.state(w.dial(func(c *sui.Config) { c.NodeKey = n.BLS.Public() })).Current
 		for _, id := range ids[:3] {
 			m := member(current.Members, id)
-			w.equal(m.Name, []any{m.PeerID, len(m.Addrs), m.Shards.Empty()}, []any{peer.ID(""), 0, false})
+			w.equal(m.Name, []any{m.PeerID, len(m.Addrs), m.APIAddress, m.Shards.Empty()}, []any{peer.ID(""), 0, "", false})
 		}
 		w.equal("a name with a control character", member(current.Members, ids[3]).Name, "bad\ufffd address")
 		w.equal("the addresses that parse", member(current.Members, ids[3]).Addrs, addrs("/ip4/127.0.0.1/tcp/2"))

@@ -27,6 +27,9 @@ type Candidate struct {
 	BLS     *chain.SecretKey
 	// Addrs take at most 259 bytes as text, with commas between.
 	Addrs []multiaddr.Multiaddr
+	// APIAddress, if set, is the HOST:PORT at which the node serves production's HTTPS node API. Without
+	// Addrs, others then reach it only that way.
+	APIAddress string
 	// Commission is the node's part of its stakers' rewards, in basis points.
 	Commission uint16
 	// StoragePrice and WritePrice are the node's votes for those of chain.State.
@@ -107,7 +110,7 @@ func (a *Account) RegisterNode(ctx context.Context, c Candidate) (chain.NodeID, 
 		return chain.NodeID{}, errors.New("the node's BLS key is not given")
 	}
 	id := peerOf(move.Pool{NetworkKey: string(key)})
-	address, err := networkAddress(id, c.Addrs)
+	entry, err := newEntry(id, c.APIAddress, c.Addrs)
 	if err != nil {
 		return chain.NodeID{}, err
 	}
@@ -122,8 +125,8 @@ func (a *Account) RegisterNode(ctx context.Context, c Candidate) (chain.NodeID, 
 			return errNothingToDo
 		}
 		proof := c.BLS.ProvePossession(d.state.Epoch, a.address)
-		metadata := d.call("node_metadata", "new", d.Text(""), d.Text(""), d.Text(""))
-		d.Transfer(d.call("staking", "register_candidate", d.Write(a.chain.staking), d.Text(c.Name), d.Text(address), metadata,
+		metadata := d.metadata(move.NodeMetadata{Extra: entry.extra(nil)})
+		d.Transfer(d.call("staking", "register_candidate", d.Write(a.chain.staking), d.Text(c.Name), d.Text(entry.address), metadata,
 			d.Bytes(c.BLS.Public().Bytes()), d.Bytes(key), d.Bytes(proof[:]),
 			d.U16(c.Commission), d.U64(c.StoragePrice), d.U64(c.WritePrice), d.U64(c.Capacity)), a.address)
 		return nil
@@ -156,33 +159,5 @@ func (a *Account) Stake(ctx context.Context, node chain.NodeID, frost uint64) er
 		p.close()
 		return nil
 	})
-	return err
-}
-
-// SetAddrs publishes the addresses of the account's node with that peer ID,
-// unless they are already the same. Others see them within their Config.AddrRefresh.
-func (a *Account) SetAddrs(ctx context.Context, id peer.ID, addrs []multiaddr.Multiaddr) error {
-	address, err := networkAddress(id, addrs)
-	if err != nil {
-		return err
-	}
-	_, err = a.transact(ctx, func(ctx context.Context, d *draft) error {
-		node, err := a.ownNode(ctx, id)
-		if err != nil {
-			return err
-		}
-		if node.Address == address {
-			return errNothingToDo
-		}
-		_, capability, err := capKind.input(ctx, d, node.cap)
-		if err == nil {
-			d.call("staking", "set_network_address", d.Write(a.chain.staking), capability, d.Text(address))
-		}
-		return err
-	})
-	a.chain.advance(progress{staleState: 1, stalePools: 1})
-	if errors.Is(err, errNothingToDo) {
-		return nil
-	}
 	return err
 }

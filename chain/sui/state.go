@@ -38,6 +38,8 @@ type roster struct {
 	nextKeys move.Keys
 	stakes   map[chain.NodeID]uint64
 	pools    map[chain.NodeID]move.Pool
+	// hints has the multiaddrs, as text, of each node that has an HTTPS API and speaks libp2p too.
+	hints map[chain.NodeID]string
 }
 
 // locations say in which objects the state was last found, so that the next reading needs only one request.
@@ -171,22 +173,53 @@ func (c *Chain) readPools(ctx context.Context, s *rpc.Session, cur, old *reading
 	if cur.poolsRead = old.poolsRead; all {
 		cur.poolsRead = cur.started
 	}
-	cur.pools = map[chain.NodeID]move.Pool{}
+	cur.pools, cur.hints = map[chain.NodeID]move.Pool{}, map[chain.NodeID]string{}
 	var ids []chain.ObjectID
 	for _, node := range cur.nodes() {
 		if pool, ok := old.pools[node]; ok && !all {
 			cur.pools[node] = pool
+			if hints, ok := old.hints[node]; ok {
+				cur.hints[node] = hints
+			}
 		} else {
 			ids = append(ids, chain.ObjectID(node))
 		}
 	}
 	objects, err := s.Objects(ctx, ids...)
+	if err != nil {
+		return err
+	}
 	for i, o := range objects {
 		// A member's pool cannot be destroyed, so the endpoint is at fault.
 		if _, isMember := cur.system.Keys[chain.NodeID(ids[i])]; isMember && (o == nil || len(o.Contents) == 0) {
 			return s.Behind("the pool of member " + ids[i].String())
 		}
 		cur.pools[chain.NodeID(ids[i])] = poolOf(o)
+	}
+	return c.readHints(ctx, s, cur, ids)
+}
+
+// readHints reads the metadata of those of the pools that have an HTTPS API.
+func (c *Chain) readHints(ctx context.Context, s *rpc.Session, cur *reading, pools []chain.ObjectID) error {
+	var nodes []chain.NodeID
+	var fields []chain.ObjectID
+	for _, id := range pools {
+		pool := cur.pools[chain.NodeID(id)]
+		if _, ok := parseAPIAddress(pool.Address); ok {
+			nodes, fields = append(nodes, chain.NodeID(id)), append(fields, move.ExtendedID(c.origin, pool.Metadata))
+		}
+	}
+	objects, err := s.Objects(ctx, fields...)
+	for i, o := range objects {
+		if o == nil { // it lasts as long as the pool
+			if _, isMember := cur.system.Keys[nodes[i]]; isMember {
+				return s.Behind("the metadata of member " + nodes[i].String())
+			}
+		} else if metadata, err := move.ParseNodeMetadata(o.Contents); err != nil {
+			log.Debugf("node %s is taken to speak only HTTPS: %v", nodes[i], err)
+		} else if hints, ok := hintsOf(metadata); ok {
+			cur.hints[nodes[i]] = hints
+		}
 	}
 	return err
 }

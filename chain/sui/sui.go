@@ -24,9 +24,11 @@ import (
 var log = logging.Logger("walrus/sui")
 
 var (
-	_ chain.Follower = (*Chain)(nil)
-	_ chain.Account  = (*Account)(nil)
-	_ chain.Operator = (*Operator)(nil)
+	_ chain.Follower  = (*Chain)(nil)
+	_ chain.Account   = (*Account)(nil)
+	_ chain.Operator  = (*Operator)(nil)
+	_ chain.TipReader = (*Chain)(nil)
+	_ chain.TipPayer  = (*Account)(nil)
 )
 
 // Chain is a connection to one deployment. It is safe for concurrent use, and
@@ -85,6 +87,9 @@ func Dial(ctx context.Context, config Config) (*Chain, error) {
 	}
 	if config.Timeout < 0 || config.AddrRefresh < 0 {
 		return nil, errors.New("the timeout and the address refresh for Sui cannot be negative")
+	}
+	if config.GasBudget > maxBudget {
+		return nil, fmt.Errorf("a gas budget of %d MIST is more than Sui's limit of %d; lower it", config.GasBudget, uint64(maxBudget))
 	}
 	client, err := rpc.Dial(ctx, rpc.Options{
 		Endpoints: config.Endpoints, Headers: config.Headers, ChainID: config.ChainID,

@@ -34,8 +34,8 @@ type draft struct {
 	ptb.Builder
 	account *Account
 	*reading
-	// cost is the FROST that it pays.
-	cost uint64
+	// cost is the FROST that it pays, and mist the SUI that it takes from the gas coin.
+	cost, mist uint64
 }
 
 // call calls the current version of the contracts.

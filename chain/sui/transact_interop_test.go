@@ -152,6 +152,8 @@ func TestPayment(t *testing.T) {
 		"FromSmallCoins":      {suiCoins: slices.Repeat([]uint64{600_000}, 20), walCoins: slices.Repeat([]uint64{price / 10}, 10)},
 		"FromAddressBalances": {suiBalance: suitest.Coin, walBalance: price},
 		"FromBoth":            {suiBalance: suitest.Coin, suiCoins: []uint64{1}, walBalance: price - 5, walCoins: []uint64{2, 3}},
+		// The stand-in wants a budget of 2.51 million MIST for this, and charges 1.76 million.
+		"GasFromBothTogether": {suiBalance: 1_400_000, suiCoins: []uint64{700_000, 700_000}, walBalance: price},
 	} {
 		w.step(name, func(w *world) {
 			w.SetFaults(suitest.Faults{PageSize: 4})
@@ -163,6 +165,34 @@ func TestPayment(t *testing.T) {
 			w.equal("WAL after", wal(account), uint64(0))
 		})
 	}
+
+	w.step("PassesOverWhatIsOwnedThroughConsensus", func(w *world) {
+		account := w.chain.Account(w.wallet())
+		w.register(account)
+		w.ok(errOf(account.Reserve(w.ctx, 1, 1)))
+		w.Give(account.Address(), suitest.SUI, 0, 1)
+		w.OwnThroughConsensus(account.Address())
+		w.Give(account.Address(), suitest.SUI, suitest.Coin)
+		w.Give(account.Address(), suitest.WAL, price)
+		blob := w.register(account)
+		w.equal("blob objects", must(account.Blobs(w.ctx)), []chain.Blob{blob})
+		w.equal("reservations", len(must(account.Reservations(w.ctx))), 0)
+	})
+
+	w.step("KeepsToAGivenGasBudget", func(w *world) {
+		wallet := w.wallet()
+		reserve := func(budget uint64) error {
+			return errOf(w.dial(func(c *sui.Config) { c.GasBudget = budget }).Account(wallet).Reserve(w.ctx, 1, 1))
+		}
+		w.expectTransactions(1, func() {
+			w.refused(reserve(1), nil, "gas budget of 1 MIST is too small")
+			w.refused(reserve(1_000_000), nil, "gas budget of 1000000 MIST is too small")
+			w.ok(reserve(1_760_000)) // exactly the fee, with no margin
+		})
+	})
+
+	w.step("OfATip", func(w *world) { testTips(w) })
+	w.step("ByTheOfficialClient", func(w *world) { testOfficialWrite(w) })
 
 	w.step("NamesWhatIsLacking", func(w *world) {
 		account := w.chain.Account(chain.NewWallet(seed()))

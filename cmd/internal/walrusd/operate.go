@@ -149,6 +149,20 @@ func joinAddrs(addrs []ma.Multiaddr) string {
 	return strings.Join(texts, ",")
 }
 
+const publicAPIUsage = "also publish the `HOST:PORT` at which others reach the node's --node-api"
+
+func checkPublicAPI(address string) error {
+	if err := sui.CheckAPIAddress(address); address != "" && err != nil {
+		return cli.Usagef("--public-api: %w", err)
+	}
+	return nil
+}
+
+// published lists an API address, which may be empty, and multiaddrs.
+func published(api string, addrs []ma.Multiaddr) string {
+	return strings.TrimPrefix(api+","+joinAddrs(addrs), ",")
+}
+
 func newRegister() *cobra.Command {
 	o, candidate := new(operator), new(sui.Candidate)
 	command := o.command(&cobra.Command{
@@ -160,6 +174,7 @@ Registering again changes nothing.`,
 		Args: cli.Args(0, 0, ""),
 	}, func(ctx context.Context, _ []string) error { return o.register(ctx, *candidate) }, "name", "capacity", "announce")
 	flags := command.Flags()
+	flags.StringVar(&candidate.APIAddress, "public-api", "", publicAPIUsage)
 	flags.Uint16Var(&candidate.Commission, "commission", 0, "keep `N` basis points of the stakers' rewards; 10000 is all")
 	flags.Uint64Var(&candidate.StoragePrice, "storage-price", 0, "vote for this many `FROST` for a MiB and an epoch (default: the present price)")
 	flags.Uint64Var(&candidate.WritePrice, "write-price", 0, "vote for this many `FROST` to write a MiB (default: the present price)")
@@ -174,6 +189,9 @@ func (o *operator) register(ctx context.Context, c sui.Candidate) (err error) {
 		return cli.Usagef("give --capacity: the network sells storage by what its nodes say they hold")
 	case c.Commission > 10_000:
 		return cli.Usagef("--commission is in basis points, so at most 10000")
+	}
+	if err := checkPublicAPI(c.APIAddress); err != nil {
+		return err
 	}
 	if c.Addrs, err = o.addrs(); err != nil {
 		return err
@@ -202,7 +220,7 @@ func (o *operator) register(ctx context.Context, c sui.Candidate) (err error) {
 		return err
 	}
 	fmt.Printf("Registered peer %s.\n\n  Node ID    %s\n  Wallet     %s\n  Addresses  %s\n\nIt gets shards once it has stake: see `walrusd stake --help`.\n",
-		o.self, id, o.account.Address(), joinAddrs(c.Addrs))
+		o.self, id, o.account.Address(), published(c.APIAddress, c.Addrs))
 	return nil
 }
 
@@ -310,16 +328,22 @@ func (o *operator) stake(ctx context.Context, amount, target string) error {
 }
 
 func newSetAddress() *cobra.Command {
-	o := new(operator)
-	return o.command(&cobra.Command{
+	o, api := new(operator), new(string)
+	command := o.command(&cobra.Command{
 		Use:   "set-address",
 		Short: "Publish a node's addresses on Sui",
-		Long:  "Publish the addresses of --announce on Sui, or else those of the running node.",
-		Args:  cli.Args(0, 0, ""),
-	}, o.setAddress, "announce")
+		Long: `Publish the addresses of --announce on Sui, or else those of the running node.
+An address given with --public-api stays until another is given, or --public-api "".`,
+		Args: cli.Args(0, 0, ""),
+	}, func(ctx context.Context, _ []string) error { return o.setAddress(ctx, *api) }, "announce")
+	command.Flags().StringVar(api, "public-api", "", publicAPIUsage)
+	return command
 }
 
-func (o *operator) setAddress(ctx context.Context, _ []string) error {
+func (o *operator) setAddress(ctx context.Context, api string) error {
+	if err := checkPublicAPI(api); err != nil {
+		return err
+	}
 	addrs, err := o.addrs()
 	if err != nil {
 		return err
@@ -330,9 +354,14 @@ func (o *operator) setAddress(ctx context.Context, _ []string) error {
 	if err := o.dial(ctx); err != nil {
 		return err
 	}
-	if err := o.account.SetAddrs(ctx, o.self, addrs); err != nil {
+	if o.flags.set.Changed("public-api") {
+		err = o.account.SetAPIAddress(ctx, o.self, api, addrs)
+	} else {
+		err = o.account.SetAddrs(ctx, o.self, addrs)
+	}
+	if err != nil {
 		return err
 	}
-	fmt.Printf("The chain has %s for this node. Others see that within two minutes.\n", joinAddrs(addrs))
+	fmt.Printf("The chain has %s for this node. Others see that within two minutes.\n", published(api, addrs))
 	return nil
 }

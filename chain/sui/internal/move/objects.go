@@ -205,6 +205,8 @@ type Pool struct {
 	// Key and NextKey are BLS keys. NextKey is empty unless a rotation is due.
 	Key, NextKey string
 	NetworkKey   string
+	// Metadata is an ExtendedField.
+	Metadata chain.ObjectID
 }
 
 // ParsePool reads a StakingPool, as far as needed.
@@ -223,7 +225,7 @@ func ParsePool(data []byte) (Pool, error) {
 	if r.Bool() {
 		p.NextKey = string(r.Bytes())
 	}
-	p.NetworkKey = string(r.Bytes())
+	p.NetworkKey, p.Metadata = string(r.Bytes()), r.ID()
 	return p, malformed("a staking pool", r.Err())
 }
 
@@ -252,13 +254,26 @@ func readSize(r *bcs.Reader) int64 { return int64(min(r.U64(), math.MaxInt64)) }
 // ParseBlob reads a Blob.
 func ParseBlob(data []byte) (chain.Blob, error) {
 	r := bcs.NewReader(data)
+	b := readBlob(r)
+	return b, malformed("a blob object", r.End())
+}
+
+// ParseSharedBlob reads a SharedBlob: the blob object in it, and its FROST.
+func ParseSharedBlob(data []byte) (blob chain.Blob, funds uint64, err error) {
+	r := bcs.NewReader(data)
+	r.Skip(idSize)
+	blob, funds = readBlob(r), r.U64()
+	return blob, funds, malformed("a shared blob", r.End())
+}
+
+func readBlob(r *bcs.Reader) chain.Blob {
 	b := chain.Blob{ID: r.ID(), RegisteredEpoch: chain.Epoch(r.U32()), BlobID: r.ID(), Size: readSize(r)}
 	r.U8() // encoding
 	if r.Bool() {
 		b.CertifiedEpoch = chain.Epoch(r.U32())
 	}
 	b.Storage, b.Deletable = readStorage(r), r.Bool()
-	return b, malformed("a blob object", r.End())
+	return b
 }
 
 // ParseCoin returns a Coin's value.

@@ -17,6 +17,7 @@ var (
 	Framework = chain.ObjectID{31: 2}
 	ClockID   = chain.ObjectID{31: 6}
 	SUI       = Type{Framework, "sui", "SUI"}
+	String    = Type{chain.ObjectID{31: 1}, "string", "String"}
 )
 
 // Type is a struct type without type parameters.
@@ -51,9 +52,14 @@ func (t Type) Is(s string) bool {
 func (t Type) Coin() string { return fmt.Sprintf("%s::coin::Coin<%s>", Framework, t) }
 
 // Tag returns the encoded TypeTag.
-func (t Type) Tag() []byte {
+func (t Type) Tag() []byte { return t.head().Len(0) }
+
+// tagOf returns the encoded TypeTag of t with one type parameter.
+func (t Type) tagOf(parameter []byte) []byte { return t.head().Len(1).Raw(parameter) }
+
+func (t Type) head() bcs.Buffer {
 	const tagStruct = 7
-	return bcs.Buffer{tagStruct}.ID(t.Package).Text(t.Module).Text(t.Name).Len(0)
+	return bcs.Buffer{tagStruct}.ID(t.Package).Text(t.Module).Text(t.Name)
 }
 
 // InnerID returns the dynamic field in which System or Staking keeps its state.
@@ -65,6 +71,19 @@ func InnerID(parent chain.ObjectID, version uint64) chain.ObjectID {
 // ExtendedID returns the dynamic field that holds an ExtendedField's value.
 func ExtendedID(origin, field chain.ObjectID) chain.ObjectID {
 	return fieldID(field, []byte{0}, Type{origin, "extended_field", "Key"}.Tag())
+}
+
+// AttributesID returns the dynamic field that holds a blob object's attributes.
+func AttributesID(blob chain.ObjectID) chain.ObjectID {
+	const tagVector, tagU8 = 6, 1
+	return fieldID(blob, bcs.Buffer{}.Text(attributesKey), []byte{tagVector, tagU8})
+}
+
+// BalanceID returns the dynamic field that holds an address balance.
+func BalanceID(owner chain.Address, token Type) chain.ObjectID {
+	accumulators := chain.ObjectID{30: 0x0a, 31: 0xcc}
+	balance := Type{Framework, "balance", "Balance"}.tagOf(token.Tag())
+	return fieldID(accumulators, owner[:], Type{Framework, "accumulator", "Key"}.tagOf(balance))
 }
 
 func fieldID(parent chain.ObjectID, key, tag []byte) chain.ObjectID {

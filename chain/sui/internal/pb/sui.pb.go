@@ -270,6 +270,7 @@ func (x *Mask) GetPaths() []string {
 type Timestamp struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Seconds       int64                  `protobuf:"varint,1,opt,name=seconds,proto3" json:"seconds,omitempty"`
+	Nanos         int32                  `protobuf:"varint,2,opt,name=nanos,proto3" json:"nanos,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -307,6 +308,13 @@ func (*Timestamp) Descriptor() ([]byte, []int) {
 func (x *Timestamp) GetSeconds() int64 {
 	if x != nil {
 		return x.Seconds
+	}
+	return 0
+}
+
+func (x *Timestamp) GetNanos() int32 {
+	if x != nil {
+		return x.Nanos
 	}
 	return 0
 }
@@ -1639,17 +1647,81 @@ func (x *Effects) GetChangedObjects() []*Effects_ChangedObject {
 	return nil
 }
 
-type ExecutedTransaction struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Effects       *Effects               `protobuf:"bytes,4,opt,name=effects,proto3" json:"effects,omitempty"`
-	Checkpoint    *uint64                `protobuf:"varint,6,opt,name=checkpoint,proto3,oneof" json:"checkpoint,omitempty"`
+type BalanceChange struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Address  string                 `protobuf:"bytes,1,opt,name=address,proto3" json:"address,omitempty"`
+	CoinType string                 `protobuf:"bytes,2,opt,name=coin_type,json=coinType,proto3" json:"coin_type,omitempty"`
+	// A signed decimal number.
+	Amount        string `protobuf:"bytes,3,opt,name=amount,proto3" json:"amount,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
+func (x *BalanceChange) Reset() {
+	*x = BalanceChange{}
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[26]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *BalanceChange) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*BalanceChange) ProtoMessage() {}
+
+func (x *BalanceChange) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[26]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use BalanceChange.ProtoReflect.Descriptor instead.
+func (*BalanceChange) Descriptor() ([]byte, []int) {
+	return file_chain_sui_internal_pb_sui_proto_rawDescGZIP(), []int{26}
+}
+
+func (x *BalanceChange) GetAddress() string {
+	if x != nil {
+		return x.Address
+	}
+	return ""
+}
+
+func (x *BalanceChange) GetCoinType() string {
+	if x != nil {
+		return x.CoinType
+	}
+	return ""
+}
+
+func (x *BalanceChange) GetAmount() string {
+	if x != nil {
+		return x.Amount
+	}
+	return ""
+}
+
+type ExecutedTransaction struct {
+	state          protoimpl.MessageState `protogen:"open.v1"`
+	Transaction    *Encoded               `protobuf:"bytes,2,opt,name=transaction,proto3" json:"transaction,omitempty"`
+	Effects        *Effects               `protobuf:"bytes,4,opt,name=effects,proto3" json:"effects,omitempty"`
+	Checkpoint     *uint64                `protobuf:"varint,6,opt,name=checkpoint,proto3,oneof" json:"checkpoint,omitempty"`
+	Timestamp      *Timestamp             `protobuf:"bytes,7,opt,name=timestamp,proto3" json:"timestamp,omitempty"`
+	BalanceChanges []*BalanceChange       `protobuf:"bytes,8,rep,name=balance_changes,json=balanceChanges,proto3" json:"balance_changes,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
+}
+
 func (x *ExecutedTransaction) Reset() {
 	*x = ExecutedTransaction{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[26]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1661,7 +1733,7 @@ func (x *ExecutedTransaction) String() string {
 func (*ExecutedTransaction) ProtoMessage() {}
 
 func (x *ExecutedTransaction) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[26]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1674,7 +1746,14 @@ func (x *ExecutedTransaction) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExecutedTransaction.ProtoReflect.Descriptor instead.
 func (*ExecutedTransaction) Descriptor() ([]byte, []int) {
-	return file_chain_sui_internal_pb_sui_proto_rawDescGZIP(), []int{26}
+	return file_chain_sui_internal_pb_sui_proto_rawDescGZIP(), []int{27}
+}
+
+func (x *ExecutedTransaction) GetTransaction() *Encoded {
+	if x != nil {
+		return x.Transaction
+	}
+	return nil
 }
 
 func (x *ExecutedTransaction) GetEffects() *Effects {
@@ -1691,6 +1770,20 @@ func (x *ExecutedTransaction) GetCheckpoint() uint64 {
 	return 0
 }
 
+func (x *ExecutedTransaction) GetTimestamp() *Timestamp {
+	if x != nil {
+		return x.Timestamp
+	}
+	return nil
+}
+
+func (x *ExecutedTransaction) GetBalanceChanges() []*BalanceChange {
+	if x != nil {
+		return x.BalanceChanges
+	}
+	return nil
+}
+
 // Encoded stands for Sui's Transaction and UserSignature.
 type Encoded struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1701,7 +1794,7 @@ type Encoded struct {
 
 func (x *Encoded) Reset() {
 	*x = Encoded{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[27]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1713,7 +1806,7 @@ func (x *Encoded) String() string {
 func (*Encoded) ProtoMessage() {}
 
 func (x *Encoded) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[27]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1726,7 +1819,7 @@ func (x *Encoded) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Encoded.ProtoReflect.Descriptor instead.
 func (*Encoded) Descriptor() ([]byte, []int) {
-	return file_chain_sui_internal_pb_sui_proto_rawDescGZIP(), []int{27}
+	return file_chain_sui_internal_pb_sui_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Encoded) GetBcs() *Bcs {
@@ -1746,7 +1839,7 @@ type GetTransactionRequest struct {
 
 func (x *GetTransactionRequest) Reset() {
 	*x = GetTransactionRequest{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[28]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1758,7 +1851,7 @@ func (x *GetTransactionRequest) String() string {
 func (*GetTransactionRequest) ProtoMessage() {}
 
 func (x *GetTransactionRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[28]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1771,7 +1864,7 @@ func (x *GetTransactionRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetTransactionRequest.ProtoReflect.Descriptor instead.
 func (*GetTransactionRequest) Descriptor() ([]byte, []int) {
-	return file_chain_sui_internal_pb_sui_proto_rawDescGZIP(), []int{28}
+	return file_chain_sui_internal_pb_sui_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *GetTransactionRequest) GetDigest() string {
@@ -1799,7 +1892,7 @@ type SimulateTransactionRequest struct {
 
 func (x *SimulateTransactionRequest) Reset() {
 	*x = SimulateTransactionRequest{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[29]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1811,7 +1904,7 @@ func (x *SimulateTransactionRequest) String() string {
 func (*SimulateTransactionRequest) ProtoMessage() {}
 
 func (x *SimulateTransactionRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[29]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1824,7 +1917,7 @@ func (x *SimulateTransactionRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SimulateTransactionRequest.ProtoReflect.Descriptor instead.
 func (*SimulateTransactionRequest) Descriptor() ([]byte, []int) {
-	return file_chain_sui_internal_pb_sui_proto_rawDescGZIP(), []int{29}
+	return file_chain_sui_internal_pb_sui_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *SimulateTransactionRequest) GetTransaction() *Encoded {
@@ -1859,7 +1952,7 @@ type ExecuteTransactionRequest struct {
 
 func (x *ExecuteTransactionRequest) Reset() {
 	*x = ExecuteTransactionRequest{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[30]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1871,7 +1964,7 @@ func (x *ExecuteTransactionRequest) String() string {
 func (*ExecuteTransactionRequest) ProtoMessage() {}
 
 func (x *ExecuteTransactionRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[30]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1884,7 +1977,7 @@ func (x *ExecuteTransactionRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExecuteTransactionRequest.ProtoReflect.Descriptor instead.
 func (*ExecuteTransactionRequest) Descriptor() ([]byte, []int) {
-	return file_chain_sui_internal_pb_sui_proto_rawDescGZIP(), []int{30}
+	return file_chain_sui_internal_pb_sui_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *ExecuteTransactionRequest) GetTransaction() *Encoded {
@@ -1918,7 +2011,7 @@ type TransactionResponse struct {
 
 func (x *TransactionResponse) Reset() {
 	*x = TransactionResponse{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[31]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1930,7 +2023,7 @@ func (x *TransactionResponse) String() string {
 func (*TransactionResponse) ProtoMessage() {}
 
 func (x *TransactionResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[31]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1943,7 +2036,7 @@ func (x *TransactionResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TransactionResponse.ProtoReflect.Descriptor instead.
 func (*TransactionResponse) Descriptor() ([]byte, []int) {
-	return file_chain_sui_internal_pb_sui_proto_rawDescGZIP(), []int{31}
+	return file_chain_sui_internal_pb_sui_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *TransactionResponse) GetTransaction() *ExecutedTransaction {
@@ -1963,7 +2056,7 @@ type GetEpochResponse_Epoch struct {
 
 func (x *GetEpochResponse_Epoch) Reset() {
 	*x = GetEpochResponse_Epoch{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[32]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1975,7 +2068,7 @@ func (x *GetEpochResponse_Epoch) String() string {
 func (*GetEpochResponse_Epoch) ProtoMessage() {}
 
 func (x *GetEpochResponse_Epoch) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[32]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2015,7 +2108,7 @@ type BatchGetObjectsRequest_Item struct {
 
 func (x *BatchGetObjectsRequest_Item) Reset() {
 	*x = BatchGetObjectsRequest_Item{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[33]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2027,7 +2120,7 @@ func (x *BatchGetObjectsRequest_Item) String() string {
 func (*BatchGetObjectsRequest_Item) ProtoMessage() {}
 
 func (x *BatchGetObjectsRequest_Item) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[33]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2067,7 +2160,7 @@ type BatchGetObjectsResponse_Result struct {
 
 func (x *BatchGetObjectsResponse_Result) Reset() {
 	*x = BatchGetObjectsResponse_Result{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[34]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2079,7 +2172,7 @@ func (x *BatchGetObjectsResponse_Result) String() string {
 func (*BatchGetObjectsResponse_Result) ProtoMessage() {}
 
 func (x *BatchGetObjectsResponse_Result) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[34]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2119,7 +2212,7 @@ type GetBalanceResponse_Balance struct {
 
 func (x *GetBalanceResponse_Balance) Reset() {
 	*x = GetBalanceResponse_Balance{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[35]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2131,7 +2224,7 @@ func (x *GetBalanceResponse_Balance) String() string {
 func (*GetBalanceResponse_Balance) ProtoMessage() {}
 
 func (x *GetBalanceResponse_Balance) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[35]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2171,7 +2264,7 @@ type GetPackageResponse_Datatype struct {
 
 func (x *GetPackageResponse_Datatype) Reset() {
 	*x = GetPackageResponse_Datatype{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[36]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2183,7 +2276,7 @@ func (x *GetPackageResponse_Datatype) String() string {
 func (*GetPackageResponse_Datatype) ProtoMessage() {}
 
 func (x *GetPackageResponse_Datatype) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[36]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2223,7 +2316,7 @@ type GetPackageResponse_Module struct {
 
 func (x *GetPackageResponse_Module) Reset() {
 	*x = GetPackageResponse_Module{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[37]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2235,7 +2328,7 @@ func (x *GetPackageResponse_Module) String() string {
 func (*GetPackageResponse_Module) ProtoMessage() {}
 
 func (x *GetPackageResponse_Module) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[37]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2274,7 +2367,7 @@ type GetPackageResponse_Package struct {
 
 func (x *GetPackageResponse_Package) Reset() {
 	*x = GetPackageResponse_Package{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[38]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2286,7 +2379,7 @@ func (x *GetPackageResponse_Package) String() string {
 func (*GetPackageResponse_Package) ProtoMessage() {}
 
 func (x *GetPackageResponse_Package) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[38]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2319,7 +2412,7 @@ type GetFunctionResponse_Type struct {
 
 func (x *GetFunctionResponse_Type) Reset() {
 	*x = GetFunctionResponse_Type{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[39]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2331,7 +2424,7 @@ func (x *GetFunctionResponse_Type) String() string {
 func (*GetFunctionResponse_Type) ProtoMessage() {}
 
 func (x *GetFunctionResponse_Type) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[39]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2370,7 +2463,7 @@ type GetFunctionResponse_Parameter struct {
 
 func (x *GetFunctionResponse_Parameter) Reset() {
 	*x = GetFunctionResponse_Parameter{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[40]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2382,7 +2475,7 @@ func (x *GetFunctionResponse_Parameter) String() string {
 func (*GetFunctionResponse_Parameter) ProtoMessage() {}
 
 func (x *GetFunctionResponse_Parameter) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[40]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2414,7 +2507,7 @@ type GetFunctionResponse_Function struct {
 
 func (x *GetFunctionResponse_Function) Reset() {
 	*x = GetFunctionResponse_Function{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[41]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2426,7 +2519,7 @@ func (x *GetFunctionResponse_Function) String() string {
 func (*GetFunctionResponse_Function) ProtoMessage() {}
 
 func (x *GetFunctionResponse_Function) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[41]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2458,7 +2551,7 @@ type EventFilter_Type struct {
 
 func (x *EventFilter_Type) Reset() {
 	*x = EventFilter_Type{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[42]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2470,7 +2563,7 @@ func (x *EventFilter_Type) String() string {
 func (*EventFilter_Type) ProtoMessage() {}
 
 func (x *EventFilter_Type) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[42]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2502,7 +2595,7 @@ type EventFilter_Literal struct {
 
 func (x *EventFilter_Literal) Reset() {
 	*x = EventFilter_Literal{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[43]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2514,7 +2607,7 @@ func (x *EventFilter_Literal) String() string {
 func (*EventFilter_Literal) ProtoMessage() {}
 
 func (x *EventFilter_Literal) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[43]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2546,7 +2639,7 @@ type EventFilter_Term struct {
 
 func (x *EventFilter_Term) Reset() {
 	*x = EventFilter_Term{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[44]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2558,7 +2651,7 @@ func (x *EventFilter_Term) String() string {
 func (*EventFilter_Term) ProtoMessage() {}
 
 func (x *EventFilter_Term) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[44]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2591,7 +2684,7 @@ type ListEventsRequest_Options struct {
 
 func (x *ListEventsRequest_Options) Reset() {
 	*x = ListEventsRequest_Options{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[45]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2603,7 +2696,7 @@ func (x *ListEventsRequest_Options) String() string {
 func (*ListEventsRequest_Options) ProtoMessage() {}
 
 func (x *ListEventsRequest_Options) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[45]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2643,7 +2736,7 @@ type ListEventsResponse_Watermark struct {
 
 func (x *ListEventsResponse_Watermark) Reset() {
 	*x = ListEventsResponse_Watermark{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[46]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2655,7 +2748,7 @@ func (x *ListEventsResponse_Watermark) String() string {
 func (*ListEventsResponse_Watermark) ProtoMessage() {}
 
 func (x *ListEventsResponse_Watermark) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[46]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2694,7 +2787,7 @@ type ListEventsResponse_End struct {
 
 func (x *ListEventsResponse_End) Reset() {
 	*x = ListEventsResponse_End{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[47]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2706,7 +2799,7 @@ func (x *ListEventsResponse_End) String() string {
 func (*ListEventsResponse_End) ProtoMessage() {}
 
 func (x *ListEventsResponse_End) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[47]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2738,7 +2831,7 @@ type ExecutionError_Location struct {
 
 func (x *ExecutionError_Location) Reset() {
 	*x = ExecutionError_Location{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[48]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[49]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2750,7 +2843,7 @@ func (x *ExecutionError_Location) String() string {
 func (*ExecutionError_Location) ProtoMessage() {}
 
 func (x *ExecutionError_Location) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[48]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[49]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2783,7 +2876,7 @@ type ExecutionError_Abort struct {
 
 func (x *ExecutionError_Abort) Reset() {
 	*x = ExecutionError_Abort{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[49]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[50]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2795,7 +2888,7 @@ func (x *ExecutionError_Abort) String() string {
 func (*ExecutionError_Abort) ProtoMessage() {}
 
 func (x *ExecutionError_Abort) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[49]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[50]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2835,7 +2928,7 @@ type Effects_Outcome struct {
 
 func (x *Effects_Outcome) Reset() {
 	*x = Effects_Outcome{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[50]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[51]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2847,7 +2940,7 @@ func (x *Effects_Outcome) String() string {
 func (*Effects_Outcome) ProtoMessage() {}
 
 func (x *Effects_Outcome) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[50]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[51]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2888,7 +2981,7 @@ type Effects_Gas struct {
 
 func (x *Effects_Gas) Reset() {
 	*x = Effects_Gas{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[51]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[52]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2900,7 +2993,7 @@ func (x *Effects_Gas) String() string {
 func (*Effects_Gas) ProtoMessage() {}
 
 func (x *Effects_Gas) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[51]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[52]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2949,7 +3042,7 @@ type Effects_ChangedObject struct {
 
 func (x *Effects_ChangedObject) Reset() {
 	*x = Effects_ChangedObject{}
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[52]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[53]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2961,7 +3054,7 @@ func (x *Effects_ChangedObject) String() string {
 func (*Effects_ChangedObject) ProtoMessage() {}
 
 func (x *Effects_ChangedObject) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[52]
+	mi := &file_chain_sui_internal_pb_sui_proto_msgTypes[53]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3012,9 +3105,10 @@ const file_chain_sui_internal_pb_sui_proto_rawDesc = "" +
 	"\x1fchain/sui/internal/pb/sui.proto\x12\n" +
 	"walrus.sui\"\x1c\n" +
 	"\x04Mask\x12\x14\n" +
-	"\x05paths\x18\x01 \x03(\tR\x05paths\"%\n" +
+	"\x05paths\x18\x01 \x03(\tR\x05paths\";\n" +
 	"\tTimestamp\x12\x18\n" +
-	"\aseconds\x18\x01 \x01(\x03R\aseconds\"\x1b\n" +
+	"\aseconds\x18\x01 \x01(\x03R\aseconds\x12\x14\n" +
+	"\x05nanos\x18\x02 \x01(\x05R\x05nanos\"\x1b\n" +
 	"\x03Bcs\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\fR\x05value\"6\n" +
 	"\x06Status\x12\x12\n" +
@@ -3204,12 +3298,19 @@ const file_chain_sui_internal_pb_sui_proto_rawDesc = "" +
 	" \x01(\x0e2+.walrus.sui.Effects.ChangedObject.OperationR\vidOperation\"%\n" +
 	"\tOperation\x12\v\n" +
 	"\aUNKNOWN\x10\x00\x12\v\n" +
-	"\aCREATED\x10\x02\"x\n" +
-	"\x13ExecutedTransaction\x12-\n" +
+	"\aCREATED\x10\x02\"^\n" +
+	"\rBalanceChange\x12\x18\n" +
+	"\aaddress\x18\x01 \x01(\tR\aaddress\x12\x1b\n" +
+	"\tcoin_type\x18\x02 \x01(\tR\bcoinType\x12\x16\n" +
+	"\x06amount\x18\x03 \x01(\tR\x06amount\"\xa8\x02\n" +
+	"\x13ExecutedTransaction\x125\n" +
+	"\vtransaction\x18\x02 \x01(\v2\x13.walrus.sui.EncodedR\vtransaction\x12-\n" +
 	"\aeffects\x18\x04 \x01(\v2\x13.walrus.sui.EffectsR\aeffects\x12#\n" +
 	"\n" +
 	"checkpoint\x18\x06 \x01(\x04H\x00R\n" +
-	"checkpoint\x88\x01\x01B\r\n" +
+	"checkpoint\x88\x01\x01\x123\n" +
+	"\ttimestamp\x18\a \x01(\v2\x15.walrus.sui.TimestampR\ttimestamp\x12B\n" +
+	"\x0fbalance_changes\x18\b \x03(\v2\x19.walrus.sui.BalanceChangeR\x0ebalanceChangesB\r\n" +
 	"\v_checkpoint\",\n" +
 	"\aEncoded\x12!\n" +
 	"\x03bcs\x18\x01 \x01(\v2\x0f.walrus.sui.BcsR\x03bcs\"^\n" +
@@ -3243,7 +3344,7 @@ func file_chain_sui_internal_pb_sui_proto_rawDescGZIP() []byte {
 }
 
 var file_chain_sui_internal_pb_sui_proto_enumTypes = make([]protoimpl.EnumInfo, 4)
-var file_chain_sui_internal_pb_sui_proto_msgTypes = make([]protoimpl.MessageInfo, 53)
+var file_chain_sui_internal_pb_sui_proto_msgTypes = make([]protoimpl.MessageInfo, 54)
 var file_chain_sui_internal_pb_sui_proto_goTypes = []any{
 	(Owner_Kind)(0),                        // 0: walrus.sui.Owner.Kind
 	(ListEventsResponse_End_Reason)(0),     // 1: walrus.sui.ListEventsResponse.End.Reason
@@ -3275,90 +3376,94 @@ var file_chain_sui_internal_pb_sui_proto_goTypes = []any{
 	(*ListEventsResponse)(nil),             // 27: walrus.sui.ListEventsResponse
 	(*ExecutionError)(nil),                 // 28: walrus.sui.ExecutionError
 	(*Effects)(nil),                        // 29: walrus.sui.Effects
-	(*ExecutedTransaction)(nil),            // 30: walrus.sui.ExecutedTransaction
-	(*Encoded)(nil),                        // 31: walrus.sui.Encoded
-	(*GetTransactionRequest)(nil),          // 32: walrus.sui.GetTransactionRequest
-	(*SimulateTransactionRequest)(nil),     // 33: walrus.sui.SimulateTransactionRequest
-	(*ExecuteTransactionRequest)(nil),      // 34: walrus.sui.ExecuteTransactionRequest
-	(*TransactionResponse)(nil),            // 35: walrus.sui.TransactionResponse
-	(*GetEpochResponse_Epoch)(nil),         // 36: walrus.sui.GetEpochResponse.Epoch
-	(*BatchGetObjectsRequest_Item)(nil),    // 37: walrus.sui.BatchGetObjectsRequest.Item
-	(*BatchGetObjectsResponse_Result)(nil), // 38: walrus.sui.BatchGetObjectsResponse.Result
-	(*GetBalanceResponse_Balance)(nil),     // 39: walrus.sui.GetBalanceResponse.Balance
-	(*GetPackageResponse_Datatype)(nil),    // 40: walrus.sui.GetPackageResponse.Datatype
-	(*GetPackageResponse_Module)(nil),      // 41: walrus.sui.GetPackageResponse.Module
-	(*GetPackageResponse_Package)(nil),     // 42: walrus.sui.GetPackageResponse.Package
-	(*GetFunctionResponse_Type)(nil),       // 43: walrus.sui.GetFunctionResponse.Type
-	(*GetFunctionResponse_Parameter)(nil),  // 44: walrus.sui.GetFunctionResponse.Parameter
-	(*GetFunctionResponse_Function)(nil),   // 45: walrus.sui.GetFunctionResponse.Function
-	(*EventFilter_Type)(nil),               // 46: walrus.sui.EventFilter.Type
-	(*EventFilter_Literal)(nil),            // 47: walrus.sui.EventFilter.Literal
-	(*EventFilter_Term)(nil),               // 48: walrus.sui.EventFilter.Term
-	(*ListEventsRequest_Options)(nil),      // 49: walrus.sui.ListEventsRequest.Options
-	(*ListEventsResponse_Watermark)(nil),   // 50: walrus.sui.ListEventsResponse.Watermark
-	(*ListEventsResponse_End)(nil),         // 51: walrus.sui.ListEventsResponse.End
-	(*ExecutionError_Location)(nil),        // 52: walrus.sui.ExecutionError.Location
-	(*ExecutionError_Abort)(nil),           // 53: walrus.sui.ExecutionError.Abort
-	(*Effects_Outcome)(nil),                // 54: walrus.sui.Effects.Outcome
-	(*Effects_Gas)(nil),                    // 55: walrus.sui.Effects.Gas
-	(*Effects_ChangedObject)(nil),          // 56: walrus.sui.Effects.ChangedObject
+	(*BalanceChange)(nil),                  // 30: walrus.sui.BalanceChange
+	(*ExecutedTransaction)(nil),            // 31: walrus.sui.ExecutedTransaction
+	(*Encoded)(nil),                        // 32: walrus.sui.Encoded
+	(*GetTransactionRequest)(nil),          // 33: walrus.sui.GetTransactionRequest
+	(*SimulateTransactionRequest)(nil),     // 34: walrus.sui.SimulateTransactionRequest
+	(*ExecuteTransactionRequest)(nil),      // 35: walrus.sui.ExecuteTransactionRequest
+	(*TransactionResponse)(nil),            // 36: walrus.sui.TransactionResponse
+	(*GetEpochResponse_Epoch)(nil),         // 37: walrus.sui.GetEpochResponse.Epoch
+	(*BatchGetObjectsRequest_Item)(nil),    // 38: walrus.sui.BatchGetObjectsRequest.Item
+	(*BatchGetObjectsResponse_Result)(nil), // 39: walrus.sui.BatchGetObjectsResponse.Result
+	(*GetBalanceResponse_Balance)(nil),     // 40: walrus.sui.GetBalanceResponse.Balance
+	(*GetPackageResponse_Datatype)(nil),    // 41: walrus.sui.GetPackageResponse.Datatype
+	(*GetPackageResponse_Module)(nil),      // 42: walrus.sui.GetPackageResponse.Module
+	(*GetPackageResponse_Package)(nil),     // 43: walrus.sui.GetPackageResponse.Package
+	(*GetFunctionResponse_Type)(nil),       // 44: walrus.sui.GetFunctionResponse.Type
+	(*GetFunctionResponse_Parameter)(nil),  // 45: walrus.sui.GetFunctionResponse.Parameter
+	(*GetFunctionResponse_Function)(nil),   // 46: walrus.sui.GetFunctionResponse.Function
+	(*EventFilter_Type)(nil),               // 47: walrus.sui.EventFilter.Type
+	(*EventFilter_Literal)(nil),            // 48: walrus.sui.EventFilter.Literal
+	(*EventFilter_Term)(nil),               // 49: walrus.sui.EventFilter.Term
+	(*ListEventsRequest_Options)(nil),      // 50: walrus.sui.ListEventsRequest.Options
+	(*ListEventsResponse_Watermark)(nil),   // 51: walrus.sui.ListEventsResponse.Watermark
+	(*ListEventsResponse_End)(nil),         // 52: walrus.sui.ListEventsResponse.End
+	(*ExecutionError_Location)(nil),        // 53: walrus.sui.ExecutionError.Location
+	(*ExecutionError_Abort)(nil),           // 54: walrus.sui.ExecutionError.Abort
+	(*Effects_Outcome)(nil),                // 55: walrus.sui.Effects.Outcome
+	(*Effects_Gas)(nil),                    // 56: walrus.sui.Effects.Gas
+	(*Effects_ChangedObject)(nil),          // 57: walrus.sui.Effects.ChangedObject
 }
 var file_chain_sui_internal_pb_sui_proto_depIdxs = []int32{
 	5,  // 0: walrus.sui.GetServiceInfoResponse.timestamp:type_name -> walrus.sui.Timestamp
 	4,  // 1: walrus.sui.GetEpochRequest.read_mask:type_name -> walrus.sui.Mask
-	36, // 2: walrus.sui.GetEpochResponse.epoch:type_name -> walrus.sui.GetEpochResponse.Epoch
+	37, // 2: walrus.sui.GetEpochResponse.epoch:type_name -> walrus.sui.GetEpochResponse.Epoch
 	0,  // 3: walrus.sui.Owner.kind:type_name -> walrus.sui.Owner.Kind
 	12, // 4: walrus.sui.Object.owner:type_name -> walrus.sui.Owner
 	6,  // 5: walrus.sui.Object.contents:type_name -> walrus.sui.Bcs
-	37, // 6: walrus.sui.BatchGetObjectsRequest.requests:type_name -> walrus.sui.BatchGetObjectsRequest.Item
+	38, // 6: walrus.sui.BatchGetObjectsRequest.requests:type_name -> walrus.sui.BatchGetObjectsRequest.Item
 	4,  // 7: walrus.sui.BatchGetObjectsRequest.read_mask:type_name -> walrus.sui.Mask
-	38, // 8: walrus.sui.BatchGetObjectsResponse.objects:type_name -> walrus.sui.BatchGetObjectsResponse.Result
+	39, // 8: walrus.sui.BatchGetObjectsResponse.objects:type_name -> walrus.sui.BatchGetObjectsResponse.Result
 	4,  // 9: walrus.sui.ListOwnedObjectsRequest.read_mask:type_name -> walrus.sui.Mask
 	13, // 10: walrus.sui.ListOwnedObjectsResponse.objects:type_name -> walrus.sui.Object
-	39, // 11: walrus.sui.GetBalanceResponse.balance:type_name -> walrus.sui.GetBalanceResponse.Balance
-	42, // 12: walrus.sui.GetPackageResponse.package:type_name -> walrus.sui.GetPackageResponse.Package
-	45, // 13: walrus.sui.GetFunctionResponse.function:type_name -> walrus.sui.GetFunctionResponse.Function
+	40, // 11: walrus.sui.GetBalanceResponse.balance:type_name -> walrus.sui.GetBalanceResponse.Balance
+	43, // 12: walrus.sui.GetPackageResponse.package:type_name -> walrus.sui.GetPackageResponse.Package
+	46, // 13: walrus.sui.GetFunctionResponse.function:type_name -> walrus.sui.GetFunctionResponse.Function
 	6,  // 14: walrus.sui.Event.contents:type_name -> walrus.sui.Bcs
-	48, // 15: walrus.sui.EventFilter.terms:type_name -> walrus.sui.EventFilter.Term
+	49, // 15: walrus.sui.EventFilter.terms:type_name -> walrus.sui.EventFilter.Term
 	4,  // 16: walrus.sui.ListEventsRequest.read_mask:type_name -> walrus.sui.Mask
 	25, // 17: walrus.sui.ListEventsRequest.filter:type_name -> walrus.sui.EventFilter
-	49, // 18: walrus.sui.ListEventsRequest.options:type_name -> walrus.sui.ListEventsRequest.Options
+	50, // 18: walrus.sui.ListEventsRequest.options:type_name -> walrus.sui.ListEventsRequest.Options
 	24, // 19: walrus.sui.ListEventsResponse.event:type_name -> walrus.sui.Event
-	50, // 20: walrus.sui.ListEventsResponse.watermark:type_name -> walrus.sui.ListEventsResponse.Watermark
-	51, // 21: walrus.sui.ListEventsResponse.end:type_name -> walrus.sui.ListEventsResponse.End
+	51, // 20: walrus.sui.ListEventsResponse.watermark:type_name -> walrus.sui.ListEventsResponse.Watermark
+	52, // 21: walrus.sui.ListEventsResponse.end:type_name -> walrus.sui.ListEventsResponse.End
 	2,  // 22: walrus.sui.ExecutionError.kind:type_name -> walrus.sui.ExecutionError.Kind
-	53, // 23: walrus.sui.ExecutionError.abort:type_name -> walrus.sui.ExecutionError.Abort
-	54, // 24: walrus.sui.Effects.status:type_name -> walrus.sui.Effects.Outcome
-	55, // 25: walrus.sui.Effects.gas_used:type_name -> walrus.sui.Effects.Gas
-	56, // 26: walrus.sui.Effects.changed_objects:type_name -> walrus.sui.Effects.ChangedObject
-	29, // 27: walrus.sui.ExecutedTransaction.effects:type_name -> walrus.sui.Effects
-	6,  // 28: walrus.sui.Encoded.bcs:type_name -> walrus.sui.Bcs
-	4,  // 29: walrus.sui.GetTransactionRequest.read_mask:type_name -> walrus.sui.Mask
-	31, // 30: walrus.sui.SimulateTransactionRequest.transaction:type_name -> walrus.sui.Encoded
-	4,  // 31: walrus.sui.SimulateTransactionRequest.read_mask:type_name -> walrus.sui.Mask
-	31, // 32: walrus.sui.ExecuteTransactionRequest.transaction:type_name -> walrus.sui.Encoded
-	31, // 33: walrus.sui.ExecuteTransactionRequest.signatures:type_name -> walrus.sui.Encoded
-	4,  // 34: walrus.sui.ExecuteTransactionRequest.read_mask:type_name -> walrus.sui.Mask
-	30, // 35: walrus.sui.TransactionResponse.transaction:type_name -> walrus.sui.ExecutedTransaction
-	13, // 36: walrus.sui.BatchGetObjectsResponse.Result.object:type_name -> walrus.sui.Object
-	7,  // 37: walrus.sui.BatchGetObjectsResponse.Result.error:type_name -> walrus.sui.Status
-	40, // 38: walrus.sui.GetPackageResponse.Module.datatypes:type_name -> walrus.sui.GetPackageResponse.Datatype
-	41, // 39: walrus.sui.GetPackageResponse.Package.modules:type_name -> walrus.sui.GetPackageResponse.Module
-	43, // 40: walrus.sui.GetFunctionResponse.Type.type_parameter_instantiation:type_name -> walrus.sui.GetFunctionResponse.Type
-	43, // 41: walrus.sui.GetFunctionResponse.Parameter.body:type_name -> walrus.sui.GetFunctionResponse.Type
-	44, // 42: walrus.sui.GetFunctionResponse.Function.parameters:type_name -> walrus.sui.GetFunctionResponse.Parameter
-	46, // 43: walrus.sui.EventFilter.Literal.event_type:type_name -> walrus.sui.EventFilter.Type
-	47, // 44: walrus.sui.EventFilter.Term.literals:type_name -> walrus.sui.EventFilter.Literal
-	1,  // 45: walrus.sui.ListEventsResponse.End.reason:type_name -> walrus.sui.ListEventsResponse.End.Reason
-	52, // 46: walrus.sui.ExecutionError.Abort.location:type_name -> walrus.sui.ExecutionError.Location
-	28, // 47: walrus.sui.Effects.Outcome.error:type_name -> walrus.sui.ExecutionError
-	12, // 48: walrus.sui.Effects.ChangedObject.output_owner:type_name -> walrus.sui.Owner
-	3,  // 49: walrus.sui.Effects.ChangedObject.id_operation:type_name -> walrus.sui.Effects.ChangedObject.Operation
-	50, // [50:50] is the sub-list for method output_type
-	50, // [50:50] is the sub-list for method input_type
-	50, // [50:50] is the sub-list for extension type_name
-	50, // [50:50] is the sub-list for extension extendee
-	0,  // [0:50] is the sub-list for field type_name
+	54, // 23: walrus.sui.ExecutionError.abort:type_name -> walrus.sui.ExecutionError.Abort
+	55, // 24: walrus.sui.Effects.status:type_name -> walrus.sui.Effects.Outcome
+	56, // 25: walrus.sui.Effects.gas_used:type_name -> walrus.sui.Effects.Gas
+	57, // 26: walrus.sui.Effects.changed_objects:type_name -> walrus.sui.Effects.ChangedObject
+	32, // 27: walrus.sui.ExecutedTransaction.transaction:type_name -> walrus.sui.Encoded
+	29, // 28: walrus.sui.ExecutedTransaction.effects:type_name -> walrus.sui.Effects
+	5,  // 29: walrus.sui.ExecutedTransaction.timestamp:type_name -> walrus.sui.Timestamp
+	30, // 30: walrus.sui.ExecutedTransaction.balance_changes:type_name -> walrus.sui.BalanceChange
+	6,  // 31: walrus.sui.Encoded.bcs:type_name -> walrus.sui.Bcs
+	4,  // 32: walrus.sui.GetTransactionRequest.read_mask:type_name -> walrus.sui.Mask
+	32, // 33: walrus.sui.SimulateTransactionRequest.transaction:type_name -> walrus.sui.Encoded
+	4,  // 34: walrus.sui.SimulateTransactionRequest.read_mask:type_name -> walrus.sui.Mask
+	32, // 35: walrus.sui.ExecuteTransactionRequest.transaction:type_name -> walrus.sui.Encoded
+	32, // 36: walrus.sui.ExecuteTransactionRequest.signatures:type_name -> walrus.sui.Encoded
+	4,  // 37: walrus.sui.ExecuteTransactionRequest.read_mask:type_name -> walrus.sui.Mask
+	31, // 38: walrus.sui.TransactionResponse.transaction:type_name -> walrus.sui.ExecutedTransaction
+	13, // 39: walrus.sui.BatchGetObjectsResponse.Result.object:type_name -> walrus.sui.Object
+	7,  // 40: walrus.sui.BatchGetObjectsResponse.Result.error:type_name -> walrus.sui.Status
+	41, // 41: walrus.sui.GetPackageResponse.Module.datatypes:type_name -> walrus.sui.GetPackageResponse.Datatype
+	42, // 42: walrus.sui.GetPackageResponse.Package.modules:type_name -> walrus.sui.GetPackageResponse.Module
+	44, // 43: walrus.sui.GetFunctionResponse.Type.type_parameter_instantiation:type_name -> walrus.sui.GetFunctionResponse.Type
+	44, // 44: walrus.sui.GetFunctionResponse.Parameter.body:type_name -> walrus.sui.GetFunctionResponse.Type
+	45, // 45: walrus.sui.GetFunctionResponse.Function.parameters:type_name -> walrus.sui.GetFunctionResponse.Parameter
+	47, // 46: walrus.sui.EventFilter.Literal.event_type:type_name -> walrus.sui.EventFilter.Type
+	48, // 47: walrus.sui.EventFilter.Term.literals:type_name -> walrus.sui.EventFilter.Literal
+	1,  // 48: walrus.sui.ListEventsResponse.End.reason:type_name -> walrus.sui.ListEventsResponse.End.Reason
+	53, // 49: walrus.sui.ExecutionError.Abort.location:type_name -> walrus.sui.ExecutionError.Location
+	28, // 50: walrus.sui.Effects.Outcome.error:type_name -> walrus.sui.ExecutionError
+	12, // 51: walrus.sui.Effects.ChangedObject.output_owner:type_name -> walrus.sui.Owner
+	3,  // 52: walrus.sui.Effects.ChangedObject.id_operation:type_name -> walrus.sui.Effects.ChangedObject.Operation
+	53, // [53:53] is the sub-list for method output_type
+	53, // [53:53] is the sub-list for method input_type
+	53, // [53:53] is the sub-list for extension type_name
+	53, // [53:53] is the sub-list for extension extendee
+	0,  // [0:53] is the sub-list for field type_name
 }
 
 func init() { file_chain_sui_internal_pb_sui_proto_init() }
@@ -3368,17 +3473,17 @@ func file_chain_sui_internal_pb_sui_proto_init() {
 	}
 	file_chain_sui_internal_pb_sui_proto_msgTypes[20].OneofWrappers = []any{}
 	file_chain_sui_internal_pb_sui_proto_msgTypes[22].OneofWrappers = []any{}
-	file_chain_sui_internal_pb_sui_proto_msgTypes[26].OneofWrappers = []any{}
-	file_chain_sui_internal_pb_sui_proto_msgTypes[29].OneofWrappers = []any{}
-	file_chain_sui_internal_pb_sui_proto_msgTypes[33].OneofWrappers = []any{}
-	file_chain_sui_internal_pb_sui_proto_msgTypes[46].OneofWrappers = []any{}
+	file_chain_sui_internal_pb_sui_proto_msgTypes[27].OneofWrappers = []any{}
+	file_chain_sui_internal_pb_sui_proto_msgTypes[30].OneofWrappers = []any{}
+	file_chain_sui_internal_pb_sui_proto_msgTypes[34].OneofWrappers = []any{}
+	file_chain_sui_internal_pb_sui_proto_msgTypes[47].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_chain_sui_internal_pb_sui_proto_rawDesc), len(file_chain_sui_internal_pb_sui_proto_rawDesc)),
 			NumEnums:      4,
-			NumMessages:   53,
+			NumMessages:   54,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

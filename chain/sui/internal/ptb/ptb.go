@@ -2,6 +2,8 @@
 package ptb
 
 import (
+	"bytes"
+	"crypto/subtle"
 	"slices"
 
 	"golang.org/x/crypto/blake2b"
@@ -34,14 +36,18 @@ var Clock = Shared{move.ClockID, 1}
 // Arg is an input, or the result of a command, in encoded form.
 type Arg []byte
 
-// Variants of Argument, CallArg, ObjectArg, Command and TransactionExpiration.
+// Variants of TransactionData and its kind, Argument, CallArg, ObjectArg, Command and TransactionExpiration.
 const (
-	argInput, argResult, argNested             = 1, 2, 3
+	dataV1, programmable                       = 0, 0
+	argGas, argInput, argResult, argNested     = 0, 1, 2, 3
 	inputPure, inputObject, inputWithdrawal    = 0, 1, 2
 	objectOwned, objectShared                  = 0, 1
 	moveCall, transfer, splitCoins, mergeCoins = 0, 1, 2, 3
 	expiresAfterEpoch, expiresRange            = 1, 2
 )
+
+// GasCoin is the SUI that pays for gas, less the budget. A transaction that uses it needs Gas.Coins.
+var GasCoin = Arg{argGas}
 
 // Builder collects inputs and commands. The zero value is empty.
 type Builder struct {
@@ -58,6 +64,9 @@ func (b *Builder) input(encoded bcs.Buffer) Arg {
 }
 
 func (b *Builder) pure(value bcs.Buffer) Arg { return b.input(bcs.Buffer{inputPure}.Bytes(value)) }
+
+// Raw adds an input of exactly these bytes.
+func (b *Builder) Raw(v []byte) Arg { return b.pure(v) }
 
 // Bool adds a bool.
 func (b *Builder) Bool(v bool) Arg { return b.pure(bcs.Buffer{}.Bool(v)) }
@@ -142,6 +151,16 @@ func (b *Builder) CoinCall(function string, coin move.Type, args ...Arg) Arg {
 	return b.command(vector(bcs.Buffer{moveCall}.ID(move.Framework).Text("coin").Text(function).Len(1).Raw(coin.Tag()), args))
 }
 
+// Map makes a VecMap of strings, which cannot be an input itself.
+func (b *Builder) Map(pairs move.Pairs) Arg {
+	keys, values := bcs.Buffer{}.Len(len(pairs)), bcs.Buffer{}.Len(len(pairs))
+	for _, pair := range pairs {
+		keys, values = keys.Text(pair.Key), values.Text(pair.Value)
+	}
+	call := bcs.Buffer{moveCall}.ID(move.Framework).Text("vec_map").Text("from_keys_values").Len(2).Raw(move.String.Tag()).Raw(move.String.Tag())
+	return b.command(vector(call, []Arg{b.pure(keys), b.pure(values)}))
+}
+
 // Transfer gives an object to an address.
 func (b *Builder) Transfer(object Arg, to chain.Address) {
 	b.command(bcs.Buffer{transfer}.Len(1).Raw(object).Raw(b.ID(to)))
@@ -171,6 +190,16 @@ func During(epoch uint64, genesis chain.Digest, nonce uint32) Expiration {
 	return Expiration(b.Bool(false).Bool(false).Bytes(genesis[:]).U32(nonce))
 }
 
+// FromBalance returns what stands among gas coins for mist of the owner's address balance, in a Sui epoch and
+// the next. The ID is the balance's, masked with the chain's, and the digest holds the amount and the epoch.
+func FromBalance(owner chain.Address, mist, epoch uint64, genesis chain.Digest) ObjectRef {
+	const mark, markSize = 0xac, 20
+	ref := ObjectRef{ID: move.BalanceID(owner, move.SUI)}
+	subtle.XORBytes(ref.ID[:], ref.ID[:], genesis[:])
+	ref.Digest = chain.Digest(bcs.Buffer{}.U64(mist).U32(uint32(epoch)).Raw(bytes.Repeat([]byte{mark}, markSize)))
+	return ref
+}
+
 // Gas says how the sender pays. Without Coins it is from the address balance.
 type Gas struct {
 	Coins         []ObjectRef
@@ -183,8 +212,7 @@ type Transaction []byte
 
 // Finish returns the transaction. It can be called again with other gas.
 func (b *Builder) Finish(sender chain.Address, gas Gas) Transaction {
-	const v1, programmable = 0, 0
-	data := vector(vector(bcs.Buffer{v1, programmable}, b.inputs), b.commands).ID(sender).Len(len(gas.Coins))
+	data := vector(vector(bcs.Buffer{dataV1, programmable}, b.inputs), b.commands).ID(sender).Len(len(gas.Coins))
 	for _, coin := range gas.Coins {
 		data = coin.encode(data)
 	}
@@ -194,6 +222,18 @@ func (b *Builder) Finish(sender chain.Address, gas Gas) Transaction {
 // Digest returns the name by which the chain will know the transaction.
 func (t Transaction) Digest() chain.Digest {
 	return blake2b.Sum256(slices.Concat([]byte("TransactionData::"), t))
+}
+
+// FirstInput returns the bytes of the first input, or nil unless the transaction is programmable and that input is pure.
+func (t Transaction) FirstInput() []byte {
+	r := bcs.NewReader(t)
+	if r.U8() != dataV1 || r.U8() != programmable || r.Len(1) == 0 || r.U8() != inputPure {
+		return nil
+	}
+	if input := r.Bytes(); r.Err() == nil {
+		return input
+	}
+	return nil
 }
 
 // Sign returns the wallet's signature.

@@ -103,7 +103,8 @@ func (s *Session) Versions(ctx context.Context, refs []ptb.ObjectRef) ([]*Object
 }
 
 // Owned passes an address's objects of one type to visit, a page at a time, for
-// as long as it asks for more.
+// as long as it asks for more. It leaves out those with a consensus-address owner, which anyone can send:
+// Sui lists them too, but refuses a transaction that has one as an owned input or as gas.
 func (s *Session) Owned(ctx context.Context, owner chain.Address, typ string, visit func([]*Object) (more bool, err error)) error {
 	request := &pb.ListOwnedObjectsRequest{Owner: owner.String(), ObjectType: typ, PageSize: objectsPerPage, ReadMask: objectMask}
 	for range maxPages {
@@ -118,6 +119,7 @@ func (s *Session) Owned(ctx context.Context, owner chain.Address, typ string, vi
 				return err
 			}
 		}
+		page = slices.DeleteFunc(page, func(o *Object) bool { return o.Owner != owner })
 		request.PageToken = reply.GetNextPageToken()
 		if more, err := visit(page); err != nil || !more || len(request.PageToken) == 0 {
 			return err
