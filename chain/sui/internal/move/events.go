@@ -2,8 +2,8 @@ package move
 
 import (
 	"github.com/walrusd/walrusd/chain"
-	"github.com/walrusd/walrusd/internal/bcs"
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/bcs"
 )
 
 // The events that a follower must act on itself, besides passing them on.

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/walrusd/walrusd/chain/sui/internal/bcs"
+	"github.com/walrusd/walrusd/internal/bcs"
 )
 
 // attributesKey names the dynamic field of a Blob that holds its attributes.

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/walrusd/walrusd/chain"
-	"github.com/walrusd/walrusd/internal/bcs"
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/bcs"
 )
 
 const (

@@ -9,8 +9,8 @@ import (
 	"golang.org/x/crypto/blake2b"
 
 	"github.com/walrusd/walrusd/chain"
-	"github.com/walrusd/walrusd/internal/bcs"
 	"github.com/walrusd/walrusd/chain/sui/internal/move"
+	"github.com/walrusd/walrusd/internal/bcs"
 )
 
 // ObjectRef names one version of an owned object.
