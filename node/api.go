@@ -59,12 +59,12 @@ func tlsKey(peerKey crypto.PrivKey) (*ecdsa.PrivateKey, error) {
 	return ecdsa.ParseRawPrivateKey(elliptic.P256(), seed[:])
 }
 
-// open returns nil if the API is off.
-func (c APIConfig) open(peerKey crypto.PrivKey) (port *apiPort, err error) {
+// open returns nil if the API is off. listener is nil but in tests.
+func (c APIConfig) open(peerKey crypto.PrivKey, listener net.Listener) (port *apiPort, err error) {
 	if c.Listen == "" {
 		return nil, nil
 	}
-	port = &apiPort{}
+	port = &apiPort{listener: listener}
 	if port.key, err = tlsKey(peerKey); err != nil {
 		return nil, err
 	}
@@ -75,6 +75,9 @@ func (c APIConfig) open(peerKey crypto.PrivKey) (port *apiPort, err error) {
 	}
 	if err != nil {
 		return nil, fmt.Errorf("the node API's certificate: %w", err)
+	}
+	if listener != nil {
+		return port, nil
 	}
 	if port.listener, err = net.Listen("tcp", c.Listen); err != nil {
 		return nil, fmt.Errorf("the node API cannot listen: %w; give it a host of this machine and a free port, as in 0.0.0.0:9185", err)

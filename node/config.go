@@ -1,6 +1,7 @@
 package node
 
 import (
+	"net"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
@@ -64,6 +65,8 @@ type Config struct {
 	// scrubRest replaces the pause between scrubbing passes.
 	scrubRest time.Duration
 	healDelay time.Duration
+	// apiListener replaces the one that API.Listen names.
+	apiListener net.Listener
 	// wrapFollower stands between the node and its chain.
 	wrapFollower func(chain.Follower) chain.Follower
 }

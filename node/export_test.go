@@ -2,7 +2,9 @@ package node
 
 import (
 	"context"
+	"crypto/ecdsa"
 	"errors"
+	"net"
 	"time"
 
 	"github.com/walrusd/walrusd/chain"
@@ -37,6 +39,12 @@ func (c *Config) WithHealDelay(delay time.Duration) { c.healDelay = delay }
 
 // WithFollower puts wrap between the node and its chain.
 func (c *Config) WithFollower(wrap func(chain.Follower) chain.Follower) { c.wrapFollower = wrap }
+
+// WithAPIListener has the node serve the HTTPS API there, and returns the key of its certificate.
+func (c *Config) WithAPIListener(l net.Listener) (*ecdsa.PrivateKey, error) {
+	c.API.Listen, c.apiListener = l.Addr().String(), l
+	return tlsKey(c.Key)
+}
 
 // Store returns the node's store.
 func (n *Node) Store() *store.Store { return n.store }
@@ -109,4 +117,9 @@ func (n *Node) SkipPause(id codec.BlobID) (attempts int, err error) {
 func ParsePosition(stored []byte) error {
 	_, err := custody.ParsePosition(stored)
 	return err
+}
+
+// Drop is Lose without the healing.
+func (n *Node) Drop(shards codec.ShardSet, id codec.BlobID) error {
+	return n.store.Update(func(tx *store.Tx) error { return tx.DropShards(id, shards) })
 }

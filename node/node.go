@@ -86,7 +86,7 @@ func Start(config Config) (*Node, error) {
 		return nil, errors.Join(err, n.store.Close())
 	}
 	if err = n.registerMetrics(); err == nil {
-		n.api, err = config.API.open(config.Key)
+		n.api, err = config.API.open(config.Key, config.apiListener)
 	}
 	if err != nil {
 		return nil, errors.Join(err, n.host.Close(), n.store.Close())

@@ -29,21 +29,28 @@ func (c *Chain) Emit(bodies ...chain.EventBody) { c.change(func(*chain.State) {}
 
 // StartChange starts the next epoch, in which the first member has the shards below split and the second the rest.
 func (c *Chain) StartChange(split int) {
+	c.Reassign(codec.ShardRange(0, split), codec.ShardRange(split, Shards))
+}
+
+// Reassign starts the next epoch, in which the members have those shards.
+func (c *Chain) Reassign(shards ...codec.ShardSet) {
 	c.change(func(s *chain.State) {
 		s.Epoch, s.Changing, s.Previous = s.Epoch+1, true, s.Current
-		s.Current = committee(s.Epoch, s.Previous.Members, split)
+		s.Current = &chain.Committee{Epoch: s.Epoch, Shards: Shards, Members: slices.Clone(s.Previous.Members)}
+		for i := range shards {
+			s.Current.Members[i].Shards = shards[i]
+		}
 	}, chain.EpochChangeStart{})
+}
+
+// EmitAs adds an event with that ID.
+func (c *Chain) EmitAs(id chain.EventID, body chain.EventBody) {
+	c.change(func(s *chain.State) { c.events = append(c.events, chain.Event{ID: id, Epoch: s.Epoch, Body: body}) })
 }
 
 // EndChange ends the epoch change.
 func (c *Chain) EndChange() {
 	c.change(func(s *chain.State) { s.Changing = false }, chain.EpochChangeDone{})
-}
-
-func committee(epoch chain.Epoch, members []chain.Member, split int) *chain.Committee {
-	members = slices.Clone(members)
-	members[0].Shards, members[1].Shards = codec.ShardRange(0, split), codec.ShardRange(split, Shards)
-	return &chain.Committee{Epoch: epoch, Shards: Shards, Members: members}
 }
 
 func (c *Chain) change(edit func(*chain.State), bodies ...chain.EventBody) {

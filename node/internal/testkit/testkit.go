@@ -42,15 +42,22 @@ type Member struct {
 
 // New returns a network in epoch 1. The first member has the shards below split, and the second the rest.
 func New(t *testing.T, split int) (c *Chain, members [2]*Member) {
-	var records []chain.Member
-	for i := range members {
+	keys := []*chain.SecretKey{chain.NewSecretKey([32]byte{1}), chain.NewSecretKey([32]byte{2})}
+	c, all := NewWith(t, keys, []codec.ShardSet{codec.ShardRange(0, split), codec.ShardRange(split, Shards)})
+	return c, [2]*Member(all)
+}
+
+// NewWith is New for members with those keys and shards.
+func NewWith(t *testing.T, keys []*chain.SecretKey, shards []codec.ShardSet) (c *Chain, members []*Member) {
+	first := &chain.Committee{Epoch: 1, Shards: Shards}
+	for i, key := range keys {
 		host := Must(p2p.New(p2p.Config{Listen: []multiaddr.Multiaddr{multiaddr.StringCast("/ip4/127.0.0.1/tcp/0")}}))
 		t.Cleanup(func() { _ = host.Close() })
-		members[i] = &Member{Key: chain.NewSecretKey([32]byte{byte(i + 1)}), Host: host, Committed: wait.NewWakeup()}
-		records = append(records, chain.Member{ID: chain.NodeID{byte(i + 1)}, PeerID: host.ID(), Addrs: host.Addrs(), Key: members[i].Key.Public()})
+		members = append(members, &Member{Key: key, Host: host, Committed: wait.NewWakeup()})
+		first.Members = append(first.Members, chain.Member{ID: chain.NodeID{byte(i + 1)}, PeerID: host.ID(), Addrs: host.Addrs(), Key: key.Public(), Shards: shards[i]})
 	}
 	c = &Chain{Signals: make(chan chain.Epoch, 16), Invalidations: make(chan chain.Certificate, 16), grown: make(chan struct{})}
-	c.state = chain.State{Shards: Shards, Epoch: 1, MaxEpochsAhead: 53, Current: committee(1, records, split)}
+	c.state = chain.State{Shards: Shards, Epoch: 1, MaxEpochsAhead: 53, Current: first}
 	for _, m := range members {
 		s := Must(store.Open(t.TempDir(), store.Options{Owner: m.Host.ID().String(), Capacity: 1 << 20, Reserve: -1}))
 		t.Cleanup(func() { _ = s.Close() })
