@@ -125,7 +125,7 @@ func TestWhatAFullSuccessorNeverTookStaysWithItsPreviousOwner(t *testing.T) {
 	t.Parallel()
 	const friend = 3
 	capacity := int64(200_000)
-	n := start(t, 1, 100, func(i int, c *node.Config) {
+	n := start(t, 1, 100, soleVoter, func(i int, c *node.Config) {
 		if i == friend {
 			c.Capacity = capacity
 		}

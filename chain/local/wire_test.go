@@ -136,7 +136,11 @@ func TestARelayCannotForgeTheFoundersAnswer(t *testing.T) {
 
 func TestAClientPassesOverABadState(t *testing.T) {
 	nodes := newNetwork(t, 2, ledgerhook.Settings{})
-	tamper(nodes[1], func(resp *pb.Response) { resp.State.Roster = resp.State.Roster[:len(resp.State.Roster)/2] })
+	tamper(nodes[1], func(resp *pb.Response) {
+		if state := resp.State; state != nil {
+			state.Roster = state.Roster[:len(state.Roster)/2]
+		}
+	})
 	h := newHost(t, nil)
 	_, err := Dial(t.Context(), h, infos(nodes[1]))
 	refused(t, err, chain.ErrUnavailable, "bad roster")
