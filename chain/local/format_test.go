@@ -81,7 +81,7 @@ func checkFixture(t *testing.T, fixture string, version uint32) {
 	member.sees(founder.register())
 }
 
-// The fixture is one voter's ledger.db, with two entries that four have decided. All four start from it.
+// The fixture is each voter's ledger.db, with two registrations that the four have decided.
 func TestALedgerOfFourVotersIsStillOpenedAndContinued(t *testing.T) {
 	t.Parallel()
 	const fixture = "testdata/v3-voters"
@@ -99,15 +99,17 @@ func TestALedgerOfFourVotersIsStillOpenedAndContinued(t *testing.T) {
 		awaitVoters(t, nodes, nodes...)
 		nodes[0].register()
 		nodes[0].register()
-		for _, n := range nodes {
+		settle(t, nodes...)
+		for i, n := range nodes {
 			n.shutDown()
+			ok(t, os.Mkdir(filepath.Join(fixture, fmt.Sprint(i)), 0o750))
+			copyLedger(t, n.dir, filepath.Join(fixture, fmt.Sprint(i)))
 		}
-		copyLedger(t, nodes[0].dir, fixture)
 		return
 	}
-	ok(t, Inspect(fixture))
 	for i, n := range nodes {
-		ok(t, os.WriteFile(filepath.Join(n.cfg.Dir, ledgerdb.FileName), must(os.ReadFile(filepath.Join(fixture, ledgerdb.FileName))), 0o600))
+		ok(t, os.CopyFS(n.cfg.Dir, os.DirFS(filepath.Join(fixture, fmt.Sprint(i)))))
+		ok(t, Inspect(n.cfg.Dir))
 		n.boot(nodes[:i]...)
 	}
 	blobs := must(nodes[0].Account().Blobs(t.Context()))

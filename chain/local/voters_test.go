@@ -489,7 +489,7 @@ func TestOneVoterCannotFillThePools(t *testing.T) {
 	for range maxPooledBytes/(8<<10) + 1 {
 		raw, _ := rules.SignTransaction(wallet, &pb.Transaction{
 			Network: nodes[0].link.net.ID[:], Sender: sender[:], Anchor: 1 << 60, Nonce: nonce(),
-			Call: &pb.Transaction_Invalidate{Invalidate: &pb.Certificate{Message: make([]byte, 8<<10)}},
+			Call: &pb.Transaction_Invalidate{Invalidate: &pb.Certificate{Message: make([]byte, 8<<10), Signature: make([]byte, len(chain.Signature{}))}},
 		})
 		nodes[0].role().voter.Receive(nodes[1].id, raw)
 	}
@@ -526,7 +526,7 @@ func TestTheVoteIsNotLeftToANodeThatIsAway(t *testing.T) {
 	nodes[0].shutDown()
 	for _, n := range nodes[1:] {
 		chaintest.Eventually(t, func() error {
-			if len(n.Voting().Missing) == 0 {
+			if !slices.Equal(n.Voting().Missing, []peer.ID{nodes[0].id}) {
 				return errors.New("a voter has not noticed")
 			}
 			return nil
