@@ -2,6 +2,7 @@ package local
 
 import (
 	"fmt"
+	"sync"
 	"testing"
 
 	"golang.org/x/sync/errgroup"
@@ -16,17 +17,27 @@ func registerMany(b *testing.B, account *Account, count, width int) {
 	for range count {
 		group.Go(func() error { return errOf(account.Register(b.Context(), chaintest.Registration(1, 1, true))) })
 	}
-	ok(b, group.Wait())
+	if err := group.Wait(); err != nil {
+		b.Error(err)
+	}
 }
 
-// BenchmarkRegister is a client's transaction, with every replica in this process.
+// BenchmarkRegister is a transaction from one of some clients, with every replica in this process.
 func BenchmarkRegister(b *testing.B) {
-	for _, c := range []struct{ nodes, width int }{{1, 1}, {1, 32}, {3, 1}, {4, 1}, {4, 32}, {10, 1}} {
-		b.Run(fmt.Sprintf("nodes=%d/concurrent=%d", c.nodes, c.width), func(b *testing.B) {
+	for _, c := range []struct{ nodes, clients, each int }{{1, 1, 1}, {1, 4, 8}, {3, 1, 1}, {4, 1, 1}, {4, 1, 32}, {4, 4, 8}, {10, 1, 1}} {
+		b.Run(fmt.Sprintf("nodes=%d/writers=%dx%d", c.nodes, c.clients, c.each), func(b *testing.B) {
 			nodes := newNetwork(b, c.nodes, ledgerhook.Settings{})
-			account := dial(b, "", nodes[0]).Account(nodes[0].identity.Wallet)
+			var accounts []*Account
+			for range c.clients {
+				accounts = append(accounts, dial(b, "", nodes[0]).Account(nodes[0].identity.Wallet))
+			}
 			b.ResetTimer()
-			registerMany(b, account, b.N, c.width)
+			var clients sync.WaitGroup
+			for i, account := range accounts {
+				clients.Go(func() { registerMany(b, account, (b.N+i)/c.clients, c.each) })
+			}
+			clients.Wait()
+			b.ReportMetric(float64(b.N)/b.Elapsed().Seconds(), "tx/s")
 			settle(b, nodes...)
 		})
 	}

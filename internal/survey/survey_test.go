@@ -144,6 +144,13 @@ func TestWritesNeedOverTwoThirdsOfTheVoters(t *testing.T) {
 	expect(false, "a, b, c (20 entries behind), d (cannot vote); a write needs 3 of them")
 	nodes[2].Health.Chain.VotersMissing = 2
 	expect(true, "a, b, c (reaches too few others), d (cannot vote); a write needs 3 of them, so none is possible")
+
+	// The asker has not reached b and c in time, but a has.
+	nodes[1].Health, nodes[2].Health, nodes[3].Health.Chain = nil, nil, protocols.ChainHealth{Checkpoint: 20}
+	nodes[0].Health.Chain.Voter = true
+	expect(false, "a, b, c, d; a write needs 3 of them")
+	nodes[0].Health.Chain.VotersMissing = 1
+	expect(false, "a, b (no answer), c (no answer), d; a write needs 3 of them")
 }
 
 func TestUnreadableNeedsGrounds(t *testing.T) {

@@ -43,11 +43,19 @@ func assessVoters(state *chain.State, nodes []Node) *Voting {
 	v := &Voting{Needed: chain.Quorum(len(state.Voters))}
 	var newest uint64
 	checkpoints := map[peer.ID]uint64{}
+	// silent has the voters that did not answer, and unreached is the fewest that one of the others is not connected to.
+	var silent []int
+	unreached := len(state.Voters)
 	for _, id := range state.Voters {
 		voter := Voter{Name: id.String(), PeerID: id}
 		if i := slices.IndexFunc(nodes, func(n Node) bool { return n.PeerID == id }); i >= 0 {
 			voter.Name, voter.Absent = nodes[i].Label(), absence(state, nodes[i])
-			if h := nodes[i].Health; voter.Absent == "" {
+			if h := nodes[i].Health; h == nil {
+				silent = append(silent, len(v.Voters))
+			} else if voter.Absent == "" {
+				if h.Chain.Voter {
+					unreached = min(unreached, max(h.Chain.VotersMissing, 0))
+				}
 				if checkpoints[id], newest = h.Chain.Checkpoint, max(newest, h.Chain.Checkpoint); h.Chain.CannotVote != "" {
 					voter.Absent = "cannot vote"
 				} else if len(state.Voters)-h.Chain.VotersMissing < v.Needed {
@@ -57,6 +65,12 @@ func assessVoters(state *chain.State, nodes []Node) *Voting {
 		}
 		if v.Voters = append(v.Voters, voter); voter.Absent == "" {
 			v.Up++
+		}
+	}
+	// A voter behind a NAT can take longer to dial than the asker waits, and still be connected to the others.
+	if v.Up += max(len(silent)-unreached, 0); unreached == 0 {
+		for _, i := range silent {
+			v.Voters[i].Absent = ""
 		}
 	}
 	slices.SortFunc(v.Voters, func(a, b Voter) int { return strings.Compare(a.Name, b.Name) })

@@ -107,10 +107,15 @@ func (d *doctor) checkChain(ctx context.Context, host *p2p.Host) *chain.State {
 
 func (d *doctor) checkVoters(state *chain.State, founder peer.ID, nodes []survey.Node) {
 	voting := survey.Assess(state, founder, nodes).Voting
+	// That this node is stopped has been said already.
+	othersUp := voting.Up
+	if !d.running && slices.ContainsFunc(voting.Voters, func(v survey.Voter) bool { return v.PeerID.String() == d.contact.PeerID && v.Absent != "" }) {
+		othersUp++
+	}
 	switch first := voting.Voters[0]; {
 	case len(voting.Voters) > 1 && voting.Stopped():
 		d.report("chain", problem, "too few voters are up: %s. Start the others; reads and healing go on. Only if they are gone for good, see `walrus take-over --help`", voting.Text)
-	case len(voting.Voters) > 1 && voting.Up < len(voting.Voters):
+	case len(voting.Voters) > 1 && othersUp < len(voting.Voters):
 		d.report("chain", warning, "not all voters are up: %s", voting.Text)
 	case voting.Stopped() && first.PeerID.String() != d.contact.PeerID:
 		who := "sole voter"

@@ -61,7 +61,7 @@ var releaseBuild = sync.OnceValues(func() (rig.Build, error) {
 })
 
 // release returns the released binaries.
-func release(t *testing.T) rig.Build {
+func release(t testing.TB) rig.Build {
 	t.Helper()
 	build, err := releaseBuild()
 	if err != nil {

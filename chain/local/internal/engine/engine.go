@@ -141,6 +141,8 @@ func timeouts() *config.ConsensusConfig {
 	t.CreateEmptyBlocks, t.SkipTimeoutCommit, t.TimeoutCommit = false, true, 0
 	t.TimeoutPropose, t.TimeoutPrevote = proposeTimeout, 100*time.Millisecond
 	t.TimeoutPrecommit, t.TimeoutPrecommitDelta = 5*time.Millisecond, 100*time.Millisecond
+	// The reactor polls for what a voter lacks. That matters only after a lost message, and costs an idle node most of its time.
+	t.PeerGossipSleepDuration = 250 * time.Millisecond
 	return t
 }
 

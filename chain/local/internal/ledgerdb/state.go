@@ -29,11 +29,15 @@ func (l *lattice) add(key, value []byte, sign int) {
 	}
 }
 
+const maxUnhashed = 1024
+
 // state implements rules.Store on a bucket, and keeps the state's hash and size up to date.
 type state struct {
-	bucket  *bbolt.Bucket
-	lattice lattice
-	size    uint64
+	bucket *bbolt.Bucket
+	// lattice lacks the records in unhashed, so that one which every transaction of an entry changes is hashed once.
+	lattice  lattice
+	unhashed map[string][]byte
+	size     uint64
 	// err joins the errors of failed writes, which saveMeta returns so that nothing is committed.
 	err error
 }
@@ -51,7 +55,13 @@ func (s *state) From(start []byte) iter.Seq2[[]byte, []byte] {
 
 func (s *state) Put(key, value []byte) {
 	s.forget(key)
-	s.lattice.add(key, value, 1)
+	if len(s.unhashed) == maxUnhashed {
+		s.sum()
+	}
+	if s.unhashed == nil {
+		s.unhashed = map[string][]byte{}
+	}
+	s.unhashed[string(key)] = value
 	s.size += uint64(len(key) + len(value))
 	s.err = errors.Join(s.err, s.bucket.Put(key, value))
 }
@@ -62,13 +72,25 @@ func (s *state) Delete(key []byte) {
 }
 
 func (s *state) forget(key []byte) {
-	if old := s.bucket.Get(key); old != nil {
+	if value, ok := s.unhashed[string(key)]; ok {
+		delete(s.unhashed, string(key))
+		s.size -= uint64(len(key) + len(value))
+	} else if old := s.bucket.Get(key); old != nil {
 		s.lattice.add(key, old, -1)
 		s.size -= uint64(len(key) + len(old))
 	}
 }
 
+// sum returns the lattice of all records.
+func (s *state) sum() []byte {
+	for key, value := range s.unhashed {
+		s.lattice.add([]byte(key), value, 1)
+	}
+	clear(s.unhashed)
+	return s.lattice[:]
+}
+
 func (s *state) digest() []byte {
-	digest := rules.Hash("state", s.lattice[:])
+	digest := rules.Hash("state", s.sum())
 	return digest[:]
 }

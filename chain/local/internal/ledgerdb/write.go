@@ -110,7 +110,7 @@ func (d *DB) newWriter(tx *bbolt.Tx) (w *writer, err error) {
 
 func (w *writer) saveMeta() error {
 	w.meta.Owner, w.meta.Genesis, w.meta.Restoring = []byte(w.owner), w.net.Genesis, w.restoring.Load()
-	w.meta.Tip, w.meta.Lattice, w.meta.StateBytes = rules.Encode(w.last.Signed), w.state.lattice[:], w.state.size
+	w.meta.Tip, w.meta.Lattice, w.meta.StateBytes = rules.Encode(w.last.Signed), w.state.sum(), w.state.size
 	w.meta.Rivals = storedRivals(w.Rivals())
 	b, format := w.tx.Bucket(bucketMeta), int(rules.Version(w.last.Rules))
 	return errors.Join(w.state.err, b.Put(keyVersion, []byte(strconv.Itoa(format))), b.Put(keyMeta, rules.Encode(w.meta)))

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"time"
 
+	lru "github.com/hashicorp/golang-lru/v2"
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"golang.org/x/crypto/blake2b"
@@ -61,6 +62,9 @@ type Network struct {
 
 	founderKey crypto.PubKey
 	eras       eras
+	// signers has the sender of each transaction whose signature has been checked lately, by the hash of its digest and signature.
+	// A voter parses each when it arrives, when it is proposed and when it is decided.
+	signers *lru.Cache[[32]byte, chain.Address]
 }
 
 // NewNetwork makes a genesis. The nonce gives each network of the same founder its own ID.
@@ -110,6 +114,7 @@ func ParseNetwork(genesis []byte) (*Network, error) {
 	if err != nil {
 		return nil, fmt.Errorf("bad genesis: %w", err)
 	}
+	n.signers, _ = lru.New[[32]byte, chain.Address](1024) // fails only for a size below 1
 	n.eras.first = &Era{voters: &voters{Voters: []peer.ID{n.Founder}}, soleKey: n.founderKey}
 	return n, nil
 }

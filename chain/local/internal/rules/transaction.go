@@ -63,7 +63,7 @@ func (n *Network) ParseTransaction(raw []byte) (*Transaction, error) {
 	}
 	tx.Digest = Hash("transaction", signed.Body)
 	var ok bool
-	if tx.From, ok = chain.Signer(tx.Digest, signed.Signature); !ok || !bytes.Equal(tx.From[:], tx.Sender) {
+	if tx.From, ok = n.signer(tx.Digest, signed.Signature); !ok || !bytes.Equal(tx.From[:], tx.Sender) {
 		return nil, fmt.Errorf("%w: the transaction does not bear its sender's signature", ErrMalformed)
 	}
 	if len(tx.Nonce) != NonceSize || !wellFormed(tx.Transaction) && !tx.parseLaterCall() {
@@ -79,6 +79,18 @@ func (n *Network) ParseTransaction(raw []byte) (*Transaction, error) {
 		}
 	}
 	return tx, nil
+}
+
+// signer is chain.Signer, which it calls once for each transaction.
+func (n *Network) signer(digest chain.Digest, signature []byte) (chain.Address, bool) {
+	key := Hash("signed", digest[:], signature)
+	from, ok := n.signers.Get(key)
+	if !ok {
+		if from, ok = chain.Signer(digest, signature); ok {
+			n.signers.Add(key, from)
+		}
+	}
+	return from, ok
 }
 
 // TakerOf returns the node that a signed transaction names if it is a takeover, and otherwise "". It checks nothing.
