@@ -24,7 +24,7 @@ func registerMany(b *testing.B, account *Account, count, width int) {
 
 // BenchmarkRegister is a transaction from one of some clients, with every replica in this process.
 func BenchmarkRegister(b *testing.B) {
-	for _, c := range []struct{ nodes, clients, each int }{{1, 1, 1}, {1, 4, 8}, {3, 1, 1}, {4, 1, 1}, {4, 1, 32}, {4, 4, 8}, {10, 1, 1}} {
+	for _, c := range []struct{ nodes, clients, each int }{{1, 1, 1}, {1, 4, 8}, {3, 1, 1}, {4, 1, 1}, {4, 1, 32}, {4, 4, 8}, {4, 8, 12}, {10, 1, 1}} {
 		b.Run(fmt.Sprintf("nodes=%d/writers=%dx%d", c.nodes, c.clients, c.each), func(b *testing.B) {
 			nodes := newNetwork(b, c.nodes, ledgerhook.Settings{})
 			var accounts []*Account
