@@ -18,7 +18,7 @@ const blsDomain = "BLS_SIG_BLS12381G2_XMD:SHA-256_SSWU_RO_NUL_"
 
 // SecretKey is a storage node's BLS12-381 signing key.
 type SecretKey struct {
-	scalar *big.Int
+	scalar fr.Element
 	public PublicKey
 }
 
@@ -51,9 +51,23 @@ func ParseSecretKey(b []byte) (*SecretKey, error) {
 }
 
 func secretKey(scalar *big.Int) *SecretKey {
-	k := &SecretKey{scalar: scalar}
-	k.public.point.ScalarMultiplicationBase(scalar)
+	k := new(SecretKey)
+	k.scalar.SetBigInt(scalar)
+	a, b := k.blind()
+	k.public.point.ScalarMultiplicationBase(a).ScalarMultiplication(&k.public.point, b)
 	return k
+}
+
+// blind returns two fresh factors of the secret scalar, each uniformly random by itself. The library's
+// multiplication takes a time that depends on its scalar, so it is only ever given these. Adding a multiple of
+// the group order would not do, because the library's decomposition of the scalar removes that again.
+func (k *SecretKey) blind() (a, b *big.Int) {
+	var mask, masked fr.Element
+	for mask.IsZero() {
+		mask.MustSetRandom()
+	}
+	masked.Mul(&k.scalar, &mask)
+	return mask.Inverse(&mask).BigInt(new(big.Int)), masked.BigInt(new(big.Int))
 }
 
 // Public returns the key that verifies k's signatures.
@@ -62,7 +76,8 @@ func (k *SecretKey) Public() PublicKey { return k.public }
 // Sign signs msg as it is, with no prehash.
 func (k *SecretKey) Sign(msg []byte) Signature {
 	point := hashToCurve(msg)
-	return point.ScalarMultiplication(&point, k.scalar).Bytes()
+	a, b := k.blind()
+	return point.ScalarMultiplication(&point, a).ScalarMultiplication(&point, b).Bytes()
 }
 
 // ProvePossession signs a proof that the account which registers k's public key also holds k. Without such
