@@ -112,6 +112,20 @@ func TestEveryFormGivesTheSameIdentityAndSecrets(t *testing.T) {
 // The vectors come from `openssl kdf -keylen 32 -kdfopt digest:SHA256 -kdfopt
 // hexkey:TYPE0707… -kdfopt 'salt:walrusd key derivation 1' -kdfopt info:test HKDF`.
 // A change here would cost every node its BLS key and its account.
+func TestWalrusNodesNetworkKeyIsRead(t *testing.T) {
+	parse := func(flag byte, scalar []byte) (crypto.PrivKey, error) {
+		return ParseKey([]byte(base64.StdEncoding.EncodeToString(append([]byte{flag}, scalar...)) + "\n"))
+	}
+	if key, err := parse(2, sevens); err != nil || !key.Equals(must(fromStd(testP256))) {
+		t.Errorf("the network key gives another key than its PEM form; error %v", err)
+	}
+	for want, flag := range map[error]byte{errKeyRange: 2, errKeyProtocol: 4, errNotAKey: 0} {
+		if _, err := parse(flag, make([]byte, 32)); !errors.Is(err, want) {
+			t.Errorf("flag %d and a scalar of zero: got %v, want %v", flag, err, want)
+		}
+	}
+}
+
 func TestDerivedSecretsArePinned(t *testing.T) {
 	all := samples()
 	for name, want := range map[string]string{

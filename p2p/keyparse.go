@@ -34,6 +34,7 @@ var (
 	errKeyCertificate = errors.New("this is a certificate, which holds no private key; give the file that holds the private key")
 	errKeyParameters  = errors.New("the file holds curve parameters but no key; make one with `openssl ecparam -name prime256v1 -genkey`")
 	errKeyOpenSSH     = errors.New("this is an OpenSSH key, which is not read; convert a copy of an RSA or ECDSA one with `ssh-keygen -p -N '' -m PKCS8 -f COPY`, or name a file that does not exist to have a key created")
+	errKeyProtocol    = errors.New("this is walrus-node's protocol key, which is a BLS key; give its network key here")
 	errKeySeveral     = errors.New("the file holds several different private keys; keep only this node's")
 	errKeyDamaged     = errors.New("the key is damaged")
 	errKeyHalves      = damaged("its private and public halves do not match")
@@ -57,7 +58,7 @@ var (
 
 // ParseKey parses a P-256, Ed25519, secp256k1 or RSA private key. It accepts
 // PKCS#8, SEC1 and PKCS#1, as PEM or DER, and libp2p's protobuf form, raw or in
-// base64 or hex. Text may be UTF-8 or UTF-16, with any line ends. For anything
+// base64 or hex, and walrus-node's network key in base64. Text may be UTF-8 or UTF-16, with any line ends. For anything
 // else the error says what the data is and what to do.
 func ParseKey(data []byte) (crypto.PrivKey, error) {
 	if key, err := parseBinaryKey(data); !errors.Is(err, errNotAKey) {
@@ -77,13 +78,33 @@ func ParseKey(data []byte) (crypto.PrivKey, error) {
 		return nil, damaged("its -----BEGIN line is missing or altered")
 	}
 	s = withoutSpace(s)
+	raw, base64Err := base64.RawStdEncoding.DecodeString(strings.TrimRight(s, "="))
+	if key, err := parseWalrusNodeKey(raw); base64Err == nil && !errors.Is(err, errNotAKey) {
+		return key, err
+	}
 	if raw, err := hex.DecodeString(s); err == nil {
 		return parseBinaryKey(raw)
 	}
-	if raw, err := base64.RawStdEncoding.DecodeString(strings.TrimRight(s, "=")); err == nil {
+	if base64Err == nil {
 		return parseBinaryKey(raw)
 	}
 	return nil, errNotAKey
+}
+
+// parseWalrusNodeKey reads what walrus-node keeps in base64: a scheme flag and a scalar.
+func parseWalrusNodeKey(raw []byte) (crypto.PrivKey, error) {
+	const size, flagP256, flagBLS = 1 + 32, 2, 4
+	switch {
+	case len(raw) == size && raw[0] == flagBLS:
+		return nil, errKeyProtocol
+	case len(raw) != size || raw[0] != flagP256:
+		return nil, errNotAKey
+	}
+	key, err := ecdsa.ParseRawPrivateKey(elliptic.P256(), raw[1:])
+	if err != nil {
+		return nil, errKeyRange
+	}
+	return fromStd(key)
 }
 
 func withoutSpace(s string) string { return strings.Join(strings.Fields(s), "") }
