@@ -102,12 +102,9 @@ func ParseWallet(file []byte) (*Wallet, error) {
 	file = bytes.TrimSpace(text.Decode(file))
 	entry := string(file)
 	if bytes.HasPrefix(file, []byte("[")) {
-		var entries []string
-		if err := json.Unmarshal(file, &entries); err != nil {
-			return nil, errors.New("not a wallet: a keystore must be a JSON array of strings")
-		}
-		if len(entries) == 0 {
-			return nil, errors.New("not a wallet: the keystore is empty; add a key with `sui client new-address ed25519`")
+		entries, err := keystoreEntries(file)
+		if err != nil {
+			return nil, err
 		}
 		entry = entries[0]
 	}
@@ -116,6 +113,36 @@ func ParseWallet(file []byte) (*Wallet, error) {
 		return nil, fmt.Errorf("not a wallet: %w", err)
 	}
 	return w, nil
+}
+
+// ParseKeystore reads all keys of a sui.keystore file. It passes over those that it cannot use, unless that leaves none.
+func ParseKeystore(file []byte) ([]*Wallet, error) {
+	entries, err := keystoreEntries(text.Decode(file))
+	if err != nil {
+		return nil, err
+	}
+	var wallets []*Wallet
+	for _, entry := range entries {
+		var w *Wallet
+		if w, err = parseWalletEntry(entry); err == nil {
+			wallets = append(wallets, w)
+		}
+	}
+	if len(wallets) == 0 {
+		return nil, fmt.Errorf("not a wallet: %w", err)
+	}
+	return wallets, nil
+}
+
+// keystoreEntries returns at least one entry.
+func keystoreEntries(file []byte) (entries []string, err error) {
+	if err := json.Unmarshal(file, &entries); err != nil {
+		return nil, errors.New("not a wallet: a keystore must be a JSON array of strings")
+	}
+	if len(entries) == 0 {
+		return nil, errors.New("not a wallet: the keystore is empty; add a key with `sui client new-address ed25519`")
+	}
+	return entries, nil
 }
 
 // parseWalletEntry reads one key. Its errors never quote the input, which is a secret.

@@ -20,6 +20,8 @@ type Config struct {
 	System, Staking chain.ObjectID
 	// Treasury is the WAL ProtectedTreasury. Only an epoch change needs it.
 	Treasury chain.ObjectID
+	// Exchanges sell WAL for SUI, on a test network. Only Account.BuyWAL needs one.
+	Exchanges []chain.ObjectID
 	// ChainID, if set, is the only chain accepted: the genesis digest in base58,
 	// or its first four bytes in hex. Otherwise the first endpoint to answer decides.
 	ChainID string
@@ -69,6 +71,7 @@ func CheckEndpoint(name string) error { return rpc.CheckEndpoint(name) }
 // Preset returns the configuration of the public "mainnet" or "testnet".
 func Preset(name string) (Config, bool) {
 	var chainID, system, staking, treasury string
+	var exchanges []chain.ObjectID
 	switch name {
 	case "mainnet":
 		chainID = "35834a8a"
@@ -80,12 +83,18 @@ func Preset(name string) (Config, bool) {
 		system = "0x6c2547cbbc38025cf3adac45f63cb0a8d12ecf777cdc75a4971612bf97fdf6af"
 		staking = "0xbe46180321c30aab2f8b3501e24048377287fa708018a5b7c2792b35fe339ee3"
 		treasury = "0x1dcbbb4fc81c39901be78fcaa6ee0be688512e5ceef11713ef7fe1e6f6a3131b"
+		exchanges = []chain.ObjectID{
+			mustID("0xf4d164ea2def5fe07dc573992a029e010dba09b1a8dcbc44c5c2e79567f39073"),
+			mustID("0x19825121c52080bb1073662231cfea5c0e4d905fd13e95f21e9a018f2ef41862"),
+			mustID("0x83b454e524c71f30803f4d6c302a86fb6a39e96cdfb873c2d1e93bc1c26a3bc5"),
+			mustID("0x8d63209cf8589ce7aef8f262437163c67577ed09f3e636a9d8e0813843fb8bf1"),
+		}
 	default:
 		return Config{}, false
 	}
 	return Config{
 		Endpoints: []string{"https://fullnode." + name + ".sui.io:443"},
-		ChainID:   chainID, System: mustID(system), Staking: mustID(staking), Treasury: mustID(treasury),
+		ChainID:   chainID, System: mustID(system), Staking: mustID(staking), Treasury: mustID(treasury), Exchanges: exchanges,
 	}, true
 }
 

@@ -85,6 +85,7 @@ func TestFieldIDsAreTheOfficialOnes(t *testing.T) {
 	for got, want := range map[chain.ObjectID]string{
 		move.InnerID(chain.ObjectID{1}, 3):                    fields.Inner.String(),
 		move.ExtendedID(chain.ObjectID{2}, chain.ObjectID{1}): fields.Extended.String(),
+		move.AttributesID(filled(0x11)):                       "0xd088a4ecacdc8ff2c1571237294e460e3422f00befc52ba94da26f96f303b493",
 		move.InnerID(mainnet.System, 3):                       "0x0b2d4076d3a0b82a632144e835cd972527b185bda9d55011a9cc38fe557a475d",
 		move.InnerID(mainnet.Staking, 3):                      "0xa1d6719d0447c536a41688d5762449782bed731ac708659d98f9bff668b555b3",
 	} {
@@ -105,6 +106,7 @@ var parsers = map[string]func([]byte) (any, error){
 	"pool": untyped(move.ParsePool), "cap": untyped(move.ParseCap),
 	"storage": untyped(move.ParseStorage), "blob": untyped(move.ParseBlob),
 	"coin": untyped(move.ParseCoin), "clock": untyped(move.ParseClock),
+	"attributes": untyped(move.ParseAttributes), "nodeMetadata": untyped(move.ParseNodeMetadata), "sharedBlob": untyped(move.ParseSharedBlob),
 }
 
 func TestObjectsOfTheOfficialLayoutsAreRead(t *testing.T) {
@@ -196,6 +198,8 @@ func FuzzObjects(f *testing.F) {
 	for _, data := range readRecording(f).Objects {
 		f.Add(data)
 	}
+	f.Add(slices.Concat(make([]byte, 32), []byte("\x08metadata\x01\x01k\x01v")))
+	f.Add(slices.Concat(make([]byte, 33), []byte("\x00\x00\x00\x01\x06libp2p\x00")))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		for _, parse := range parsers {
 			value, err := parse(data)

@@ -181,6 +181,17 @@ func (d *draft) gatherWAL(ctx context.Context, total uint64) (*walCoin, error) {
 	return &walCoin{draft: d, wal: wal, coin: coins[0], temporary: len(f.coins) == 0}, nil
 }
 
+// giveWAL passes call a coin of so many FROST, for it to consume.
+func (d *draft) giveWAL(ctx context.Context, frost uint64, call func(coin ptb.Arg)) error {
+	p, err := d.gatherWAL(ctx, frost)
+	if err != nil {
+		return err
+	}
+	call(d.Split(p.coin, frost))
+	p.close()
+	return nil
+}
+
 // pay gives call a coin of exactly price, and makes the transaction abort unless call empties it. So if the
 // price has changed either way, the transaction fails and is built again.
 func (p *walCoin) pay(price uint64, call func(coin ptb.Arg) ptb.Arg) ptb.Arg {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/sui/internal/move"
+	"github.com/walrusd/walrusd/chain/sui/internal/ptb"
 	"github.com/walrusd/walrusd/chain/sui/internal/rpc"
 )
 
@@ -151,13 +152,9 @@ func (a *Account) Stake(ctx context.Context, node chain.NodeID, frost uint64) er
 		if pools[0] == nil || !poolType.Is(pools[0].Type) {
 			return fmt.Errorf("%w: %s is no storage node of this network; check the node ID", chain.ErrNotMember, node)
 		}
-		p, err := d.gatherWAL(ctx, frost)
-		if err != nil {
-			return err
-		}
-		d.Transfer(d.call("staking", "stake_with_pool", d.Write(a.chain.staking), d.Split(p.coin, frost), d.ID(node)), a.address)
-		p.close()
-		return nil
+		return d.giveWAL(ctx, frost, func(coin ptb.Arg) {
+			d.Transfer(d.call("staking", "stake_with_pool", d.Write(a.chain.staking), coin, d.ID(node)), a.address)
+		})
 	})
 	return err
 }

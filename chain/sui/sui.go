@@ -173,11 +173,16 @@ type objectKind[T any] struct {
 var (
 	blobKind    = objectKind[chain.Blob]{"blob", "Blob", "blob object", move.ParseBlob}
 	storageKind = objectKind[chain.Storage]{"storage_resource", "Storage", "reservation", move.ParseStorage}
+	sharedKind  = objectKind[move.SharedBlob]{"shared_blob", "SharedBlob", "shared blob", move.ParseSharedBlob}
 	capKind     = objectKind[chain.NodeID]{"storage_node", "StorageNodeCap", "node capability", move.ParseCap}
 )
 
 func (k objectKind[T]) moveType(c *Chain) move.Type {
 	return move.Type{Package: c.origin, Module: k.module, Name: k.name}
+}
+
+func (k objectKind[T]) missing(id chain.ObjectID) error {
+	return fmt.Errorf("%w: %s is no %s of this network", chain.ErrNoObject, id, k.noun)
 }
 
 // parsed is an object with its decoded contents.
@@ -192,7 +197,7 @@ func (k objectKind[T]) read(ctx context.Context, c *Chain, lane rpc.Lane, id cha
 		return parsed[T]{}, err
 	}
 	if objects[0] == nil || !k.moveType(c).Is(objects[0].Type) {
-		return parsed[T]{}, fmt.Errorf("%w: %s is no %s of this network", chain.ErrNoObject, id, k.noun)
+		return parsed[T]{}, k.missing(id)
 	}
 	value, err := k.parse(objects[0].Contents)
 	return parsed[T]{value, objects[0]}, err

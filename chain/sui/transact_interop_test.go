@@ -140,11 +140,7 @@ func TestATransactionRunsExactlyOnce(t *testing.T) {
 func TestPayment(t *testing.T) {
 	w := running(t, suitest.Options{}, 1)
 	const price = storagePrice + writePrice
-	wal := func(a *sui.Account) uint64 {
-		_, frost, err := a.Balance(w.ctx)
-		w.ok(err)
-		return frost
-	}
+	wal := w.wal
 	for name, funds := range map[string]struct {
 		suiBalance, walBalance uint64
 		suiCoins, walCoins     []uint64
@@ -191,8 +187,11 @@ func TestPayment(t *testing.T) {
 		})
 	})
 
-	w.step("OfATip", func(w *world) { testTips(w) })
-	w.step("ByTheOfficialClient", func(w *world) { testOfficialWrite(w) })
+	w.step("ForSharedBlobs", testSharedBlobs)
+	w.step("ForWAL", testBuyingWAL)
+	w.step("IsNotRefundedByBurning", testBurning)
+	w.step("OfATip", testTips)
+	w.step("ByTheOfficialClient", testOfficialWrite)
 
 	w.step("NamesWhatIsLacking", func(w *world) {
 		account := w.chain.Account(chain.NewWallet(seed()))

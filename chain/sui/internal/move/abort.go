@@ -69,6 +69,8 @@ var meanings = map[Abort]meaning{
 	{"storage_node", 0}:  {text: "the node's network key must be 33 bytes long"},
 	{"staked_wal", 7}:    {text: "the stake must be at least 1 WAL"},
 
+	{"wal_exchange", 0}: {text: "the exchange has too little WAL; ask for less, or use another"},
+
 	{"system", 1}:  {text: "the contracts were upgraded meanwhile; try again", outdated: true},
 	{"staking", 1}: {text: "the contracts were upgraded meanwhile; try again", outdated: true},
 	{"balance", 0}: {text: "the price fell meanwhile; try again", outdated: true},

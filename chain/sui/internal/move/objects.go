@@ -258,12 +258,18 @@ func ParseBlob(data []byte) (chain.Blob, error) {
 	return b, malformed("a blob object", r.End())
 }
 
-// ParseSharedBlob reads a SharedBlob: the blob object in it, and its FROST.
-func ParseSharedBlob(data []byte) (blob chain.Blob, funds uint64, err error) {
+// SharedBlob is a blob object that anyone may extend, and the FROST to pay for that.
+type SharedBlob struct {
+	Blob  chain.Blob
+	Funds uint64
+}
+
+// ParseSharedBlob reads a SharedBlob.
+func ParseSharedBlob(data []byte) (SharedBlob, error) {
 	r := bcs.NewReader(data)
 	r.Skip(idSize)
-	blob, funds = readBlob(r), r.U64()
-	return blob, funds, malformed("a shared blob", r.End())
+	shared := SharedBlob{readBlob(r), r.U64()}
+	return shared, malformed("a shared blob", r.End())
 }
 
 func readBlob(r *bcs.Reader) chain.Blob {
