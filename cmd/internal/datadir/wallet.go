@@ -61,13 +61,43 @@ func UserWalletPath() (string, error) {
 	return filepath.Join(dir, "walrus", walletName), nil
 }
 
-// LoadWallet reads a wallet, or a node's peer key, which stands for that node's
-// account. The error for a missing file matches fs.ErrNotExist.
+// LoadWallet reads a wallet; or a node's peer key, which stands for that node's account; or a Sui client.yaml,
+// which stands for its active address. The error for a missing file matches fs.ErrNotExist.
 func LoadWallet(path string) (*chain.Wallet, error) {
+	file, err := ReadWalletFile(path)
+	if err != nil {
+		return nil, err
+	}
+	return file.Wallet()
+}
+
+// WalletFile is a file that --wallet may name.
+type WalletFile struct {
+	// Sui is nil unless the file is a Sui client.yaml.
+	Sui  *SuiClient
+	path string
+	data []byte
+}
+
+// ReadWalletFile reads a file for LoadWallet, but not yet the keystore that it may name.
+func ReadWalletFile(path string) (*WalletFile, error) {
 	data, err := settings.ReadFile(path, maxWalletSize)
 	if err != nil {
 		return nil, fmt.Errorf("cannot read the wallet: %w", err)
 	}
+	file := &WalletFile{path: path, data: data}
+	if decoded := text.Decode(data); isSuiClient.Match(decoded) {
+		file.Sui, err = parseSuiClient(path, decoded)
+	}
+	return file, err
+}
+
+// Wallet returns the key that the file stands for.
+func (f *WalletFile) Wallet() (*chain.Wallet, error) {
+	if f.Sui != nil {
+		return f.Sui.wallet()
+	}
+	path, data := f.path, f.data
 	wallet, err := chain.ParseWallet(data)
 	if err == nil {
 		return wallet, nil

@@ -28,6 +28,8 @@ type Flags struct {
 	system, staking, treasury string
 	chainID, headerFile       string
 	rateLimit                 uint32
+	// rpcURL is only set through ClientFlags.
+	rpcURL string
 }
 
 // Register adds the flags.
@@ -63,13 +65,8 @@ func (f *Flags) Resolve(dir datadir.Dir) (*Settings, error) {
 		return nil, err
 	}
 	s := saved
-	for _, apply := range []func(*Settings) error{f.applyEndpoints, f.applyIDs, f.applyHeaders} {
-		if err := apply(&s); err != nil {
-			return nil, cli.Usagef("%w", err)
-		}
-	}
-	if f.set.Changed("sui-rate-limit") {
-		s.RateLimit = cmp.Or(int(f.rateLimit), -1)
+	if err := f.apply(&s); err != nil {
+		return nil, err
 	}
 	var none chain.ObjectID
 	switch short := fmt.Sprintf("%x", s.Genesis[:4]); {
@@ -85,9 +82,21 @@ func (f *Flags) Resolve(dir datadir.Dir) (*Settings, error) {
 	return &s, nil
 }
 
+func (f *Flags) apply(s *Settings) error {
+	for _, apply := range []func(*Settings) error{f.applyEndpoints, f.applyIDs, f.applyHeaders} {
+		if err := apply(s); err != nil {
+			return cli.Usagef("%w", err)
+		}
+	}
+	if f.set.Changed("sui-rate-limit") {
+		s.RateLimit = cmp.Or(int(f.rateLimit), -1)
+	}
+	return nil
+}
+
 // applyEndpoints applies --sui. It uses a preset's public full node only if no other endpoint is named.
 func (f *Flags) applyEndpoints(s *Settings) error {
-	if !f.Given() {
+	if !f.Given() && f.rpcURL == "" {
 		return nil
 	}
 	var named, public []string
@@ -104,6 +113,12 @@ func (f *Flags) applyEndpoints(s *Settings) error {
 			}
 			named = append(named, name)
 		}
+	}
+	if f.rpcURL != "" {
+		if err := sui.CheckEndpoint(f.rpcURL); err != nil {
+			return fmt.Errorf("--rpc-url: %w", err)
+		}
+		named = []string{f.rpcURL}
 	}
 	if named == nil {
 		named = public

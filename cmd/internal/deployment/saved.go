@@ -41,6 +41,10 @@ type Settings struct {
 	// its peer key. The chain knows the node by them.
 	WalletFile string `json:"walletFile,omitempty"`
 	BLSKeyFile string `json:"blsKeyFile,omitempty"`
+
+	// These hold for one command, and are never saved.
+	gasBudget uint64
+	exchanges []chain.ObjectID
 }
 
 // Pinned reports whether the deployment has been found before.
@@ -51,6 +55,10 @@ func (s *Settings) Config(pending string) *sui.Config {
 	config := &sui.Config{
 		Endpoints: s.Endpoints, Headers: s.Headers, RateLimit: s.RateLimit, Dir: pending,
 		System: s.System, Staking: s.Staking, Treasury: s.Treasury, ChainID: s.ChainID,
+		GasBudget: s.gasBudget, Exchanges: s.exchanges,
+	}
+	if preset, ok := sui.Preset(s.Public()); ok && len(s.exchanges) == 0 {
+		config.Exchanges = preset.Exchanges
 	}
 	if s.Pinned() {
 		config.ChainID = s.Genesis.String()

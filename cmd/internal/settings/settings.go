@@ -39,6 +39,12 @@ func PathVar(flags *pflag.FlagSet, path *string, name, usage string) {
 // Apply sets each flag that has not been given from its variable, or else from
 // the config file. Such a flag counts as Changed afterwards.
 func Apply(flags *pflag.FlagSet) error {
+	return ApplyUnless(flags, func(string, []byte) bool { return false })
+}
+
+// ApplyUnless is Apply, but first offers the config file to claim, and leaves alone one that it takes. The file
+// is read only once, since it may be a pipe.
+func ApplyUnless(flags *pflag.FlagSet, claim func(path string, data []byte) bool) error {
 	var names []string
 	flags.VisitAll(func(f *pflag.Flag) {
 		if f.Name != "help" && f.Name != "version" {
@@ -55,6 +61,9 @@ func Apply(flags *pflag.FlagSet) error {
 	data, err := ReadText(path, maxConfigSize)
 	if err != nil {
 		return fmt.Errorf("--config: %w", err)
+	}
+	if claim(path, data) {
+		return nil
 	}
 	names = slices.DeleteFunc(names, func(name string) bool { return name == configFlag })
 	if err := fromFile(flags, names, data, filepath.Dir(path)); err != nil {
@@ -114,6 +123,9 @@ func set(f *pflag.Flag, values []string, dir string) error {
 	}
 	return nil
 }
+
+// ExpandHome replaces a leading ~/ with the user's home directory.
+func ExpandHome(path string) string { return resolve(path, "") }
 
 func resolve(path, dir string) string {
 	if rest, ok := strings.CutPrefix(path, "~/"); ok {

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/sui"
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/datadir"
@@ -54,12 +55,28 @@ func (a *app) withSession(ctx context.Context, need accountNeed, body func(*sess
 // withPrivateSession is withSession for a command that only a private network has. On Sui it
 // returns refusal without dialing.
 func (a *app) withPrivateSession(ctx context.Context, refusal error, body func(*session) error) error {
-	if _, onSui, err := a.locate(); err != nil {
+	if _, onSui, err := a.locate(noAccount); err != nil {
 		return err
 	} else if onSui != nil {
 		return refusal
 	}
 	return a.withSession(ctx, existingAccount, body)
+}
+
+// withSuiSession is withSession for what only Sui has. On a private network it fails without dialing.
+func (a *app) withSuiSession(ctx context.Context, what string, body func(*session, *sui.Account) error) error {
+	if err := a.needSui(what); err != nil {
+		return err
+	}
+	return a.withSession(ctx, existingAccount, func(s *session) error { return body(s, s.account.(*sui.Account)) })
+}
+
+func (a *app) needSui(what string) error {
+	_, onSui, err := a.locate(noAccount)
+	if err == nil && onSui == nil {
+		err = cli.Usagef("%s is for Sui, and a private network has no use for it; name a deployment with --config, --context or --sui", what)
+	}
+	return err
 }
 
 func (a *app) connect(ctx context.Context, need accountNeed, options client.Options) (*session, error) {
@@ -79,7 +96,7 @@ func (a *app) connect(ctx context.Context, need accountNeed, options client.Opti
 
 // dialControlPlane is the one place that decides which chain the commands use.
 func (a *app) dialControlPlane(ctx context.Context, need accountNeed, options client.Options) (*client.Client, error) {
-	dir, onSui, err := a.locate()
+	dir, onSui, err := a.locate(need)
 	switch {
 	case err != nil:
 		return nil, err
@@ -96,10 +113,11 @@ func (a *app) dialControlPlane(ctx context.Context, need accountNeed, options cl
 }
 
 // locate returns the data directory in use, or "", and the deployment on Sui, or nil.
-func (a *app) locate() (dir datadir.Dir, onSui *deployment.Settings, err error) {
+func (a *app) locate(need accountNeed) (dir datadir.Dir, onSui *deployment.Settings, err error) {
 	switch {
 	case a.ignoreSui:
-		return "", nil, nil
+		return "", nil, a.sui.CheckPrivate()
+	case a.sui.Configured(): // it wins over WALRUS_PEER and WALRUS_DATA_DIR
 	case len(a.peers) > 0 && a.sui.Given():
 		return "", nil, cli.Usagef("both a peer and Sui are set in variables or the config file; keep one")
 	case len(a.peers) == 0 && (a.dataDir != "" || !a.sui.Given()):
@@ -107,7 +125,7 @@ func (a *app) locate() (dir datadir.Dir, onSui *deployment.Settings, err error) 
 			return "", nil, err
 		}
 	}
-	onSui, err = a.sui.Resolve(dir)
+	onSui, err = a.sui.Resolve(dir, need != noAccount)
 	return dir, onSui, err
 }
 
@@ -182,12 +200,14 @@ func (a *app) notRunning(dir datadir.Dir) error {
 	return fmt.Errorf("no walrusd is running in %s; start one with %s, or name a running one with --data-dir or --peer", dir, start)
 }
 
-// wallet returns the key of the account to use: that of --wallet, or else that
-// of the daemon in dir, or else, if dir is empty, the user's own.
+// wallet returns the key of the account to use: that of --wallet, or else that of --config or --context, or else
+// that of the daemon in dir, or else, if dir is empty, the user's own.
 func (a *app) wallet(need accountNeed, dir datadir.Dir) (*chain.Wallet, error) {
 	switch {
 	case need == noAccount:
 		return nil, nil
+	case a.sui.Configured():
+		return a.sui.Wallet()
 	case a.walletFile != "":
 		wallet, err := datadir.LoadWallet(a.walletFile)
 		if errors.Is(err, fs.ErrNotExist) {
@@ -246,7 +266,7 @@ func (a *app) offlineWallet(create bool) (*chain.Wallet, error) {
 		return createWallet(a.walletFile)
 	}
 	var dir datadir.Dir
-	if a.walletFile == "" && len(a.peers) == 0 && (a.dataDir != "" || !a.sui.Given()) {
+	if a.walletFile == "" && !a.sui.Configured() && len(a.peers) == 0 && (a.dataDir != "" || !a.sui.Given()) {
 		var err error
 		if dir, err = a.localDir(); err != nil {
 			return nil, err

@@ -79,7 +79,7 @@ func (sel *selector) objects(ctx context.Context, s *session) (client.Objects, e
 func (a *app) extendCommand() *cobra.Command {
 	var object string
 	var epochs epochCount
-	var all bool
+	var all, shared bool
 	command := &cobra.Command{
 		Use:   "extend {BLOB_ID | OBJECT_ID | --all}",
 		Short: "Make a blob last longer",
@@ -87,6 +87,11 @@ func (a *app) extendCommand() *cobra.Command {
 		RunE: run(func(ctx context.Context, args []string) error {
 			if object != "" {
 				args = append(args, object)
+			}
+			if shared && all {
+				return cli.Usagef("no account owns shared blobs, so give --shared or --all, not both")
+			} else if shared {
+				return a.extendShared(ctx, args, epochs)
 			}
 			if all && len(args) == 0 {
 				return a.withSession(ctx, existingAccount, func(s *session) error { return a.extendAll(ctx, s, epochs) })
@@ -103,6 +108,7 @@ func (a *app) extendCommand() *cobra.Command {
 	command.Flags().StringVar(&object, "blob-obj-id", "", "the blob object's `ID`")
 	command.Flags().Var(&epochs, "epochs-extended", "add this many epochs; also --epochs (default on a private network: max)")
 	command.Flags().BoolVar(&all, "all", false, "extend every blob of this account")
+	command.Flags().BoolVar(&shared, "shared", false, "on Sui, the object is a shared blob, whose funds pay")
 	alias(command, map[string]string{"epochs": "epochs-extended"})
 	return command
 }

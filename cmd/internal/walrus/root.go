@@ -39,7 +39,7 @@ type app struct {
 	walletFile string
 	json       bool
 	logLevel   string
-	sui        deployment.Flags
+	sui        deployment.ClientFlags
 	// ignoreSui is set when --peer on the command line overrules variables for Sui.
 	ignoreSui bool
 }
@@ -51,8 +51,8 @@ func newRoot() *cobra.Command {
 		Short: "Store and read blobs on a Walrus network",
 		Long: `Store and read blobs on a network of walrusd nodes.
 
-With none of --data-dir, --peer and --sui, it uses the network and the account of
-the walrusd that runs on this machine.`,
+With none of --data-dir, --peer, --sui, --config and --context, it uses the network
+and the account of the walrusd that runs on this machine.`,
 		Example: `  walrus store photo.jpg
   walrus read BLOB_ID --out photo.jpg
   walrus --peer /ip4/192.0.2.1/tcp/31416/p2p/PEER_ID info`,
@@ -61,7 +61,7 @@ the walrusd that runs on this machine.`,
 	flags := root.PersistentFlags()
 	settings.PathVar(flags, &a.dataDir, "data-dir", "use the network and account of the walrusd that runs in `DIR`")
 	flags.StringSliceVar(&a.peers, "peer", nil, "use the network of the node at `MULTIADDR` (repeatable)")
-	settings.PathVar(flags, &a.walletFile, "wallet", "use the account whose wallet, or node key, is in `FILE`")
+	settings.PathVar(flags, &a.walletFile, "wallet", "use the account whose wallet, Sui client.yaml or node key is in `FILE`")
 	a.sui.Register(flags)
 	flags.BoolVar(&a.json, "json", false, "print the result as JSON")
 	flags.StringVar(&a.logLevel, "log-level", "", "log at this `LEVEL`: debug, info, warn or error (default warn)")
@@ -75,6 +75,7 @@ the walrusd that runs on this machine.`,
 		}
 	}
 	group("Blobs:", a.storeCommand(), a.readCommand(), a.blobIDCommand(), a.statusCommand(), a.listCommand(), a.keepCommand(), a.extendCommand(), a.deleteCommand())
+	group("On Sui:", a.shareCommand(), a.fundSharedCommand(), a.burnCommand(), a.getWALCommand())
 	group("The network:", a.infoCommand(), a.healthCommand(), a.addressCommand(), a.daemonCommand(), a.aggregatorCommand())
 	group("For the founder of a private network, and other administrators:", a.admitCommand(), a.retireCommand(), a.allowCommand(), a.revokeCommand(), a.advanceCommand(), a.upgradeCommand(),
 		a.administratorsCommand(), a.takeOverCommand())
@@ -93,13 +94,18 @@ func (a *app) prepare(command *cobra.Command, _ []string) (err error) {
 	case hasDir && a.dataDir == "", hasPeer && len(a.peers) == 0, flags.Changed("wallet") && a.walletFile == "":
 		return cli.Usagef("--data-dir, --peer and --wallet cannot be empty")
 	}
-	if flags.Lookup("config") != nil {
-		err = settings.Apply(flags)
+	if flags.Lookup("config") != command.Root().PersistentFlags().Lookup("config") { // a daemon has its own
+		err = settings.ApplyUnless(flags, a.sui.ClaimConfig)
 	} else {
 		err = settings.FromEnvironment(flags, append([]string{"data-dir", "peer", "wallet", "log-level"}, deployment.FlagNames...)...)
 	}
 	if err != nil {
 		return cli.Usagef("%w", err)
+	}
+	if configured, err := a.sui.LoadConfig(a.walletFile); configured && (hasDir || hasPeer) {
+		return cli.Usagef("--config or --context names a deployment on Sui, so drop --data-dir and --peer")
+	} else if err != nil {
+		return err
 	}
 	if a.ignoreSui = hasPeer; hasDir || hasSui {
 		a.peers = nil // the command line wins over WALRUS_PEER

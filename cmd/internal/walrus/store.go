@@ -59,6 +59,7 @@ type storeFlags struct {
 	endEpoch                                  uint32
 	earliestExpiry                            string
 	keep, permanent, deletable, force, dryRun bool
+	share                                     bool
 }
 
 func (a *app) storeCommand() *cobra.Command {
@@ -84,6 +85,7 @@ private.`,
 	flags.StringVar(&f.earliestExpiry, "earliest-expiry-time", "", "store the blobs at least until `TIME`, as in 2030-01-31 or 2030-01-31T12:00:00Z")
 	flags.BoolVar(&f.permanent, "permanent", false, "let nobody delete the blobs before they expire")
 	flags.BoolVar(&f.deletable, "deletable", false, "let this account delete the blobs (the default)")
+	flags.BoolVar(&f.share, "share", false, "on Sui, let anyone fund and extend the blobs; needs --permanent")
 	flags.BoolVar(&f.force, "force", false, "make a new blob object even if the blob is stored already")
 	flags.BoolVar(&f.dryRun, "dry-run", false, "print blob IDs, sizes and costs, and store nothing")
 	return command
@@ -151,8 +153,9 @@ type storeOutput struct {
 }
 
 type storeResult struct {
-	schema.StoreReply
-	Error *storeFailure `json:"error,omitempty"`
+	NewlyCreated     *newlyCreated            `json:"newlyCreated,omitempty"`
+	AlreadyCertified *schema.AlreadyCertified `json:"alreadyCertified,omitempty"`
+	Error            *storeFailure            `json:"error,omitempty"`
 }
 
 type storeFailure struct {
@@ -164,6 +167,9 @@ type storeFailure struct {
 
 func (a *app) runStore(ctx context.Context, f storeFlags, paths []string) error {
 	if err := f.check(paths); err != nil {
+		return err
+	}
+	if err := a.checkShare(f); err != nil {
 		return err
 	}
 	go codec.Warm()
@@ -194,6 +200,10 @@ func (a *app) store(ctx context.Context, s *session, f storeFlags, paths []strin
 		var id *codec.BlobID
 		options.Approve = func(encoded codec.BlobID) error { id = &encoded; return nil }
 		result, size, phase, err := storeFile(ctx, s, path, options)
+		var shared chain.ObjectID
+		if err == nil && f.share {
+			shared, err = shareStored(ctx, s, path, result)
+		}
 		if err != nil {
 			failed++
 			outputs = append(outputs, storeOutput{storeResult{Error: &storeFailure{BlobID: id, Phase: phase, Message: err.Error()}}, path})
@@ -203,9 +213,9 @@ func (a *app) store(ctx context.Context, s *session, f storeFlags, paths []strin
 			cli.Warnf("cannot store %s: %v", path, err)
 			continue
 		}
-		outputs = append(outputs, storeOutput{storeResult{StoreReply: schema.NewStoreReply(result)}, path})
+		outputs = append(outputs, storeOutput{newStoreResult(result, shared), path})
 		if !a.json {
-			if err := printPage(func(p *page) { describeStore(p, s.state, path, size, result) }); err != nil {
+			if err := printPage(func(p *page) { describeStore(p, s.state, path, size, result, shared) }); err != nil {
 				return err
 			}
 		}
@@ -235,7 +245,7 @@ func storeFile(ctx context.Context, s *session, path string, options client.Stor
 	return result, in.Size(), bar.Phase(), err
 }
 
-func describeStore(p *page, state *chain.State, path string, size int64, result *client.StoreResult) {
+func describeStore(p *page, state *chain.State, path string, size int64, result *client.StoreResult, shared chain.ObjectID) {
 	if path == stdinName {
 		path = "standard input"
 	}
@@ -252,6 +262,9 @@ func describeStore(p *page, state *chain.State, path string, size int64, result 
 	p.field("Blob ID", "%s", result.ID)
 	if result.Object.ID != (chain.ObjectID{}) {
 		p.field("Object ID", "%s (%s)", result.Object.ID, persistence(result.Object))
+	}
+	if shared != (chain.ObjectID{}) {
+		p.field("Shared blob", "%s", shared)
 	}
 	p.field("Expires", "%s", expiryUnless(result.Object.Kept, state, result.End))
 	if result.Cost > 0 {

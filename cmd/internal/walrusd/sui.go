@@ -81,8 +81,8 @@ func loadBLSKey(path string) (*chain.SecretKey, error) {
 
 func warnOfPublicNetwork(s *deployment.Settings) {
 	if name := s.Public(); name != "" {
-		cli.Warnf("warning: the members of Walrus's %s speak HTTPS, not libp2p. In its committee this node would look dead "+
-			"to them and to their clients, and could not fetch its shards. Stake with it only on a deployment whose committee runs walrusd.", name)
+		cli.Warnf("warning: the members of Walrus's %s speak HTTPS, not libp2p. To them and to their clients this node looks dead, "+
+			"unless it runs with --node-api and is registered with --public-api. walrusd has never been tried against them.", name)
 	}
 }
 

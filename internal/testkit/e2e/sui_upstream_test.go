@@ -1,0 +1,127 @@
+//go:build interop
+
+package e2e
+
+import (
+	"bytes"
+	"encoding/base64"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/internal/testkit/e2e/rig"
+	"github.com/walrusd/walrusd/internal/testkit/suitest"
+)
+
+func writeFile(t *testing.T, path, format string, args ...any) string {
+	t.Helper()
+	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+		t.Fatal(err)
+	}
+	if err := os.WriteFile(path, fmt.Appendf(nil, format, args...), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return path
+}
+
+// suiClient writes Sui's own files into a home, with a keystore whose second key is the active one.
+func (w *suiNetwork) suiClient(home string, seed byte) (path string, active chain.Address) {
+	other, wallet := chain.NewWallet([32]byte{seed}), chain.NewWallet([32]byte{seed, 1})
+	dir := filepath.Join(home, ".sui", "sui_config")
+	keystore := writeFile(w.t, filepath.Join(dir, "sui.keystore"), "[%q, %q]", other.Text(), wallet.Text())
+	return writeFile(w.t, filepath.Join(dir, "client.yaml"),
+		"keystore:\n  File: %s\nenvs:\n  - {alias: local, rpc: 'http://%s', ws: ~, basic_auth: ~}\nactive_env: local\nactive_address: %q\n",
+		keystore, w.Addr, wallet.Address()), wallet.Address()
+}
+
+// A node and a user who have only the files of walrus-node and of Walrus's own CLI.
+func TestSuiWithUpstreamsFiles(t *testing.T) {
+	w := newSuiNetwork(t)
+	connection, deployed := w.dial(), w.Config()
+
+	n := rig.NewNode(t, rig.Loopback, "node")
+	key := func(flag byte) string {
+		return base64.StdEncoding.EncodeToString(append([]byte{flag}, bytes.Repeat([]byte{23}, 32)...))
+	}
+	writeFile(t, n.Key, "%s", key(2))
+	nodeWallet, operator := w.suiClient(n.Home, 1)
+	w.Fund(operator)
+	n.Start(append(w.flags(w.Endpoint), "--port-map=false", "--capacity", "1GB", "--wallet", nodeWallet,
+		"--bls-key", writeFile(t, filepath.Join(n.Home, "protocol.key"), "%s", key(4)))...)
+	w.expect(2, "--public-api: ", n, "register", "--public-api", "https://127.0.0.1")
+	w.expect(0, operator.String(), n, "register", "--storage-price", "100", "--write-price", "2000", "--public-api", "127.0.0.1:1")
+	w.expect(0, "Staked", n, "stake", "1")
+	w.nodes = append(w.nodes, n)
+	w.advance(1)
+	w.expect(0, "127.0.0.1:2,/ip4/", n, "set-address", "--public-api", "127.0.0.1:2")
+	w.expect(0, "The chain has", n, "set-address")
+	if m := got(w.dial().State(t.Context())).Current.Members[0]; m.APIAddress != "127.0.0.1:2" || m.PeerID.String() != n.ID {
+		t.Fatalf("the member is %+v", m)
+	}
+
+	user := rig.NewCLI(t, rig.Loopback)
+	_, address := w.suiClient(user.Home, 2)
+	w.Give(address, suitest.SUI, 0, 10*suitest.Coin)
+	config := writeFile(t, filepath.Join(user.Home, ".config", "walrus", "client_config.yaml"),
+		"contexts:\n  local:\n    system_object: %s\n    staking_object: %s\n    exchange_objects: [%s]\n    wallet_config: {active_env: local}\ndefault_context: local\n",
+		deployed.System, deployed.Staking, w.Exchange)
+	w.fails(user, "no walrusd is running", "info")
+	with := func(args ...string) []string {
+		return append([]string{"--context", "local", "--sui-rate-limit", "0"}, args...)
+	}
+	compact := func(args ...string) string {
+		t.Helper()
+		return strings.Join(strings.Fields(user.Must(with(append(args, "--json")...)...)), "")
+	}
+	w.says(user.Must("--config", config, "address"), address.String())
+	other := w.AddEndpoint()
+	w.says(user.Must(with("info", "--rpc-url", other.Addr)...), n.ID)
+	if other.Traffic().Requests["BatchGetObjects"] == 0 {
+		t.Error("--rpc-url was not used")
+	}
+	w.fails(user, "gas budget of 800000 MIST is too small", with("get-wal", "--gas-budget", "800000")...)
+	w.says(compact("get-wal", "--gas-budget", "5000000"), `{"amountSui":500000000}`)
+
+	type created struct {
+		BlobObject struct {
+			ID     chain.ObjectID
+			BlobID string
+		}
+		SharedBlobObject chain.ObjectID
+	}
+	store := func(content string, flags ...string) created {
+		t.Helper()
+		args := append([]string{"store", writeFile(t, filepath.Join(user.Home, "file"), "%s", content)}, flags...)
+		return got(rig.JSON[[]struct {
+			BlobStoreResult struct{ NewlyCreated created }
+		}](user, with(args...)...))[0].BlobStoreResult.NewlyCreated
+	}
+	first := store("shared at once", "--epochs", "2", "--permanent", "--share")
+	shared := first.SharedBlobObject.String()
+	w.fails(user, "fund it first", with("extend", "--shared", "--blob-obj-id", shared, "--epochs-extended", "3")...)
+	w.says(compact("fund-shared-blob", "--shared-blob-obj-id", shared, "--amount", "301"), `{"amount":301}`)
+	w.says(compact("extend", "--shared", "--blob-obj-id", shared, "--epochs-extended", "3"), `"epochsExtended":3`, `"endEpoch":6`)
+	if blob := got(connection.SharedBlob(t.Context(), first.SharedBlobObject)); blob.Funds != 1 || blob.Blob.ID != first.BlobObject.ID {
+		t.Errorf("the shared blob is %+v", blob)
+	}
+	w.says(compact("share", "--blob-obj-id", store("shared later", "--epochs", "2").BlobObject.ID.String()), `{"sharedBlobObjectId":"0x`, `"amount":null}`)
+
+	brief, lasting := store("brief", "--epochs", "1").BlobObject, store("lasting", "--epochs", "5", "--permanent").BlobObject
+	w.advance(2)
+	w.fails(user, "nothing was burned", with("burn-blobs", "--all")...)
+	w.says(compact("burn-blobs", "--all-expired", "--yes"), fmt.Sprintf("[%q]", brief.ID))
+	w.says(user.Must(with("burn-blobs", "--object-ids", lasting.ID.String(), "--yes")...), "Burned 1 blob object.")
+	w.says(compact("list-blobs", "--include-expired"), "[]")
+	w.says(user.Must(with("read", lasting.BlobID)...), "lasting")
+
+	gateway := user.Launch(nil, "--config", config, "daemon", "--bind-address", "127.0.0.1:0")
+	rig.Eventually(t, func() error {
+		if said := gateway.Stdout.String(); !strings.Contains(said, "stored with account "+address.String()) {
+			return fmt.Errorf("the gateway says %q and %q", said, gateway.Stderr.String())
+		}
+		return nil
+	})
+}
