@@ -187,6 +187,15 @@ func TestPayment(t *testing.T) {
 		})
 	})
 
+	w.step("MergesMoreCoinsWhenGasIsDear", func(w *world) {
+		w.AdvanceSuiEpoch(0, 100_000) // computation alone then takes 0.1 SUI
+		defer w.AdvanceSuiEpoch(0, 750)
+		account := w.dial(nil).Account(chain.NewWallet(seed()))
+		w.Give(account.Address(), suitest.SUI, 0, slices.Repeat([]uint64{suitest.Coin / 10}, 3)...)
+		w.Give(account.Address(), suitest.WAL, price)
+		w.expectTransactions(1, func() { w.register(account) })
+	})
+
 	w.step("ForSharedBlobs", testSharedBlobs)
 	w.step("ForWAL", testBuyingWAL)
 	w.step("IsNotRefundedByBurning", testBurning)

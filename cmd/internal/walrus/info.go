@@ -225,9 +225,10 @@ type nodeInfo struct {
 	Retired  bool               `json:"retired"`
 }
 
+// addressOf returns where a member is dialled: its first multiaddr, or else its HTTPS API.
 func addressOf(m chain.Member) string {
 	if len(m.Addrs) == 0 {
-		return ""
+		return m.APIAddress
 	}
 	return fmt.Sprintf("%s/p2p/%s", m.Addrs[0], m.PeerID)
 }
@@ -276,6 +277,6 @@ func describeCommittee(p *page, state *chain.State) {
 		case m.Stake > 0:
 			standing = "admitted"
 		}
-		p.row(cmp.Or(m.Name, "-"), cmp.Or(m.PeerID.String(), "-"), standing, strconv.FormatUint(m.Stake, 10), shards)
+		p.row(cmp.Or(m.Name, "-"), cmp.Or(m.PeerID.String(), m.APIAddress, "-"), standing, strconv.FormatUint(m.Stake, 10), shards)
 	}
 }

@@ -78,7 +78,8 @@ func TestSuiWithUpstreamsFiles(t *testing.T) {
 	}
 	w.says(user.Must("--config", config, "address"), address.String())
 	other := w.AddEndpoint()
-	w.says(user.Must(with("info", "--rpc-url", other.Addr)...), n.ID)
+	w.SetStake(w.AddPool("plain", "127.0.0.1:3", chain.NewSecretKey([32]byte{}).Public(), append([]byte{2}, make([]byte, 32)...)), 1)
+	w.says(user.Must(with("info", "--rpc-url", other.Addr)...), n.ID, "127.0.0.1:3")
 	if other.Traffic().Requests["BatchGetObjects"] == 0 {
 		t.Error("--rpc-url was not used")
 	}
