@@ -78,6 +78,39 @@ paths:
         "200": {$ref: "#/components/responses/Bytes"}
         "304": {description: The caller has these bytes.}
         default: {$ref: "#/components/responses/Error"}
+  /v1/tip-config:
+    get:
+      operationId: tipConfig
+      summary: What the upload relay asks for each blob, in MIST.
+      responses:
+        "200":
+          description: 'Either "no_tip", or send_tip with an address and a kind, which is const or linear.'
+          content:
+            application/json:
+              schema: {oneOf: [{type: string, enum: [no_tip]}, {type: object}]}
+  /v1/blob-upload-relay:
+    post:
+      operationId: relayBlob
+      summary: Send the members the slivers of a registered blob, and return their certificate.
+      description: It is for whoever may write, unless the relay is open or takes a tip. Errors are plain text.
+      security: [{}, {token: []}]
+      parameters:
+        - {name: blob_id, in: query, required: true, schema: {type: string}}
+        - {name: deletable_blob_object, in: query, description: Left out for a permanent blob., schema: {$ref: "#/components/schemas/Hex"}}
+        - {name: tx_id, in: query, description: "The tip's transaction, in base58.", schema: {type: string}}
+        - {name: nonce, in: query, description: "The 32 bytes whose hash is in the tip, in unpadded URL-safe base64.", schema: {type: string}}
+        - {name: encoding_type, in: query, schema: {type: string, enum: [RS2]}}
+      requestBody:
+        content:
+          application/octet-stream:
+            schema: {type: string, format: binary}
+      responses:
+        "200":
+          description: blob_id, and confirmation_certificate with signers, serialized_message and signature.
+          content:
+            application/json:
+              schema: {type: object}
+        default: {$ref: "#/components/responses/Error"}
   /status:
     get:
       operationId: status

@@ -137,11 +137,13 @@ func (g *gateway) checkTip(ctx context.Context, reader chain.Reader, request upl
 	} else if request.Tip == (chain.Digest{}) {
 		return input, refuse(http.StatusBadRequest, "this relay takes a tip, so give tx_id and nonce; %s has the amount", uploadrelay.TipPath)
 	}
-	// Strangers cause these questions, which count against the full node's rate limit.
-	if !g.tips.lookups.Allow() {
+	waiting, cancel := context.WithTimeout(ctx, 10*time.Second)
+	defer cancel()
+	if g.tips.lookups.Acquire(waiting, 1) != nil {
 		return input, errBusy
 	}
 	tip, err := tips.Tip(ctx, request.Tip, want.Address)
+	g.tips.lookups.Release(1)
 	if errors.Is(err, chain.ErrNoObject) {
 		return input, refuse(http.StatusBadRequest, "transaction %s has failed, or this relay's full node does not know it", request.Tip)
 	} else if err != nil {

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"time"
 
+	"golang.org/x/sync/semaphore"
 	"golang.org/x/time/rate"
 
 	"github.com/walrusd/walrusd/chain"
@@ -26,16 +27,17 @@ const (
 // spentTips has an empty file for each tip that is in use or has been used, named by its transaction in hex. Making
 // the file is what spends the tip, so processes can share the folder. A failed upload renames it to NAME.N.
 type spentTips struct {
-	dir     string
-	sweeps  rate.Sometimes
-	lookups *rate.Limiter
+	dir    string
+	sweeps rate.Sometimes
+	// lookups bounds the questions to the full node about tips. Strangers cause them, and they count against its rate limit.
+	lookups *semaphore.Weighted
 }
 
 func openSpentTips(dir string) (*spentTips, error) {
 	if dir == "" {
 		return nil, errors.New("an upload relay that takes a tip needs a directory to record the used ones in")
 	}
-	t := &spentTips{dir: filepath.Join(dir, tipsVersion), sweeps: rate.Sometimes{Interval: time.Hour}, lookups: rate.NewLimiter(20, 40)}
+	t := &spentTips{dir: filepath.Join(dir, tipsVersion), sweeps: rate.Sometimes{Interval: time.Hour}, lookups: semaphore.NewWeighted(2)}
 	if err := os.MkdirAll(t.dir, 0o700); err != nil {
 		return nil, fmt.Errorf("make the folder for used tips: %w", err)
 	}

@@ -100,7 +100,7 @@ type weight struct {
 func absence(state *chain.State, node Node) string {
 	switch h := node.Health; {
 	case errors.Is(node.Err, ErrNoPeerID):
-		return "no libp2p address"
+		return "no address"
 	case h == nil:
 		return "no answer"
 	case h.Network != "" && h.Network != state.Network.String():

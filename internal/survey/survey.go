@@ -31,7 +31,7 @@ const (
 
 var (
 	// ErrNoPeerID is the answer for a member on Sui that can be reached neither over libp2p nor over HTTPS.
-	ErrNoPeerID = errors.New("it has no libp2p address")
+	ErrNoPeerID = errors.New("it has neither a libp2p nor an HTTPS address")
 	// ErrTimeout is the answer for a node that took too long.
 	ErrTimeout = errors.New("no answer in time")
 )

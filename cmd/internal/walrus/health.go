@@ -186,11 +186,13 @@ func describeHealth(p *page, nodes []nodeHealth, detail bool) {
 	p.row("NAME", "PEER ID", "STATUS", "EPOCH", "SHARDS", "BLOBS", "STORED", "MISSING", "REACHABILITY")
 	for _, node := range nodes {
 		name, shards := cmp.Or(node.Name, "-"), strconv.Itoa(node.shards)
-		if h := node.Info.Ok; h != nil {
-			p.row(name, node.PeerID, fmt.Sprintf("%.12s", survey.Status(h)), fmt.Sprint(h.Epoch), shards, fmt.Sprint(h.Blobs),
+		if h := node.Info.Ok; h != nil && h.PeerID == "" { // over HTTPS a member tells nothing of its blobs
+			p.row(name, node.URL, fmt.Sprintf("%.12s", survey.Status(h)), fmt.Sprint(h.Epoch), shards, "-", "-", "-", "https")
+		} else if h != nil {
+			p.row(name, cmp.Or(node.PeerID, node.URL), fmt.Sprintf("%.12s", survey.Status(h)), fmt.Sprint(h.Epoch), shards, fmt.Sprint(h.Blobs),
 				units.FormatSize(h.Disk.StoredBytes), strconv.Itoa(h.MissingBlobs), fmt.Sprintf("%.12s", h.Reachability))
 		} else {
-			p.row(name, node.PeerID, "no answer", "-", shards, "-", "-", "-", "-")
+			p.row(name, cmp.Or(node.PeerID, node.URL), "no answer", "-", shards, "-", "-", "-", "-")
 		}
 	}
 	for _, node := range nodes {
@@ -199,7 +201,7 @@ func describeHealth(p *page, nodes []nodeHealth, detail bool) {
 			continue
 		}
 		p.line("")
-		p.line("%s", cmp.Or(node.Name, node.PeerID))
+		p.line("%s", cmp.Or(node.Name, node.PeerID, node.URL))
 		if h == nil {
 			p.field("Error", "%.300s", node.Info.Err)
 		} else {
