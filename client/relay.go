@@ -20,9 +20,9 @@ import (
 const (
 	// relayPatience is how long a relay may take for each step: an answer, or the next bytes of an upload.
 	relayPatience = 15 * time.Minute
-	// A relay that is busy or has failed is tried this often, with the same tip.
-	relayAttempts = 3
-	maxRelayReply = 64 << 10
+	// A relay that has failed is tried this often with the same tip, and one that is busy for five minutes.
+	relayAttempts, busyRelayAttempts = 3, 15
+	maxRelayReply                    = 64 << 10
 )
 
 // UploadRelay is a server that encodes a registered blob, sends the members their slivers, and returns their
@@ -171,7 +171,7 @@ func (w *write) certifyThroughRelay(ctx context.Context, state *chain.State) err
 		err = w.checkRelayed(ctx, certificate, want)
 	}
 	if err != nil {
-		return fmt.Errorf("the upload relay: %w; the blob is registered, so storing it again, with a relay or without, goes on from there", err)
+		return fmt.Errorf("the upload relay: %w; the blob is registered, so storing it again, with a relay and a new tip or without, goes on from there", err)
 	}
 	return w.certify(ctx, certificate)
 }
@@ -185,11 +185,17 @@ func (w *write) sendToRelay(ctx context.Context, request uploadrelay.Request) (c
 			return uploadrelay.ParseCertificate(answer)
 		}
 		refusal, refused := errors.AsType[relayStatusError](err)
-		if attempt == relayAttempts || refused && refusal.status < http.StatusInternalServerError && refusal.status != http.StatusTooManyRequests {
+		attempts := relayAttempts
+		if refusal.status == http.StatusTooManyRequests {
+			attempts = busyRelayAttempts
+		} else if refused && refusal.status < http.StatusInternalServerError {
+			attempts = 1
+		}
+		if attempt >= attempts {
 			return chain.Certificate{}, err
 		}
 		select {
-		case <-time.After(time.Second << (attempt - 1)):
+		case <-time.After(min(time.Second<<(attempt-1), 30*time.Second)):
 		case <-ctx.Done():
 			return chain.Certificate{}, context.Cause(ctx)
 		}

@@ -125,11 +125,10 @@ func (n *Node) certificate(state *chain.State) (func() *tls.Certificate, error) 
 	return func() *tls.Certificate { return certificate }, err
 }
 
-// serveAPI starts answering over HTTPS, and returns what stops that. shares must not call members over HTTPS, or
-// two nodes that lack a blob's whole metadata would wait for each other.
-func (n *Node) serveAPI(p *parts, certificate func() *tls.Certificate, shares *gather.Gatherer) (stop func()) {
+// serveAPI starts answering over HTTPS, and returns what stops that.
+func (n *Node) serveAPI(p *parts, certificate func() *tls.Certificate, gatherer *gather.Gatherer) (stop func()) {
 	service := serve.NewAPI(p.service, func(ctx context.Context, id codec.BlobID) (*codec.Metadata, error) {
-		found, err := shares.Metadata(ctx, p.follower.View().State, []codec.BlobID{id})
+		found, err := gatherer.Metadata(ctx, p.follower.View().State, []codec.BlobID{id})
 		if err != nil {
 			return nil, err
 		}

@@ -78,11 +78,10 @@ func (n *Node) newParts(control controlPlane, state *chain.State) (p *parts, err
 	transport := new(struct{ protocols.Transport })
 	calls := protocols.ClientConfig{Network: state.Network, Shards: state.Shards, Background: true, TempDir: n.tempDir(), Received: n.stats.received}
 	members, network := protocols.NewClient(transport, calls), gather.NewMixed(transport, calls)
-	gathering := gather.Config{
+	gatherer := gather.New(network, gather.Config{
 		IsSelf:     func(m chain.Member) bool { return m.PeerID == self },
 		HedgeDelay: healHedgeDelay, CopyFloor: transferFloor, WaitFloor: healFloor, Codec: coding,
-	}
-	gatherer := gather.New(network, gathering)
+	})
 	var certificate func() *tls.Certificate
 	if n.api != nil {
 		if certificate, err = n.certificate(state); err != nil {
@@ -139,7 +138,7 @@ func (n *Node) newParts(control controlPlane, state *chain.State) (p *parts, err
 	p.client = client.New(transport, control.follower, control.account, client.Options{TempDir: n.tempDir(), Memory: buffers.GatewayMemory})
 	p.stops = []func(){p.server.Close, network.Close, func() { _ = p.client.Close() }}
 	if n.api != nil {
-		p.stops = append(p.stops, n.serveAPI(p, certificate, gather.New(network.Libp2p(), gathering)))
+		p.stops = append(p.stops, n.serveAPI(p, certificate, gatherer))
 	}
 	return p, nil
 }

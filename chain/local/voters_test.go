@@ -553,6 +553,7 @@ func TestACrashAtAnyStepOfTheMoveToVotersIsHarmless(t *testing.T) {
 			settle(t, nodes...)
 
 			ctx, crash := context.WithCancel(t.Context())
+			defer crash()
 			var disarms []func()
 			for _, n := range nodes {
 				var count atomic.Int32

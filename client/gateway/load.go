@@ -13,6 +13,8 @@ import (
 const (
 	// maxStores and maxReads count the requests at work and in the queue.
 	maxStores, maxReads = 64, 576
+	// maxRelays counts the uploads to a public relay. They are among maxStores, and leave the rest to those who may write.
+	maxRelays = 32
 	// A store may wait longer for memory than a read, because giving up wastes its upload.
 	storeQueueTimeout, readQueueTimeout = 10 * time.Minute, time.Minute
 
@@ -34,16 +36,17 @@ func readCost(size int64) int64  { return min(baseCost+3*size, ClientMemory) }
 
 // load bounds the work of one gateway: the number of requests, their memory and their temporary files.
 type load struct {
-	stores, reads slots
-	small, large  *pool
-	spillSpace    *semaphore.Weighted
+	stores, reads, relays slots
+	small, large          *pool
+	// spillSpace is for replies, and relaySpace as much again for the uploads to a public relay.
+	spillSpace, relaySpace *semaphore.Weighted
 }
 
 func newLoad() *load {
 	return &load{
-		stores: make(slots, maxStores), reads: make(slots, maxReads),
+		stores: make(slots, maxStores), reads: make(slots, maxReads), relays: make(slots, maxRelays),
 		small: newPool(smallMemory, smallCost), large: newPool(largeMemory, ClientMemory),
-		spillSpace: semaphore.NewWeighted(maxSpilled),
+		spillSpace: semaphore.NewWeighted(maxSpilled), relaySpace: semaphore.NewWeighted(maxSpilled),
 	}
 }
 

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/sui"
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/client/internal/uploadrelay"
 	"github.com/walrusd/walrusd/codec"
@@ -93,13 +94,22 @@ func (g *gateway) relayUpload(w http.ResponseWriter, r *http.Request) (err error
 			return err
 		}
 		defer func() {
-			if err != nil {
+			if errors.Is(err, errBusy) {
+				g.tips.unspend(request.Tip)
+			} else if err != nil {
 				g.tips.giveBack(request.Tip)
 			}
 		}()
 		if input.Size() < most {
 			most, reason = max(input.Size(), 1), "the size that the tip is for"
 		}
+	}
+	if g.config.Relay.public() {
+		leave, err := g.admitPublic(r, c, request, most)
+		if err != nil {
+			return err
+		}
+		defer leave()
 	}
 	body := spill.NewBuffer(g.config.TempDir, chunkSize)
 	defer body.Close()
@@ -126,6 +136,48 @@ func (g *gateway) relayUpload(w http.ResponseWriter, r *http.Request) (err error
 	g.extendWriteDeadline(w)
 	writeJSON(w, http.StatusOK, uploadrelay.NewReply(request.BlobID, certificate))
 	return nil
+}
+
+// admitPublic bounds what callers who may not write can take of the gateway's disk and of its stores, before they
+// send at most that many bytes. Without a tip, the blob's registration is all that they have paid for.
+func (g *gateway) admitPublic(r *http.Request, c *client.Client, request uploadrelay.Request, most int64) (leave func(), err error) {
+	if r.ContentLength >= 0 {
+		most = min(most, r.ContentLength)
+	}
+	most = min(most, maxSpilled)
+	if !g.load.relays.enter() {
+		return nil, errBusy
+	} else if !g.load.relaySpace.TryAcquire(most) {
+		g.load.relays.leave()
+		return nil, errBusy
+	}
+	leave = func() { g.load.relaySpace.Release(most); g.load.relays.leave() }
+	if g.tips == nil {
+		if err := awaitRegistration(r.Context(), c, request); err != nil {
+			leave()
+			return nil, err
+		}
+	}
+	return leave, nil
+}
+
+// awaitRegistration gives the members a few seconds to see the blob's registration. Only on Sui can they lag.
+func awaitRegistration(ctx context.Context, c *client.Client, request uploadrelay.Request) error {
+	_, onSui := c.Chain().(*sui.Chain)
+	for pause := 500 * time.Millisecond; ; pause *= 2 {
+		status, err := c.Status(ctx, request.BlobID)
+		if permanent := request.Object == (chain.ObjectID{}); err != nil || permanent && status.PermanentEnd != 0 || !permanent && status.Deletable > 0 {
+			return err
+		}
+		if !onSui || pause > 4*time.Second {
+			return refuse(http.StatusBadRequest, "blob %s is not registered as the request says; register it first", request.BlobID)
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
 }
 
 // checkTip returns the first input of the request's tip, if that is the caller's, fresh and enough for the size in it.

@@ -81,6 +81,12 @@ func TestUploadRelay(t *testing.T) {
 		open := startSite(t, network, Config{Relay: RelayConfig{Open: true}})
 		open.do(http.MethodOptions, uploadrelay.UploadPath, nil, foreign).is(http.StatusOK, nil, "Access-Control-Allow-Methods: GET, HEAD, POST")
 		must(uploadrelay.ParseCertificate(open.relayed(request, data, foreign).body))
+		open.relayed(uploadrelay.Request{BlobID: codec.BlobID{1}}, data).fails(http.StatusBadRequest, "")
+		open.relayed(uploadrelay.Request{BlobID: result.ID}, data).fails(http.StatusBadRequest, "")
+		// Strangers who have used up the relay's room hold up nobody who may write.
+		open.load.relaySpace.TryAcquire(maxSpilled - 100)
+		open.relayed(request, data).fails(http.StatusTooManyRequests, "")
+		open.put("", data).stored()
 		open.put("", data, foreign).fails(http.StatusForbidden, "ORIGIN_NOT_ALLOWED")
 	})
 
@@ -118,6 +124,10 @@ func TestUploadRelay(t *testing.T) {
 
 		// A failed upload leaves the tip usable, and a good one does not, also for a relay that starts later.
 		s.relayed(good, other).fails(http.StatusUnauthorized, "")
+		busy := startSite(t, network, config, func(g *gateway) { g.load.relays = nil })
+		for range tipRetries + 1 {
+			busy.relayed(good, data).fails(http.StatusTooManyRequests, "")
+		}
 		must(uploadrelay.ParseCertificate(s.relayed(good, data).body))
 		s.relayed(good, data).fails(http.StatusPaymentRequired, "")
 		startSite(t, network, config).relayed(good, data).fails(http.StatusPaymentRequired, "")

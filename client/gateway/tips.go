@@ -59,6 +59,13 @@ func (t *spentTips) spend(tip chain.Digest) error {
 	return errors.Join(file.Sync(), file.Close())
 }
 
+// unspend makes a tip usable again that the relay has been too busy for. That does not count as a failure.
+func (t *spentTips) unspend(tip chain.Digest) {
+	if err := os.Remove(t.path(tip)); err != nil {
+		log.Warnf("cannot give tip %s back: %v", tip, err)
+	}
+}
+
 // giveBack makes a tip usable again after a failed upload, unless too many have failed.
 func (t *spentTips) giveBack(tip chain.Digest) {
 	for failure := range tipRetries {

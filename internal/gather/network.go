@@ -36,9 +36,6 @@ func NewMixed(transport protocols.Transport, config protocols.ClientConfig) *Mix
 // Close ends the idle HTTPS connections.
 func (n *Mixed) Close() { n.https.Close() }
 
-// Libp2p returns the Network of only those nodes that offer libp2p.
-func (n *Mixed) Libp2p() Network { return n.libp2p }
-
 // Reaches implements Network.
 func (n *Mixed) Reaches(m chain.Member) bool { return n.libp2p.Reaches(m) || m.APIAddress != "" }
 

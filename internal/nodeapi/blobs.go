@@ -48,7 +48,7 @@ func (q *request) putMetadata() error {
 	if err != nil {
 		return err
 	}
-	body, err := q.readBody(max(maxBody, maxMetadataSize(q.shards)), errUndecodable)
+	body, err := q.readBody(maxMetadataSize(q.shards), errUndecodable)
 	if err != nil {
 		return err
 	}
@@ -77,9 +77,9 @@ func (q *request) getSliver() error {
 		return err
 	}
 	query := protocols.Query{ID: s.ID, Axis: s.Axis, Shards: codec.NewShardSet(s.Shard)}
-	err = q.Service.Fetch(q.ctx, q.caller, query, func(_ codec.ShardSet, data []byte) error {
+	err = q.Service.Fetch(q.ctx, q.caller, query, func(_ codec.ShardSet, data []byte, moved func()) error {
 		frame := s.frame(len(data), q.shards)
-		return q.writeBCS(frame.head, data, frame.tail)
+		return q.writeInSteps(moved, frame.head, data, frame.tail)
 	})
 	if err == nil && !q.replying {
 		err = protocols.Refuse(protocols.NotHeld, "this node's copy of the sliver cannot be read")
@@ -107,17 +107,17 @@ func (q *request) putSliver() error {
 	}
 	var frame sliverFrame
 	left := 0
-	outcome, err := q.Service.PutSliver(q.ctx, q.caller, s, pending, func(size int, step []byte) error {
+	outcome, err := q.Service.PutSliver(q.ctx, q.caller, s, pending, func(size int, next []byte) error {
 		if frame.size == 0 {
 			frame, left = s.frame(size, q.shards), size
 			if err := frame.readHead(q.r.Body); err != nil {
 				return err
 			}
 		}
-		if _, err := io.ReadFull(q.r.Body, step); err != nil {
+		if _, err := io.ReadFull(q.r.Body, next); err != nil {
 			return cutShort(err)
 		}
-		if left -= len(step); left > 0 {
+		if left -= len(next); left > 0 {
 			return nil
 		}
 		return frame.readTail(q.r.Body)
@@ -126,7 +126,9 @@ func (q *request) putSliver() error {
 		return err
 	}
 	// A caller that is still sending would take an early reply for a failure.
-	_, _ = io.Copy(io.Discard, io.LimitReader(q.r.Body, limit))
+	if frame.size == 0 {
+		_ = q.copyBody(io.Discard, limit)
+	}
 	return q.writeOutcome(outcome)
 }
 
@@ -208,7 +210,7 @@ func (q *request) disprove() error {
 	if err != nil {
 		return err
 	}
-	body, err := q.readBody(maxBody, errTooLarge)
+	body, err := q.readBody(maxProof, errTooLarge)
 	if err != nil {
 		return err
 	}

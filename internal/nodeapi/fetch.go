@@ -19,8 +19,8 @@ import (
 )
 
 const (
-	// getsAtOnce bounds the requests of one call.
-	getsAtOnce = 16
+	// These bound the requests of one call, and the slivers in them unless one is larger.
+	getsAtOnce, bytesAtOnce = 16, 8 << 20
 	// One request for symbols names at most this many, and asks for about this many bytes.
 	symbolsPerRequest, symbolBytesPerRequest = 256, 512 << 10
 	// symbolTimeout is production's.
@@ -78,7 +78,11 @@ func (m Member) certifiedMetadata(ctx context.Context, id codec.BlobID) (part pr
 // Fetch asks for slivers one by one, and for symbols some at a time. It calls into from several goroutines.
 func (m Member) Fetch(ctx context.Context, queries []protocols.Query, into protocols.Receiver) error {
 	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(getsAtOnce)
+	largest := 1
+	for item, q := range queries {
+		largest = max(largest, into.Layout(item).SliverSize(q.Axis))
+	}
+	group.SetLimit(min(max(bytesAtOnce/largest, 1), getsAtOnce))
 	// A refusal is passed on at the end, because it stands for all that has not come of its query.
 	refusals := make([]atomic.Pointer[protocols.Refusal], len(queries))
 	for item, q := range queries {
@@ -129,8 +133,8 @@ func (m Member) fetchSliver(ctx context.Context, q protocols.Query, layout codec
 	if err := frame.readHead(reply.Body); err != nil {
 		return err
 	}
-	read := func(step []byte) error {
-		_, err := io.ReadFull(reply.Body, step)
+	read := func(next []byte) error {
+		_, err := io.ReadFull(reply.Body, next)
 		return err
 	}
 	return m.receiver.Receive(ctx, frame.size, read, moved, func(data []byte) error {

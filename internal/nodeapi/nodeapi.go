@@ -1,7 +1,7 @@
 // Package nodeapi is both ends of the HTTPS API that production's storage nodes speak. Like package protocols,
 // it moves bytes and bounds their size, and leaves it to its callers to verify them.
 //
-// Start reading at [Service], which lists what a node answers. [Serve] (server.go) passes each request to a
+// Start reading at [Service], which lists what a node answers. [Serve] (server.go) passes each request (request.go) to a
 // route in blobs.go, symbols.go or sync.go. [Client] calls members, in client.go, put.go and fetch.go. wire.go and
 // json.go have the bodies, and tls.go the certificates. docs/node-api.md is the reference.
 package nodeapi
@@ -35,8 +35,9 @@ type Service interface {
 	// Status is protocols.Service.Status by production's rules.
 	Status(ctx context.Context, from protocols.Caller, id codec.BlobID) (protocols.BlobStatus, error)
 	Metadata(ctx context.Context, from protocols.Caller, id codec.BlobID) (*codec.Metadata, error)
-	// Fetch is protocols.Service.Fetch, also for a blob that is not certified yet.
-	Fetch(ctx context.Context, from protocols.Caller, q protocols.Query, send func(codec.ShardSet, []byte) error) error
+	// Fetch is protocols.Service.Fetch, also for a blob that is not certified yet. send calls moved as the caller
+	// takes the bytes, so that one with many requests on a slow link does not count as stalled.
+	Fetch(ctx context.Context, from protocols.Caller, q protocols.Query, send func(shards codec.ShardSet, data []byte, moved func()) error) error
 
 	// PutMetadata takes metadata that matches its blob ID. With pending, the blob need not be registered yet.
 	PutMetadata(ctx context.Context, from protocols.Caller, meta *codec.Metadata, pending bool) (Outcome, error)

@@ -142,7 +142,7 @@ func (q *request) cut(layout codec.Layout, wanted []symbol, openings bool) (map[
 		query.Shards = codec.NewShardSet(shards...)
 		indexes := place.Slivers(query.Axis.Other(), query.Targets)
 		size := query.UnitSize(layout) / len(indexes)
-		failure = cmp.Or(failure, q.Service.Fetch(q.ctx, q.caller, query, func(shards codec.ShardSet, data []byte) error {
+		failure = cmp.Or(failure, q.Service.Fetch(q.ctx, q.caller, query, func(shards codec.ShardSet, data []byte, _ func()) error {
 			data = bytes.Clone(data)
 			for _, source := range place.Slivers(query.Axis, shards) {
 				for _, target := range indexes {

@@ -13,6 +13,8 @@ import (
 const (
 	// maxSyncCount is production's limit on the slivers asked for.
 	maxSyncCount = 100_000
+	// maxSyncRequest is above the size of a request, which is fixed.
+	maxSyncRequest = 256
 	// syncPage bounds a reply, unless its one sliver is larger. The caller goes on after a short page.
 	syncPage = 8 << 20
 )
@@ -38,7 +40,7 @@ func (q *request) authenticate() (sync syncRequest, err error) {
 	if badText != nil || badKey != nil {
 		return sync, fmt.Errorf("%w: the Authorization header is not a BLS key in base64", errBadRequest)
 	}
-	body, err := q.readBody(maxBody, errUndecodable)
+	body, err := q.readBody(maxSyncRequest, errUndecodable)
 	if err != nil {
 		return sync, err
 	}
@@ -74,7 +76,7 @@ func (q *request) syncShard() error {
 		if count == sync.count || count > 0 && len(page)+len(data) > syncPage {
 			return false
 		}
-		if full = q.reserve(len(data) + framing); full != nil {
+		if full = q.reserve(2 * (len(data) + framing)); full != nil { // the page grows by copying
 			return false
 		}
 		frame := Sliver{id, sync.first.Axis, sync.first.Shard}.frame(len(data), q.shards)

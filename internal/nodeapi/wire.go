@@ -17,8 +17,8 @@ const (
 	digestSize = 32
 	// encodingType is production's number for the encoding, RS2.
 	encodingType = 1
-	// maxBody is production's limit on a body that is no sliver.
-	maxBody = 2 << 20
+	// maxProof is production's limit on an inconsistency proof.
+	maxProof = 2 << 20
 	// framing is more than what surrounds the bytes of a sliver, or of a symbol and its opening.
 	framing = 128
 )

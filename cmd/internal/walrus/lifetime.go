@@ -328,5 +328,7 @@ func (o deleteOutput) describe(p *page) {
 	}
 	if o.Status != nil && o.Status.End != 0 {
 		p.line("It can still be read, because other objects hold it at least until epoch %d.", o.Status.End)
+	} else if o.Status != nil && o.Status.DeletableCertified > 0 { // members that speak only HTTPS do not tell their end
+		p.line("It can still be read, because other deletable objects hold it.")
 	}
 }

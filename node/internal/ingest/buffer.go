@@ -3,6 +3,8 @@ package ingest
 import (
 	"bytes"
 	"context"
+	"maps"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -88,8 +90,44 @@ func (b *Buffer) commitAndUnlock() error {
 		return err
 	}
 	defer release()
-	if err = b.writer.Write(writes); err == nil {
+	if err = b.writer.Write(MergeSingles(writes)); err == nil {
 		b.committed.Add(int64(size))
 	}
 	return err
+}
+
+// MergeSingles joins the writes of one sliver each, as HTTPS brings them, into one for each blob and axis. Every
+// write costs an entry in the index for as long as its blob lives. Data comes from package buffers, and goes back there.
+func MergeSingles(writes []store.Write) (merged []store.Write) {
+	type line struct {
+		id   codec.BlobID
+		axis codec.Axis
+	}
+	singles := map[line]map[codec.ShardIndex][]byte{}
+	for _, w := range writes {
+		if w.Shards.Len() != 1 || len(w.Metadata) > 0 {
+			merged = append(merged, w)
+			continue
+		}
+		of := line{w.ID, w.Axis}
+		if singles[of] == nil {
+			singles[of] = map[codec.ShardIndex][]byte{}
+		}
+		for shard := range w.Shards.All() {
+			singles[of][shard] = w.Data
+		}
+	}
+	for of, slivers := range singles {
+		shards := slices.Sorted(maps.Keys(slivers))
+		data := slivers[shards[0]]
+		if len(shards) > 1 {
+			data = buffers.Get(len(shards) * len(data))[:0]
+			for _, shard := range shards {
+				data = append(data, slivers[shard]...)
+				buffers.Put(slivers[shard])
+			}
+		}
+		merged = append(merged, store.Write{ID: of.id, Axis: of.axis, Shards: codec.NewShardSet(shards...), Data: data})
+	}
+	return merged
 }

@@ -108,5 +108,15 @@ func (l *Lease) OnPeer(io func() error) error {
 	return io()
 }
 
+// Moved says, during OnPeer, that the peer has taken or sent a step of the bytes. Its stall begins anew.
+func (l *Lease) Moved() {
+	b := l.budget
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if _, waits := b.stuck[l]; waits {
+		b.stuck[l] = time.Now()
+	}
+}
+
 // Release gives the memory back. Call it once.
 func (l *Lease) Release() { l.budget.free.Release(l.bytes) }

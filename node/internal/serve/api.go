@@ -25,7 +25,7 @@ type API struct {
 }
 
 // NewAPI returns the answers over HTTPS of the node for which New has returned shared. gather gets a blob's
-// metadata from the other nodes' shares.
+// metadata from the other nodes.
 func NewAPI(shared protocols.Service, gather func(context.Context, codec.BlobID) (*codec.Metadata, error)) *API {
 	s := shared.(*service)
 	return &API{service: s, stages: stages{service: s, byID: map[codec.BlobID]*stage{}}, whole: newWholeMetadata(gather)}
@@ -73,7 +73,7 @@ func (a *API) Status(ctx context.Context, from protocols.Caller, id codec.BlobID
 }
 
 // Fetch implements nodeapi.Service.
-func (a *API) Fetch(ctx context.Context, from protocols.Caller, q protocols.Query, send func(codec.ShardSet, []byte) error) error {
+func (a *API) Fetch(ctx context.Context, from protocols.Caller, q protocols.Query, send sender) error {
 	if err := a.stages.flush(q.ID); err != nil {
 		return refusalFor(err)
 	}
@@ -131,7 +131,7 @@ func (a *API) Sync(ctx context.Context, from protocols.Caller, first nodeapi.Sli
 				continue
 			}
 			more, q := true, protocols.Query{ID: id, Axis: first.Axis, Shards: codec.NewShardSet(first.Shard)}
-			err = a.fetch(ctx, from, q, mustBeCertified, func(_ codec.ShardSet, data []byte) error {
+			err = a.fetch(ctx, from, q, mustBeCertified, func(_ codec.ShardSet, data []byte, _ func()) error {
 				sent, more = true, send(id, data)
 				return nil
 			})

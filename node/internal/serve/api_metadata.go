@@ -19,7 +19,8 @@ import (
 const (
 	// cachedMetadata is how many blobs' metadata stays parsed, since each sliver's PUT needs it.
 	cachedMetadata = 128
-	// gathersAtOnce and gatherTimeout bound the asking of other nodes that a stranger can cause.
+	// gathersAtOnce and gatherTimeout bound the asking of other nodes that a stranger can cause. They also end the
+	// wait of two nodes that ask each other over HTTPS.
 	gathersAtOnce, gatherTimeout = 4, 10 * time.Second
 )
 

@@ -11,6 +11,7 @@ import (
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/buffers"
 	"github.com/walrusd/walrusd/internal/nodeapi"
+	"github.com/walrusd/walrusd/node/internal/ingest"
 	"github.com/walrusd/walrusd/protocols"
 	"github.com/walrusd/walrusd/store"
 )
@@ -232,8 +233,8 @@ func (s *stages) commit(st *stage) error {
 	st.slivers, st.bytes, st.pendingBytes, s.pendingBytes = map[nodeapi.Sliver]staged{}, 0, 0, s.pendingBytes-pendingBytes
 	s.mu.Unlock()
 	defer func() {
-		for sliver := range maps.Values(slivers) {
-			sliver.free()
+		for _, sliver := range slivers {
+			sliver.release()
 		}
 	}()
 	if err != nil || len(b.Live) == 0 || len(slivers) == 0 && pendingBytes == 0 {
@@ -249,16 +250,10 @@ func (s *stages) commit(st *stage) error {
 		defer release()
 		writes = append(writes, s.metadataWrite(st.meta))
 	}
-	for axis, shards := range shardsOf(slivers) {
-		if axis := codec.Axis(axis); !shards.Empty() {
-			data := buffers.Get(shards.Len() * st.meta.Layout().SliverSize(axis))[:0]
-			for shard := range shards.All() {
-				data = append(data, slivers[nodeapi.Sliver{ID: b.ID, Axis: axis, Shard: shard}].data...)
-			}
-			writes = append(writes, store.Write{ID: b.ID, Axis: axis, Shards: shards, Data: data})
-		}
+	for name, sliver := range slivers {
+		writes = append(writes, store.Write{ID: b.ID, Axis: name.Axis, Shards: codec.NewShardSet(name.Shard), Data: sliver.data})
 	}
-	return s.Writer.Write(writes)
+	return s.Writer.Write(ingest.MergeSingles(writes))
 }
 
 // tick commits a stage, and ends it once nothing more has come.

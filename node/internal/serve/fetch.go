@@ -18,10 +18,13 @@ const (
 )
 
 func (s *service) Fetch(ctx context.Context, from protocols.Caller, q protocols.Query, send func(codec.ShardSet, []byte) error) error {
-	return s.fetch(ctx, from, q, mustBeCertified, send)
+	return s.fetch(ctx, from, q, mustBeCertified, func(shards codec.ShardSet, data []byte, _ func()) error { return send(shards, data) })
 }
 
-func (s *service) fetch(ctx context.Context, from protocols.Caller, q protocols.Query, check func(custody.Blob) *protocols.Refusal, send func(codec.ShardSet, []byte) error) error {
+// sender takes some shards' answer to a query. It may call moved to say that the caller is not stalled.
+type sender = func(shards codec.ShardSet, data []byte, moved func()) error
+
+func (s *service) fetch(ctx context.Context, from protocols.Caller, q protocols.Query, check func(custody.Blob) *protocols.Refusal, send sender) error {
 	if !from.Background {
 		defer s.Priority.Enter()()
 	}
@@ -52,7 +55,7 @@ func (s *service) fetch(ctx context.Context, from protocols.Caller, q protocols.
 	return nil
 }
 
-func (s *service) fetchChunk(ctx context.Context, from protocols.Caller, q protocols.Query, layout codec.Layout, send func(codec.ShardSet, []byte) error) error {
+func (s *service) fetchChunk(ctx context.Context, from protocols.Caller, q protocols.Query, layout codec.Layout, send sender) error {
 	allowance, size := s.allowance(from), layout.SliverSize(q.Axis)
 	pool, memory := allowance.slivers, size
 	if !q.Targets.Empty() {
@@ -86,5 +89,5 @@ func (s *service) fetchChunk(ctx context.Context, from protocols.Caller, q proto
 		}
 	}
 	s.Served.Add(int64(len(data)))
-	return lease.OnPeer(func() error { return send(got, data) })
+	return lease.OnPeer(func() error { return send(got, data, lease.Moved) })
 }
