@@ -10,6 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -230,30 +231,25 @@ func TestANodeThatTurnsTheAPIOnServesTheWholeMetadataOfOlderBlobs(t *testing.T) 
 	}
 }
 
-// BenchmarkHTTPS stores and reads 32 MiB on four nodes, over each kind of connection.
+// BenchmarkHTTPS stores and reads 32 MiB on four nodes. The two kinds of connection take turns, so that both meet
+// the same noise, and it reports medians.
 func BenchmarkHTTPS(b *testing.B) {
-	const size = 32 << 20
-	for _, c := range []struct {
-		name  string
-		https []int
-	}{{"libp2p", nil}, {"https", span(0, 4)}} {
-		b.Run(c.name, func(b *testing.B) {
-			n, _ := startMixed(b, 4, 1000, c.https...)
-			first, seed := n.store(content(0, size)), uint64(0)
-			b.Run("store", func(b *testing.B) {
-				for b.Loop() {
-					b.StopTimer()
-					seed++
-					data := content(seed, size)
-					b.StartTimer()
-					n.store(data)
-				}
-			})
-			b.Run("read", func(b *testing.B) {
-				for b.Loop() {
-					check(b, n.client.Read(n.ctx, first.ID, io.Discard))
-				}
-			})
-		})
+	overLibp2p, _ := startMixed(b, 4, 1000)
+	overHTTPS, _ := startMixed(b, 4, 1000, span(0, 4)...)
+	times := map[string][]time.Duration{}
+	for seed := uint64(0); b.Loop(); seed++ {
+		data := content(seed, 32<<20)
+		for name, n := range map[string]*testnet{"libp2p": overLibp2p, "https": overHTTPS} {
+			start := time.Now()
+			id := n.store(data).ID
+			stored := time.Now()
+			check(b, n.client.Read(n.ctx, id, io.Discard))
+			times[name+"-store-ms"] = append(times[name+"-store-ms"], stored.Sub(start))
+			times[name+"-read-ms"] = append(times[name+"-read-ms"], time.Since(stored))
+		}
+	}
+	for unit, all := range times {
+		slices.Sort(all)
+		b.ReportMetric(all[len(all)/2].Seconds()*1000, unit)
 	}
 }
