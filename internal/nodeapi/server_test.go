@@ -58,7 +58,10 @@ func TestStalledRequestsGiveUpTheirMemory(t *testing.T) {
 		if stalled < 2 && statuses == nil {
 			continue
 		}
-		reply := must(http.ReadResponse(bufio.NewReader(begin(http.MethodGet, "/v1/health", 0)), nil))
+		reply, err := http.ReadResponse(bufio.NewReader(begin(http.MethodGet, "/v1/health", 0)), nil)
+		if err != nil {
+			t.Fatal(err)
+		}
 		reply.Body.Close()
 		if statuses = append(statuses, reply.StatusCode); reply.StatusCode == http.StatusOK {
 			return
