@@ -155,7 +155,7 @@ func TestWhatAFullSuccessorNeverTookStaysWithItsPreviousOwner(t *testing.T) {
 func TestAFullNodeFreesWhatAQuorumHasConfirmed(t *testing.T) {
 	t.Parallel()
 	var capacity int64
-	n := start(t, 1, 100, func(i int, c *node.Config) {
+	n := start(t, 1, 100, soleVoter, func(i int, c *node.Config) {
 		if i == 0 {
 			c.Capacity = capacity
 		}
@@ -178,7 +178,7 @@ func TestAFullNodeFreesWhatAQuorumHasConfirmed(t *testing.T) {
 // The successor has its shards and says so, but the others hold the change up.
 func TestNoShardIsFreedDuringAChange(t *testing.T) {
 	t.Parallel()
-	n := start(t, 1, 100)
+	n := start(t, 1, 100, soleVoter)
 	b := n.storeMany(1, 5000)[0]
 	n.grow(3)
 	n.stop(2, 3)

@@ -450,7 +450,7 @@ func TestANodeSignsNothingForAnEpochWhoseStartItHasNotApplied(t *testing.T) {
 
 func TestAChangeThatWaitsForDeadNodesIsSuperseded(t *testing.T) {
 	t.Parallel()
-	n := start(t, 2, 20)
+	n := start(t, 2, 20, soleVoter)
 	blobs := n.storeMany(3, 50_000)
 	n.grow(2)
 	first, second := n.id(2), n.id(3)
