@@ -513,6 +513,7 @@ func TestWritesResumeAfterAllDisksWereFull(t *testing.T) {
 	for _, n := range nodes {
 		var failure error = syscall.ENOSPC
 		voter := n.role().voter
+		<-voter.started
 		voter.failure.Store(&failure)
 		ok(t, voter.engine.Load().Stop())
 	}
