@@ -60,7 +60,8 @@ func start(t testing.TB, nodes, shards int, configure ...func(int, *node.Config)
 	defer cancel()
 	n := &testnet{t: t, ctx: ctx, expected: map[codec.BlobID]*encoding{}}
 	n.Network = must(devnet.Start(starting, devnet.Config{Dir: t.TempDir(), Nodes: nodes, Shards: shards, Configure: func(i int, c *node.Config) {
-		if nodes > 4 { // consensus among many, all in one process, would take most of the tests' time
+		// Consensus among many, all in one process, would take most of the tests' time. So would any under the race detector.
+		if nodes > 4 || testing.Short() {
 			soleVoter(i, c)
 		}
 		for _, change := range configure {
