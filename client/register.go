@@ -70,7 +70,7 @@ func (w *write) register(ctx context.Context, state *chain.State) error {
 }
 
 func (w *write) submit(ctx context.Context, registration chain.Registration, outcome Outcome) error {
-	object, receipt, err := w.account.Register(ctx, registration)
+	object, receipt, err := w.registerObject(ctx, registration)
 	if err != nil {
 		return fmt.Errorf("register the blob: %w", err)
 	}

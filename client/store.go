@@ -35,6 +35,11 @@ type StoreOptions struct {
 	Force bool
 	// ReuseStorage takes a fitting reservation of the account before buying one.
 	ReuseStorage bool
+	// Attributes are given to a new blob object as it is registered. An object that the account has already keeps
+	// the values that it has, and gets the other keys by a transaction of its own; see ErrAttributesNotSet. If
+	// another owner's object makes one unnecessary, none are set. On a network without attributes the store
+	// fails before it begins, with chain.ErrNoAttributes.
+	Attributes []chain.Attribute
 	// Approve, if set, is told the blob ID before anything is registered. An
 	// error from it ends the store.
 	Approve  func(codec.BlobID) error
@@ -99,6 +104,9 @@ func (c *Client) StoreStream(ctx context.Context, src io.Reader, options StoreOp
 func (c *Client) writable(ctx context.Context, options StoreOptions) (*chain.State, error) {
 	go codec.Warm()
 	state, err := c.stateForAccount(ctx)
+	if err == nil && len(options.Attributes) > 0 {
+		_, err = c.attributeWriterOn(state)
+	}
 	if err == nil && options.Keep {
 		_, err = c.keeperOn(state)
 	} else if err == nil && options.Epochs > state.MaxEpochsAhead {
@@ -150,7 +158,7 @@ func (c *Client) Store(ctx context.Context, src io.ReaderAt, size int64, options
 		w.result = StoreResult{ID: meta.ID(), EncodedSize: layout.EncodedSize()}
 		err := w.run(ctx, state)
 		if err == nil {
-			return &w.result, nil
+			return &w.result, w.addLackingAttributes(ctx)
 		}
 		if !errors.Is(err, chain.ErrExpired) || attempt == attempts {
 			return nil, err

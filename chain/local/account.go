@@ -136,7 +136,12 @@ func (a *Account) Reserve(ctx context.Context, size uint64, epochs uint32) (chai
 
 // Register implements chain.Account.
 func (a *Account) Register(ctx context.Context, r chain.Registration) (chain.Blob, chain.Receipt, error) {
-	register := &pb.Register{BlobId: r.BlobID[:], Root: r.Root[:], Size: r.Size, Deletable: r.Deletable, Epochs: r.Epochs}
+	return a.register(ctx, r, nil)
+}
+
+// register is Register with an encoded pb.Attributes.
+func (a *Account) register(ctx context.Context, r chain.Registration, attributes []byte) (chain.Blob, chain.Receipt, error) {
+	register := &pb.Register{BlobId: r.BlobID[:], Root: r.Root[:], Size: r.Size, Deletable: r.Deletable, Epochs: r.Epochs, Attributes: attributes}
 	if r.Storage != (chain.ObjectID{}) {
 		register.Storage = r.Storage[:]
 	}

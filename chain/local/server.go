@@ -181,7 +181,8 @@ func (s *server) answer(ctx context.Context, req *pb.Request) *pb.Response {
 		s.awaitHeightFor(ctx, req.MinHeight, s.link.peerTimeout/4)
 	}
 	// With several voters no one replica is always the newest, and a read must show every write that has returned.
-	if reads := req.GetGetState() != nil || req.GetGetObject() != nil || req.GetList() != nil; reads && len(req.Network) > 0 && s.era().Group != nil {
+	reads := req.GetGetState() != nil || req.GetGetObject() != nil || req.GetList() != nil || req.GetGetAttributes() != nil
+	if reads && len(req.Network) > 0 && s.era().Group != nil {
 		s.refresh(ctx, s.link.peerTimeout/4)
 	}
 	resp, err := s.dispatch(ctx, req)
@@ -214,6 +215,8 @@ func (s *server) dispatch(ctx context.Context, req *pb.Request) (*pb.Response, e
 		return s.object(call.GetObject)
 	case *pb.Request_List:
 		return s.list(ctx, call.List)
+	case *pb.Request_GetAttributes:
+		return s.attributes(call.GetAttributes)
 	case *pb.Request_Forward:
 		return s.forward(ctx, call.Forward)
 	case *pb.Request_GetEras:

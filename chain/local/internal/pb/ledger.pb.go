@@ -454,9 +454,11 @@ type Transaction struct {
 	// An Upgrade.
 	Upgrade []byte `protobuf:"bytes,25,opt,name=upgrade,proto3" json:"upgrade,omitempty"`
 	// An Administer.
-	Administer    []byte `protobuf:"bytes,26,opt,name=administer,proto3" json:"administer,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Administer []byte `protobuf:"bytes,26,opt,name=administer,proto3" json:"administer,omitempty"`
+	// A ChangeAttributes. It counts only if no other call is set.
+	ChangeAttributes []byte `protobuf:"bytes,27,opt,name=change_attributes,json=changeAttributes,proto3" json:"change_attributes,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *Transaction) Reset() {
@@ -671,6 +673,13 @@ func (x *Transaction) GetAdminister() []byte {
 	return nil
 }
 
+func (x *Transaction) GetChangeAttributes() []byte {
+	if x != nil {
+		return x.ChangeAttributes
+	}
+	return nil
+}
+
 type isTransaction_Call interface {
 	isTransaction_Call()
 }
@@ -759,6 +768,78 @@ func (*Transaction_AdvanceEpoch) isTransaction_Call() {}
 
 func (*Transaction_Revoke) isTransaction_Call() {}
 
+// ChangeAttributes removes and then sets attributes of a blob object. From rules 3.
+type ChangeAttributes struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Object []byte                 `protobuf:"bytes,1,opt,name=object,proto3" json:"object,omitempty"`
+	// An Attributes.
+	Set []byte `protobuf:"bytes,2,opt,name=set,proto3" json:"set,omitempty"`
+	// Keys, which the object must have.
+	Remove [][]byte `protobuf:"bytes,3,rep,name=remove,proto3" json:"remove,omitempty"`
+	// The object must have some.
+	RemoveAll     bool `protobuf:"varint,4,opt,name=remove_all,json=removeAll,proto3" json:"remove_all,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ChangeAttributes) Reset() {
+	*x = ChangeAttributes{}
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ChangeAttributes) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ChangeAttributes) ProtoMessage() {}
+
+func (x *ChangeAttributes) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ChangeAttributes.ProtoReflect.Descriptor instead.
+func (*ChangeAttributes) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *ChangeAttributes) GetObject() []byte {
+	if x != nil {
+		return x.Object
+	}
+	return nil
+}
+
+func (x *ChangeAttributes) GetSet() []byte {
+	if x != nil {
+		return x.Set
+	}
+	return nil
+}
+
+func (x *ChangeAttributes) GetRemove() [][]byte {
+	if x != nil {
+		return x.Remove
+	}
+	return nil
+}
+
+func (x *ChangeAttributes) GetRemoveAll() bool {
+	if x != nil {
+		return x.RemoveAll
+	}
+	return false
+}
+
 // Administer changes who runs the network. From rules 3.
 type Administer struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -775,7 +856,7 @@ type Administer struct {
 
 func (x *Administer) Reset() {
 	*x = Administer{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[6]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -787,7 +868,7 @@ func (x *Administer) String() string {
 func (*Administer) ProtoMessage() {}
 
 func (x *Administer) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[6]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -800,7 +881,7 @@ func (x *Administer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Administer.ProtoReflect.Descriptor instead.
 func (*Administer) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{6}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Administer) GetCall() isAdminister_Call {
@@ -887,7 +968,7 @@ type Takeover struct {
 
 func (x *Takeover) Reset() {
 	*x = Takeover{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[7]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -899,7 +980,7 @@ func (x *Takeover) String() string {
 func (*Takeover) ProtoMessage() {}
 
 func (x *Takeover) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[7]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -912,7 +993,7 @@ func (x *Takeover) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Takeover.ProtoReflect.Descriptor instead.
 func (*Takeover) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{7}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Takeover) GetVoter() *Voter {
@@ -939,7 +1020,7 @@ type Keep struct {
 
 func (x *Keep) Reset() {
 	*x = Keep{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[8]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -951,7 +1032,7 @@ func (x *Keep) String() string {
 func (*Keep) ProtoMessage() {}
 
 func (x *Keep) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[8]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -964,7 +1045,7 @@ func (x *Keep) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Keep.ProtoReflect.Descriptor instead.
 func (*Keep) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{8}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Keep) GetObject() []byte {
@@ -990,7 +1071,7 @@ type Upgrade struct {
 
 func (x *Upgrade) Reset() {
 	*x = Upgrade{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[9]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1002,7 +1083,7 @@ func (x *Upgrade) String() string {
 func (*Upgrade) ProtoMessage() {}
 
 func (x *Upgrade) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[9]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1015,7 +1096,7 @@ func (x *Upgrade) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Upgrade.ProtoReflect.Descriptor instead.
 func (*Upgrade) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{9}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Upgrade) GetRules() uint32 {
@@ -1035,7 +1116,7 @@ type Reserve struct {
 
 func (x *Reserve) Reset() {
 	*x = Reserve{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[10]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1047,7 +1128,7 @@ func (x *Reserve) String() string {
 func (*Reserve) ProtoMessage() {}
 
 func (x *Reserve) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[10]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1060,7 +1141,7 @@ func (x *Reserve) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reserve.ProtoReflect.Descriptor instead.
 func (*Reserve) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{10}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Reserve) GetSize() uint64 {
@@ -1084,15 +1165,17 @@ type Register struct {
 	Size      int64                  `protobuf:"varint,3,opt,name=size,proto3" json:"size,omitempty"`
 	Deletable bool                   `protobuf:"varint,4,opt,name=deletable,proto3" json:"deletable,omitempty"`
 	// A reservation to use; if empty, storage for epochs is reserved.
-	Storage       []byte `protobuf:"bytes,5,opt,name=storage,proto3" json:"storage,omitempty"`
-	Epochs        uint32 `protobuf:"varint,6,opt,name=epochs,proto3" json:"epochs,omitempty"`
+	Storage []byte `protobuf:"bytes,5,opt,name=storage,proto3" json:"storage,omitempty"`
+	Epochs  uint32 `protobuf:"varint,6,opt,name=epochs,proto3" json:"epochs,omitempty"`
+	// An Attributes for the new object. Rules 1 and 2 ignore it.
+	Attributes    []byte `protobuf:"bytes,7,opt,name=attributes,proto3" json:"attributes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Register) Reset() {
 	*x = Register{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[11]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1104,7 +1187,7 @@ func (x *Register) String() string {
 func (*Register) ProtoMessage() {}
 
 func (x *Register) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[11]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1117,7 +1200,7 @@ func (x *Register) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Register.ProtoReflect.Descriptor instead.
 func (*Register) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{11}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Register) GetBlobId() []byte {
@@ -1162,6 +1245,13 @@ func (x *Register) GetEpochs() uint32 {
 	return 0
 }
 
+func (x *Register) GetAttributes() []byte {
+	if x != nil {
+		return x.Attributes
+	}
+	return nil
+}
+
 type Certificate struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Message       []byte                 `protobuf:"bytes,1,opt,name=message,proto3" json:"message,omitempty"`
@@ -1173,7 +1263,7 @@ type Certificate struct {
 
 func (x *Certificate) Reset() {
 	*x = Certificate{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[12]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1185,7 +1275,7 @@ func (x *Certificate) String() string {
 func (*Certificate) ProtoMessage() {}
 
 func (x *Certificate) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[12]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1198,7 +1288,7 @@ func (x *Certificate) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Certificate.ProtoReflect.Descriptor instead.
 func (*Certificate) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{12}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Certificate) GetMessage() []byte {
@@ -1234,7 +1324,7 @@ type Certify struct {
 
 func (x *Certify) Reset() {
 	*x = Certify{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[13]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1246,7 +1336,7 @@ func (x *Certify) String() string {
 func (*Certify) ProtoMessage() {}
 
 func (x *Certify) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[13]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1259,7 +1349,7 @@ func (x *Certify) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Certify.ProtoReflect.Descriptor instead.
 func (*Certify) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{13}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Certify) GetObject() []byte {
@@ -1293,7 +1383,7 @@ type Extend struct {
 
 func (x *Extend) Reset() {
 	*x = Extend{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[14]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1305,7 +1395,7 @@ func (x *Extend) String() string {
 func (*Extend) ProtoMessage() {}
 
 func (x *Extend) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[14]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1318,7 +1408,7 @@ func (x *Extend) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Extend.ProtoReflect.Descriptor instead.
 func (*Extend) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{14}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Extend) GetObject() []byte {
@@ -1344,7 +1434,7 @@ type Delete struct {
 
 func (x *Delete) Reset() {
 	*x = Delete{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[15]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1356,7 +1446,7 @@ func (x *Delete) String() string {
 func (*Delete) ProtoMessage() {}
 
 func (x *Delete) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[15]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1369,7 +1459,7 @@ func (x *Delete) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Delete.ProtoReflect.Descriptor instead.
 func (*Delete) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{15}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Delete) GetObject() []byte {
@@ -1389,7 +1479,7 @@ type Transfer struct {
 
 func (x *Transfer) Reset() {
 	*x = Transfer{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[16]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1401,7 +1491,7 @@ func (x *Transfer) String() string {
 func (*Transfer) ProtoMessage() {}
 
 func (x *Transfer) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[16]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1414,7 +1504,7 @@ func (x *Transfer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Transfer.ProtoReflect.Descriptor instead.
 func (*Transfer) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{16}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Transfer) GetObject() []byte {
@@ -1451,7 +1541,7 @@ type Announce struct {
 
 func (x *Announce) Reset() {
 	*x = Announce{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[17]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1463,7 +1553,7 @@ func (x *Announce) String() string {
 func (*Announce) ProtoMessage() {}
 
 func (x *Announce) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[17]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1476,7 +1566,7 @@ func (x *Announce) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Announce.ProtoReflect.Descriptor instead.
 func (*Announce) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{17}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Announce) GetProfile() *Signed {
@@ -1531,7 +1621,7 @@ type SyncDone struct {
 
 func (x *SyncDone) Reset() {
 	*x = SyncDone{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[18]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1543,7 +1633,7 @@ func (x *SyncDone) String() string {
 func (*SyncDone) ProtoMessage() {}
 
 func (x *SyncDone) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[18]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1556,7 +1646,7 @@ func (x *SyncDone) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SyncDone.ProtoReflect.Descriptor instead.
 func (*SyncDone) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{18}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *SyncDone) GetPeerId() []byte {
@@ -1584,7 +1674,7 @@ type Admit struct {
 
 func (x *Admit) Reset() {
 	*x = Admit{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[19]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1596,7 +1686,7 @@ func (x *Admit) String() string {
 func (*Admit) ProtoMessage() {}
 
 func (x *Admit) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[19]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1609,7 +1699,7 @@ func (x *Admit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Admit.ProtoReflect.Descriptor instead.
 func (*Admit) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{19}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Admit) GetPeerId() []byte {
@@ -1635,7 +1725,7 @@ type Retire struct {
 
 func (x *Retire) Reset() {
 	*x = Retire{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[20]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1647,7 +1737,7 @@ func (x *Retire) String() string {
 func (*Retire) ProtoMessage() {}
 
 func (x *Retire) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[20]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1660,7 +1750,7 @@ func (x *Retire) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Retire.ProtoReflect.Descriptor instead.
 func (*Retire) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{20}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Retire) GetPeerId() []byte {
@@ -1679,7 +1769,7 @@ type Allow struct {
 
 func (x *Allow) Reset() {
 	*x = Allow{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[21]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1691,7 +1781,7 @@ func (x *Allow) String() string {
 func (*Allow) ProtoMessage() {}
 
 func (x *Allow) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[21]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1704,7 +1794,7 @@ func (x *Allow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Allow.ProtoReflect.Descriptor instead.
 func (*Allow) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{21}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Allow) GetAccount() []byte {
@@ -1723,7 +1813,7 @@ type Revoke struct {
 
 func (x *Revoke) Reset() {
 	*x = Revoke{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[22]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1735,7 +1825,7 @@ func (x *Revoke) String() string {
 func (*Revoke) ProtoMessage() {}
 
 func (x *Revoke) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[22]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1748,7 +1838,7 @@ func (x *Revoke) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Revoke.ProtoReflect.Descriptor instead.
 func (*Revoke) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{22}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Revoke) GetAccount() []byte {
@@ -1766,7 +1856,7 @@ type AdvanceEpoch struct {
 
 func (x *AdvanceEpoch) Reset() {
 	*x = AdvanceEpoch{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[23]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1778,7 +1868,7 @@ func (x *AdvanceEpoch) String() string {
 func (*AdvanceEpoch) ProtoMessage() {}
 
 func (x *AdvanceEpoch) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[23]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1791,7 +1881,7 @@ func (x *AdvanceEpoch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdvanceEpoch.ProtoReflect.Descriptor instead.
 func (*AdvanceEpoch) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{23}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{24}
 }
 
 type Request struct {
@@ -1816,6 +1906,7 @@ type Request struct {
 	//	*Request_GetVersion
 	//	*Request_GetEras
 	//	*Request_GetDecided
+	//	*Request_GetAttributes
 	Call          isRequest_Call `protobuf_oneof:"call"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1823,7 +1914,7 @@ type Request struct {
 
 func (x *Request) Reset() {
 	*x = Request{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[24]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1835,7 +1926,7 @@ func (x *Request) String() string {
 func (*Request) ProtoMessage() {}
 
 func (x *Request) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[24]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1848,7 +1939,7 @@ func (x *Request) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Request.ProtoReflect.Descriptor instead.
 func (*Request) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{24}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Request) GetNetwork() []byte {
@@ -1987,6 +2078,15 @@ func (x *Request) GetGetDecided() *GetDecided {
 	return nil
 }
 
+func (x *Request) GetGetAttributes() *GetAttributes {
+	if x != nil {
+		if x, ok := x.Call.(*Request_GetAttributes); ok {
+			return x.GetAttributes
+		}
+	}
+	return nil
+}
+
 type isRequest_Call interface {
 	isRequest_Call()
 }
@@ -2042,6 +2142,10 @@ type Request_GetDecided struct {
 	GetDecided *GetDecided `protobuf:"bytes,21,opt,name=get_decided,json=getDecided,proto3,oneof"`
 }
 
+type Request_GetAttributes struct {
+	GetAttributes *GetAttributes `protobuf:"bytes,22,opt,name=get_attributes,json=getAttributes,proto3,oneof"`
+}
+
 func (*Request_GetState) isRequest_Call() {}
 
 func (*Request_GetObject) isRequest_Call() {}
@@ -2066,6 +2170,8 @@ func (*Request_GetEras) isRequest_Call() {}
 
 func (*Request_GetDecided) isRequest_Call() {}
 
+func (*Request_GetAttributes) isRequest_Call() {}
+
 type GetState struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The digest of a roster that the caller has, and need not be sent again.
@@ -2076,7 +2182,7 @@ type GetState struct {
 
 func (x *GetState) Reset() {
 	*x = GetState{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[25]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2088,7 +2194,7 @@ func (x *GetState) String() string {
 func (*GetState) ProtoMessage() {}
 
 func (x *GetState) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[25]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2101,7 +2207,7 @@ func (x *GetState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetState.ProtoReflect.Descriptor instead.
 func (*GetState) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{25}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *GetState) GetRosterDigest() []byte {
@@ -2128,7 +2234,7 @@ type List struct {
 
 func (x *List) Reset() {
 	*x = List{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[26]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2140,7 +2246,7 @@ func (x *List) String() string {
 func (*List) ProtoMessage() {}
 
 func (x *List) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[26]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2153,7 +2259,7 @@ func (x *List) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use List.ProtoReflect.Descriptor instead.
 func (*List) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{26}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *List) GetOwner() []byte {
@@ -2191,6 +2297,51 @@ func (x *List) GetKept() bool {
 	return false
 }
 
+type GetAttributes struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Up to 512 object IDs.
+	Objects       [][]byte `protobuf:"bytes,1,rep,name=objects,proto3" json:"objects,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetAttributes) Reset() {
+	*x = GetAttributes{}
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[28]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetAttributes) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetAttributes) ProtoMessage() {}
+
+func (x *GetAttributes) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[28]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetAttributes.ProtoReflect.Descriptor instead.
+func (*GetAttributes) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{28}
+}
+
+func (x *GetAttributes) GetObjects() [][]byte {
+	if x != nil {
+		return x.Objects
+	}
+	return nil
+}
+
 // Forward asks a member to pass a submit or head Request on to the founder.
 type Forward struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -2203,7 +2354,7 @@ type Forward struct {
 
 func (x *Forward) Reset() {
 	*x = Forward{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[27]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2215,7 +2366,7 @@ func (x *Forward) String() string {
 func (*Forward) ProtoMessage() {}
 
 func (x *Forward) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[27]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2228,7 +2379,7 @@ func (x *Forward) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Forward.ProtoReflect.Descriptor instead.
 func (*Forward) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{27}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Forward) GetRequest() []byte {
@@ -2255,7 +2406,7 @@ type Follow struct {
 
 func (x *Follow) Reset() {
 	*x = Follow{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[28]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2267,7 +2418,7 @@ func (x *Follow) String() string {
 func (*Follow) ProtoMessage() {}
 
 func (x *Follow) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[28]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2280,7 +2431,7 @@ func (x *Follow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Follow.ProtoReflect.Descriptor instead.
 func (*Follow) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{28}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Follow) GetTip() *Signed {
@@ -2298,7 +2449,7 @@ type GetSnapshot struct {
 
 func (x *GetSnapshot) Reset() {
 	*x = GetSnapshot{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[29]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2310,7 +2461,7 @@ func (x *GetSnapshot) String() string {
 func (*GetSnapshot) ProtoMessage() {}
 
 func (x *GetSnapshot) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[29]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2323,7 +2474,7 @@ func (x *GetSnapshot) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetSnapshot.ProtoReflect.Descriptor instead.
 func (*GetSnapshot) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{29}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{31}
 }
 
 type GetTip struct {
@@ -2334,7 +2485,7 @@ type GetTip struct {
 
 func (x *GetTip) Reset() {
 	*x = GetTip{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[30]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2346,7 +2497,7 @@ func (x *GetTip) String() string {
 func (*GetTip) ProtoMessage() {}
 
 func (x *GetTip) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[30]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2359,7 +2510,7 @@ func (x *GetTip) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetTip.ProtoReflect.Descriptor instead.
 func (*GetTip) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{30}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{32}
 }
 
 type GetVersion struct {
@@ -2370,7 +2521,7 @@ type GetVersion struct {
 
 func (x *GetVersion) Reset() {
 	*x = GetVersion{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[31]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2382,7 +2533,7 @@ func (x *GetVersion) String() string {
 func (*GetVersion) ProtoMessage() {}
 
 func (x *GetVersion) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[31]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2395,7 +2546,7 @@ func (x *GetVersion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetVersion.ProtoReflect.Descriptor instead.
 func (*GetVersion) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{31}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{33}
 }
 
 // GetEras asks for the headers that changed the voters, in order.
@@ -2409,7 +2560,7 @@ type GetEras struct {
 
 func (x *GetEras) Reset() {
 	*x = GetEras{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[32]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2421,7 +2572,7 @@ func (x *GetEras) String() string {
 func (*GetEras) ProtoMessage() {}
 
 func (x *GetEras) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[32]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2434,7 +2585,7 @@ func (x *GetEras) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetEras.ProtoReflect.Descriptor instead.
 func (*GetEras) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{32}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *GetEras) GetAfter() []byte {
@@ -2453,7 +2604,7 @@ type GetDecided struct {
 
 func (x *GetDecided) Reset() {
 	*x = GetDecided{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[33]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2465,7 +2616,7 @@ func (x *GetDecided) String() string {
 func (*GetDecided) ProtoMessage() {}
 
 func (x *GetDecided) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[33]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2478,7 +2629,7 @@ func (x *GetDecided) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetDecided.ProtoReflect.Descriptor instead.
 func (*GetDecided) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{33}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{35}
 }
 
 type Response struct {
@@ -2507,14 +2658,16 @@ type Response struct {
 	// The era after the responder's newest entry.
 	Era []byte `protobuf:"bytes,20,opt,name=era,proto3" json:"era,omitempty"`
 	// Answers GetEras. It is empty when there are no more.
-	Eras          []*Signed `protobuf:"bytes,21,rep,name=eras,proto3" json:"eras,omitempty"`
+	Eras []*Signed `protobuf:"bytes,21,rep,name=eras,proto3" json:"eras,omitempty"`
+	// Answers GetAttributes: an Attributes for each object, in the order asked.
+	Attributes    [][]byte `protobuf:"bytes,22,rep,name=attributes,proto3" json:"attributes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Response) Reset() {
 	*x = Response{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[34]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2526,7 +2679,7 @@ func (x *Response) String() string {
 func (*Response) ProtoMessage() {}
 
 func (x *Response) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[34]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2539,7 +2692,7 @@ func (x *Response) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Response.ProtoReflect.Descriptor instead.
 func (*Response) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{34}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *Response) GetPending() bool {
@@ -2654,6 +2807,13 @@ func (x *Response) GetEras() []*Signed {
 	return nil
 }
 
+func (x *Response) GetAttributes() [][]byte {
+	if x != nil {
+		return x.Attributes
+	}
+	return nil
+}
+
 type State struct {
 	state        protoimpl.MessageState `protogen:"open.v1"`
 	Genesis      []byte                 `protobuf:"bytes,1,opt,name=genesis,proto3" json:"genesis,omitempty"`
@@ -2672,7 +2832,7 @@ type State struct {
 
 func (x *State) Reset() {
 	*x = State{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[35]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2684,7 +2844,7 @@ func (x *State) String() string {
 func (*State) ProtoMessage() {}
 
 func (x *State) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[35]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2697,7 +2857,7 @@ func (x *State) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use State.ProtoReflect.Descriptor instead.
 func (*State) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{35}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{37}
 }
 
 func (x *State) GetGenesis() []byte {
@@ -2777,7 +2937,7 @@ type Roster struct {
 
 func (x *Roster) Reset() {
 	*x = Roster{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[36]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2789,7 +2949,7 @@ func (x *Roster) String() string {
 func (*Roster) ProtoMessage() {}
 
 func (x *Roster) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[36]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2802,7 +2962,7 @@ func (x *Roster) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Roster.ProtoReflect.Descriptor instead.
 func (*Roster) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{36}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *Roster) GetNodes() []*Node {
@@ -2856,7 +3016,7 @@ type VoterMessage struct {
 
 func (x *VoterMessage) Reset() {
 	*x = VoterMessage{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[37]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2868,7 +3028,7 @@ func (x *VoterMessage) String() string {
 func (*VoterMessage) ProtoMessage() {}
 
 func (x *VoterMessage) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[37]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2881,7 +3041,7 @@ func (x *VoterMessage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use VoterMessage.ProtoReflect.Descriptor instead.
 func (*VoterMessage) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{37}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *VoterMessage) GetChain() string {
@@ -2922,7 +3082,7 @@ type Record struct {
 
 func (x *Record) Reset() {
 	*x = Record{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[38]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2934,7 +3094,7 @@ func (x *Record) String() string {
 func (*Record) ProtoMessage() {}
 
 func (x *Record) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[38]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2947,7 +3107,7 @@ func (x *Record) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Record.ProtoReflect.Descriptor instead.
 func (*Record) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{38}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *Record) GetKey() []byte {
@@ -3002,7 +3162,7 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\bFounding\x126\n" +
 	"\bannounce\x18\x01 \x01(\v2\x1a.walrus.ledger.v1.AnnounceR\bannounce\x12\x14\n" +
 	"\x05stake\x18\x02 \x01(\x04R\x05stake\x12\x14\n" +
-	"\x05rules\x18\x03 \x01(\rR\x05rules\"\xd4\a\n" +
+	"\x05rules\x18\x03 \x01(\rR\x05rules\"\x81\b\n" +
 	"\vTransaction\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\fR\anetwork\x12\x16\n" +
 	"\x06sender\x18\x02 \x01(\fR\x06sender\x12\x16\n" +
@@ -3029,8 +3189,15 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\aupgrade\x18\x19 \x01(\fR\aupgrade\x12\x1e\n" +
 	"\n" +
 	"administer\x18\x1a \x01(\fR\n" +
-	"administerB\x06\n" +
-	"\x04call\"\x94\x01\n" +
+	"administer\x12+\n" +
+	"\x11change_attributes\x18\x1b \x01(\fR\x10changeAttributesB\x06\n" +
+	"\x04call\"s\n" +
+	"\x10ChangeAttributes\x12\x16\n" +
+	"\x06object\x18\x01 \x01(\fR\x06object\x12\x10\n" +
+	"\x03set\x18\x02 \x01(\fR\x03set\x12\x16\n" +
+	"\x06remove\x18\x03 \x03(\fR\x06remove\x12\x1d\n" +
+	"\n" +
+	"remove_all\x18\x04 \x01(\bR\tremoveAll\"\x94\x01\n" +
 	"\n" +
 	"Administer\x12\x12\n" +
 	"\x03add\x18\x01 \x01(\fH\x00R\x03add\x12\x18\n" +
@@ -3048,14 +3215,17 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\x05rules\x18\x01 \x01(\rR\x05rules\"5\n" +
 	"\aReserve\x12\x12\n" +
 	"\x04size\x18\x01 \x01(\x04R\x04size\x12\x16\n" +
-	"\x06epochs\x18\x02 \x01(\rR\x06epochs\"\x9b\x01\n" +
+	"\x06epochs\x18\x02 \x01(\rR\x06epochs\"\xbb\x01\n" +
 	"\bRegister\x12\x17\n" +
 	"\ablob_id\x18\x01 \x01(\fR\x06blobId\x12\x12\n" +
 	"\x04root\x18\x02 \x01(\fR\x04root\x12\x12\n" +
 	"\x04size\x18\x03 \x01(\x03R\x04size\x12\x1c\n" +
 	"\tdeletable\x18\x04 \x01(\bR\tdeletable\x12\x18\n" +
 	"\astorage\x18\x05 \x01(\fR\astorage\x12\x16\n" +
-	"\x06epochs\x18\x06 \x01(\rR\x06epochs\"_\n" +
+	"\x06epochs\x18\x06 \x01(\rR\x06epochs\x12\x1e\n" +
+	"\n" +
+	"attributes\x18\a \x01(\fR\n" +
+	"attributes\"_\n" +
 	"\vCertificate\x12\x18\n" +
 	"\amessage\x18\x01 \x01(\fR\amessage\x12\x1c\n" +
 	"\tsignature\x18\x02 \x01(\fR\tsignature\x12\x18\n" +
@@ -3094,7 +3264,7 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\aaccount\x18\x01 \x01(\fR\aaccount\"\"\n" +
 	"\x06Revoke\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\fR\aaccount\"\x0e\n" +
-	"\fAdvanceEpoch\"\xb8\x05\n" +
+	"\fAdvanceEpoch\"\x82\x06\n" +
 	"\aRequest\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\fR\anetwork\x12\x1d\n" +
 	"\n" +
@@ -3115,7 +3285,8 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"getVersion\x126\n" +
 	"\bget_eras\x18\x14 \x01(\v2\x19.walrus.ledger.v1.GetErasH\x00R\agetEras\x12?\n" +
 	"\vget_decided\x18\x15 \x01(\v2\x1c.walrus.ledger.v1.GetDecidedH\x00R\n" +
-	"getDecidedB\x06\n" +
+	"getDecided\x12H\n" +
+	"\x0eget_attributes\x18\x16 \x01(\v2\x1f.walrus.ledger.v1.GetAttributesH\x00R\rgetAttributesB\x06\n" +
 	"\x04call\"/\n" +
 	"\bGetState\x12#\n" +
 	"\rroster_digest\x18\x01 \x01(\fR\frosterDigest\"\x83\x01\n" +
@@ -3124,7 +3295,9 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\freservations\x18\x02 \x01(\bR\freservations\x12\x17\n" +
 	"\ablob_id\x18\x03 \x01(\fR\x06blobId\x12\x14\n" +
 	"\x05after\x18\x04 \x01(\fR\x05after\x12\x12\n" +
-	"\x04kept\x18\x05 \x01(\bR\x04kept\"=\n" +
+	"\x04kept\x18\x05 \x01(\bR\x04kept\")\n" +
+	"\rGetAttributes\x12\x18\n" +
+	"\aobjects\x18\x01 \x03(\fR\aobjects\"=\n" +
 	"\aForward\x12\x18\n" +
 	"\arequest\x18\x01 \x01(\fR\arequest\x12\x18\n" +
 	"\arelayed\x18\x02 \x01(\bR\arelayed\"4\n" +
@@ -3137,7 +3310,7 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\aGetEras\x12\x14\n" +
 	"\x05after\x18\x01 \x01(\fR\x05after\"\f\n" +
 	"\n" +
-	"GetDecided\"\xcd\x04\n" +
+	"GetDecided\"\xed\x04\n" +
 	"\bResponse\x12\x18\n" +
 	"\apending\x18\x01 \x01(\bR\apending\x12*\n" +
 	"\x04code\x18\x02 \x01(\x0e2\x16.walrus.ledger.v1.CodeR\x04code\x12\x18\n" +
@@ -3155,7 +3328,10 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\arecords\x18\x12 \x03(\v2\x18.walrus.ledger.v1.RecordR\arecords\x12\x14\n" +
 	"\x05rules\x18\x13 \x01(\rR\x05rules\x12\x10\n" +
 	"\x03era\x18\x14 \x01(\fR\x03era\x12,\n" +
-	"\x04eras\x18\x15 \x03(\v2\x18.walrus.ledger.v1.SignedR\x04eras\"\xf7\x01\n" +
+	"\x04eras\x18\x15 \x03(\v2\x18.walrus.ledger.v1.SignedR\x04eras\x12\x1e\n" +
+	"\n" +
+	"attributes\x18\x16 \x03(\fR\n" +
+	"attributes\"\xf7\x01\n" +
 	"\x05State\x12\x18\n" +
 	"\agenesis\x18\x01 \x01(\fR\agenesis\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\rR\x05epoch\x12\x1a\n" +
@@ -3194,104 +3370,107 @@ func file_chain_local_internal_pb_ledger_proto_rawDescGZIP() []byte {
 	return file_chain_local_internal_pb_ledger_proto_rawDescData
 }
 
-var file_chain_local_internal_pb_ledger_proto_msgTypes = make([]protoimpl.MessageInfo, 39)
+var file_chain_local_internal_pb_ledger_proto_msgTypes = make([]protoimpl.MessageInfo, 41)
 var file_chain_local_internal_pb_ledger_proto_goTypes = []any{
-	(*Signed)(nil),       // 0: walrus.ledger.v1.Signed
-	(*Genesis)(nil),      // 1: walrus.ledger.v1.Genesis
-	(*Header)(nil),       // 2: walrus.ledger.v1.Header
-	(*Entry)(nil),        // 3: walrus.ledger.v1.Entry
-	(*Founding)(nil),     // 4: walrus.ledger.v1.Founding
-	(*Transaction)(nil),  // 5: walrus.ledger.v1.Transaction
-	(*Administer)(nil),   // 6: walrus.ledger.v1.Administer
-	(*Takeover)(nil),     // 7: walrus.ledger.v1.Takeover
-	(*Keep)(nil),         // 8: walrus.ledger.v1.Keep
-	(*Upgrade)(nil),      // 9: walrus.ledger.v1.Upgrade
-	(*Reserve)(nil),      // 10: walrus.ledger.v1.Reserve
-	(*Register)(nil),     // 11: walrus.ledger.v1.Register
-	(*Certificate)(nil),  // 12: walrus.ledger.v1.Certificate
-	(*Certify)(nil),      // 13: walrus.ledger.v1.Certify
-	(*Extend)(nil),       // 14: walrus.ledger.v1.Extend
-	(*Delete)(nil),       // 15: walrus.ledger.v1.Delete
-	(*Transfer)(nil),     // 16: walrus.ledger.v1.Transfer
-	(*Announce)(nil),     // 17: walrus.ledger.v1.Announce
-	(*SyncDone)(nil),     // 18: walrus.ledger.v1.SyncDone
-	(*Admit)(nil),        // 19: walrus.ledger.v1.Admit
-	(*Retire)(nil),       // 20: walrus.ledger.v1.Retire
-	(*Allow)(nil),        // 21: walrus.ledger.v1.Allow
-	(*Revoke)(nil),       // 22: walrus.ledger.v1.Revoke
-	(*AdvanceEpoch)(nil), // 23: walrus.ledger.v1.AdvanceEpoch
-	(*Request)(nil),      // 24: walrus.ledger.v1.Request
-	(*GetState)(nil),     // 25: walrus.ledger.v1.GetState
-	(*List)(nil),         // 26: walrus.ledger.v1.List
-	(*Forward)(nil),      // 27: walrus.ledger.v1.Forward
-	(*Follow)(nil),       // 28: walrus.ledger.v1.Follow
-	(*GetSnapshot)(nil),  // 29: walrus.ledger.v1.GetSnapshot
-	(*GetTip)(nil),       // 30: walrus.ledger.v1.GetTip
-	(*GetVersion)(nil),   // 31: walrus.ledger.v1.GetVersion
-	(*GetEras)(nil),      // 32: walrus.ledger.v1.GetEras
-	(*GetDecided)(nil),   // 33: walrus.ledger.v1.GetDecided
-	(*Response)(nil),     // 34: walrus.ledger.v1.Response
-	(*State)(nil),        // 35: walrus.ledger.v1.State
-	(*Roster)(nil),       // 36: walrus.ledger.v1.Roster
-	(*VoterMessage)(nil), // 37: walrus.ledger.v1.VoterMessage
-	(*Record)(nil),       // 38: walrus.ledger.v1.Record
-	(*Voter)(nil),        // 39: walrus.ledger.v1.Voter
-	(Code)(0),            // 40: walrus.ledger.v1.Code
-	(*Object)(nil),       // 41: walrus.ledger.v1.Object
-	(*Result)(nil),       // 42: walrus.ledger.v1.Result
-	(*Node)(nil),         // 43: walrus.ledger.v1.Node
-	(*Committee)(nil),    // 44: walrus.ledger.v1.Committee
-	(*Voters)(nil),       // 45: walrus.ledger.v1.Voters
+	(*Signed)(nil),           // 0: walrus.ledger.v1.Signed
+	(*Genesis)(nil),          // 1: walrus.ledger.v1.Genesis
+	(*Header)(nil),           // 2: walrus.ledger.v1.Header
+	(*Entry)(nil),            // 3: walrus.ledger.v1.Entry
+	(*Founding)(nil),         // 4: walrus.ledger.v1.Founding
+	(*Transaction)(nil),      // 5: walrus.ledger.v1.Transaction
+	(*ChangeAttributes)(nil), // 6: walrus.ledger.v1.ChangeAttributes
+	(*Administer)(nil),       // 7: walrus.ledger.v1.Administer
+	(*Takeover)(nil),         // 8: walrus.ledger.v1.Takeover
+	(*Keep)(nil),             // 9: walrus.ledger.v1.Keep
+	(*Upgrade)(nil),          // 10: walrus.ledger.v1.Upgrade
+	(*Reserve)(nil),          // 11: walrus.ledger.v1.Reserve
+	(*Register)(nil),         // 12: walrus.ledger.v1.Register
+	(*Certificate)(nil),      // 13: walrus.ledger.v1.Certificate
+	(*Certify)(nil),          // 14: walrus.ledger.v1.Certify
+	(*Extend)(nil),           // 15: walrus.ledger.v1.Extend
+	(*Delete)(nil),           // 16: walrus.ledger.v1.Delete
+	(*Transfer)(nil),         // 17: walrus.ledger.v1.Transfer
+	(*Announce)(nil),         // 18: walrus.ledger.v1.Announce
+	(*SyncDone)(nil),         // 19: walrus.ledger.v1.SyncDone
+	(*Admit)(nil),            // 20: walrus.ledger.v1.Admit
+	(*Retire)(nil),           // 21: walrus.ledger.v1.Retire
+	(*Allow)(nil),            // 22: walrus.ledger.v1.Allow
+	(*Revoke)(nil),           // 23: walrus.ledger.v1.Revoke
+	(*AdvanceEpoch)(nil),     // 24: walrus.ledger.v1.AdvanceEpoch
+	(*Request)(nil),          // 25: walrus.ledger.v1.Request
+	(*GetState)(nil),         // 26: walrus.ledger.v1.GetState
+	(*List)(nil),             // 27: walrus.ledger.v1.List
+	(*GetAttributes)(nil),    // 28: walrus.ledger.v1.GetAttributes
+	(*Forward)(nil),          // 29: walrus.ledger.v1.Forward
+	(*Follow)(nil),           // 30: walrus.ledger.v1.Follow
+	(*GetSnapshot)(nil),      // 31: walrus.ledger.v1.GetSnapshot
+	(*GetTip)(nil),           // 32: walrus.ledger.v1.GetTip
+	(*GetVersion)(nil),       // 33: walrus.ledger.v1.GetVersion
+	(*GetEras)(nil),          // 34: walrus.ledger.v1.GetEras
+	(*GetDecided)(nil),       // 35: walrus.ledger.v1.GetDecided
+	(*Response)(nil),         // 36: walrus.ledger.v1.Response
+	(*State)(nil),            // 37: walrus.ledger.v1.State
+	(*Roster)(nil),           // 38: walrus.ledger.v1.Roster
+	(*VoterMessage)(nil),     // 39: walrus.ledger.v1.VoterMessage
+	(*Record)(nil),           // 40: walrus.ledger.v1.Record
+	(*Voter)(nil),            // 41: walrus.ledger.v1.Voter
+	(Code)(0),                // 42: walrus.ledger.v1.Code
+	(*Object)(nil),           // 43: walrus.ledger.v1.Object
+	(*Result)(nil),           // 44: walrus.ledger.v1.Result
+	(*Node)(nil),             // 45: walrus.ledger.v1.Node
+	(*Committee)(nil),        // 46: walrus.ledger.v1.Committee
+	(*Voters)(nil),           // 47: walrus.ledger.v1.Voters
 }
 var file_chain_local_internal_pb_ledger_proto_depIdxs = []int32{
 	0,  // 0: walrus.ledger.v1.Entry.header:type_name -> walrus.ledger.v1.Signed
-	17, // 1: walrus.ledger.v1.Founding.announce:type_name -> walrus.ledger.v1.Announce
-	10, // 2: walrus.ledger.v1.Transaction.reserve:type_name -> walrus.ledger.v1.Reserve
-	11, // 3: walrus.ledger.v1.Transaction.register:type_name -> walrus.ledger.v1.Register
-	13, // 4: walrus.ledger.v1.Transaction.certify:type_name -> walrus.ledger.v1.Certify
-	14, // 5: walrus.ledger.v1.Transaction.extend:type_name -> walrus.ledger.v1.Extend
-	15, // 6: walrus.ledger.v1.Transaction.delete:type_name -> walrus.ledger.v1.Delete
-	16, // 7: walrus.ledger.v1.Transaction.transfer:type_name -> walrus.ledger.v1.Transfer
-	17, // 8: walrus.ledger.v1.Transaction.announce:type_name -> walrus.ledger.v1.Announce
-	18, // 9: walrus.ledger.v1.Transaction.sync_done:type_name -> walrus.ledger.v1.SyncDone
-	12, // 10: walrus.ledger.v1.Transaction.invalidate:type_name -> walrus.ledger.v1.Certificate
-	19, // 11: walrus.ledger.v1.Transaction.admit:type_name -> walrus.ledger.v1.Admit
-	20, // 12: walrus.ledger.v1.Transaction.retire:type_name -> walrus.ledger.v1.Retire
-	21, // 13: walrus.ledger.v1.Transaction.allow:type_name -> walrus.ledger.v1.Allow
-	23, // 14: walrus.ledger.v1.Transaction.advance_epoch:type_name -> walrus.ledger.v1.AdvanceEpoch
-	22, // 15: walrus.ledger.v1.Transaction.revoke:type_name -> walrus.ledger.v1.Revoke
-	7,  // 16: walrus.ledger.v1.Administer.takeover:type_name -> walrus.ledger.v1.Takeover
-	39, // 17: walrus.ledger.v1.Takeover.voter:type_name -> walrus.ledger.v1.Voter
-	12, // 18: walrus.ledger.v1.Certify.certificate:type_name -> walrus.ledger.v1.Certificate
+	18, // 1: walrus.ledger.v1.Founding.announce:type_name -> walrus.ledger.v1.Announce
+	11, // 2: walrus.ledger.v1.Transaction.reserve:type_name -> walrus.ledger.v1.Reserve
+	12, // 3: walrus.ledger.v1.Transaction.register:type_name -> walrus.ledger.v1.Register
+	14, // 4: walrus.ledger.v1.Transaction.certify:type_name -> walrus.ledger.v1.Certify
+	15, // 5: walrus.ledger.v1.Transaction.extend:type_name -> walrus.ledger.v1.Extend
+	16, // 6: walrus.ledger.v1.Transaction.delete:type_name -> walrus.ledger.v1.Delete
+	17, // 7: walrus.ledger.v1.Transaction.transfer:type_name -> walrus.ledger.v1.Transfer
+	18, // 8: walrus.ledger.v1.Transaction.announce:type_name -> walrus.ledger.v1.Announce
+	19, // 9: walrus.ledger.v1.Transaction.sync_done:type_name -> walrus.ledger.v1.SyncDone
+	13, // 10: walrus.ledger.v1.Transaction.invalidate:type_name -> walrus.ledger.v1.Certificate
+	20, // 11: walrus.ledger.v1.Transaction.admit:type_name -> walrus.ledger.v1.Admit
+	21, // 12: walrus.ledger.v1.Transaction.retire:type_name -> walrus.ledger.v1.Retire
+	22, // 13: walrus.ledger.v1.Transaction.allow:type_name -> walrus.ledger.v1.Allow
+	24, // 14: walrus.ledger.v1.Transaction.advance_epoch:type_name -> walrus.ledger.v1.AdvanceEpoch
+	23, // 15: walrus.ledger.v1.Transaction.revoke:type_name -> walrus.ledger.v1.Revoke
+	8,  // 16: walrus.ledger.v1.Administer.takeover:type_name -> walrus.ledger.v1.Takeover
+	41, // 17: walrus.ledger.v1.Takeover.voter:type_name -> walrus.ledger.v1.Voter
+	13, // 18: walrus.ledger.v1.Certify.certificate:type_name -> walrus.ledger.v1.Certificate
 	0,  // 19: walrus.ledger.v1.Announce.profile:type_name -> walrus.ledger.v1.Signed
-	25, // 20: walrus.ledger.v1.Request.get_state:type_name -> walrus.ledger.v1.GetState
-	26, // 21: walrus.ledger.v1.Request.list:type_name -> walrus.ledger.v1.List
-	27, // 22: walrus.ledger.v1.Request.forward:type_name -> walrus.ledger.v1.Forward
-	28, // 23: walrus.ledger.v1.Request.follow:type_name -> walrus.ledger.v1.Follow
-	29, // 24: walrus.ledger.v1.Request.get_snapshot:type_name -> walrus.ledger.v1.GetSnapshot
-	30, // 25: walrus.ledger.v1.Request.get_tip:type_name -> walrus.ledger.v1.GetTip
-	31, // 26: walrus.ledger.v1.Request.get_version:type_name -> walrus.ledger.v1.GetVersion
-	32, // 27: walrus.ledger.v1.Request.get_eras:type_name -> walrus.ledger.v1.GetEras
-	33, // 28: walrus.ledger.v1.Request.get_decided:type_name -> walrus.ledger.v1.GetDecided
-	0,  // 29: walrus.ledger.v1.Follow.tip:type_name -> walrus.ledger.v1.Signed
-	40, // 30: walrus.ledger.v1.Response.code:type_name -> walrus.ledger.v1.Code
-	35, // 31: walrus.ledger.v1.Response.state:type_name -> walrus.ledger.v1.State
-	41, // 32: walrus.ledger.v1.Response.objects:type_name -> walrus.ledger.v1.Object
-	42, // 33: walrus.ledger.v1.Response.result:type_name -> walrus.ledger.v1.Result
-	0,  // 34: walrus.ledger.v1.Response.forwarded:type_name -> walrus.ledger.v1.Signed
-	0,  // 35: walrus.ledger.v1.Response.header:type_name -> walrus.ledger.v1.Signed
-	38, // 36: walrus.ledger.v1.Response.records:type_name -> walrus.ledger.v1.Record
-	0,  // 37: walrus.ledger.v1.Response.eras:type_name -> walrus.ledger.v1.Signed
-	43, // 38: walrus.ledger.v1.Roster.nodes:type_name -> walrus.ledger.v1.Node
-	44, // 39: walrus.ledger.v1.Roster.previous:type_name -> walrus.ledger.v1.Committee
-	44, // 40: walrus.ledger.v1.Roster.current:type_name -> walrus.ledger.v1.Committee
-	44, // 41: walrus.ledger.v1.Roster.next:type_name -> walrus.ledger.v1.Committee
-	45, // 42: walrus.ledger.v1.Roster.voters:type_name -> walrus.ledger.v1.Voters
-	43, // [43:43] is the sub-list for method output_type
-	43, // [43:43] is the sub-list for method input_type
-	43, // [43:43] is the sub-list for extension type_name
-	43, // [43:43] is the sub-list for extension extendee
-	0,  // [0:43] is the sub-list for field type_name
+	26, // 20: walrus.ledger.v1.Request.get_state:type_name -> walrus.ledger.v1.GetState
+	27, // 21: walrus.ledger.v1.Request.list:type_name -> walrus.ledger.v1.List
+	29, // 22: walrus.ledger.v1.Request.forward:type_name -> walrus.ledger.v1.Forward
+	30, // 23: walrus.ledger.v1.Request.follow:type_name -> walrus.ledger.v1.Follow
+	31, // 24: walrus.ledger.v1.Request.get_snapshot:type_name -> walrus.ledger.v1.GetSnapshot
+	32, // 25: walrus.ledger.v1.Request.get_tip:type_name -> walrus.ledger.v1.GetTip
+	33, // 26: walrus.ledger.v1.Request.get_version:type_name -> walrus.ledger.v1.GetVersion
+	34, // 27: walrus.ledger.v1.Request.get_eras:type_name -> walrus.ledger.v1.GetEras
+	35, // 28: walrus.ledger.v1.Request.get_decided:type_name -> walrus.ledger.v1.GetDecided
+	28, // 29: walrus.ledger.v1.Request.get_attributes:type_name -> walrus.ledger.v1.GetAttributes
+	0,  // 30: walrus.ledger.v1.Follow.tip:type_name -> walrus.ledger.v1.Signed
+	42, // 31: walrus.ledger.v1.Response.code:type_name -> walrus.ledger.v1.Code
+	37, // 32: walrus.ledger.v1.Response.state:type_name -> walrus.ledger.v1.State
+	43, // 33: walrus.ledger.v1.Response.objects:type_name -> walrus.ledger.v1.Object
+	44, // 34: walrus.ledger.v1.Response.result:type_name -> walrus.ledger.v1.Result
+	0,  // 35: walrus.ledger.v1.Response.forwarded:type_name -> walrus.ledger.v1.Signed
+	0,  // 36: walrus.ledger.v1.Response.header:type_name -> walrus.ledger.v1.Signed
+	40, // 37: walrus.ledger.v1.Response.records:type_name -> walrus.ledger.v1.Record
+	0,  // 38: walrus.ledger.v1.Response.eras:type_name -> walrus.ledger.v1.Signed
+	45, // 39: walrus.ledger.v1.Roster.nodes:type_name -> walrus.ledger.v1.Node
+	46, // 40: walrus.ledger.v1.Roster.previous:type_name -> walrus.ledger.v1.Committee
+	46, // 41: walrus.ledger.v1.Roster.current:type_name -> walrus.ledger.v1.Committee
+	46, // 42: walrus.ledger.v1.Roster.next:type_name -> walrus.ledger.v1.Committee
+	47, // 43: walrus.ledger.v1.Roster.voters:type_name -> walrus.ledger.v1.Voters
+	44, // [44:44] is the sub-list for method output_type
+	44, // [44:44] is the sub-list for method input_type
+	44, // [44:44] is the sub-list for extension type_name
+	44, // [44:44] is the sub-list for extension extendee
+	0,  // [0:44] is the sub-list for field type_name
 }
 
 func init() { file_chain_local_internal_pb_ledger_proto_init() }
@@ -3316,13 +3495,13 @@ func file_chain_local_internal_pb_ledger_proto_init() {
 		(*Transaction_AdvanceEpoch)(nil),
 		(*Transaction_Revoke)(nil),
 	}
-	file_chain_local_internal_pb_ledger_proto_msgTypes[6].OneofWrappers = []any{
+	file_chain_local_internal_pb_ledger_proto_msgTypes[7].OneofWrappers = []any{
 		(*Administer_Add)(nil),
 		(*Administer_Remove)(nil),
 		(*Administer_Elect)(nil),
 		(*Administer_Takeover)(nil),
 	}
-	file_chain_local_internal_pb_ledger_proto_msgTypes[24].OneofWrappers = []any{
+	file_chain_local_internal_pb_ledger_proto_msgTypes[25].OneofWrappers = []any{
 		(*Request_GetState)(nil),
 		(*Request_GetObject)(nil),
 		(*Request_List)(nil),
@@ -3335,6 +3514,7 @@ func file_chain_local_internal_pb_ledger_proto_init() {
 		(*Request_GetVersion)(nil),
 		(*Request_GetEras)(nil),
 		(*Request_GetDecided)(nil),
+		(*Request_GetAttributes)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -3342,7 +3522,7 @@ func file_chain_local_internal_pb_ledger_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_chain_local_internal_pb_ledger_proto_rawDesc), len(file_chain_local_internal_pb_ledger_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   39,
+			NumMessages:   41,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

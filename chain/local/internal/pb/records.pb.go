@@ -54,6 +54,8 @@ const (
 	Code_CHANGE_UNDER_WAY  Code = 23
 	Code_BAD_STAKE         Code = 24
 	Code_CANNOT_KEEP       Code = 25
+	Code_NO_ATTRIBUTES     Code = 26
+	Code_BAD_ATTRIBUTES    Code = 27
 )
 
 // Enum value maps for Code.
@@ -85,6 +87,8 @@ var (
 		23: "CHANGE_UNDER_WAY",
 		24: "BAD_STAKE",
 		25: "CANNOT_KEEP",
+		26: "NO_ATTRIBUTES",
+		27: "BAD_ATTRIBUTES",
 	}
 	Code_value = map[string]int32{
 		"OK":                0,
@@ -113,6 +117,8 @@ var (
 		"CHANGE_UNDER_WAY":  23,
 		"BAD_STAKE":         24,
 		"CANNOT_KEEP":       25,
+		"NO_ATTRIBUTES":     26,
+		"BAD_ATTRIBUTES":    27,
 	}
 )
 
@@ -210,7 +216,7 @@ func (x Event_Kind) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Event_Kind.Descriptor instead.
 func (Event_Kind) EnumDescriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{16, 0}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{18, 0}
 }
 
 type System struct {
@@ -1195,6 +1201,104 @@ func (x *Blob) GetKeptAhead() uint32 {
 	return 0
 }
 
+// Attributes are those of one blob object, in the order in which they were last set. From rules 3.
+type Attributes struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Attributes    []*Attribute           `protobuf:"bytes,1,rep,name=attributes,proto3" json:"attributes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Attributes) Reset() {
+	*x = Attributes{}
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Attributes) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Attributes) ProtoMessage() {}
+
+func (x *Attributes) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Attributes.ProtoReflect.Descriptor instead.
+func (*Attributes) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *Attributes) GetAttributes() []*Attribute {
+	if x != nil {
+		return x.Attributes
+	}
+	return nil
+}
+
+// Both fields are UTF-8.
+type Attribute struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	Value         []byte                 `protobuf:"bytes,2,opt,name=value,proto3" json:"value,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Attribute) Reset() {
+	*x = Attribute{}
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Attribute) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Attribute) ProtoMessage() {}
+
+func (x *Attribute) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Attribute.ProtoReflect.Descriptor instead.
+func (*Attribute) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *Attribute) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *Attribute) GetValue() []byte {
+	if x != nil {
+		return x.Value
+	}
+	return nil
+}
+
 type Invalid struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Epoch         uint32                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
@@ -1205,7 +1309,7 @@ type Invalid struct {
 
 func (x *Invalid) Reset() {
 	*x = Invalid{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[13]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1217,7 +1321,7 @@ func (x *Invalid) String() string {
 func (*Invalid) ProtoMessage() {}
 
 func (x *Invalid) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[13]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1230,7 +1334,7 @@ func (x *Invalid) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Invalid.ProtoReflect.Descriptor instead.
 func (*Invalid) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{13}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Invalid) GetEpoch() uint32 {
@@ -1264,7 +1368,7 @@ type Result struct {
 
 func (x *Result) Reset() {
 	*x = Result{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[14]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1276,7 +1380,7 @@ func (x *Result) String() string {
 func (*Result) ProtoMessage() {}
 
 func (x *Result) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[14]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1289,7 +1393,7 @@ func (x *Result) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Result.ProtoReflect.Descriptor instead.
 func (*Result) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{14}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Result) GetHeight() uint64 {
@@ -1338,7 +1442,7 @@ type Events struct {
 
 func (x *Events) Reset() {
 	*x = Events{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[15]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1350,7 +1454,7 @@ func (x *Events) String() string {
 func (*Events) ProtoMessage() {}
 
 func (x *Events) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[15]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1363,7 +1467,7 @@ func (x *Events) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Events.ProtoReflect.Descriptor instead.
 func (*Events) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{15}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Events) GetEvents() []*Event {
@@ -1392,7 +1496,7 @@ type Event struct {
 
 func (x *Event) Reset() {
 	*x = Event{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[16]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1404,7 +1508,7 @@ func (x *Event) String() string {
 func (*Event) ProtoMessage() {}
 
 func (x *Event) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[16]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1417,7 +1521,7 @@ func (x *Event) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Event.ProtoReflect.Descriptor instead.
 func (*Event) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{16}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Event) GetKind() Event_Kind {
@@ -1526,7 +1630,7 @@ type Meta struct {
 
 func (x *Meta) Reset() {
 	*x = Meta{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[17]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1538,7 +1642,7 @@ func (x *Meta) String() string {
 func (*Meta) ProtoMessage() {}
 
 func (x *Meta) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[17]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1551,7 +1655,7 @@ func (x *Meta) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Meta.ProtoReflect.Descriptor instead.
 func (*Meta) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{17}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Meta) GetOwner() []byte {
@@ -1650,7 +1754,7 @@ type Rival struct {
 
 func (x *Rival) Reset() {
 	*x = Rival{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[18]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1662,7 +1766,7 @@ func (x *Rival) String() string {
 func (*Rival) ProtoMessage() {}
 
 func (x *Rival) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[18]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1675,7 +1779,7 @@ func (x *Rival) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rival.ProtoReflect.Descriptor instead.
 func (*Rival) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{18}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Rival) GetPeerId() []byte {
@@ -1783,7 +1887,15 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"registrant\x18\b \x01(\fR\n" +
 	"registrant\x12\x1d\n" +
 	"\n" +
-	"kept_ahead\x18\t \x01(\rR\tkeptAhead\"A\n" +
+	"kept_ahead\x18\t \x01(\rR\tkeptAhead\"I\n" +
+	"\n" +
+	"Attributes\x12;\n" +
+	"\n" +
+	"attributes\x18\x01 \x03(\v2\x1b.walrus.ledger.v1.AttributeR\n" +
+	"attributes\"3\n" +
+	"\tAttribute\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\fR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\fR\x05value\"A\n" +
 	"\aInvalid\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\rR\x05epoch\x12 \n" +
 	"\vtransaction\x18\x02 \x01(\fR\vtransaction\"\xa8\x01\n" +
@@ -1838,7 +1950,7 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\x05Rival\x12\x17\n" +
 	"\apeer_id\x18\x01 \x01(\fR\x06peerId\x12\x16\n" +
 	"\x06height\x18\x02 \x01(\x04R\x06height\x12\x12\n" +
-	"\x04time\x18\x03 \x01(\x03R\x04time*\xbd\x03\n" +
+	"\x04time\x18\x03 \x01(\x03R\x04time*\xe4\x03\n" +
 	"\x04Code\x12\x06\n" +
 	"\x02OK\x10\x00\x12\r\n" +
 	"\tMALFORMED\x10\x01\x12\x0f\n" +
@@ -1869,7 +1981,9 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"NOT_MEMBER\x10\x16\x12\x14\n" +
 	"\x10CHANGE_UNDER_WAY\x10\x17\x12\r\n" +
 	"\tBAD_STAKE\x10\x18\x12\x0f\n" +
-	"\vCANNOT_KEEP\x10\x19B:Z8github.com/walrusd/walrusd/chain/local/internal/pbb\x06proto3"
+	"\vCANNOT_KEEP\x10\x19\x12\x11\n" +
+	"\rNO_ATTRIBUTES\x10\x1a\x12\x12\n" +
+	"\x0eBAD_ATTRIBUTES\x10\x1bB:Z8github.com/walrusd/walrusd/chain/local/internal/pbb\x06proto3"
 
 var (
 	file_chain_local_internal_pb_records_proto_rawDescOnce sync.Once
@@ -1884,7 +1998,7 @@ func file_chain_local_internal_pb_records_proto_rawDescGZIP() []byte {
 }
 
 var file_chain_local_internal_pb_records_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_chain_local_internal_pb_records_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
+var file_chain_local_internal_pb_records_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
 var file_chain_local_internal_pb_records_proto_goTypes = []any{
 	(Code)(0),             // 0: walrus.ledger.v1.Code
 	(Event_Kind)(0),       // 1: walrus.ledger.v1.Event.Kind
@@ -1901,12 +2015,14 @@ var file_chain_local_internal_pb_records_proto_goTypes = []any{
 	(*Object)(nil),        // 12: walrus.ledger.v1.Object
 	(*Storage)(nil),       // 13: walrus.ledger.v1.Storage
 	(*Blob)(nil),          // 14: walrus.ledger.v1.Blob
-	(*Invalid)(nil),       // 15: walrus.ledger.v1.Invalid
-	(*Result)(nil),        // 16: walrus.ledger.v1.Result
-	(*Events)(nil),        // 17: walrus.ledger.v1.Events
-	(*Event)(nil),         // 18: walrus.ledger.v1.Event
-	(*Meta)(nil),          // 19: walrus.ledger.v1.Meta
-	(*Rival)(nil),         // 20: walrus.ledger.v1.Rival
+	(*Attributes)(nil),    // 15: walrus.ledger.v1.Attributes
+	(*Attribute)(nil),     // 16: walrus.ledger.v1.Attribute
+	(*Invalid)(nil),       // 17: walrus.ledger.v1.Invalid
+	(*Result)(nil),        // 18: walrus.ledger.v1.Result
+	(*Events)(nil),        // 19: walrus.ledger.v1.Events
+	(*Event)(nil),         // 20: walrus.ledger.v1.Event
+	(*Meta)(nil),          // 21: walrus.ledger.v1.Meta
+	(*Rival)(nil),         // 22: walrus.ledger.v1.Rival
 }
 var file_chain_local_internal_pb_records_proto_depIdxs = []int32{
 	3,  // 0: walrus.ledger.v1.System.voters:type_name -> walrus.ledger.v1.Voters
@@ -1917,16 +2033,17 @@ var file_chain_local_internal_pb_records_proto_depIdxs = []int32{
 	10, // 5: walrus.ledger.v1.Committee.seats:type_name -> walrus.ledger.v1.Seat
 	13, // 6: walrus.ledger.v1.Object.storage:type_name -> walrus.ledger.v1.Storage
 	14, // 7: walrus.ledger.v1.Object.blob:type_name -> walrus.ledger.v1.Blob
-	0,  // 8: walrus.ledger.v1.Result.code:type_name -> walrus.ledger.v1.Code
-	12, // 9: walrus.ledger.v1.Result.object:type_name -> walrus.ledger.v1.Object
-	18, // 10: walrus.ledger.v1.Events.events:type_name -> walrus.ledger.v1.Event
-	1,  // 11: walrus.ledger.v1.Event.kind:type_name -> walrus.ledger.v1.Event.Kind
-	20, // 12: walrus.ledger.v1.Meta.rivals:type_name -> walrus.ledger.v1.Rival
-	13, // [13:13] is the sub-list for method output_type
-	13, // [13:13] is the sub-list for method input_type
-	13, // [13:13] is the sub-list for extension type_name
-	13, // [13:13] is the sub-list for extension extendee
-	0,  // [0:13] is the sub-list for field type_name
+	16, // 8: walrus.ledger.v1.Attributes.attributes:type_name -> walrus.ledger.v1.Attribute
+	0,  // 9: walrus.ledger.v1.Result.code:type_name -> walrus.ledger.v1.Code
+	12, // 10: walrus.ledger.v1.Result.object:type_name -> walrus.ledger.v1.Object
+	20, // 11: walrus.ledger.v1.Events.events:type_name -> walrus.ledger.v1.Event
+	1,  // 12: walrus.ledger.v1.Event.kind:type_name -> walrus.ledger.v1.Event.Kind
+	22, // 13: walrus.ledger.v1.Meta.rivals:type_name -> walrus.ledger.v1.Rival
+	14, // [14:14] is the sub-list for method output_type
+	14, // [14:14] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_chain_local_internal_pb_records_proto_init() }
@@ -1940,7 +2057,7 @@ func file_chain_local_internal_pb_records_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_chain_local_internal_pb_records_proto_rawDesc), len(file_chain_local_internal_pb_records_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   19,
+			NumMessages:   21,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

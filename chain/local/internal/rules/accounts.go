@@ -24,7 +24,7 @@ func (s *Step) revoke(account []byte) error {
 	s.store.Delete(tableAllowed.key(account))
 	s.store.Put(tableRevoked.key(account), present)
 	for _, o := range s.revocable(account, sweepLimit) {
-		dropObject(s.store, o)
+		s.destroy(o)
 		s.release(o.Storage, 0)
 		if o.Blob != nil {
 			s.emit(blobEvent(pb.Event_DELETED, o))

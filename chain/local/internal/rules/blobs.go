@@ -90,7 +90,11 @@ func (s *Step) register(sender []byte, r *pb.Register) (*pb.Object, error) {
 	if err := s.checkValid(r.BlobId); err != nil {
 		return nil, err
 	}
-	storage, err := s.takeStorage(sender, r, uint64(layout.EncodedSize()))
+	attributes, err := s.firstAttributes(r)
+	if err != nil {
+		return nil, err
+	}
+	storage, err := s.takeStorage(sender, r, uint64(layout.EncodedSize()), attributesCharge(attributes))
 	if err != nil {
 		return nil, err
 	}
@@ -98,18 +102,21 @@ func (s *Step) register(sender []byte, r *pb.Register) (*pb.Object, error) {
 		BlobId: r.BlobId, Size: uint64(r.Size), Deletable: r.Deletable, RegisteredEpoch: s.system.Epoch, RegisteredBy: s.cause,
 	}}
 	putObject(s.store, o)
+	if len(attributes) > 0 {
+		s.store.Put(tableAttributes.key(o.Id), attributes)
+	}
 	s.emit(blobEvent(pb.Event_REGISTERED, o))
 	return o, nil
 }
 
-// takeStorage buys, or uses up, the reservation for a blob of that encoded size.
-func (s *Step) takeStorage(sender []byte, r *pb.Register, size uint64) (*pb.Storage, error) {
+// takeStorage buys, or uses up, the reservation for a blob of that encoded size, and charges extra bytes with it.
+func (s *Step) takeStorage(sender []byte, r *pb.Register, size, extra uint64) (*pb.Storage, error) {
 	if len(r.Storage) == 0 {
 		storage, err := s.newStorage(size, r.Epochs)
 		if err != nil {
 			return nil, err
 		}
-		storage.Charge = s.storedBytes(size)
+		storage.Charge = s.storedBytes(size) + extra
 		return storage, s.charge(storage.Charge, storage.Start, storage.End)
 	}
 	o, err := s.ownedUnexpired(sender, r.Storage, false)
@@ -119,9 +126,12 @@ func (s *Step) takeStorage(sender []byte, r *pb.Register, size uint64) (*pb.Stor
 	if o.Storage.Size < size {
 		return nil, fmt.Errorf("%w: it has %d bytes, and the encoded blob has %d", chain.ErrStorageTooSmall, o.Storage.Size, size)
 	}
-	if o.Storage.Charge == minCharge { // deleting its blob released the rest of the charge
-		need := s.storedBytes(size)
-		if err := s.charge(need-minCharge, s.system.Epoch, o.Storage.End); err != nil {
+	need, released := o.Storage.Charge+extra, o.Storage.Charge == minCharge
+	if released { // deleting its blob released the rest of the charge
+		need = s.storedBytes(size) + extra
+	}
+	if released || extra > 0 {
+		if err := s.charge(need-o.Storage.Charge, s.system.Epoch, o.Storage.End); err != nil {
 			return nil, err
 		}
 		o.Storage.Charge = need
@@ -225,7 +235,7 @@ func (s *Step) delete(sender []byte, d *pb.Delete) (*pb.Object, error) {
 	case isKept(o):
 		s.stopKeeping(o)
 	}
-	dropObject(s.store, o)
+	s.destroy(o)
 	s.emit(blobEvent(pb.Event_DELETED, o))
 	s.release(o.Storage, minCharge)
 	reservation := &pb.Object{Id: o.Storage.Id, Owner: sender, Storage: o.Storage}

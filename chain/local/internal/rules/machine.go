@@ -142,7 +142,7 @@ func (s *Step) screen(tx *Transaction) Outcome {
 	if outcome, stopped := s.checkRulesInForce(tx); stopped {
 		return outcome
 	}
-	if tx.Keep != nil || tx.Administer != nil {
+	if tx.Keep != nil || tx.Administer != nil || tx.ChangeAttributes != nil {
 		since = max(since, s.system.RulesSince)
 	}
 	// A transaction anchored before since may have been refused then without being logged, and must not run now.
@@ -184,6 +184,8 @@ func (s *Step) dispatch(tx *Transaction) (*pb.Object, error) {
 	switch {
 	case tx.Keep != nil:
 		return s.keep(tx.Sender, tx.Keep)
+	case tx.ChangeAttributes != nil:
+		return nil, s.changeAttributes(tx.Sender, tx.ChangeAttributes)
 	case tx.Administer != nil:
 		return nil, s.administer(tx.Sender, tx.Administer)
 	case tx.Upgrade != nil:
@@ -297,7 +299,7 @@ func (s *Step) Finish() *pb.Events {
 	}
 	expired := s.expired(s.store, sweepLimit)
 	for _, key := range expired {
-		dropObject(s.store, indexed(s.store, key))
+		s.destroy(indexed(s.store, key))
 	}
 	s.backlog = len(expired) == sweepLimit
 	return &pb.Events{Events: s.events}

@@ -38,6 +38,7 @@ const (
 	tableExpiry      table = 'e' // end epoch, ID of an object that is not kept: present
 	tableInvalid     table = 'i' // blob ID: Invalid
 	tableKept        table = 'k' // blob ID, ID of a kept object: present
+	tableAttributes  table = 'm' // ID of a blob object that has some: Attributes
 	tableNode        table = 'n' // node ID: Node
 	tableObject      table = 'o' // object ID: Object
 	tablePending     table = 'p' // owner or registrant, ID of an uncertified blob object: present

@@ -46,6 +46,8 @@ var sentinels = [...]error{
 	pb.Code_CHANGE_UNDER_WAY:  chain.ErrChangeUnderWay,
 	pb.Code_BAD_STAKE:         ErrBadStake,
 	pb.Code_CANNOT_KEEP:       chain.ErrCannotKeep,
+	pb.Code_NO_ATTRIBUTES:     chain.ErrNoAttributes,
+	pb.Code_BAD_ATTRIBUTES:    chain.ErrBadAttributes,
 }
 
 // CodeOf returns the wire code of err. A failure that is no refusal, such as an

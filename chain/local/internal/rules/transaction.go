@@ -36,9 +36,10 @@ type Transaction struct {
 	// Node is set for an announcement: the peer ID, profile, rules and voter key of the node that signed it.
 	Node *pb.Node
 	// These are the calls of those names, decoded. At most one is set, and only if Call is not.
-	Keep       *pb.Keep
-	Upgrade    *pb.Upgrade
-	Administer *pb.Administer
+	Keep             *pb.Keep
+	Upgrade          *pb.Upgrade
+	Administer       *pb.Administer
+	ChangeAttributes *pb.ChangeAttributes
 }
 
 // SignTransaction returns the bytes to submit, and their digest.
@@ -146,7 +147,10 @@ func wellFormed(tx *pb.Transaction) bool {
 func (tx *Transaction) parseLaterCall() bool {
 	keep, upgrade, administer := tx.GetKeep(), tx.GetUpgrade(), tx.GetAdminister()
 	switch total := len(keep) + len(upgrade) + len(administer); {
-	case tx.Call != nil || total == 0:
+	case tx.Call != nil:
+	case total == 0:
+		tx.ChangeAttributes = &pb.ChangeAttributes{}
+		return proto.Unmarshal(tx.GetChangeAttributes(), tx.ChangeAttributes) == nil && areIDs(tx.ChangeAttributes.Object)
 	case total == len(keep):
 		tx.Keep = &pb.Keep{}
 		return proto.Unmarshal(keep, tx.Keep) == nil && areIDs(tx.Keep.Object)

@@ -17,7 +17,7 @@ const (
 	// keeping adds kept blobs, extensions that need no free capacity, and a
 	// record of the rules that each node knows.
 	keeping = chain.KeepingRules
-	// Voting adds voters and administrators, who take the place of the founder.
+	// Voting adds voters and administrators, who take the place of the founder, and attributes.
 	Voting = chain.VotingRules
 	// Newest is the last version that this program can execute.
 	Newest = Voting
@@ -50,6 +50,8 @@ func (m *Machine) checkRulesInForce(tx *Transaction) (outcome Outcome, stopped b
 		return Outcome{Err: m.View().State.CanKeep()}, true
 	case tx.Administer != nil && m.rules() < Voting:
 		return Outcome{Err: ErrNoVoters}, true
+	case tx.ChangeAttributes != nil && m.rules() < Voting:
+		return Outcome{Err: m.View().State.CanHaveAttributes()}, true
 	case tx.Upgrade == nil:
 	case tx.Upgrade.Rules > Newest:
 		return Outcome{Err: fmt.Errorf("%w: the founder %s knows the rules only up to version %d; upgrade its walrusd first", chain.ErrNotAllowed, m.net.Founder, Newest)}, true
