@@ -12,6 +12,7 @@ import (
 	"github.com/walrusd/walrusd/chain/sui"
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/codec/quilt"
 	"github.com/walrusd/walrusd/protocols"
 )
 
@@ -41,7 +42,6 @@ var statusNames = map[int]string{
 	http.StatusRequestedRangeNotSatisfiable: "RANGE_NOT_SATISFIABLE",
 	http.StatusUnavailableForLegalReasons:   "UNAVAILABLE_FOR_LEGAL_REASONS",
 	http.StatusInternalServerError:          "INTERNAL",
-	http.StatusNotImplemented:               "UNIMPLEMENTED",
 	http.StatusServiceUnavailable:           "UNAVAILABLE",
 	http.StatusGatewayTimeout:               "DEADLINE_EXCEEDED",
 	http.StatusInsufficientStorage:          "RESOURCE_EXHAUSTED",
@@ -59,6 +59,9 @@ var knownErrors = []struct {
 }{
 	{client.ErrNotFound, http.StatusNotFound, "BLOB_NOT_FOUND"},
 	{client.ErrInconsistent, http.StatusNotFound, "INVALID_BLOB"},
+	{client.ErrNoPatch, http.StatusNotFound, "QUILT_PATCH_NOT_FOUND"},
+	{quilt.ErrMalformed, http.StatusBadRequest, "INVALID_QUILT"},
+	{quilt.ErrBadFiles, http.StatusBadRequest, "MALFORMED_REQUEST"},
 	{client.ErrBlocked, http.StatusUnavailableForLegalReasons, "FORBIDDEN_BLOB"},
 	{client.ErrNoWallet, http.StatusForbidden, "READ_ONLY"},
 	{chain.ErrNotAllowed, http.StatusForbidden, "ACCOUNT_NOT_ALLOWED"},

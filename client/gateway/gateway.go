@@ -60,6 +60,10 @@ type Config struct {
 	// MaxBodySize bounds uploads, and MaxBlobSize the blobs served. Zero leaves
 	// only the bound of the encoding.
 	MaxBodySize, MaxBlobSize int64
+	// MaxQuiltBodySize bounds the uploads of quilts. Zero means MaxBodySize.
+	MaxQuiltBodySize int64
+	// AllTagHeaders sends a patch's tags as headers even if they are not among the allowed headers.
+	AllTagHeaders bool
 
 	// Fallback, if set, gets the requests for all other paths.
 	Fallback http.Handler
@@ -133,21 +137,21 @@ func (g *gateway) blobRoutes() http.Handler {
 		switch {
 		case r.PathValue("id") == "by-object-id":
 			return g.readByObject(w, r)
+		case r.PathValue("id") == "by-quilt-id":
+			return g.readPatchByIdentifier(w, r)
+		case r.PathValue("id") == "by-quilt-patch-id":
+			return g.readPatchByID(w, r)
 		case r.PathValue("rest") == "byte-range":
 			return g.readByteRange(w, r)
-		case r.PathValue("id") == "by-quilt-id", r.PathValue("id") == "by-quilt-patch-id":
-			return unsupported(w, r)
 		}
 		return refuse(http.StatusNotFound, "there is no such route; /v1/api lists them")
 	}))
-	for _, path := range []string{"/v1/quilts", "/v1/quilts/", "/v1alpha/"} {
-		mux.Handle(path, g.handle(unsupported))
-	}
+	mux.Handle("PUT /v1/quilts", g.handle(g.storeQuilt))
+	mux.Handle("GET /v1/quilts/{id}/patches", g.handle(g.listPatches))
+	mux.Handle("GET /v1alpha/blobs/{id}/stream", g.handle(g.stream))
+	mux.Handle("GET "+concatPath, g.handle(g.concat))
+	mux.Handle("POST "+concatPath, g.handle(g.concat))
 	return mux
-}
-
-func unsupported(http.ResponseWriter, *http.Request) error {
-	return fail(http.StatusNotImplemented, "UNSUPPORTED_ROUTE", "this gateway has no quilt or v1alpha routes; /v1/api lists those that it has")
 }
 
 func plainText(body string) http.Handler {

@@ -136,7 +136,6 @@ func TestRead(t *testing.T) {
 	s.get("/v1/blobs/nonsense").fails(http.StatusBadRequest, "")
 	s.get("/v1/blobs/"+unknownID, "If-None-Match: *").fails(http.StatusNotFound, "BLOB_NOT_FOUND")
 	s.get("/v1/blobs/by-object-id/0x1").fails(http.StatusNotFound, "BLOB_NOT_FOUND")
-	s.get("/v1/blobs/by-quilt-id/a/b").fails(http.StatusNotImplemented, "UNSUPPORTED_ROUTE")
 	s.get("/status").is(http.StatusOK, []byte("OK"))
 
 	startSite(t, network, Config{MaxBlobSize: 199_999}).get(path).fails(http.StatusForbidden, "BLOB_TOO_LARGE")

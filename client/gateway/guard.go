@@ -114,13 +114,13 @@ func (g *gateway) crossOrigin(next http.Handler) http.Handler {
 		header.Set("X-Content-Type-Options", "nosniff")
 		header.Set("Access-Control-Allow-Origin", "*")
 		if r.Method != http.MethodOptions {
-			header.Set("Access-Control-Expose-Headers", "Accept-Ranges, Content-Range, ETag, Retry-After")
+			header.Set("Access-Control-Expose-Headers", "Accept-Ranges, Content-Range, ETag, Retry-After, "+identifierHeader)
 			next.ServeHTTP(w, r)
 			return
 		}
 		methods := "GET, HEAD"
 		switch mayWrite := !g.guard.readOnly && g.guard.checkOrigin(r) == nil; {
-		case r.URL.Path == uploadrelay.UploadPath && (mayWrite || g.config.Relay.public()):
+		case r.URL.Path == concatPath, r.URL.Path == uploadrelay.UploadPath && (mayWrite || g.config.Relay.public()):
 			methods += ", POST"
 		case mayWrite:
 			methods += ", PUT"

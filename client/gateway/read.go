@@ -36,11 +36,13 @@ func parseBlobID(r *http.Request) (codec.BlobID, error) {
 	return id, nil
 }
 
+var errStrictAndSkipped = fail(http.StatusBadRequest, "INVALID_CONSISTENCY_CHECK", "the consistency check cannot be both strict and skipped")
+
 func parseConsistency(r *http.Request) (strict bool, err error) {
 	q := newQuery(r)
 	strict, skip := q.flag("strict_consistency_check"), q.flag("skip_consistency_check")
 	if err = q.finish(); err == nil && strict && skip {
-		err = fail(http.StatusBadRequest, "INVALID_CONSISTENCY_CHECK", "the consistency check cannot be both strict and skipped")
+		err = errStrictAndSkipped
 	}
 	return strict, err
 }
@@ -114,9 +116,6 @@ func (g *gateway) read(w http.ResponseWriter, r *http.Request, request readReque
 		return err
 	}
 	size := blob.Size()
-	if g.config.MaxBlobSize > 0 && size > g.config.MaxBlobSize {
-		return fail(http.StatusForbidden, reasonTooLarge, "the blob has %d bytes, and this gateway serves at most %d", size, g.config.MaxBlobSize)
-	}
 	if matchesETag(r.Header.Get("If-None-Match"), request.etag) {
 		setCacheHeaders(w.Header(), request.etag)
 		w.WriteHeader(http.StatusNotModified)
@@ -166,7 +165,8 @@ func (g *gateway) read(w http.ResponseWriter, r *http.Request, request readReque
 	return out.finish(r, err)
 }
 
-// open takes a small grant of memory, because the metadata is fetched from many members at once.
+// open finds a blob that is not too large to serve. It takes a small grant of memory, because the metadata is
+// fetched from many members at once.
 func (g *gateway) open(ctx context.Context, c *client.Client, id codec.BlobID) (*client.Blob, error) {
 	const cost = 1 << 20
 	grant, err := g.load.awaitRead(ctx, cost)
@@ -174,7 +174,11 @@ func (g *gateway) open(ctx context.Context, c *client.Client, id codec.BlobID) (
 		return nil, err
 	}
 	defer grant.release()
-	return c.Open(ctx, id)
+	blob, err := c.Open(ctx, id)
+	if err == nil && g.config.MaxBlobSize > 0 && blob.Size() > g.config.MaxBlobSize {
+		return nil, fail(http.StatusForbidden, reasonTooLarge, "the blob has %d bytes, and this gateway serves at most %d", blob.Size(), g.config.MaxBlobSize)
+	}
+	return blob, err
 }
 
 func (request readRequest) selectSpan(r *http.Request, size int64) (part span, code int, err error) {

@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"cmp"
 	"io"
 	"net/http"
 	"time"
@@ -124,6 +125,7 @@ func (s *sender) finish(r *http.Request, err error) error {
 	if err != nil && s.broken == nil && r.Context().Err() == nil {
 		log.Warnf("the reply for %q broke off: %v", r.URL.Path, err)
 	}
+	s.broken = cmp.Or(s.broken, err)
 	// After a failure the reply is short of its Content-Length, so the server
 	// drops the connection and the caller cannot take it for whole.
 	return nil

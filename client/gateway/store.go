@@ -52,38 +52,42 @@ func parseStore(r *http.Request) (storeRequest, error) {
 	return request, nil
 }
 
-func (g *gateway) store(w http.ResponseWriter, r *http.Request) error {
+// checkStore refuses what can be refused before the caller sends gigabytes.
+func (g *gateway) checkStore(r *http.Request) (request storeRequest, c *client.Client, state *chain.State, err error) {
 	if err := g.guard.checkWrite(r); err != nil {
-		return err
+		return request, nil, nil, err
 	}
-	request, err := parseStore(r)
+	if request, err = parseStore(r); err != nil {
+		return request, nil, nil, err
+	}
+	if c, err = g.client(); err != nil {
+		return request, nil, nil, err
+	}
+	switch state, err = c.Chain().State(r.Context()); {
+	case err != nil:
+	case request.Keep && state.CanKeep() != nil:
+		err = state.CanKeep()
+	case !request.Keep && request.Epochs > state.MaxEpochsAhead:
+		err = fmt.Errorf("%w: this network stores for at most %d at a time", chain.ErrBadEpochs, state.MaxEpochsAhead)
+	case g.load.stores.full():
+		err = errBusy
+	}
+	return request, c, state, err
+}
+
+func (g *gateway) store(w http.ResponseWriter, r *http.Request) error {
+	request, c, state, err := g.checkStore(r)
 	if err != nil {
 		return err
-	}
-	c, err := g.client()
-	if err != nil {
-		return err
-	}
-	// Refuse what can be refused before the caller sends gigabytes.
-	state, err := c.Chain().State(r.Context())
-	if err != nil {
-		return err
-	}
-	if err := state.CanKeep(); request.Keep && err != nil {
-		return err
-	}
-	if !request.Keep && request.Epochs > state.MaxEpochsAhead {
-		return fmt.Errorf("%w: this network stores for at most %d at a time", chain.ErrBadEpochs, state.MaxEpochsAhead)
-	}
-	if g.load.stores.full() {
-		return errBusy
 	}
 	body := spill.NewBuffer(g.config.TempDir, chunkSize)
 	defer body.Close()
 	if err := g.receive(body, w, r, state.Shards, g.config.MaxBodySize, "this gateway's --max-body-size"); err != nil {
 		return err
 	}
-	result, err := g.storeBody(r.Context(), c, body, request)
+	result, err := g.storeBlob(r.Context(), c, body.Size(), request, func(options client.StoreOptions) (*client.StoreResult, error) {
+		return c.Store(r.Context(), body, body.Size(), options)
+	})
 	if err != nil {
 		return err
 	}
@@ -148,15 +152,18 @@ func (g *gateway) admitStore(ctx context.Context, size int64) (leave func(), err
 	return func() { release(); g.load.stores.leave() }, nil
 }
 
-func (g *gateway) storeBody(ctx context.Context, c *client.Client, body *spill.Buffer, request storeRequest) (*client.StoreResult, error) {
-	leave, err := g.admitStore(ctx, body.Size())
+// storeBlob queues for a blob of size bytes, runs store, and hands the object to the request's recipient.
+func (g *gateway) storeBlob(ctx context.Context, c *client.Client, size int64, request storeRequest,
+	store func(client.StoreOptions) (*client.StoreResult, error),
+) (*client.StoreResult, error) {
+	leave, err := g.admitStore(ctx, size)
 	if err != nil {
 		return nil, err
 	}
 	defer leave()
 
 	request.Approve = g.checkBlocklist
-	result, err := c.Store(ctx, body, body.Size(), request.StoreOptions)
+	result, err := store(request.StoreOptions)
 	if err != nil || request.recipient == nil {
 		return result, err
 	}

@@ -38,6 +38,9 @@ type Flags struct {
 	maxBody          bodySize
 	maxBlob          units.Size
 
+	maxQuiltBody  bodySize
+	allTagHeaders bool
+
 	openRelay  bool
 	tip        client.Tip
 	tipAddress string
@@ -52,6 +55,8 @@ func (f *Flags) Register(flags *pflag.FlagSet) {
 	flags.StringSliceVar(&f.hosts, "allow-host", nil, "accept writes without a token under this host `NAME` too (repeatable)")
 	settings.PathVar(flags, &f.blocklist, "blocklist", "refuse the blobs whose IDs are in `FILE`, one on each line")
 	flags.Var(&f.maxBody, "max-body-size", "refuse larger HTTP uploads; a bare number is KiB (default: the largest blob)")
+	flags.Var(&f.maxQuiltBody, "max-quilt-body-size", "refuse larger HTTP uploads of quilts; a bare number is KiB (default: --max-body-size)")
+	flags.BoolVar(&f.allTagHeaders, "allow-quilt-patch-tags-in-response", false, "send all of a patch's tags as HTTP headers, not only the allowed ones")
 	flags.Var(&f.maxBlob, "max-blob-size", "refuse HTTP reads of larger blobs (default: no limit)")
 	flags.BoolVar(&f.openRelay, "open-upload-relay", false, "let anyone use the upload relay without a tip (default: whoever may write)")
 	flags.StringVar(&f.tipAddress, "tip-address", "", "on Sui: let anyone use the upload relay who tips this `ADDRESS`")
@@ -82,6 +87,7 @@ func (f *Flags) Config() (config gateway.Config, err error) {
 	config = gateway.Config{
 		Token: f.token, AllowOrigins: f.origins, AllowHosts: f.hosts,
 		MaxBodySize: int64(f.maxBody.Size), MaxBlobSize: int64(f.maxBlob),
+		MaxQuiltBodySize: int64(f.maxQuiltBody.Size), AllTagHeaders: f.allTagHeaders,
 	}
 	if config.Relay, err = f.relay(); err != nil {
 		return config, err

@@ -27,9 +27,13 @@ func (a *app) show(value any, forPeople func(*page)) error {
 
 func printJSON(value any) error {
 	text, err := json.MarshalIndent(value, "", "  ")
-	if err != nil {
-		return err
+	if err == nil {
+		_, err = fmt.Println(printableJSON(text))
 	}
+	return err
+}
+
+func printableJSON(text []byte) string {
 	// JSON allows some control characters in strings, and a terminal obeys them.
 	var safe bytes.Buffer
 	for _, r := range string(text) {
@@ -41,8 +45,7 @@ func printJSON(value any) error {
 			fmt.Fprintf(&safe, `\u%04x`, unit)
 		}
 	}
-	_, err = fmt.Println(safe.String())
-	return err
+	return safe.String()
 }
 
 // page collects text for people. It replaces control characters, since the text may come from peers.

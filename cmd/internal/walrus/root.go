@@ -29,7 +29,7 @@ const codecMemory = 384 << 20
 // Main runs the command line and exits.
 func Main() {
 	root := newRoot()
-	cli.Main(root, shieldBlobIDs(root, os.Args[1:]))
+	cli.Main(root, shieldBlobIDs(root, spreadPatchIDs(os.Args[1:])))
 }
 
 // app holds the flags that every command has.
@@ -75,6 +75,7 @@ and the account of the walrusd that runs on this machine.`,
 		}
 	}
 	group("Blobs:", a.storeCommand(), a.readCommand(), a.blobIDCommand(), a.statusCommand(), a.listCommand(), a.keepCommand(), a.extendCommand(), a.deleteCommand())
+	group("Quilts, which hold many small files in one blob:", a.storeQuiltCommand(), a.readQuiltCommand(), a.listPatchesCommand())
 	group("On Sui:", a.shareCommand(), a.fundSharedCommand(), a.burnCommand(), a.getWALCommand())
 	group("The network:", a.infoCommand(), a.healthCommand(), a.addressCommand(), a.daemonCommand(), a.aggregatorCommand())
 	group("For the founder of a private network, and other administrators:", a.admitCommand(), a.retireCommand(), a.allowCommand(), a.revokeCommand(), a.advanceCommand(), a.upgradeCommand(),
