@@ -14,8 +14,20 @@ import (
 // given StoreOptions.Attributes. Store returns its result together with this error.
 var ErrAttributesNotSet = errors.New("the blob is stored, but its attributes are not set")
 
-// Attributes returns the attributes of anyone's blob object, or on Sui of the one in a shared blob. The error is
-// chain.ErrNoObject if there is no such object, and chain.ErrNoAttributes on a network that has not been upgraded.
+// Object returns anyone's blob object or, for the ID of a shared blob on Sui, the one within that. If there is
+// none, the error is chain.ErrNoObject.
+func (c *Client) Object(ctx context.Context, object chain.ObjectID) (chain.Blob, error) {
+	blob, err := c.reader.Blob(ctx, object)
+	if deployment, ok := c.reader.(*sui.Chain); ok && errors.Is(err, chain.ErrNoObject) {
+		if shared, sharedErr := deployment.SharedBlob(ctx, object); !errors.Is(sharedErr, chain.ErrNoObject) {
+			blob, err = shared.Blob, sharedErr
+		}
+	}
+	return blob, err
+}
+
+// Attributes returns the attributes of what Object returns. The error is chain.ErrNoAttributes on a private
+// network that has not been upgraded.
 func (c *Client) Attributes(ctx context.Context, object chain.ObjectID) ([]chain.Attribute, error) {
 	state, err := c.state(ctx)
 	if err != nil {
@@ -24,12 +36,7 @@ func (c *Client) Attributes(ctx context.Context, object chain.ObjectID) ([]chain
 	if err := state.CanHaveAttributes(); err != nil {
 		return nil, err
 	}
-	blob, err := c.reader.Blob(ctx, object)
-	if deployment, ok := c.reader.(*sui.Chain); ok && errors.Is(err, chain.ErrNoObject) {
-		if shared, sharedErr := deployment.SharedBlob(ctx, object); !errors.Is(sharedErr, chain.ErrNoObject) {
-			blob, err = shared.Blob, sharedErr
-		}
-	}
+	blob, err := c.Object(ctx, object)
 	if err != nil {
 		return nil, err
 	}

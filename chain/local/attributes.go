@@ -33,11 +33,17 @@ func (l *Ledger) attributes(q *pb.GetAttributes) (*pb.Response, error) {
 	return resp, l.orClosed(err)
 }
 
-// Attributes implements chain.AttributeReader. It asks nothing while the state last read has older rules, since
+// Attributes implements chain.AttributeReader. Under older rules it asks only whether they still hold, since
 // their nodes may not know the request.
 func (r *Remote) Attributes(ctx context.Context, objects ...chain.ObjectID) (map[chain.ObjectID][]chain.Attribute, error) {
-	if r.view().State.CanHaveAttributes() != nil {
-		objects = nil
+	if r.view().State.CanHaveAttributes() != nil && len(objects) > 0 {
+		state, err := r.State(ctx)
+		if err != nil {
+			return nil, err
+		}
+		if state.CanHaveAttributes() != nil {
+			objects = nil
+		}
 	}
 	return readAttributes(objects, func(q *pb.GetAttributes) (*pb.Response, error) {
 		return r.read(ctx, &pb.Request{Call: &pb.Request_GetAttributes{GetAttributes: q}}, acceptAny)

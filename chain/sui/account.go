@@ -137,15 +137,10 @@ func (a *Account) Reserve(ctx context.Context, size uint64, epochs uint32) (chai
 // Register implements chain.Account. The contracts keep no list of invalid
 // blobs, so it never returns chain.ErrInvalidBlob; storage nodes refuse them.
 func (a *Account) Register(ctx context.Context, r chain.Registration) (chain.Blob, chain.Receipt, error) {
-	out, err := a.spend(ctx, "register blob "+r.BlobID.String(), func(ctx context.Context, d *draft) error { return d.register(ctx, r) })
-	if err != nil {
-		return chain.Blob{}, chain.Receipt{}, err
-	}
-	blob, err := blobKind.created(ctx, a, out)
-	return blob, out.Receipt, err
+	return a.RegisterWithAttributes(ctx, r, nil)
 }
 
-func (d *draft) register(ctx context.Context, r chain.Registration) error {
+func (d *draft) register(ctx context.Context, r chain.Registration, attributes []chain.Attribute) error {
 	layout, err := codec.NewLayout(d.state.Shards, r.Size)
 	if err != nil {
 		return fmt.Errorf("%w: %w", chain.ErrBadSize, err)
@@ -172,6 +167,7 @@ func (d *draft) register(ctx context.Context, r chain.Registration) error {
 		return d.call("system", "register_blob", d.Write(d.account.chain.system), storage,
 			d.ID(r.BlobID), d.ID(r.Root), d.U64(uint64(r.Size)), d.U8(encodingRS2), d.Bool(r.Deletable), coin)
 	})
+	d.setAttributes(blob, attributes)
 	d.Transfer(blob, d.account.address)
 	p.close()
 	return nil

@@ -60,6 +60,9 @@ type Config struct {
 	// MaxBodySize bounds uploads, and MaxBlobSize the blobs served. Zero leaves
 	// only the bound of the encoding.
 	MaxBodySize, MaxBlobSize int64
+	// AllowedHeaders are the attributes that become headers, in any case. Nil means Walrus's: content-type,
+	// content-disposition, content-encoding, content-language, content-location, link and authorization.
+	AllowedHeaders []string
 
 	// Fallback, if set, gets the requests for all other paths.
 	Fallback http.Handler
@@ -84,6 +87,9 @@ type gateway struct {
 func New(config Config) (http.Handler, error) {
 	if config.Client == nil {
 		return nil, errors.New("a gateway needs a client")
+	}
+	if err := checkAllowedHeaders(config.AllowedHeaders); err != nil {
+		return nil, err
 	}
 	guard, err := newGuard(config)
 	if err != nil {

@@ -26,6 +26,8 @@ type readRequest struct {
 	fixed *span
 	// strict checks the whole blob's encoding, even for a part of it.
 	strict bool
+	// attributes are those of the blob object, if one was named.
+	attributes []chain.Attribute
 }
 
 func parseBlobID(r *http.Request) (codec.BlobID, error) {
@@ -70,13 +72,17 @@ func (g *gateway) readByObject(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	object, err := c.Chain().Blob(r.Context(), id)
+	object, err := c.Object(r.Context(), id)
 	if errors.Is(err, chain.ErrNoObject) {
 		return fmt.Errorf("%w: there is no blob object %s", client.ErrNotFound, id)
 	} else if err != nil {
 		return err
 	}
-	return g.read(w, r, readRequest{id: object.BlobID, etag: object.BlobID.String(), strict: strict})
+	attributes, err := c.AttributesOf(r.Context(), []chain.Blob{object})
+	if err != nil {
+		return err
+	}
+	return g.read(w, r, readRequest{id: object.BlobID, etag: object.BlobID.String(), strict: strict, attributes: attributes[object.ID]})
 }
 
 func (g *gateway) readByteRange(w http.ResponseWriter, r *http.Request) error {
@@ -140,6 +146,7 @@ func (g *gateway) read(w http.ResponseWriter, r *http.Request, request readReque
 		if code == http.StatusPartialContent {
 			header.Set("Content-Range", fmt.Sprintf("bytes %d-%d/%d", part.start, part.start+part.length-1, size))
 		}
+		g.setAttributeHeaders(header, request.attributes)
 		w.WriteHeader(code)
 	})
 	if r.Method == http.MethodHead {

@@ -34,6 +34,7 @@ type Flags struct {
 
 	token, tokenFile string
 	origins, hosts   []string
+	headers          []string
 	blocklist        string
 	maxBody          bodySize
 	maxBlob          units.Size
@@ -53,6 +54,7 @@ func (f *Flags) Register(flags *pflag.FlagSet) {
 	settings.PathVar(flags, &f.blocklist, "blocklist", "refuse the blobs whose IDs are in `FILE`, one on each line")
 	flags.Var(&f.maxBody, "max-body-size", "refuse larger HTTP uploads; a bare number is KiB (default: the largest blob)")
 	flags.Var(&f.maxBlob, "max-blob-size", "refuse HTTP reads of larger blobs (default: no limit)")
+	flags.StringSliceVar(&f.headers, "allowed-headers", nil, "send the attributes with these `NAMES` as headers (default: content-type, link and the like)")
 	flags.BoolVar(&f.openRelay, "open-upload-relay", false, "let anyone use the upload relay without a tip (default: whoever may write)")
 	flags.StringVar(&f.tipAddress, "tip-address", "", "on Sui: let anyone use the upload relay who tips this `ADDRESS`")
 	flags.Uint64Var(&f.tip.Base, "tip", 0, "the tip for each blob, in `MIST`")
@@ -80,7 +82,7 @@ func (f *Flags) relay() (config gateway.RelayConfig, err error) {
 // Config reads the files that the flags name. The caller adds the client.
 func (f *Flags) Config() (config gateway.Config, err error) {
 	config = gateway.Config{
-		Token: f.token, AllowOrigins: f.origins, AllowHosts: f.hosts,
+		Token: f.token, AllowOrigins: f.origins, AllowHosts: f.hosts, AllowedHeaders: f.headers,
 		MaxBodySize: int64(f.maxBody.Size), MaxBlobSize: int64(f.maxBlob),
 	}
 	if config.Relay, err = f.relay(); err != nil {

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -154,7 +155,11 @@ func (a *app) listCommand() *cobra.Command {
 				if err != nil {
 					return err
 				}
-				return a.show(blobObjects(objects), func(p *page) { describeObjects(p, s, objects) })
+				attributes, err := s.AttributesOf(ctx, objects)
+				if err != nil {
+					return err
+				}
+				return a.show(listedObjects(objects, attributes), func(p *page) { describeObjects(p, s, objects, attributes) })
 			})
 		}),
 	}
@@ -170,12 +175,12 @@ func blobObjects(objects []chain.Blob) []schema.BlobObject {
 	return list
 }
 
-func describeObjects(p *page, s *session, objects []chain.Blob) {
+func describeObjects(p *page, s *session, objects []chain.Blob, attributes map[chain.ObjectID][]chain.Attribute) {
 	if len(objects) == 0 {
 		p.line("Account %s has no blobs.", s.account.Address())
 		return
 	}
-	p.row("BLOB ID", "SIZE", "KIND", "END EPOCH", "EXPIRES", "OBJECT ID")
+	p.row("BLOB ID", "SIZE", "KIND", "END EPOCH", "EXPIRES", "OBJECT ID", "TYPE", "NAME")
 	for _, object := range objects {
 		kind, expires := persistence(object), client.EpochStart(s.state, object.Storage.End).Format(timeLayout)
 		if object.CertifiedEpoch == 0 {
@@ -187,6 +192,8 @@ func describeObjects(p *page, s *session, objects []chain.Blob) {
 		} else if object.Storage.End <= s.state.Epoch {
 			expires = "expired"
 		}
-		p.row(object.BlobID.String(), units.FormatSize(object.Size), kind, end, expires, object.ID.String())
+		mediaType, _, _ := strings.Cut(attributeCell(attributes[object.ID], chain.TypeAttribute, 40), ";")
+		p.row(object.BlobID.String(), units.FormatSize(object.Size), kind, end, expires, object.ID.String(),
+			mediaType, attributeCell(attributes[object.ID], chain.NameAttribute, 255))
 	}
 }

@@ -1,6 +1,7 @@
 package walrus
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -60,6 +61,7 @@ type storeFlags struct {
 	earliestExpiry                            string
 	keep, permanent, deletable, force, dryRun bool
 	relay                                     relayFlags
+	names                                     nameFlags
 	share                                     bool
 }
 
@@ -75,7 +77,8 @@ but make it last long enough, and an interrupted store goes on where it stopped.
 With no lifetime given, a private network keeps the blob: it never expires. With
 one, and always on Sui, it is dropped when it expires, unless it is extended.
 Anyone who can reach a node and knows a blob's ID can read it, so encrypt what is
-private.`,
+private. A private network also records each file's name and type, which they
+can read too, unless --no-name is given.`,
 		Args: cli.Args(1, -1, "the files to store, or - for standard input"),
 		RunE: run(func(ctx context.Context, paths []string) error { return a.runStore(ctx, f, paths) }),
 	}
@@ -89,6 +92,7 @@ private.`,
 	flags.BoolVar(&f.share, "share", false, "on Sui, let anyone fund and extend the blobs; needs --permanent")
 	flags.BoolVar(&f.force, "force", false, "make a new blob object even if the blob is stored already")
 	flags.BoolVar(&f.dryRun, "dry-run", false, "print blob IDs, sizes and costs, and store nothing")
+	f.names.register(flags)
 	f.relay.register(flags)
 	return command
 }
@@ -110,7 +114,7 @@ func (f *storeFlags) check(paths []string) error {
 	case first >= 0 && slices.Contains(paths[first+1:], stdinName):
 		return cli.Usagef("standard input can be stored only once")
 	}
-	return f.relay.check(first >= 0)
+	return cmp.Or(f.names.check(), f.relay.check(first >= 0))
 }
 
 func (f storeFlags) lifetime(s *session) (uint32, error) {
@@ -201,7 +205,7 @@ func (a *app) store(ctx context.Context, s *session, f storeFlags, paths []strin
 	for _, path := range paths {
 		var id *codec.BlobID
 		options.Approve = func(encoded codec.BlobID) error { id = &encoded; return nil }
-		result, size, phase, err := storeFile(ctx, s, path, options)
+		result, size, phase, err := storeFile(ctx, s, path, f.names, options)
 		var shared chain.ObjectID
 		if err == nil && f.share {
 			shared, err = shareStored(ctx, s, path, result)
@@ -230,21 +234,21 @@ func (a *app) store(ctx context.Context, s *session, f storeFlags, paths []strin
 }
 
 // storeFile stores one file. It returns the last phase reached, which the JSON of a failure names.
-func storeFile(ctx context.Context, s *session, path string, options client.StoreOptions) (result *client.StoreResult, size int64, phase client.Phase, err error) {
+func storeFile(ctx context.Context, s *session, path string, names nameFlags, options client.StoreOptions) (result *client.StoreResult, size int64, phase client.Phase, err error) {
 	in, err := openInput(ctx, path, s.state.Shards)
 	if err != nil {
 		return nil, 0, "reading", err
 	}
 	defer in.Close()
 	bar := progress.Start(path)
-	defer bar.Stop()
 	bar.Update(client.Encoding, 0, 1)
-	options.Progress = bar.Update
+	options.Progress, options.Attributes = bar.Update, names.attributes(s, path, in)
 	result, err = s.Store(ctx, in, in.Size(), options)
 	if in.changed() {
 		err = errors.New("it changed while it was read, so the blob may not be what it holds; store it again once it is complete")
 	}
-	return result, in.Size(), bar.Phase(), err
+	bar.Stop() // before any warning
+	return result, in.Size(), bar.Phase(), names.review(ctx, s, path, options.Attributes, result, err)
 }
 
 func describeStore(p *page, state *chain.State, path string, size int64, result *client.StoreResult, shared chain.ObjectID) {

@@ -45,6 +45,7 @@ var meanings = map[Abort]meaning{
 	{"blob", 3}:    {kind: chain.ErrStorageTooSmall, text: "it must hold the blob's encoded size"},
 	{"blob", 5}:    {kind: chain.ErrAlreadyCertified, text: "nothing is left to do"},
 	ErrAbortBlobID: {kind: chain.ErrBlobIDMismatch, text: "encode the blob again"},
+	{"blob", 8}:    {kind: chain.ErrBadAttributes, text: "the object has none to remove"},
 	{"blob", 9}:    {kind: chain.ErrBadCertificate, text: "it confirms a deletable blob for a permanent object, or the reverse"},
 	{"blob", 10}:   {kind: chain.ErrBadCertificate, text: "it confirms another blob object"},
 

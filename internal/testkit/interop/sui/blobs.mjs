@@ -36,6 +36,18 @@ export const blob = {
   insert_or_update_metadata_pair: ['&mut Blob, string, string', (c, { id }, key, value) => {
     upsert((attributesOf(c, id) ?? addAttributes(c, id, { metadata: emptyMap() })).value.value, key, value);
   }],
+  remove_metadata_pair: ['&mut Blob, string', (c, { id }, key) => {
+    ensure(attributesOf(c, id), 'blob', 8);
+    const { metadata: map } = attributesOf(c, id).value.value;
+    ensure(map.contents.some((entry) => entry.key === key), 'vec_map', 1);
+    map.contents = map.contents.filter((entry) => entry.key !== key);
+  }],
+  take_metadata: ['&mut Blob', (c, { id }) => {
+    const field = attributesOf(c, id);
+    ensure(field, 'blob', 8);
+    c.tx.destroy(field);
+    return { type: c.deployment.type('metadata::Metadata'), value: field.value.value };
+  }],
   burn: ['Blob', (c, { id }) => dropAttributes(c, id)],
 };
 

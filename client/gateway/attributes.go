@@ -1,0 +1,76 @@
+package gateway
+
+import (
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/walrusd/walrusd/chain"
+)
+
+// maxAttributeHeaders bounds the bytes of the headers that attributes add to one reply, since proxies refuse long ones.
+const maxAttributeHeaders = 8 << 10
+
+// defaultAllowedHeaders are those of Walrus's aggregator.
+var defaultAllowedHeaders = []string{
+	"content-type", "content-disposition", "content-encoding", "content-language", "content-location", "link", "authorization",
+}
+
+// ownHeaders hold the sandbox or frame the reply, so no blob's owner may ever set them.
+var ownHeaders = []string{
+	"content-security-policy", "x-content-type-options",
+	"content-length", "content-range", "transfer-encoding", "trailer", "connection", "keep-alive", "upgrade",
+}
+
+// checkAllowedHeaders refuses a Config.AllowedHeaders that has a name which would never be sent.
+func checkAllowedHeaders(names []string) error {
+	for _, name := range names {
+		if !isHeaderName(name) {
+			return fmt.Errorf("the allowed header %.60q is not the name of a header; give names such as content-type, with commas between", name)
+		}
+		if isOwnHeader(name) {
+			return fmt.Errorf("the header %s is the gateway's own, and no attribute may set it; leave it out of the allowed headers", name)
+		}
+	}
+	return nil
+}
+
+// setAttributeHeaders adds the attributes that Config.AllowedHeaders names, as setHeaders does. Call it once the
+// reply is known to succeed and has its other headers.
+func (g *gateway) setAttributeHeaders(header http.Header, attributes []chain.Attribute) {
+	allowed := g.config.AllowedHeaders
+	if allowed == nil {
+		allowed = defaultAllowedHeaders
+	}
+	setHeaders(header, slices.DeleteFunc(slices.Clone(attributes), func(a chain.Attribute) bool {
+		return !slices.ContainsFunc(allowed, func(name string) bool { return strings.EqualFold(name, a.Key) })
+	}))
+}
+
+// setHeaders adds a stranger's attributes as headers. It skips those that are set already, that are the gateway's
+// own, that are not valid in HTTP, or that would pass maxAttributeHeaders.
+func setHeaders(header http.Header, attributes []chain.Attribute) {
+	room := maxAttributeHeaders
+	for _, a := range attributes {
+		size := len(a.Key) + len(": \r\n") + len(a.Value)
+		if size <= room && isHeaderName(a.Key) && isHeaderValue(a.Value) && !isOwnHeader(a.Key) && len(header.Values(a.Key)) == 0 {
+			header.Set(a.Key, a.Value)
+			room -= size
+		}
+	}
+}
+
+func isOwnHeader(name string) bool {
+	name = strings.ToLower(name)
+	return slices.Contains(ownHeaders, name) || strings.HasPrefix(name, "access-control-")
+}
+
+// isHeaderName reports whether name is a token of RFC 9110.
+func isHeaderName(name string) bool {
+	return name != "" && !strings.ContainsFunc(name, func(r rune) bool { return r <= ' ' || r > '~' || strings.ContainsRune(`"(),/:;<=>?@[\]{}`, r) })
+}
+
+func isHeaderValue(value string) bool {
+	return !strings.ContainsFunc(value, func(r rune) bool { return r < ' ' && r != '\t' || r == 0x7f })
+}
