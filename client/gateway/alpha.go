@@ -40,14 +40,14 @@ func (g *gateway) stream(w http.ResponseWriter, r *http.Request) error {
 	if notModified(w, r, id.String()) {
 		return nil
 	}
-	setHeaders := func() {
+	describe := func() {
 		header := w.Header()
 		setCacheHeaders(header, id.String())
 		header["Content-Type"] = contentType(r)
 		header.Set("Content-Length", strconv.FormatInt(blob.Size(), 10))
 		header.Set("X-Walrus-Streaming", "true")
 	}
-	err = blob.send(w, r, setHeaders, func(out *sender) error {
+	err = blob.send(w, r, describe, func(out *sender) error {
 		if out.left = blob.Size(); r.Method == http.MethodHead {
 			return nil
 		}
@@ -165,7 +165,7 @@ func (g *gateway) resolve(ctx context.Context, c *client.Client, texts []string)
 			if err != nil {
 				return nil, nil, fail(http.StatusBadRequest, "INVALID_ID_FORMAT", "%.70q is neither a blob ID nor an object ID", text)
 			}
-			object, err := c.Chain().Blob(ctx, objectID)
+			object, err := c.Object(ctx, objectID)
 			if errors.Is(err, chain.ErrNoObject) {
 				return nil, nil, fail(http.StatusNotFound, "OBJECT_ID_RESOLUTION_FAILED", "there is no blob object %s", objectID)
 			} else if err != nil {

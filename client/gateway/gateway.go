@@ -64,6 +64,9 @@ type Config struct {
 	MaxQuiltBodySize int64
 	// AllTagHeaders sends a patch's tags as headers even if they are not among the allowed headers.
 	AllTagHeaders bool
+	// AllowedHeaders are the attributes that become headers, in any case. Nil means Walrus's: content-type,
+	// content-disposition, content-encoding, content-language, content-location, link and authorization.
+	AllowedHeaders []string
 
 	// Fallback, if set, gets the requests for all other paths.
 	Fallback http.Handler
@@ -88,6 +91,9 @@ type gateway struct {
 func New(config Config) (http.Handler, error) {
 	if config.Client == nil {
 		return nil, errors.New("a gateway needs a client")
+	}
+	if err := checkAllowedHeaders(config.AllowedHeaders); err != nil {
+		return nil, err
 	}
 	guard, err := newGuard(config)
 	if err != nil {

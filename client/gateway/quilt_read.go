@@ -3,10 +3,13 @@ package gateway
 import (
 	"encoding/json"
 	"io"
+	"maps"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 
+	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/codec/quilt"
 )
@@ -51,9 +54,8 @@ func (g *gateway) sendPatch(w http.ResponseWriter, r *http.Request, blob *readin
 	if notModified(w, r, etag) {
 		return nil
 	}
-	// The reply is finished only after ReadPatches has returned and freed its columns, since that can take a slow caller long.
 	var file quilt.File
-	setHeaders := func() {
+	describe := func() {
 		header := w.Header()
 		setCacheHeaders(header, etag)
 		header["Content-Type"] = contentType(r)
@@ -61,7 +63,7 @@ func (g *gateway) sendPatch(w http.ResponseWriter, r *http.Request, blob *readin
 		header.Set(identifierHeader, file.Identifier)
 		g.setTagHeaders(header, file.Tags)
 	}
-	return blob.send(w, r, setHeaders, func(out *sender) error {
+	return blob.send(w, r, describe, func(out *sender) error {
 		return blob.ReadPatches(r.Context(), []quilt.Span{id.Span}, func(found quilt.File) (err error) {
 			if file = found; r.Method != http.MethodHead {
 				out.left = file.Content.Size()
@@ -70,6 +72,19 @@ func (g *gateway) sendPatch(w http.ResponseWriter, r *http.Request, blob *readin
 			return err
 		})
 	})
+}
+
+// setTagHeaders treats tags as attributes, in the order of their keys.
+func (g *gateway) setTagHeaders(header http.Header, tags map[string]string) {
+	var attributes []chain.Attribute
+	for _, key := range slices.Sorted(maps.Keys(tags)) {
+		attributes = append(attributes, chain.Attribute{Key: key, Value: tags[key]})
+	}
+	if g.config.AllTagHeaders {
+		setHeaders(header, attributes)
+	} else {
+		g.setAttributeHeaders(header, attributes)
+	}
 }
 
 type listedPatch struct {
@@ -89,11 +104,11 @@ func (g *gateway) listPatches(w http.ResponseWriter, r *http.Request) error {
 	}
 	defer blob.end()
 	var list []byte
-	setHeaders := func() {
+	describe := func() {
 		w.Header().Set("Content-Type", "application/json")
 		w.Header().Set("Content-Length", strconv.Itoa(len(list)))
 	}
-	return blob.send(w, r, setHeaders, func(out *sender) error {
+	return blob.send(w, r, describe, func(out *sender) error {
 		patches, err := blob.Patches(r.Context())
 		if err != nil {
 			return err

@@ -49,10 +49,10 @@ func (g *gateway) openToRead(ctx context.Context, c *client.Client, id codec.Blo
 }
 
 // send replies with what read writes, and ends the reading. read first sets the sender's count of bytes left.
-// setHeaders is called before the first byte, unless read fails before then, and must set Content-Length.
-func (b *reading) send(w http.ResponseWriter, r *http.Request, setHeaders func(), read func(*sender) error) error {
+// describe is called before the first byte, unless read fails before then, and must set Content-Length.
+func (b *reading) send(w http.ResponseWriter, r *http.Request, describe func(), read func(*sender) error) error {
 	out := &sender{gateway: b.gateway, w: w, grant: b.grant, begin: sync.OnceFunc(func() {
-		setHeaders()
+		describe()
 		w.WriteHeader(http.StatusOK)
 	})}
 	defer out.close()

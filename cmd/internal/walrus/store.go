@@ -1,6 +1,7 @@
 package walrus
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local"
@@ -60,6 +62,7 @@ type storeFlags struct {
 	earliestExpiry                            string
 	keep, permanent, deletable, force, dryRun bool
 	relay                                     relayFlags
+	names                                     nameFlags
 	share                                     bool
 }
 
@@ -75,11 +78,18 @@ but make it last long enough, and an interrupted store goes on where it stopped.
 With no lifetime given, a private network keeps the blob: it never expires. With
 one, and always on Sui, it is dropped when it expires, unless it is extended.
 Anyone who can reach a node and knows a blob's ID can read it, so encrypt what is
-private.`,
+private. A private network also records each file's name and type, which they
+can read too, unless --no-name is given.`,
 		Args: cli.Args(1, -1, "the files to store, or - for standard input"),
 		RunE: run(func(ctx context.Context, paths []string) error { return a.runStore(ctx, f, paths) }),
 	}
-	flags := command.Flags()
+	f.register(command.Flags())
+	f.names.register(command.Flags())
+	return command
+}
+
+// register adds the flags that store and store-quilt share.
+func (f *storeFlags) register(flags *pflag.FlagSet) {
 	flags.Var(&f.epochs, "epochs", "store the blobs for this many epochs, the current one included (required on Sui)")
 	flags.BoolVar(&f.keep, "keep", false, "keep the blobs, as is the default, but fail if the network cannot")
 	flags.Uint32Var(&f.endEpoch, "end-epoch", 0, "store the blobs until `EPOCH` begins")
@@ -90,7 +100,6 @@ private.`,
 	flags.BoolVar(&f.force, "force", false, "make a new blob object even if the blob is stored already")
 	flags.BoolVar(&f.dryRun, "dry-run", false, "print blob IDs, sizes and costs, and store nothing")
 	f.relay.register(flags)
-	return command
 }
 
 // lifetimes counts the flags that give a lifetime.
@@ -110,7 +119,7 @@ func (f *storeFlags) check(paths []string) error {
 	case first >= 0 && slices.Contains(paths[first+1:], stdinName):
 		return cli.Usagef("standard input can be stored only once")
 	}
-	return f.relay.check(first >= 0)
+	return cmp.Or(f.names.check(), f.relay.check(first >= 0))
 }
 
 func (f storeFlags) lifetime(s *session) (uint32, error) {
@@ -168,10 +177,15 @@ type storeFailure struct {
 }
 
 func (a *app) runStore(ctx context.Context, f storeFlags, paths []string) error {
+	return a.withStoreSession(ctx, &f, paths, func(s *session) error { return a.store(ctx, s, f, paths) })
+}
+
+// withStoreSession checks the flags, and is then withSession with the account that they need.
+func (a *app) withStoreSession(ctx context.Context, f *storeFlags, paths []string, body func(*session) error) error {
 	if err := f.check(paths); err != nil {
 		return err
 	}
-	if err := a.checkShare(f); err != nil {
+	if err := a.checkShare(*f); err != nil {
 		return err
 	}
 	go codec.Warm()
@@ -179,29 +193,40 @@ func (a *app) runStore(ctx context.Context, f storeFlags, paths []string) error 
 	if f.dryRun {
 		need = noAccount
 	}
-	return a.withSession(ctx, need, func(s *session) error { return a.store(ctx, s, f, paths) })
+	return a.withSession(ctx, need, body)
 }
 
-func (a *app) store(ctx context.Context, s *session, f storeFlags, paths []string) error {
+func (f storeFlags) options(ctx context.Context, s *session) (client.StoreOptions, error) {
 	cannotKeep := s.state.CanKeep()
 	if f.keep && cannotKeep != nil {
-		return cannotKeep
+		return client.StoreOptions{}, cannotKeep
 	}
 	keep := f.lifetimes() == 0 && cannotKeep == nil
 	epochs, err := f.lifetime(s)
+	return client.StoreOptions{Epochs: epochs, Keep: keep, Permanent: f.permanent, Force: f.force, ReuseStorage: true, Relay: f.relay.options(ctx)}, err
+}
+
+// warnOfExpiry warns that what was stored cannot be kept. A script that gave --json and a lifetime knows that already.
+func (a *app) warnOfExpiry(s *session, f storeFlags, options client.StoreOptions) {
+	if cannotKeep := s.state.CanKeep(); cannotKeep != nil && (f.lifetimes() == 0 || !a.json) {
+		cli.Warnf("what was stored will expire, at the earliest %s: %v", expiry(s.state, s.state.Epoch+chain.Epoch(options.Epochs)), cannotKeep)
+	}
+}
+
+func (a *app) store(ctx context.Context, s *session, f storeFlags, paths []string) error {
+	options, err := f.options(ctx, s)
 	if err != nil {
 		return err
 	}
 	if f.dryRun {
-		return a.dryRun(ctx, s.state, epochs, keep, paths)
+		return a.dryRun(ctx, s.state, options.Epochs, options.Keep, paths)
 	}
 
-	options := client.StoreOptions{Epochs: epochs, Keep: keep, Permanent: f.permanent, Force: f.force, ReuseStorage: true, Relay: f.relay.options(ctx)}
 	outputs, failed := []storeOutput{}, 0
 	for _, path := range paths {
 		var id *codec.BlobID
 		options.Approve = func(encoded codec.BlobID) error { id = &encoded; return nil }
-		result, size, phase, err := storeFile(ctx, s, path, options)
+		result, size, phase, err := storeFile(ctx, s, path, f.names, options)
 		var shared chain.ObjectID
 		if err == nil && f.share {
 			shared, err = shareStored(ctx, s, path, result)
@@ -222,29 +247,28 @@ func (a *app) store(ctx context.Context, s *session, f storeFlags, paths []strin
 			}
 		}
 	}
-	// Warn that the blobs will expire. A script that gave --json and a lifetime knows that already.
-	if cannotKeep != nil && failed < len(outputs) && (f.lifetimes() == 0 || !a.json) {
-		cli.Warnf("what was stored will expire, at the earliest %s: %v", expiry(s.state, s.state.Epoch+chain.Epoch(epochs)), cannotKeep)
+	if failed < len(outputs) {
+		a.warnOfExpiry(s, f, options)
 	}
 	return errors.Join(a.show(outputs, func(*page) {}), someFailed(failed, len(paths), "file"))
 }
 
 // storeFile stores one file. It returns the last phase reached, which the JSON of a failure names.
-func storeFile(ctx context.Context, s *session, path string, options client.StoreOptions) (result *client.StoreResult, size int64, phase client.Phase, err error) {
+func storeFile(ctx context.Context, s *session, path string, names nameFlags, options client.StoreOptions) (result *client.StoreResult, size int64, phase client.Phase, err error) {
 	in, err := openInput(ctx, path, s.state.Shards)
 	if err != nil {
 		return nil, 0, "reading", err
 	}
 	defer in.Close()
 	bar := progress.Start(path)
-	defer bar.Stop()
 	bar.Update(client.Encoding, 0, 1)
-	options.Progress = bar.Update
+	options.Progress, options.Attributes = bar.Update, names.attributes(s, path, in)
 	result, err = s.Store(ctx, in, in.Size(), options)
 	if in.changed() {
 		err = errors.New("it changed while it was read, so the blob may not be what it holds; store it again once it is complete")
 	}
-	return result, in.Size(), bar.Phase(), err
+	bar.Stop() // before any warning
+	return result, in.Size(), bar.Phase(), names.review(ctx, s, path, options.Attributes, result, err)
 }
 
 func describeStore(p *page, state *chain.State, path string, size int64, result *client.StoreResult, shared chain.ObjectID) {

@@ -61,13 +61,18 @@ func TestTheOfficialSDKAndWalrusShareANetwork(t *testing.T) {
 		want[blob.ID], ids = fmt.Sprintf("%x", sha256.Sum256(blob.Bytes())), append(ids, blob.ID)
 		w.says(user.Must("blob-status", blob.ID), "is stored")
 	}
-	w.awaitBlobs(len(ids))
+	files, patches, folder := map[string]string{"a.txt": "One.", "b.txt": strings.Repeat("Two. ", 2000)}, map[string]string{"c": "Three.", "d": "Four."}, t.TempDir()
+	for name, text := range patches {
+		writeFile(t, filepath.Join(folder, name), "%s", text)
+	}
+	patchIDs := regexp.MustCompile(`(?m)^[\w-]{50}`).FindAllString(user.Must("store-quilt", "--epochs", "2", "--paths", folder), -1)
+	w.awaitBlobs(len(ids) + 1)
 
-	wallet, files := chain.NewWallet([32]byte{7}), map[string]string{"a.txt": "One.", "b.txt": strings.Repeat("Two. ", 2000)}
+	wallet := chain.NewWallet([32]byte{7})
 	w.Fund(wallet.Address())
 	sdk := got(interop.Command("sui", "sdk.mjs", string(got(json.Marshal(map[string]any{
 		"secret": wallet.Text(), "fullNode": w.WebURL, "system": w.Config().System, "staking": w.Config().Staking,
-		"plainRelay": plainRelay, "tippedRelay": tippedRelay, "read": ids, "files": files,
+		"plainRelay": plainRelay, "tippedRelay": tippedRelay, "read": ids, "files": files, "patchIDs": patchIDs,
 	})))))
 	var output, complaints strings.Builder
 	sdk.Env, sdk.Stdout, sdk.Stderr = append(os.Environ(), "NODE_EXTRA_CA_CERTS="+certificates), &output, &complaints
@@ -77,20 +82,25 @@ func TestTheOfficialSDKAndWalrusShareANetwork(t *testing.T) {
 		t.Fatalf("the SDK has failed: %v\n%s", err, &complaints)
 	}
 	var result struct {
-		Written            []struct{ ID, SHA256 string }
-		Read, Files        map[string]string
-		Status, InChromium string
+		Written              []struct{ ID, SHA256 string }
+		Read, Files, Patches map[string]string
+		PatchIDs             []string
+		Status, InChromium   string
 	}
 	must(t, json.Unmarshal([]byte(output.String()), &result))
 	want[result.Written[0].ID] = result.Written[0].SHA256
-	if !maps.Equal(result.Read, want) || !maps.Equal(result.Files, files) || result.Status != "permanent" || result.InChromium != want[ids[0]] {
+	if !maps.Equal(result.Read, want) || !maps.Equal(result.Files, files) || !maps.Equal(result.Patches, patches) ||
+		result.Status != "permanent" || result.InChromium != want[ids[0]] {
 		t.Errorf("the SDK got %+v, and the blobs are %v", result, want)
 	}
 
 	// The members that are left speak only HTTPS.
-	w.awaitBlobs(len(ids) + len(result.Written) + 1)
+	w.awaitBlobs(len(ids) + len(result.Written) + 2)
 	w.nodes[0].Stop()
 	w.nodes[3].Stop()
+	if text := user.Must(append([]string{"read-quilt", "--quilt-patch-ids"}, result.PatchIDs...)...); text != files["a.txt"]+files["b.txt"] {
+		t.Errorf("walrus reads the SDK's files as %.100q", text)
+	}
 	for _, blob := range result.Written {
 		if hash := fmt.Sprintf("%x", sha256.Sum256([]byte(user.Must("read", blob.ID)))); hash != blob.SHA256 {
 			t.Errorf("walrus reads other bytes than the SDK wrote as %s", blob.ID)

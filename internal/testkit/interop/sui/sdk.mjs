@@ -29,14 +29,17 @@ const written = [
 
 const files = Object.entries(task.files).map(([identifier, text]) => WalrusFile.from({ identifier, contents: new TextEncoder().encode(text) }));
 const ids = (await client.writeFiles({ files, deletable: true, epochs: 2, signer })).map(({ id }) => id);
-const filesRead = {};
-for (const file of await connect().getFiles({ ids })) filesRead[await file.getIdentifier()] = await file.text();
+async function readFiles(ids) {
+  const texts = {};
+  for (const file of await connect().getFiles({ ids })) texts[await file.getIdentifier()] = await file.text();
+  return texts;
+}
 
 const read = {};
 for (const blobId of [...task.read, written[0].id]) read[blobId] = sha256(await client.readBlob({ blobId }));
 
 console.log(JSON.stringify({
-  written, read, files: filesRead,
+  written, read, files: await readFiles(ids), patchIDs: ids, patches: await readFiles(task.patchIDs),
   status: (await client.getVerifiedBlobStatus({ blobId: written[1].id })).type,
   inChromium: await readInChromium({ fullNode: task.fullNode, packageConfig, blobId: task.read[0] }, process.env.NODE_EXTRA_CA_CERTS),
 }));
