@@ -56,20 +56,13 @@ func (n *testnet) storeQuilt(sizes ...int) (*client.Blob, []quilt.Span) {
 		files = append(files, quilt.File{Identifier: fmt.Sprint(i), Content: io.NewSectionReader(bytes.NewReader(content(uint64(i), size)), 0, int64(size))})
 	}
 	q := must(quilt.New(n.state().Shards, files))(n.t)
-	id := must(n.client.StoreQuilt(n.ctx, q, client.StoreOptions{Epochs: 5}))(n.t).ID
-	for i := range n.Len() {
-		eventually(n.t, func() error {
-			if held := n.holding(i, id); held.Primary.Len()+held.Secondary.Len() != 2*n.Node(i).Owned().Len() {
-				return fmt.Errorf("node %d holds %v", i, held)
-			}
-			return nil
-		})
-	}
+	stored := must(n.client.StoreQuilt(n.ctx, q, client.StoreOptions{Epochs: 5}))(n.t)
+	n.awaitHeld(blob{stored, must(io.ReadAll(io.NewSectionReader(q, 0, q.Layout().Size())))(n.t)})
 	var spans []quilt.Span
 	for _, patch := range q.Patches() {
 		spans = append(spans, patch.Span)
 	}
-	return must(n.client.Open(n.ctx, id))(n.t), spans
+	return must(n.client.Open(n.ctx, stored.ID))(n.t), spans
 }
 
 // readPatches checks the patches of storeQuilt's files from first on.

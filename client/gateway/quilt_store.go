@@ -11,6 +11,7 @@ import (
 	"mime"
 	"mime/multipart"
 	"net/http"
+	"strings"
 
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/client/gateway/schema"
@@ -80,14 +81,14 @@ func (g *gateway) unpack(ctx context.Context, body *spill.Buffer, boundary strin
 	}
 	defer leave()
 	var (
-		form  = multipart.NewReader(io.NewSectionReader(body, 0, body.Size()), boundary)
+		form  = multipart.NewReader(io.MultiReader(io.NewSectionReader(body, 0, body.Size()), strings.NewReader("\r\n"), cutShort{}), boundary)
 		files []quilt.File
 		tags  map[string]map[string]string
 		named int
 	)
 	for {
 		part, err := form.NextRawPart()
-		if err == io.EOF { //nolint:errorlint // a form that is cut short gives a wrapped io.EOF
+		if errors.Is(err, io.EOF) {
 			break
 		} else if err != nil {
 			return nil, badForm("the form is malformed: %.200v", err)
@@ -120,6 +121,12 @@ func (g *gateway) unpack(ctx context.Context, body *spill.Buffer, boundary strin
 	}
 	return quilt.New(shards, files)
 }
+
+// cutShort follows the last line of a form, so that only its closing boundary gives io.EOF. Package multipart would
+// also take a body that ends within a field's header for complete.
+type cutShort struct{}
+
+func (cutShort) Read([]byte) (int, error) { return 0, io.ErrUnexpectedEOF }
 
 // parseTags returns the tags for each identifier, and never a nil map. A value that is no string becomes its JSON text.
 func parseTags(field io.Reader) (map[string]map[string]string, error) {

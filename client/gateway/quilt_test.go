@@ -77,7 +77,8 @@ func TestQuiltAndAlphaRoutes(t *testing.T) {
 			s.putQuilt(bad...).fails(http.StatusBadRequest, "MALFORMED_REQUEST")
 		}
 		body, header := form("a", "one", "b", "two")
-		for _, cut := range []int{5, 67, 100} {
+		s.do(http.MethodPut, "/v1/quilts", bytes.NewReader(bytes.TrimSpace(body)), header).storedQuilt()
+		for cut := len("-\r\n"); cut < len(body); cut++ {
 			s.do(http.MethodPut, "/v1/quilts", bytes.NewReader(body[:len(body)-cut]), header).fails(http.StatusBadRequest, "MALFORMED_REQUEST")
 		}
 		s.do(http.MethodPut, "/v1/quilts", bytes.NewReader(body)).fails(http.StatusBadRequest, "")
