@@ -53,7 +53,7 @@ paths:
   /v1/blobs/by-object-id/{object_id}:
     get:
       operationId: readBlobByObject
-      summary: Read the blob of a blob object.
+      summary: Read the blob of a blob object or shared blob, with its allowed attributes as headers.
       parameters:
         - {name: object_id, in: path, required: true, schema: {$ref: "#/components/schemas/Hex"}}
         - $ref: "#/components/parameters/Strict"

@@ -20,7 +20,7 @@ const waitLimit = 30 * time.Second
 
 // Network is a running control plane. It has four or more members of about
 // equal weight, no epoch change under way or due by itself, and room for a few
-// dozen small blobs. Reads may lag behind writes.
+// dozen small blobs. Reads may lag behind writes. Its reader and accounts have attributes.
 type Network struct {
 	Reader   chain.Reader
 	Follower chain.Follower
@@ -52,6 +52,7 @@ func Run(t *testing.T, start func(*testing.T) Network) {
 		{"OnlyAQuorumCertifies", onlyAQuorumCertifies},
 		{"LifetimeRules", lifetimeRules},
 		{"TransferChangesTheOwner", transferChangesTheOwner},
+		{"AttributesFollowTheirObject", attributesFollowTheirObject},
 		{"AnAccountIsSafeForConcurrentUse", concurrentUse},
 		{"EventsResumeFromAnyCursor", eventsResume},
 		{"OneHonestWeightInvalidates", oneHonestInvalidates},

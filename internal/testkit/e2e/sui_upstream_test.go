@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"encoding/base64"
 	"fmt"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
@@ -100,8 +101,13 @@ func TestSuiWithUpstreamsFiles(t *testing.T) {
 			BlobStoreResult struct{ NewlyCreated created }
 		}](user, with(args...)...))[0].BlobStoreResult.NewlyCreated
 	}
-	first := store("shared at once", "--epochs", "2", "--permanent", "--share")
+	first := store("shared at once", "--epochs", "2", "--permanent", "--share", "--with-name")
 	shared := first.SharedBlobObject.String()
+	w.says(compact("get-blob-attribute", shared), `{"attribute":{"metadata":{"contents":[{"key":"name","value":"file"},`)
+	reply := got(http.Head(got(n.URL()) + "/v1/blobs/by-object-id/" + shared))
+	if _ = reply.Body.Close(); reply.StatusCode != http.StatusOK || !strings.HasPrefix(reply.Header.Get("Content-Type"), "text/plain") {
+		t.Errorf("the shared blob is served with %s and %v", reply.Status, reply.Header)
+	}
 	w.fails(user, "fund it first", with("extend", "--shared", "--blob-obj-id", shared, "--epochs-extended", "3")...)
 	w.says(compact("fund-shared-blob", "--shared-blob-obj-id", shared, "--amount", "301"), `{"amount":301}`)
 	w.says(compact("extend", "--shared", "--blob-obj-id", shared, "--epochs-extended", "3"), `"epochsExtended":3`, `"endEpoch":6`)
@@ -111,6 +117,7 @@ func TestSuiWithUpstreamsFiles(t *testing.T) {
 	w.says(compact("share", "--blob-obj-id", store("shared later", "--epochs", "2").BlobObject.ID.String()), `{"sharedBlobObjectId":"0x`, `"amount":null}`)
 
 	brief, lasting := store("brief", "--epochs", "1").BlobObject, store("lasting", "--epochs", "5", "--permanent").BlobObject
+	w.says(compact("get-blob-attribute", brief.ID.String()), `{"attribute":null}`)
 	w.advance(2)
 	w.fails(user, "nothing was burned", with("burn-blobs", "--all")...)
 	w.says(compact("burn-blobs", "--all-expired", "--yes"), fmt.Sprintf("[%q]", brief.ID))

@@ -16,7 +16,7 @@ func FuzzTransaction(f *testing.F) {
 	announce := &pb.Transaction{Call: &pb.Transaction_Announce{Announce: announcement(1, founder, 5, nil)}}
 	for _, tx := range []*pb.Transaction{
 		reserve(1, 1), register(1, 1, nil), l.certifyTx(blob), extend(blob, 1), remove(blob), admit(0, 1), retire(0), allow(stranger), advance(), announce,
-		keep(blob, true), keep(blob, false), upgrade(Newest),
+		keep(blob, true), keep(blob, false), upgrade(Newest), setAttributes(blob, "a", "b"), removeAttributes(blob, "a"), named(register(1, 1, nil), "a"),
 	} {
 		f.Add(Encode(tx))
 	}

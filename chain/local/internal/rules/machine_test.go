@@ -285,14 +285,19 @@ func TestRandomHistoriesKeepTheBooks(t *testing.T) {
 			}
 		}
 		do := func(tx *pb.Transaction) { run(l.sign(founder, tx)) }
+		text := func(t *rapid.T) string { return strings.Repeat("x", rapid.IntRange(0, 5000).Draw(t, "length")) }
 		t.Repeat(map[string]func(*rapid.T){
-			"reserve":  func(t *rapid.T) { do(reserve(rapid.Uint64Max(30_000).Draw(t, "size"), epochs.Draw(t, "epochs"))) },
-			"register": func(t *rapid.T) { do(register(rapid.Int64Max(3000).Draw(t, "size"), epochs.Draw(t, "epochs"), nil)) },
-			"reuse":    func(*rapid.T) { do(register(1, 0, object().Id)) },
-			"extend":   func(t *rapid.T) { do(extend(object(), epochs.Draw(t, "epochs"))) },
-			"delete":   func(*rapid.T) { do(remove(object())) },
-			"keep":     func(t *rapid.T) { do(keep(object(), rapid.Bool().Draw(t, "kept"))) },
-			"upgrade":  func(*rapid.T) { do(upgrade(keeping)) },
+			"reserve":        func(t *rapid.T) { do(reserve(rapid.Uint64Max(30_000).Draw(t, "size"), epochs.Draw(t, "epochs"))) },
+			"register":       func(t *rapid.T) { do(register(rapid.Int64Max(3000).Draw(t, "size"), epochs.Draw(t, "epochs"), nil)) },
+			"reuse":          func(*rapid.T) { do(register(1, 0, object().Id)) },
+			"extend":         func(t *rapid.T) { do(extend(object(), epochs.Draw(t, "epochs"))) },
+			"delete":         func(*rapid.T) { do(remove(object())) },
+			"keep":           func(t *rapid.T) { do(keep(object(), rapid.Bool().Draw(t, "kept"))) },
+			"upgrade":        func(t *rapid.T) { do(upgrade(rapid.Uint32Range(keeping, Voting).Draw(t, "rules"))) },
+			"name":           func(t *rapid.T) { do(setAttributes(object(), "name", text(t))) },
+			"unname":         func(*rapid.T) { do(removeAttributes(object())) },
+			"register named": func(t *rapid.T) { do(named(register(1, epochs.Draw(t, "epochs"), nil), text(t))) },
+			"reuse named":    func(t *rapid.T) { do(named(register(1, 0, object().Id), text(t))) },
 			"certify": func(t *rapid.T) {
 				if o := object(); o.Blob != nil && len(l.current.Seats) == 1 {
 					tx := l.certifyTx(o)
@@ -318,6 +323,11 @@ func checkBooks(t *rapid.T, l *ledger) {
 	}
 	var used [8]uint64
 	for key, value := range l.store {
+		if table(key[0]) == tableAttributes {
+			if o, err := GetObject(l.store, []byte(key[1:])); err != nil || o.Storage.Charge < minCharge+attributesCharge(value) {
+				t.Fatalf("attributes of %d bytes belong to %v (%v)", len(value), o, err)
+			}
+		}
 		if o := new(pb.Object); table(key[0]) == tableObject {
 			decode(value, o)
 			for epoch := l.system.Epoch; epoch < o.Storage.End && !isKept(o) || isKept(o) && int(epoch-l.system.Epoch) < len(used); epoch++ {
