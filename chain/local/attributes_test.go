@@ -52,3 +52,13 @@ func TestAnAnswerWithBadAttributesIsRefused(t *testing.T) {
 		refused(t, err, nil, "the ledger's answer")
 	}
 }
+
+func TestNoSingleVoterIsBelievedAboutAttributes(t *testing.T) {
+	answer := func(name string) *pb.Response {
+		return &pb.Response{Attributes: [][]byte{must(rules.EncodeAttributes(chaintest.Attributes("name", name)))}}
+	}
+	votes, honest := &tally{needed: 2, alike: map[string][]*pb.Response{}}, answer("true")
+	if votes.add("a", answer("false"), nil) != nil || votes.add("b", honest, nil) != nil || votes.add("c", honest, nil) != honest {
+		t.Fatal("answers with different attributes count as alike, or equal ones do not")
+	}
+}

@@ -316,7 +316,7 @@ func TestAVoterThatEquivocatesForksNothing(t *testing.T) {
 	}
 }
 
-// lie has a node answer every request for a state, an object, attributes or a write with one of its own making.
+// lie has a node answer every request for a state, an object or a write with one of its own making.
 func (n *node) lie() {
 	n.host.SetStreamHandler(Protocol, func(stream network.Stream) {
 		conn, req := frame.New(n.life, stream, time.Minute), &pb.Request{}
@@ -328,8 +328,6 @@ func (n *node) lie() {
 		switch {
 		case req.GetSubmit() != nil:
 			resp = &pb.Response{Result: &pb.Result{}}
-		case req.GetGetAttributes() != nil:
-			resp = &pb.Response{Attributes: [][]byte{must(rules.EncodeAttributes(chaintest.Attributes("a", "lie")))}}
 		case req.GetGetObject() == nil:
 			if resp = n.server.answer(n.life, req); resp.State != nil {
 				resp.State.Capacity = 1
@@ -349,7 +347,7 @@ func TestAClientBelievesNoSingleVoter(t *testing.T) {
 	for range 12 { // the voters are asked in random order
 		blob, _, err := account.Register(ctx, chaintest.Registration(1, 5, true))
 		ok(t, err)
-		if must(client.Blob(ctx, blob.ID)) != blob || must(client.State(ctx)).Capacity != 0 || len(must(client.Attributes(ctx, blob.ID))) != 0 {
+		if must(client.Blob(ctx, blob.ID)) != blob || must(client.State(ctx)).Capacity != 0 {
 			t.Fatal("the client has believed the liar")
 		}
 	}
