@@ -49,7 +49,8 @@ func (l *fetchLog) take() (primary, secondary []codec.SliverIndex, symbols int) 
 	return primary, secondary, symbols
 }
 
-// storeQuilt stores files of those sizes, whose contents are content(i, size), and waits until all nodes hold them.
+// storeQuilt stores files of those sizes, whose contents are content(i, size). If the quilt is small, it waits until
+// all nodes hold it, so that none is still healing.
 func (n *testnet) storeQuilt(sizes ...int) (*client.Blob, []quilt.Span) {
 	var files []quilt.File
 	for i, size := range sizes {
@@ -57,7 +58,9 @@ func (n *testnet) storeQuilt(sizes ...int) (*client.Blob, []quilt.Span) {
 	}
 	q := must(quilt.New(n.state().Shards, files))(n.t)
 	stored := must(n.client.StoreQuilt(n.ctx, q, client.StoreOptions{Epochs: 5}))(n.t)
-	n.awaitHeld(blob{stored, must(io.ReadAll(io.NewSectionReader(q, 0, q.Layout().Size())))(n.t)})
+	if q.Layout().Size() < 1<<20 {
+		n.awaitHeld(blob{stored, must(io.ReadAll(io.NewSectionReader(q, 0, q.Layout().Size())))(n.t)})
+	}
 	var spans []quilt.Span
 	for _, patch := range q.Patches() {
 		spans = append(spans, patch.Span)

@@ -2,7 +2,7 @@
 //
 // To add a route, write a method like readByID, which returns its error for writeFailure to send, and add it to
 // blobRoutes, where the paths below a blob ID share one switch; a new path prefix also goes into New. A route that
-// writes calls guard.checkWrite first. One that reads without g.read calls checkBlocklist and load.reads.enter.
+// writes calls guard.checkWrite first. One that reads without g.read calls beginReading.
 // Then describe it in openapi.yaml, which is served under /v1/api, and in docs/http.md.
 package gateway
 

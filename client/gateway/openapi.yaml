@@ -3,7 +3,7 @@ info:
   title: walrusd gateway
   version: "1"
   description: >-
-    Walrus's publisher and aggregator API. Unknown query parameters are refused.
+    Walrus's publisher and aggregator API. Unknown query parameters are refused, on the routes that have any.
     Every route that has GET also has HEAD, and may be read from any origin.
 paths:
   /v1/blobs:
@@ -12,7 +12,7 @@ paths:
       summary: Store the request's body as a blob.
       description: The token is needed if the gateway has one. If it has none, only loopback may write.
       security: [{}, {token: []}]
-      parameters:
+      parameters: &storeParameters
         - {name: epochs, in: query, description: "The lifetime, the current epoch included.", schema: {type: integer, minimum: 1, default: 1}}
         - {name: keep, in: query, description: "Renew the blob at every epoch change, whatever epochs says. Only a private network on rules 2 or later can.", schema: {type: boolean, default: false}}
         - {name: permanent, in: query, description: Nobody can delete the blob before it expires., schema: {type: boolean, default: false}}
@@ -78,6 +78,123 @@ paths:
         "200": {$ref: "#/components/responses/Bytes"}
         "304": {description: The caller has these bytes.}
         default: {$ref: "#/components/responses/Error"}
+  /v1/quilts:
+    put:
+      operationId: storeQuilt
+      summary: Store many files as one quilt.
+      security: [{}, {token: []}]
+      parameters: *storeParameters
+      requestBody:
+        description: Each field is a file, and its name the identifier.
+        content:
+          multipart/form-data:
+            schema:
+              type: object
+              properties:
+                _metadata: {type: string, description: 'JSON such as [{"identifier": "a", "tags": {"key": "value"}}].'}
+              additionalProperties: {type: string, format: binary}
+      responses:
+        "200":
+          description: The quilt is certified.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [blobStoreResult, storedQuiltBlobs]
+                properties:
+                  blobStoreResult: {$ref: "#/components/schemas/StoreReply"}
+                  storedQuiltBlobs:
+                    type: array
+                    items:
+                      type: object
+                      required: [identifier, quiltPatchId, range]
+                      properties:
+                        identifier: {type: string}
+                        quiltPatchId: {$ref: "#/components/schemas/PatchID"}
+                        range: {type: array, items: {type: integer}, description: "The first column, and the one after the last."}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/quilts/{quilt_id}/patches:
+    get:
+      operationId: listPatches
+      summary: List a quilt's files, in its order.
+      parameters:
+        - $ref: "#/components/parameters/QuiltID"
+      responses:
+        "200":
+          description: The quilt's index.
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  type: object
+                  required: [identifier, patch_id, tags]
+                  properties:
+                    identifier: {type: string}
+                    patch_id: {$ref: "#/components/schemas/PatchID"}
+                    tags: {type: object, additionalProperties: {type: string}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/blobs/by-quilt-patch-id/{patch_id}:
+    get:
+      operationId: readPatch
+      summary: Read one file of a quilt. Range and the query are ignored.
+      parameters:
+        - {name: patch_id, in: path, required: true, schema: {$ref: "#/components/schemas/PatchID"}}
+        - $ref: "#/components/parameters/IfNoneMatch"
+      responses:
+        "200": {$ref: "#/components/responses/Patch"}
+        "304": {description: The caller has these bytes.}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/blobs/by-quilt-id/{quilt_id}/{identifier}:
+    get:
+      operationId: readPatchByIdentifier
+      summary: Read one file of a quilt by its identifier. Range and the query are ignored.
+      parameters:
+        - $ref: "#/components/parameters/QuiltID"
+        - {name: identifier, in: path, required: true, schema: {type: string}}
+        - $ref: "#/components/parameters/IfNoneMatch"
+      responses:
+        "200": {$ref: "#/components/responses/Patch"}
+        "304": {description: The caller has these bytes.}
+        default: {$ref: "#/components/responses/Error"}
+  /v1alpha/blobs/{blob_id}/stream:
+    get:
+      operationId: streamBlob
+      summary: Read a blob as its slivers arrive, each checked alone. Range and the query are ignored.
+      parameters:
+        - $ref: "#/components/parameters/BlobID"
+        - $ref: "#/components/parameters/IfNoneMatch"
+      responses:
+        "200": {$ref: "#/components/responses/Bytes"}
+        "304": {description: The caller has these bytes.}
+        default: {$ref: "#/components/responses/Error"}
+  /v1alpha/blobs/concat:
+    get:
+      operationId: concatBlobs
+      summary: Read several blobs back to back.
+      parameters:
+        - {name: ids, in: query, required: true, description: "Up to 1000 blob IDs or object IDs, with commas between.", schema: {type: string}}
+        - $ref: "#/components/parameters/Strict"
+        - $ref: "#/components/parameters/Skip"
+      responses:
+        "200": {$ref: "#/components/responses/Joined"}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      operationId: concatBlobsByPost
+      summary: The same, for more IDs than a URL holds. It only reads.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [ids]
+              properties:
+                ids: {type: array, minItems: 1, maxItems: 1000, items: {type: string}}
+                strict_consistency_check: {type: boolean}
+                skip_consistency_check: {type: boolean}
+      responses:
+        "200": {$ref: "#/components/responses/Joined"}
+        default: {$ref: "#/components/responses/Error"}
   /v1/tip-config:
     get:
       operationId: tipConfig
@@ -136,6 +253,7 @@ components:
     token: {type: http, scheme: bearer}
   parameters:
     BlobID: {name: blob_id, in: path, required: true, schema: {$ref: "#/components/schemas/BlobID"}}
+    QuiltID: {name: quilt_id, in: path, required: true, schema: {$ref: "#/components/schemas/BlobID"}}
     Strict: {name: strict_consistency_check, in: query, description: Check the whole blob's encoding even for a range., schema: {type: boolean}}
     Skip: {name: skip_consistency_check, in: query, description: Changes nothing. It cannot go with the strict check., schema: {type: boolean}}
     Range: {name: Range, in: header, description: "One range: bytes=0-99, bytes=100- or bytes=-100.", schema: {type: string}}
@@ -149,6 +267,21 @@ components:
       content:
         "*/*":
           schema: {type: string, format: binary}
+    Patch:
+      description: Verified bytes. The patch's allowed tags are further headers.
+      headers:
+        ETag: {description: The quilt's ID without quotes., schema: {type: string}}
+        X-Quilt-Patch-Identifier: {description: The identifier in UTF-8., schema: {type: string}}
+      content:
+        "*/*":
+          schema: {type: string, format: binary}
+    Joined:
+      description: Verified bytes, without a Content-Length. If a blob after the first cannot be read, the connection is dropped.
+      headers:
+        ETag: {description: "The SHA-256 of the IDs with commas between, in unpadded URL-safe base64.", schema: {type: string}}
+      content:
+        "*/*":
+          schema: {type: string, format: binary}
     Error:
       description: A bad ID or query (400), a stalled upload (408), a body too large (413) and overload (429) are plain text. Others are JSON.
       content:
@@ -158,6 +291,7 @@ components:
           schema: {type: string}
   schemas:
     BlobID: {type: string, pattern: "^[A-Za-z0-9_-]{43}$"}
+    PatchID: {type: string, pattern: "^[A-Za-z0-9_-]{50}$"}
     Hex: {type: string, pattern: "^0x[0-9a-fA-F]{64}$"}
     StoreReply:
       type: object
