@@ -131,7 +131,7 @@ func TestAPatchIsReadFromItsOwnSliversOrFromAThirdOfTheShards(t *testing.T) {
 	}
 }
 
-func TestPatchesAreReadAcrossWindowsAndWithoutSymbols(t *testing.T) {
+func TestPatchesAreReadAcrossWindowsAndByEachFallback(t *testing.T) {
 	t.Parallel()
 	n := start(t, 4, 40, soleVoter)
 	sizes := []int{100, 17 << 20, 100}
@@ -142,6 +142,11 @@ func TestPatchesAreReadAcrossWindowsAndWithoutSymbols(t *testing.T) {
 	check(t, n.readPatches(b, spans, 0, sizes...))
 
 	b, spans = n.storeQuilt(7, 5000)
+	var honestBytes bytes.Buffer
+	check(t, b.Read(n.ctx, &honestBytes))
+	cheated := n.cheat(honestBytes.Bytes(), codec.Secondary, codec.SliverIndex(spans[0].Start))
+	n.certifyWith(cheated, span(0, 4)...)
+
 	n.corrupt(hook(func(_ context.Context, _ protocols.Caller, operation string) error {
 		if operation == "symbols" || operation == "secondary" {
 			return protocols.Refuse(protocols.NotHeld, "only whole reads")
@@ -149,4 +154,16 @@ func TestPatchesAreReadAcrossWindowsAndWithoutSymbols(t *testing.T) {
 		return nil
 	}), span(0, 4)...)
 	check(t, n.readPatches(b, spans, 0, 7, 5000))
+
+	// A recovery exposes a writer that altered the patch's sliver.
+	n.corrupt(hook(func(_ context.Context, _ protocols.Caller, operation string) error {
+		if operation == "secondary" {
+			return protocols.Refuse(protocols.NotHeld, "only symbols")
+		}
+		return nil
+	}), span(0, 4)...)
+	if err := n.readPatches(must(n.client.Open(n.ctx, cheated.meta.ID()))(t), spans, 0, 7); !errors.Is(err, client.ErrInconsistent) {
+		t.Errorf("a badly encoded quilt gave %v", err)
+	}
+	n.awaitInvalid(cheated.meta.ID())
 }
