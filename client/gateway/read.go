@@ -26,6 +26,8 @@ type readRequest struct {
 	fixed *span
 	// strict checks the whole blob's encoding, even for a part of it.
 	strict bool
+	// attributes are those of the blob object, if one was named.
+	attributes []chain.Attribute
 }
 
 func parseBlobID(r *http.Request) (codec.BlobID, error) {
@@ -36,11 +38,13 @@ func parseBlobID(r *http.Request) (codec.BlobID, error) {
 	return id, nil
 }
 
+var errStrictAndSkipped = fail(http.StatusBadRequest, "INVALID_CONSISTENCY_CHECK", "the consistency check cannot be both strict and skipped")
+
 func parseConsistency(r *http.Request) (strict bool, err error) {
 	q := newQuery(r)
 	strict, skip := q.flag("strict_consistency_check"), q.flag("skip_consistency_check")
 	if err = q.finish(); err == nil && strict && skip {
-		err = fail(http.StatusBadRequest, "INVALID_CONSISTENCY_CHECK", "the consistency check cannot be both strict and skipped")
+		err = errStrictAndSkipped
 	}
 	return strict, err
 }
@@ -70,13 +74,17 @@ func (g *gateway) readByObject(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	object, err := c.Chain().Blob(r.Context(), id)
+	object, err := c.Object(r.Context(), id)
 	if errors.Is(err, chain.ErrNoObject) {
 		return fmt.Errorf("%w: there is no blob object %s", client.ErrNotFound, id)
 	} else if err != nil {
 		return err
 	}
-	return g.read(w, r, readRequest{id: object.BlobID, etag: object.BlobID.String(), strict: strict})
+	attributes, err := c.AttributesOf(r.Context(), []chain.Blob{object})
+	if err != nil {
+		return err
+	}
+	return g.read(w, r, readRequest{id: object.BlobID, etag: object.BlobID.String(), strict: strict, attributes: attributes[object.ID]})
 }
 
 func (g *gateway) readByteRange(w http.ResponseWriter, r *http.Request) error {
@@ -114,9 +122,6 @@ func (g *gateway) read(w http.ResponseWriter, r *http.Request, request readReque
 		return err
 	}
 	size := blob.Size()
-	if g.config.MaxBlobSize > 0 && size > g.config.MaxBlobSize {
-		return fail(http.StatusForbidden, reasonTooLarge, "the blob has %d bytes, and this gateway serves at most %d", size, g.config.MaxBlobSize)
-	}
 	if matchesETag(r.Header.Get("If-None-Match"), request.etag) {
 		setCacheHeaders(w.Header(), request.etag)
 		w.WriteHeader(http.StatusNotModified)
@@ -140,6 +145,7 @@ func (g *gateway) read(w http.ResponseWriter, r *http.Request, request readReque
 		if code == http.StatusPartialContent {
 			header.Set("Content-Range", fmt.Sprintf("bytes %d-%d/%d", part.start, part.start+part.length-1, size))
 		}
+		g.setAttributeHeaders(header, request.attributes)
 		w.WriteHeader(code)
 	})
 	if r.Method == http.MethodHead {
@@ -166,7 +172,8 @@ func (g *gateway) read(w http.ResponseWriter, r *http.Request, request readReque
 	return out.finish(r, err)
 }
 
-// open takes a small grant of memory, because the metadata is fetched from many members at once.
+// open finds a blob that is not too large to serve. It takes a small grant of memory, because the metadata is
+// fetched from many members at once.
 func (g *gateway) open(ctx context.Context, c *client.Client, id codec.BlobID) (*client.Blob, error) {
 	const cost = 1 << 20
 	grant, err := g.load.awaitRead(ctx, cost)
@@ -174,7 +181,11 @@ func (g *gateway) open(ctx context.Context, c *client.Client, id codec.BlobID) (
 		return nil, err
 	}
 	defer grant.release()
-	return c.Open(ctx, id)
+	blob, err := c.Open(ctx, id)
+	if err == nil && g.config.MaxBlobSize > 0 && blob.Size() > g.config.MaxBlobSize {
+		return nil, fail(http.StatusForbidden, reasonTooLarge, "the blob has %d bytes, and this gateway serves at most %d", blob.Size(), g.config.MaxBlobSize)
+	}
+	return blob, err
 }
 
 func (request readRequest) selectSpan(r *http.Request, size int64) (part span, code int, err error) {
