@@ -153,6 +153,7 @@ func recordFixture(t *testing.T, fixture string) {
 	released := founder.register()
 	ok(t, errOf(account.CertifyKept(ctx, released.ID, certificate(released, founder))))
 	ok(t, errOf(account.SetKept(ctx, released.ID, false)))
+	must(account.SetAttributes(ctx, blob.ID, []chain.Attribute{{Key: chain.NameAttribute, Value: "a.txt"}}))
 	ok(t, account.Allow(ctx, chain.Address{4}))
 	ok(t, account.Revoke(ctx, chain.Address{5}))
 	ok(t, account.AddAdministrator(ctx, chain.Address{6}))
@@ -173,6 +174,7 @@ func recordFixture(t *testing.T, fixture string) {
 		{Network: id, Call: &pb.Request_Forward{Forward: &pb.Forward{Request: rules.Encode(k.headRequest())}}},
 		{Network: id, Call: &pb.Request_GetTip{GetTip: &pb.GetTip{}}},
 		{Network: id, Call: &pb.Request_List{List: &pb.List{BlobId: blob.BlobID[:], Kept: true}}},
+		{Network: id, Call: &pb.Request_GetAttributes{GetAttributes: &pb.GetAttributes{Objects: [][]byte{blob.ID[:], id}}}},
 		{Network: id, Call: &pb.Request_GetEras{GetEras: &pb.GetEras{}}},
 		{Network: id, Call: &pb.Request_GetDecided{GetDecided: &pb.GetDecided{}}},
 		{Network: id, Rules: rules.Newest, Call: &pb.Request_Follow{Follow: &pb.Follow{}}},
