@@ -75,6 +75,7 @@ type gateway struct {
 	guard   *guard
 	blocked map[codec.BlobID]bool
 	load    *load
+	folders *folderCache
 	// tips is nil unless the upload relay takes a tip.
 	tips *spentTips
 	// stallTimeout is how long a caller may take to send or receive one chunk of a blob.
@@ -95,7 +96,7 @@ func New(config Config) (http.Handler, error) {
 	if err != nil {
 		return nil, err
 	}
-	g := &gateway{config: config, guard: guard, blocked: map[codec.BlobID]bool{}, load: newLoad(), stallTimeout: time.Minute, mux: http.NewServeMux()}
+	g := &gateway{config: config, guard: guard, blocked: map[codec.BlobID]bool{}, load: newLoad(), folders: newFolderCache(), stallTimeout: time.Minute, mux: http.NewServeMux()}
 	if config.Relay.Tip != nil {
 		if g.tips, err = openSpentTips(config.Relay.Dir); err != nil {
 			return nil, err
@@ -120,6 +121,7 @@ func New(config Config) (http.Handler, error) {
 	for _, path := range []string{"/v1/blobs", "/v1/blobs/", "/v1/quilts", "/v1/quilts/", "/v1alpha/", uploadrelay.TipPath, uploadrelay.UploadPath} {
 		g.mux.Handle(path, g.crossOrigin(blobs))
 	}
+	g.mux.Handle("/v1/folders/", g.crossOrigin(blobs))
 	g.mux.Handle("/status", g.crossOrigin(plainText("OK")))
 	g.mux.Handle("/v1/api", g.crossOrigin(plainText(openAPI)))
 	g.mux.Handle("/", cmp.Or(config.Fallback, http.NotFoundHandler()))
@@ -134,6 +136,8 @@ func (g *gateway) blobRoutes() http.Handler {
 	mux.Handle("GET "+uploadrelay.TipPath, g.handle(g.tipConfig))
 	mux.Handle("POST "+uploadrelay.UploadPath, g.handle(g.relay))
 	mux.Handle("GET /v1/blobs/{id}", g.handle(g.readByID))
+	mux.Handle("GET /v1/folders/{id}", g.handle(g.readFolder))
+	mux.Handle("GET /v1/folders/{id}/{path...}", g.handle(g.readFolder))
 	// by-object-id/{id} and {id}/byte-range overlap as patterns, which ServeMux refuses, so they share one.
 	mux.Handle("GET /v1/blobs/{id}/{rest...}", g.handle(func(w http.ResponseWriter, r *http.Request) error {
 		switch {

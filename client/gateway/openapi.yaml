@@ -78,6 +78,29 @@ paths:
         "200": {$ref: "#/components/responses/Bytes"}
         "304": {description: The caller has these bytes.}
         default: {$ref: "#/components/responses/Error"}
+  /v1/folders/{blob_id}/{path}:
+    get:
+      operationId: readFolder
+      summary: Read a file of a stored folder, or list a subfolder.
+      description: >-
+        A path that is empty or ends in a slash gives that folder's index.html, or else a listing in HTML.
+        A file's type follows from its name. Symbolic links are not followed.
+      parameters:
+        - $ref: "#/components/parameters/BlobID"
+        - {name: path, in: path, required: true, description: It may have slashes., schema: {type: string}}
+        - {name: after, in: query, description: Starts a listing after this name., schema: {type: string}}
+        - $ref: "#/components/parameters/Range"
+        - $ref: "#/components/parameters/IfNoneMatch"
+      responses:
+        "200": &folderBytes
+          description: Verified bytes of a file, or a listing.
+          content:
+            "*/*":
+              schema: {type: string, format: binary}
+        "206": *folderBytes
+        "301": {description: "The path is a folder's, and lacks the slash at its end."}
+        "304": {description: The caller has these bytes.}
+        default: {$ref: "#/components/responses/Error"}
   /v1/tip-config:
     get:
       operationId: tipConfig

@@ -12,6 +12,7 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/sui"
 	"github.com/walrusd/walrusd/client"
+	"github.com/walrusd/walrusd/client/folder"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/datadir"
 	"github.com/walrusd/walrusd/cmd/internal/deployment"
@@ -22,6 +23,8 @@ const (
 	startTimeout = 10 * time.Second
 	startPause   = 100 * time.Millisecond
 )
+
+var errNoWallet = errors.New("there is no wallet")
 
 // accountNeed says whether a command needs an account.
 type accountNeed int
@@ -40,6 +43,7 @@ type session struct {
 	state *chain.State
 	// account is nil for noAccount.
 	account chain.Account
+	folders *folder.Client
 }
 
 // withSession runs body on a new session, and closes that afterwards.
@@ -84,7 +88,7 @@ func (a *app) connect(ctx context.Context, need accountNeed, options client.Opti
 	if err != nil {
 		return nil, err
 	}
-	s := &session{Client: c}
+	s := &session{Client: c, folders: newFolders(c)}
 	if s.state, err = c.Chain().State(ctx); err == nil && need != noAccount {
 		s.account, err = c.Account()
 	}
@@ -226,7 +230,7 @@ func (a *app) wallet(need accountNeed, dir datadir.Dir) (*chain.Wallet, error) {
 	}
 	wallet, err := datadir.LoadWallet(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		err = fmt.Errorf("there is no wallet at %s; give --wallet, with a wallet or with a node's key", path)
+		err = fmt.Errorf("%w at %s; give --wallet, with a wallet or with a node's key", errNoWallet, path)
 	}
 	return wallet, err
 }

@@ -43,7 +43,7 @@ func openInput(ctx context.Context, path string, shards int) (*input, error) {
 		}
 		info, err := f.Stat()
 		if err == nil && info.IsDir() {
-			err = errors.New("it is a directory; store its files, or an archive: tar c DIR | walrus store -")
+			err = errors.New("it is a directory; `walrus store --recursive` stores a folder")
 		}
 		if err != nil {
 			return nil, errors.Join(err, f.Close())

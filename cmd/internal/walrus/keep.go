@@ -2,16 +2,18 @@ package walrus
 
 import (
 	"context"
+	"errors"
 
 	"github.com/spf13/cobra"
 
 	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/client/folder"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/codec"
 )
 
 func (a *app) keepCommand() *cobra.Command {
-	var off, all bool
+	var off, all, recursive bool
 	command := &cobra.Command{
 		Use:   "keep {BLOB_ID | OBJECT_ID}... | --all",
 		Short: "Renew blobs for as long as the network lives",
@@ -29,11 +31,12 @@ by deleting it.`,
 				return err
 			}
 			onSui := new(chain.State).CanKeep() // a state without a version of the rules is Sui's
-			return a.withPrivateSession(ctx, onSui, func(s *session) error { return a.keep(ctx, s, targets, !off) })
+			return a.withPrivateSession(ctx, onSui, func(s *session) error { return a.keep(ctx, s, targets, !off, reachOf(recursive, all)) })
 		}),
 	}
 	command.Flags().BoolVar(&off, "off", false, "stop renewing the blobs, so that they expire in time")
 	command.Flags().BoolVar(&all, "all", false, "every blob of this account")
+	command.Flags().BoolVarP(&recursive, "recursive", "r", false, recursiveUsage)
 	return command
 }
 
@@ -61,30 +64,51 @@ func expiryUnless(kept bool, state *chain.State, end chain.Epoch) string {
 }
 
 // keep starts or stops keeping the targets or, if there are none, all of the account's blobs.
-func (a *app) keep(ctx context.Context, s *session, targets []selector, kept bool) error {
+func (a *app) keep(ctx context.Context, s *session, targets []selector, kept bool, r reach) error {
 	if err := s.state.CanKeep(); err != nil {
 		return err
+	}
+	change := folder.Shortening
+	if kept {
+		change = folder.Lengthening
 	}
 	if len(targets) == 0 {
 		objects, err := s.Stored(ctx)
 		if err != nil {
 			return err
 		}
+		folder.Order(objects, change)
 		for _, object := range objects {
 			targets = append(targets, selector{BlobID: &object.BlobID})
 		}
 	}
 	return changeEach(ctx, a, s, targets, func(target selector) (keepOutput, error) {
-		object, err := s.setKept(ctx, target, kept)
-		if err != nil {
+		object, err := s.setKept(ctx, target, change, r)
+		if errors.Is(err, folder.ErrIncomplete) {
+			cli.Warnf("%s: %v", &target, err)
+		} else if err != nil {
 			cli.Warnf("%s is unchanged: %v", &target, err)
 		}
 		return keepOutput{BlobID: object.BlobID, Object: object.ID, Kept: object.Kept, End: object.Storage.End}, err
 	})
 }
 
-func (s *session) setKept(ctx context.Context, target selector, kept bool) (chain.Blob, error) {
+func (s *session) setKept(ctx context.Context, target selector, change folder.Change, r reach) (chain.Blob, error) {
+	var whole bool
+	kept := change == folder.Lengthening
+	// Without an object, the calls below fail and say what to do.
+	if objects, err := target.objects(ctx, s); err == nil {
+		if whole, err = s.asFolder(ctx, objects.Longest(), r, change); err != nil {
+			return chain.Blob{}, err
+		}
+	} else if !errors.Is(err, chain.ErrNoObject) {
+		return chain.Blob{}, err
+	}
 	switch keeper, ok := s.account.(chain.Keeper); {
+	case whole && kept:
+		return s.folders.Keep(ctx, *target.BlobID)
+	case whole:
+		return s.folders.StopKeeping(ctx, *target.BlobID)
 	case !ok:
 		return chain.Blob{}, chain.ErrCannotKeep
 	case target.Object != nil:

@@ -12,6 +12,7 @@ import (
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/client"
+	"github.com/walrusd/walrusd/client/folder"
 	"github.com/walrusd/walrusd/client/gateway/schema"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/units"
@@ -79,7 +80,7 @@ func (sel *selector) objects(ctx context.Context, s *session) (client.Objects, e
 func (a *app) extendCommand() *cobra.Command {
 	var object string
 	var epochs epochCount
-	var all, shared bool
+	var all, shared, recursive bool
 	command := &cobra.Command{
 		Use:   "extend {BLOB_ID | OBJECT_ID | --all}",
 		Short: "Make a blob last longer",
@@ -87,6 +88,9 @@ func (a *app) extendCommand() *cobra.Command {
 		RunE: run(func(ctx context.Context, args []string) error {
 			if object != "" {
 				args = append(args, object)
+			}
+			if shared && recursive {
+				return cli.Usagef("a folder is never a shared blob, so give --shared or --recursive, not both")
 			}
 			if shared && all {
 				return cli.Usagef("no account owns shared blobs, so give --shared or --all, not both")
@@ -102,13 +106,14 @@ func (a *app) extendCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return a.withSession(ctx, existingAccount, func(s *session) error { return a.extend(ctx, s, target, epochs) })
+			return a.withSession(ctx, existingAccount, func(s *session) error { return a.extend(ctx, s, target, epochs, reachOf(recursive, false)) })
 		}),
 	}
 	command.Flags().StringVar(&object, "blob-obj-id", "", "the blob object's `ID`")
 	command.Flags().Var(&epochs, "epochs-extended", "add this many epochs; also --epochs (default on a private network: max)")
 	command.Flags().BoolVar(&all, "all", false, "extend every blob of this account")
 	command.Flags().BoolVar(&shared, "shared", false, "on Sui, the object is a shared blob, whose funds pay")
+	command.Flags().BoolVarP(&recursive, "recursive", "r", false, recursiveUsage)
 	alias(command, map[string]string{"epochs": "epochs-extended"})
 	return command
 }
@@ -132,21 +137,21 @@ func (o extendOutput) describe(p *page, state *chain.State) {
 	p.line("Extended %s by %s: it expires %s.", o.BlobID, units.Count(o.Epochs, "epoch"), expiry(state, o.End))
 }
 
-func (a *app) extend(ctx context.Context, s *session, target selector, epochs epochCount) error {
+func (a *app) extend(ctx context.Context, s *session, target selector, epochs epochCount, r reach) error {
 	objects, err := target.objects(ctx, s)
 	if err != nil {
 		return err
 	}
-	output, err := extendObject(ctx, s, objects.Longest(), epochs, false)
+	output, err := extendObject(ctx, s, objects.Longest(), epochs, r)
 	if err != nil {
 		return err
 	}
 	return a.show(output, func(p *page) { output.describe(p, s.state) })
 }
 
-// extendObject extends an object by count epochs. If clip is set, a count beyond
+// extendObject extends an object by count epochs. With --all, a count beyond
 // the network's limit is lowered to that limit instead of being refused.
-func extendObject(ctx context.Context, s *session, object chain.Blob, count epochCount, clip bool) (extendOutput, error) {
+func extendObject(ctx context.Context, s *session, object chain.Blob, count epochCount, r reach) (extendOutput, error) {
 	most := client.MaxExtension(s.state, object)
 	epochs, err := count.resolve(s, most, "epochs-extended")
 	if err != nil {
@@ -154,10 +159,15 @@ func extendObject(ctx context.Context, s *session, object chain.Blob, count epoc
 	}
 	if object.Kept {
 		epochs = 0
-	} else if clip {
+	} else if r == everyBlob {
 		epochs = min(epochs, most)
 	}
-	object, err = s.Extend(ctx, object, epochs)
+	whole, err := s.asFolder(ctx, object, r, folder.Lengthening)
+	if whole {
+		object, err = s.folders.Extend(ctx, object.BlobID, epochs)
+	} else if err == nil {
+		object, err = s.Extend(ctx, object, epochs)
+	}
 	return extendOutput{Epochs: epochs, BlobID: object.BlobID, End: object.Storage.End, Kept: object.Kept}, err
 }
 
@@ -169,8 +179,9 @@ func (a *app) extendAll(ctx context.Context, s *session, epochs epochCount) erro
 	if err != nil {
 		return err
 	}
+	folder.Order(objects, folder.Lengthening)
 	return changeEach(ctx, a, s, objects, func(object chain.Blob) (extendOutput, error) {
-		output, err := extendObject(ctx, s, object, epochs, true)
+		output, err := extendObject(ctx, s, object, epochs, everyBlob)
 		if err != nil {
 			cli.Warnf("cannot extend %s: %v", object.BlobID, err)
 		}
@@ -202,6 +213,7 @@ func changeEach[B any, O interface{ describe(*page, *chain.State) }](ctx context
 type deleteFlags struct {
 	blobs, objects, files []string
 	yes, noStatus         bool
+	recursive             bool
 }
 
 func (a *app) deleteCommand() *cobra.Command {
@@ -225,6 +237,7 @@ no account has an object for it. Whoever has read it keeps their copy.`,
 	flags.StringSliceVar(&f.objects, "object-id", nil, "one blob object's `ID` (repeatable)")
 	flags.StringArrayVar(&f.files, "file", nil, "the blob with the content of `FILE` (repeatable)")
 	flags.BoolVarP(&f.yes, "yes", "y", false, "do not ask")
+	flags.BoolVarP(&f.recursive, "recursive", "r", false, recursiveUsage)
 	flags.BoolVar(&f.noStatus, "no-status-check", false, "do not check afterwards whether the blob is still stored")
 	alias(command, map[string]string{"blob-ids": "blob-id", "object-ids": "object-id", "files": "file"})
 	return command
@@ -260,6 +273,8 @@ type deleteOutput struct {
 	NoBlobFound bool                `json:"noBlobFound"`
 	Error       string              `json:"error,omitempty"`
 	Aborted     bool                `json:"aborted"`
+	// SharedPacks counts the packs of a folder that stay for other versions.
+	SharedPacks int `json:"sharedPacks,omitempty"`
 }
 
 func (a *app) delete(ctx context.Context, s *session, f deleteFlags, targets []selector) error {
@@ -287,7 +302,9 @@ func (a *app) delete(ctx context.Context, s *session, f deleteFlags, targets []s
 
 func (f deleteFlags) deleteOne(ctx context.Context, s *session, output *deleteOutput) error {
 	objects, err := output.Target.objects(ctx, s)
-	if err != nil {
+	if f.recursive && errors.Is(err, chain.ErrNoObject) && output.Target.BlobID != nil {
+		return f.deleteFolder(ctx, s, nil, output)
+	} else if err != nil {
 		return err
 	}
 	id, longest := *output.Target.BlobID, objects.Longest()
@@ -297,6 +314,11 @@ func (f deleteFlags) deleteOne(ctx context.Context, s *session, output *deleteOu
 		}
 		return fmt.Errorf("%s is permanent, so it cannot be deleted; it expires %s", id, expiry(s.state, longest.Storage.End))
 	}
+	if whole, err := s.asFolder(ctx, longest, reachOf(f.recursive, false), folder.Deleting); err != nil {
+		return err
+	} else if whole {
+		return f.deleteFolder(ctx, s, objects, output)
+	}
 	if !f.yes {
 		question := fmt.Sprintf("Delete %s (%s, %s)? This cannot be undone.", id, units.FormatSize(longest.Size), units.Count(len(objects), "object"))
 		if agreed, answered := cli.Confirm(ctx, question); !agreed {
@@ -304,6 +326,11 @@ func (f deleteFlags) deleteOne(ctx context.Context, s *session, output *deleteOu
 				return fmt.Errorf("there was no answer, so %s was not deleted; --yes deletes without asking", id)
 			}
 			return fmt.Errorf("%s was not deleted", id)
+		}
+	}
+	if !f.yes { // a store may have come to need the blob while the question waited
+		if err := s.folders.CheckAlone(ctx, longest, folder.Deleting); err != nil {
+			return err
 		}
 	}
 	deleted, err := s.Delete(ctx, objects)
@@ -325,6 +352,9 @@ func (f deleteFlags) deleteOne(ctx context.Context, s *session, output *deleteOu
 func (o deleteOutput) describe(p *page) {
 	if len(o.Deleted) > 0 {
 		p.line("Deleted %s (%s).", o.Target.BlobID, units.Count(len(o.Deleted), "object"))
+	}
+	if o.SharedPacks > 0 {
+		p.line("Other versions still need %s of it.", units.Count(o.SharedPacks, "pack"))
 	}
 	if o.Status != nil && o.Status.End != 0 {
 		p.line("It can still be read, because other objects hold it at least until epoch %d.", o.Status.End)

@@ -13,6 +13,7 @@ import (
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/client/gateway/schema"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
+	"github.com/walrusd/walrusd/codec"
 )
 
 // nameFlags say whether a store records the names and types of its files.
@@ -97,12 +98,15 @@ func attributeCell(attributes []chain.Attribute, key string, most int) string {
 type listedObject struct {
 	schema.BlobObject
 	Attributes map[string]string `json:"attributes,omitempty"`
+	// Folder is set for a manifest, and PackOf for a pack: it has the versions that list it.
+	Folder *folderOutput  `json:"folder,omitempty"`
+	PackOf []codec.BlobID `json:"packOf,omitempty"`
 }
 
 func listedObjects(objects []chain.Blob, attributes map[chain.ObjectID][]chain.Attribute) []listedObject {
 	list := make([]listedObject, len(objects))
 	for i, object := range objects {
-		list[i] = listedObject{schema.NewBlobObject(object), map[string]string{}}
+		list[i] = listedObject{BlobObject: schema.NewBlobObject(object), Attributes: map[string]string{}}
 		for _, a := range attributes[object.ID] {
 			list[i].Attributes[a.Key] = a.Value
 		}

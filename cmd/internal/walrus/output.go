@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
+	"iter"
 	"os"
 	"strings"
 	"text/tabwriter"
@@ -25,8 +26,23 @@ func (a *app) show(value any, forPeople func(*page)) error {
 	return printPage(forPeople)
 }
 
-func printJSON(value any) error {
-	text, err := json.MarshalIndent(value, "", "  ")
+func printJSON(value any) error { return printJSONBetween("", value, "", "\n") }
+
+// printJSONList is printJSON for a list that is too long to hold.
+func printJSONList[T, O any](items iter.Seq[T], output func(T) O) error {
+	before, end := "[\n  ", "[]"
+	for item := range items {
+		if err := printJSONBetween(before, output(item), "  ", ""); err != nil {
+			return err
+		}
+		before, end = ",\n  ", "\n]"
+	}
+	_, err := fmt.Println(end)
+	return err
+}
+
+func printJSONBetween(before string, value any, indent, after string) error {
+	text, err := json.MarshalIndent(value, indent, "  ")
 	if err != nil {
 		return err
 	}
@@ -41,7 +57,7 @@ func printJSON(value any) error {
 			fmt.Fprintf(&safe, `\u%04x`, unit)
 		}
 	}
-	_, err = fmt.Println(safe.String())
+	_, err = fmt.Print(before, safe.String(), after)
 	return err
 }
 

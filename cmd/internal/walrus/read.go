@@ -72,13 +72,25 @@ func (r byteRange) within(size int64) (offset, length int64, err error) {
 func (a *app) readCommand() *cobra.Command {
 	var out string
 	var part byteRange
+	var recursive, overwrite bool
 	command := &cobra.Command{
-		Use:   "read BLOB_ID",
-		Short: "Read a blob",
+		Use:   "read {BLOB_ID | --recursive FOLDER_ID [PATH] --out DIR}",
+		Short: "Read a blob or a folder",
 		Long: `Read a blob, check it against its ID, and write it to standard output or to --out.
-That file appears only once it is complete, verified and on disk.`,
-		Args: cli.Args(1, 1, "the blob's ID"), ValidArgsFunction: cobra.NoFileCompletions,
+That file appears only once it is complete, verified and on disk.
+
+With --recursive, write a folder into the directory --out, or only the file or
+subfolder PATH. Run it again after an interruption, and it fetches what is missing.`,
+		Args: cli.Args(1, 2, "the blob's ID"), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(command *cobra.Command, args []string) error {
+			switch {
+			case recursive:
+				return a.readFolder(command.Context(), args, out, overwrite, part.text != "")
+			case len(args) > 1:
+				return cli.Usagef("unexpected argument %q; a path within a folder needs --recursive", args[1])
+			case overwrite:
+				return cli.Usagef("--overwrite is for folders, so add --recursive")
+			}
 			id, err := codec.ParseBlobID(args[0])
 			if err != nil {
 				return cli.Usagef("%v", err)
@@ -92,6 +104,8 @@ That file appears only once it is complete, verified and on disk.`,
 	flags := command.Flags()
 	flags.StringVarP(&out, "out", "o", "", "write to `FILE`; - is standard output, even if that is a terminal")
 	flags.Var(&part, "range", "read only these bytes: FIRST-LAST, FIRST- or -COUNT")
+	flags.BoolVarP(&recursive, "recursive", "r", false, "read a folder, into the directory --out")
+	flags.BoolVar(&overwrite, "overwrite", false, "with --recursive, replace files and links that differ")
 	// These flags of Walrus's CLI are accepted and ignored: a whole blob is always checked strictly.
 	for _, name := range []string{"strict-consistency-check", "skip-consistency-check"} {
 		flags.Bool(name, false, "")
@@ -122,6 +136,7 @@ func (a *app) readTo(ctx context.Context, s *session, id codec.BlobID, part byte
 	if err != nil {
 		return err
 	}
+	hintFolder(ctx, s, id, blob.Size())
 	offset, length, err := part.within(blob.Size())
 	if err != nil {
 		return err

@@ -53,7 +53,8 @@ func newRoot() *cobra.Command {
 
 With none of --data-dir, --peer, --sui, --config and --context, it uses the network
 and the account of the walrusd that runs on this machine.`,
-		Example: `  walrus store photo.jpg
+		Example: `  walrus store --recursive photos
+  walrus store photo.jpg
   walrus read BLOB_ID --out photo.jpg
   walrus --peer /ip4/192.0.2.1/tcp/31416/p2p/PEER_ID info`,
 		RunE: func(command *cobra.Command, _ []string) error { return command.Help() },
@@ -74,7 +75,7 @@ and the account of the walrusd that runs on this machine.`,
 			root.AddCommand(command)
 		}
 	}
-	group("Blobs:", a.storeCommand(), a.readCommand(), a.blobIDCommand(), a.statusCommand(), a.listCommand(), a.keepCommand(), a.extendCommand(), a.deleteCommand())
+	group("Blobs:", a.storeCommand(), a.readCommand(), a.lsCommand(), a.blobIDCommand(), a.statusCommand(), a.listCommand(), a.keepCommand(), a.extendCommand(), a.deleteCommand())
 	group("Attributes:", a.attributeCommands()...)
 	group("On Sui:", a.shareCommand(), a.fundSharedCommand(), a.burnCommand(), a.getWALCommand())
 	group("The network:", a.infoCommand(), a.healthCommand(), a.addressCommand(), a.daemonCommand(), a.aggregatorCommand())

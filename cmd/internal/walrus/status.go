@@ -14,6 +14,7 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local"
 	"github.com/walrusd/walrusd/client"
+	"github.com/walrusd/walrusd/client/folder"
 	"github.com/walrusd/walrusd/client/gateway/schema"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/units"
@@ -159,7 +160,11 @@ func (a *app) listCommand() *cobra.Command {
 				if err != nil {
 					return err
 				}
-				return a.show(listedObjects(objects, attributes), func(p *page) { describeObjects(p, s, objects, attributes) })
+				folders, err := listFolders(ctx, s, objects)
+				if err != nil {
+					return err
+				}
+				return a.show(folders.mark(listedObjects(objects, attributes)), func(p *page) { describeObjects(p, s, objects, attributes, folders) })
 			})
 		}),
 	}
@@ -175,13 +180,16 @@ func blobObjects(objects []chain.Blob) []schema.BlobObject {
 	return list
 }
 
-func describeObjects(p *page, s *session, objects []chain.Blob, attributes map[chain.ObjectID][]chain.Attribute) {
+func describeObjects(p *page, s *session, objects []chain.Blob, attributes map[chain.ObjectID][]chain.Attribute, folders folderList) {
 	if len(objects) == 0 {
 		p.line("Account %s has no blobs.", s.account.Address())
 		return
 	}
 	p.row("BLOB ID", "SIZE", "KIND", "END EPOCH", "EXPIRES", "OBJECT ID", "TYPE", "NAME")
 	for _, object := range objects {
+		if len(folders.users[object.BlobID]) > 0 && folder.MayBePack(object.Size) {
+			continue
+		}
 		kind, expires := persistence(object), client.EpochStart(s.state, object.Storage.End).Format(timeLayout)
 		if object.CertifiedEpoch == 0 {
 			kind = "uncertified"
@@ -191,6 +199,10 @@ func describeObjects(p *page, s *session, objects []chain.Blob, attributes map[c
 			end, expires = "-", "never (kept)"
 		} else if object.Storage.End <= s.state.Epoch {
 			expires = "expired"
+		}
+		if v, ok := folders.versions[object.BlobID]; ok {
+			p.row(object.BlobID.String(), units.FormatSize(v.Size), kind, end, expires, object.ID.String(), "folder", folderName(v))
+			continue
 		}
 		mediaType, _, _ := strings.Cut(attributeCell(attributes[object.ID], chain.TypeAttribute, 40), ";")
 		p.row(object.BlobID.String(), units.FormatSize(object.Size), kind, end, expires, object.ID.String(),

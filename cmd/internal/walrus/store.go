@@ -62,17 +62,20 @@ type storeFlags struct {
 	keep, permanent, deletable, force, dryRun bool
 	relay                                     relayFlags
 	names                                     nameFlags
+	folders                                   folderFlags
 	share                                     bool
 }
 
 func (a *app) storeCommand() *cobra.Command {
 	var f storeFlags
 	command := &cobra.Command{
-		Use:     "store FILE...",
+		Use:     "store {FILE... | --recursive DIR...}",
 		Aliases: []string{"write"},
-		Short:   "Store files, and print their blob IDs",
+		Short:   "Store files or folders, and print their blob IDs",
 		Long: `Store each file as a blob; - is standard input. Storing a file again does nothing
 but make it last long enough, and an interrupted store goes on where it stopped.
+With --recursive, store each folder under one ID. Storing it again makes a new
+version, and uploads only what has changed.
 
 With no lifetime given, a private network keeps the blob: it never expires. With
 one, and always on Sui, it is dropped when it expires, unless it is extended.
@@ -93,6 +96,7 @@ can read too, unless --no-name is given.`,
 	flags.BoolVar(&f.force, "force", false, "make a new blob object even if the blob is stored already")
 	flags.BoolVar(&f.dryRun, "dry-run", false, "print blob IDs, sizes and costs, and store nothing")
 	f.names.register(flags)
+	f.folders.register(flags)
 	f.relay.register(flags)
 	return command
 }
@@ -114,7 +118,7 @@ func (f *storeFlags) check(paths []string) error {
 	case first >= 0 && slices.Contains(paths[first+1:], stdinName):
 		return cli.Usagef("standard input can be stored only once")
 	}
-	return cmp.Or(f.names.check(), f.relay.check(first >= 0))
+	return cmp.Or(f.names.check(), f.folders.check(f.share), f.relay.check(first >= 0))
 }
 
 func (f storeFlags) lifetime(s *session) (uint32, error) {
@@ -183,6 +187,13 @@ func (a *app) runStore(ctx context.Context, f storeFlags, paths []string) error 
 	if f.dryRun {
 		need = noAccount
 	}
+	if f.dryRun && f.folders.recursive {
+		// An account, if there is one, shows what is stored already.
+		err := a.withSession(ctx, existingAccount, func(s *session) error { return a.store(ctx, s, f, paths) })
+		if !errors.Is(err, errNoWallet) {
+			return err
+		}
+	}
 	return a.withSession(ctx, need, func(s *session) error { return a.store(ctx, s, f, paths) })
 }
 
@@ -196,11 +207,14 @@ func (a *app) store(ctx context.Context, s *session, f storeFlags, paths []strin
 	if err != nil {
 		return err
 	}
-	if f.dryRun {
+	if f.dryRun && !f.folders.recursive {
 		return a.dryRun(ctx, s.state, epochs, keep, paths)
 	}
 
 	options := client.StoreOptions{Epochs: epochs, Keep: keep, Permanent: f.permanent, Force: f.force, ReuseStorage: true, Relay: f.relay.options(ctx)}
+	if f.folders.recursive {
+		return a.storeFolders(ctx, s, f, options, paths)
+	}
 	outputs, failed := []storeOutput{}, 0
 	for _, path := range paths {
 		var id *codec.BlobID

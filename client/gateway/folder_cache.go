@@ -1,0 +1,104 @@
+package gateway
+
+import (
+	"context"
+	"net/http"
+	"slices"
+	"sync"
+
+	"github.com/walrusd/walrusd/client/folder"
+	"github.com/walrusd/walrusd/codec"
+)
+
+const (
+	// maxManifests bounds the bytes of the manifests that are kept parsed, and so of the largest that is served.
+	// That is about 200,000 files, and takes two to five times as much memory.
+	maxManifests = 16 << 20
+	maxFolders   = 64
+)
+
+// folderCache keeps the folders that were asked for last, so that a page's many requests read one manifest.
+type folderCache struct {
+	// small and large admit the manifests that are being read: a few small ones, and one large one.
+	small, large slots
+
+	mu sync.Mutex // guards recent
+	// recent ends with the folder that was used last.
+	recent []cachedFolder
+}
+
+type cachedFolder struct {
+	*folder.Folder
+	size int64
+}
+
+func newFolderCache() *folderCache { return &folderCache{small: make(slots, 4), large: make(slots, 1)} }
+
+func (c *folderCache) get(id codec.BlobID) *folder.Folder {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	i := slices.IndexFunc(c.recent, func(f cachedFolder) bool { return f.ID == id })
+	if i < 0 {
+		return nil
+	}
+	found := c.recent[i]
+	c.recent = append(slices.Delete(c.recent, i, i+1), found)
+	return found.Folder
+}
+
+func (c *folderCache) add(f *folder.Folder, size int64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.recent = append(slices.DeleteFunc(c.recent, func(old cachedFolder) bool { return old.ID == f.ID }), cachedFolder{f, size})
+	var total int64
+	for i, kept := range slices.Backward(c.recent) {
+		if total += kept.size; total > maxManifests || len(c.recent)-i > maxFolders {
+			c.recent = slices.Delete(c.recent, 0, i+1)
+			return
+		}
+	}
+}
+
+// openFolder asks the members for the manifest's blob every time, so a folder that is deleted or blocked is not served.
+func (g *gateway) openFolder(ctx context.Context, id codec.BlobID) (*folder.Folder, error) {
+	c, err := g.client()
+	if err != nil {
+		return nil, err
+	}
+	blob, err := g.open(ctx, c, id)
+	if err != nil {
+		return nil, err
+	}
+	size, turn := blob.Size(), g.folders.small
+	switch f := g.folders.get(id); {
+	case f != nil:
+		return f, nil
+	case !folder.MayBeManifest(size):
+		return nil, fail(http.StatusNotFound, "NOT_A_FOLDER", "%s is not a folder; /v1/blobs/%[1]s has its bytes", id)
+	case size > maxManifests:
+		return nil, fail(http.StatusForbidden, reasonTooLarge, "the folder's manifest has %d bytes, and a gateway reads at most %d; use `walrus read --recursive`", size, maxManifests)
+	case size > 1<<20:
+		turn = g.folders.large
+	}
+	waiting, cancel := context.WithTimeoutCause(ctx, readQueueTimeout, errBusy)
+	defer cancel()
+	select {
+	case turn <- struct{}{}:
+		defer turn.leave()
+	case <-waiting.Done():
+		return nil, context.Cause(waiting)
+	}
+	if f := g.folders.get(id); f != nil {
+		return f, nil
+	}
+	grant, err := g.load.awaitRead(ctx, readCost(3*size))
+	if err != nil {
+		return nil, err
+	}
+	defer grant.release()
+	f, err := folder.Open(ctx, c, id)
+	if err == nil {
+		g.folders.add(f, size)
+	}
+	return f, err
+}
