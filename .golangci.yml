@@ -57,6 +57,7 @@ linters:
           files: ['${base-path}/client/*.go', '!$test']
           deny:
             - pkg: github.com/walrusd/walrusd/client/gateway
+            - pkg: github.com/walrusd/walrusd/client/folder
         below-client:
           files: ['${base-path}/codec/**', '${base-path}/store/**', '${base-path}/p2p/**', '${base-path}/chain/**', '${base-path}/protocols/**', '${base-path}/internal/**', '!${base-path}/internal/testkit/**', '!$test']
           deny:
