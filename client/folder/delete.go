@@ -2,6 +2,7 @@ package folder
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -123,7 +124,7 @@ func (c *Client) release(ctx context.Context, packs []codec.BlobID, remove bool)
 			break
 		}
 	}
-	return result, errors.Join(err, failure, c.keepAgain(ctx, unkept))
+	return result, cmp.Or(c.keepAgain(ctx, unkept), err, failure, context.Cause(ctx))
 }
 
 // keepAgain keeps those of the packs that a kept version has come to list while they were released.

@@ -118,6 +118,11 @@ func (s *store) run(ctx context.Context, dir, name string, filter tree.Filter) e
 			return err
 		}
 	}
+	if len(s.options.Attributes) > 0 {
+		if err := state.CanHaveAttributes(); err != nil {
+			return err
+		}
+	}
 	source, err := tree.Scan(ctx, dir, filter, s.report)
 	if err != nil {
 		return err

@@ -1,6 +1,7 @@
 package folder_test
 
 import (
+	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -9,9 +10,11 @@ import (
 	"testing"
 
 	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/client/folder"
 	"github.com/walrusd/walrusd/client/folder/internal/manifest"
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/protocols"
 )
 
 // twoVersions stores a tree, and then changes it so that its next version shares a pack.
@@ -112,6 +115,44 @@ func TestInterruptedStoreGoesOn(t *testing.T) {
 			}
 		})
 	}
+}
+
+// unlistable is an account that cannot be listed once it has a manifest.
+type unlistable struct{ chain.Account }
+
+func (a unlistable) Blobs(ctx context.Context) ([]chain.Blob, error) {
+	objects, err := a.Account.Blobs(ctx)
+	if slices.ContainsFunc(objects, func(b chain.Blob) bool { return folder.MayBeManifest(b.Size) }) {
+		return nil, errCut
+	}
+	return objects, err
+}
+
+// The journal then still has the packs, which now belong to a version that anyone with the account may delete.
+func TestStoreInterruptedAfterItsManifest(t *testing.T) {
+	w, dir := newWorld(t), t.TempDir()
+	write(dir, "file", noise(1, 100))
+	interrupt := func() codec.BlobID {
+		c := client.New(protocols.Over(w.host), w.ledger, unlistable{w.account}, client.Options{})
+		if _, err := folder.New(c, w.stateDir).Store(w.ctx, dir, forEpochs(2)); !errors.Is(err, errCut) {
+			t.Fatal(err)
+		}
+		return must(w.folders.Versions(w.ctx))[0].ID
+	}
+	if id := interrupt(); w.store(dir, kept).ID != id {
+		t.Error("the version was stored again")
+	}
+	w.deleteAll()
+
+	var second *folder.StoreResult
+	calls := 0
+	must(w.hooked(func() error {
+		if calls++; calls == 2 { // the manifest is gone, and its pack is about to go
+			second = w.store(dir, kept)
+		}
+		return nil
+	}).Delete(w.ctx, interrupt()))
+	w.gives(second.ID, snapshot(dir))
 }
 
 func TestInterruptedDeletionGoesOn(t *testing.T) {

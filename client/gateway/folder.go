@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"mime"
 	"net/http"
 	"net/url"
@@ -101,7 +100,7 @@ func (g *gateway) findInFolder(r *http.Request, id codec.BlobID) (*folderReply, 
 	entry, err := f.Stat(r.PathValue("path"))
 	switch hasSlash := strings.HasSuffix(r.URL.EscapedPath(), "/"); {
 	case err != nil:
-		return nil, folderFailure(err)
+		return nil, fail(http.StatusNotFound, "PATH_NOT_FOUND", "%v", err)
 	case entry.Mode.IsDir() && !hasSlash:
 		return nil, nil
 	case entry.Mode.IsDir():
@@ -139,8 +138,6 @@ func folderFailure(err error) error {
 		return fail(http.StatusNotFound, "NOT_A_FOLDER", "%v", err)
 	case errors.Is(err, folder.ErrNewerFormat):
 		return fail(http.StatusNotImplemented, "NEWER_FOLDER_FORMAT", "%v", err)
-	case errors.Is(err, fs.ErrNotExist):
-		return fail(http.StatusNotFound, "PATH_NOT_FOUND", "%v", err)
 	}
 	return err
 }

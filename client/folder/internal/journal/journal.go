@@ -64,26 +64,24 @@ type Journal struct {
 	lock *flock.Flock
 }
 
-// Open opens or creates a journal. If dir is empty, the journal is in memory only.
+// Open opens or creates a journal. If dir is empty or cannot be written to, the journal is in memory only: a
+// full or failing disk is the last thing that should keep its files from being stored.
 func Open(dir, name string) (*Journal, error) {
-	if dir == "" {
+	if usable := dir != "" && os.MkdirAll(dir, 0o700) == nil; !usable {
 		return &Journal{}, nil
-	}
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return nil, err
 	}
 	path := filepath.Join(dir, name)
 	j := &Journal{lock: flock.New(path + ".lock")}
-	if locked, err := j.lock.TryLock(); err != nil {
-		return nil, err
-	} else if !locked {
+	locked, err := j.lock.TryLock()
+	if err == nil && !locked {
 		return nil, errors.New("another process is doing the same to this folder; wait until it has ended")
+	} else if locked {
+		j.file, _ = os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
 	}
-	var err error
-	if j.file, err = os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600); err == nil {
-		err = j.load()
+	if j.file == nil {
+		return j, nil
 	}
-	if err != nil {
+	if err := j.load(); err != nil {
 		j.Close()
 		return nil, err
 	}
@@ -137,10 +135,15 @@ func (j *Journal) write(records ...Record) error {
 		}
 		lines = append(lines, frame(body)...)
 	}
-	if _, err := j.file.Write(lines); err != nil {
-		return err
+	_, err := j.file.Write(lines)
+	if err == nil {
+		err = j.file.Sync()
 	}
-	return j.file.Sync()
+	// A file that lacks a record would mislead, and an empty one cannot.
+	if err != nil && j.cut(0) == nil && j.file.Sync() == nil {
+		err, j.file = j.file.Close(), nil
+	}
+	return err
 }
 
 // Add appends a record, and syncs it.

@@ -41,6 +41,17 @@ func TestOpen(t *testing.T) {
 	}
 }
 
+func TestUnwritableDirectoryGivesAJournalInMemory(t *testing.T) {
+	j, err := Open(filepath.Join(os.DevNull, "dir"), "j")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer j.Close()
+	if err := j.Add(Record{Unsealed: true}); err != nil || len(j.Records) != 1 {
+		t.Errorf("got %+v, %v", j.Records, err)
+	}
+}
+
 func TestNewerJournalIsLeftAlone(t *testing.T) {
 	dir, text := t.TempDir(), frame([]byte(`{"version":2}`))
 	if err := os.WriteFile(filepath.Join(dir, "j"), text, 0o600); err != nil {

@@ -159,7 +159,7 @@ func (w *Writer) plan(index int) ([]Want, error) {
 	}
 	var partial *os.File
 	if !inNewFolder && len(e.Chunks) > 1 {
-		if partial, _, err = openFile(dir, w.hiddenName(index), os.O_RDONLY); err == nil {
+		if partial, _, err = openFile(dir, w.hiddenName(index), os.O_RDWR); err == nil {
 			defer partial.Close()
 			s.begun = true
 		}
