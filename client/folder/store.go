@@ -87,7 +87,7 @@ func (c *Client) Store(ctx context.Context, dir string, options StoreOptions) (*
 			return nil, err
 		}
 		if len(s.result.Failed) > 0 {
-			err = fmt.Errorf("the version is %w: %d of the folder's entries failed, and the others are in it", ErrIncomplete, len(s.result.Failed))
+			err = fmt.Errorf("the version is %w: %d of the folder's entries failed, and only those are left out", ErrIncomplete, len(s.result.Failed))
 		}
 		return &s.result, errors.Join(err, s.remark)
 	}
