@@ -147,6 +147,11 @@ type Version struct {
 	Summary
 	// Missing counts the packs that the account no longer stores. The files in them may be lost.
 	Missing int
+	// Short counts the packs that would expire before the manifest, as after a change by a program that knows
+	// no folders. Keep mends that for a kept version, and Extend for another, even by zero epochs.
+	Short int
+	// Object is the manifest's object that lasts longest.
+	Object chain.Blob
 }
 
 // Versions returns the account's folders, the oldest first. If a blob that may be one cannot be read, it returns
@@ -159,10 +164,12 @@ func (c *Client) Versions(ctx context.Context) ([]Version, error) {
 	cat := c.readHeads(ctx, h, h.candidates())
 	var versions []Version
 	for id, head := range cat.versions {
-		v := Version{Summary: summarize(id, head)}
+		v := Version{Summary: summarize(id, head), Object: h[id].Longest()}
 		for _, pack := range v.Packs {
-			if _, ok := h.stored(pack, false); !ok {
+			if object, ok := h.stored(pack, false); !ok {
 				v.Missing++
+			} else if !object.Kept && (v.Object.Kept || object.Storage.End < v.Object.Storage.End) {
+				v.Short++
 			}
 		}
 		versions = append(versions, v)

@@ -199,8 +199,8 @@ func (w *world) object(id codec.BlobID) chain.Blob { return must(w.blobs.Objects
 func (w *world) checkLifetimes() {
 	w.Helper()
 	for _, v := range must(w.folders.Versions(w.ctx)) {
-		if v.Missing > 0 {
-			w.Fatalf("%s lacks %d packs", v.ID, v.Missing)
+		if v.Missing+v.Short > 0 {
+			w.Fatalf("%s lacks %d packs, and %d end before it", v.ID, v.Missing, v.Short)
 		}
 		m := w.object(v.ID)
 		for _, id := range v.Packs {

@@ -198,6 +198,17 @@ func TestNoInterruptionLetsAPackEndFirst(t *testing.T) {
 	}
 }
 
+func TestPackThatEndsFirstIsNoticedAndMended(t *testing.T) {
+	w := newWorld(t)
+	_, v := w.twoVersions(forEpochs(2))
+	must(w.blobs.Extend(w.ctx, w.object(v.ID), 1))
+	if short := must(w.folders.Versions(w.ctx))[0].Short; short != 1 {
+		t.Errorf("%d packs are said to end first", short)
+	}
+	must(w.folders.Extend(w.ctx, v.ID, 0))
+	w.checkLifetimes()
+}
+
 func TestPermanentVersionHasPermanentPacks(t *testing.T) {
 	w := newWorld(t)
 	dir, first := w.twoVersions(kept)

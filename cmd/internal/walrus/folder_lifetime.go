@@ -95,6 +95,14 @@ func listFolders(ctx context.Context, s *session, objects []chain.Blob) (folderL
 		if v.Missing > 0 {
 			cli.Warnf("the folder %s lacks %d of its %d packs; storing it again makes a whole version", v.ID, v.Missing, len(v.Packs))
 		}
+		if mend := "extend --epochs 1"; v.Short > 0 {
+			if v.Object.Kept {
+				mend = "keep"
+			} else if client.MaxExtension(s.state, v.Object) == 0 {
+				mend = "extend --epochs max"
+			}
+			cli.Warnf("%s of the folder %s would expire before it; `walrus %[3]s --recursive %[2]s` mends that", units.Count(v.Short, "pack"), v.ID, mend)
+		}
 	}
 	return list, nil
 }

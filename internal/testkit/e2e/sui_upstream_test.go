@@ -125,6 +125,22 @@ func TestSuiWithUpstreamsFiles(t *testing.T) {
 	w.says(compact("list-blobs", "--include-expired"), "[]")
 	w.says(user.Must(with("read", lasting.BlobID)...), "lasting")
 
+	// Two versions of a folder, which have no attributes here, and whose packs are paid for.
+	version := func(name, epochs string) string {
+		t.Helper()
+		dir := filepath.Dir(writeFile(t, filepath.Join(user.Home, "tree", name), "%s", name))
+		return got(rig.JSON[[]struct {
+			BlobStoreResult struct{ NewlyCreated created }
+		}](user, with("store", "--recursive", dir, "--epochs", epochs)...))[0].BlobStoreResult.NewlyCreated.BlobObject.BlobID
+	}
+	older, newer := version("a", "1"), version("b", "3")
+	w.says(user.Must(with("delete", "--recursive", "--yes", older)...), "still need 1 pack")
+	user.Must(with("extend", "--recursive", newer, "--epochs", "1")...)
+	if listed := compact("list-blobs"); strings.Count(listed, `"endEpoch":6`) != 3 || strings.Count(listed, `"packOf"`) != 2 {
+		t.Errorf("the account has %s", listed)
+	}
+	w.says(user.Must(with("read", "--recursive", newer, "--out", filepath.Join(user.Home, "copy"))...), "Wrote 2 files")
+
 	gateway := user.Launch(nil, "--config", config, "daemon", "--bind-address", "127.0.0.1:0")
 	rig.Eventually(t, func() error {
 		if said := gateway.Stdout.String(); !strings.Contains(said, "stored with account "+address.String()) {
