@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
+	"iter"
 	"os"
 	"strings"
 	"text/tabwriter"
@@ -25,10 +26,25 @@ func (a *app) show(value any, forPeople func(*page)) error {
 	return printPage(forPeople)
 }
 
-func printJSON(value any) error {
-	text, err := json.MarshalIndent(value, "", "  ")
+func printJSON(value any) error { return printJSONBetween("", value, "", "\n") }
+
+// printJSONList is printJSON for a list that is too long to hold.
+func printJSONList[T, O any](items iter.Seq[T], output func(T) O) error {
+	before, end := "[\n  ", "[]"
+	for item := range items {
+		if err := printJSONBetween(before, output(item), "  ", ""); err != nil {
+			return err
+		}
+		before, end = ",\n  ", "\n]"
+	}
+	_, err := fmt.Println(end)
+	return err
+}
+
+func printJSONBetween(before string, value any, indent, after string) error {
+	text, err := json.MarshalIndent(value, indent, "  ")
 	if err == nil {
-		_, err = fmt.Println(printableJSON(text))
+		_, err = fmt.Print(before, printableJSON(text), after)
 	}
 	return err
 }

@@ -63,17 +63,20 @@ type storeFlags struct {
 	keep, permanent, deletable, force, dryRun bool
 	relay                                     relayFlags
 	names                                     nameFlags
+	folders                                   folderFlags
 	share                                     bool
 }
 
 func (a *app) storeCommand() *cobra.Command {
 	var f storeFlags
 	command := &cobra.Command{
-		Use:     "store FILE...",
+		Use:     "store {FILE... | --recursive DIR...}",
 		Aliases: []string{"write"},
-		Short:   "Store files, and print their blob IDs",
+		Short:   "Store files or folders, and print their blob IDs",
 		Long: `Store each file as a blob; - is standard input. Storing a file again does nothing
 but make it last long enough, and an interrupted store goes on where it stopped.
+With --recursive, store each folder under one ID. Storing it again makes a new
+version, and uploads only what has changed.
 
 With no lifetime given, a private network keeps the blob: it never expires. With
 one, and always on Sui, it is dropped when it expires, unless it is extended.
@@ -85,6 +88,7 @@ can read too, unless --no-name is given.`,
 	}
 	f.register(command.Flags())
 	f.names.register(command.Flags())
+	f.folders.register(command.Flags())
 	return command
 }
 
@@ -119,7 +123,7 @@ func (f *storeFlags) check(paths []string) error {
 	case first >= 0 && slices.Contains(paths[first+1:], stdinName):
 		return cli.Usagef("standard input can be stored only once")
 	}
-	return cmp.Or(f.names.check(), f.relay.check(first >= 0))
+	return cmp.Or(f.names.check(), f.folders.check(f.share), f.relay.check(first >= 0))
 }
 
 func (f storeFlags) lifetime(s *session) (uint32, error) {
@@ -193,6 +197,13 @@ func (a *app) withStoreSession(ctx context.Context, f *storeFlags, paths []strin
 	if f.dryRun {
 		need = noAccount
 	}
+	if f.dryRun && f.folders.recursive {
+		// An account, if there is one, shows what is stored already.
+		err := a.withSession(ctx, existingAccount, body)
+		if !errors.Is(err, errNoWallet) {
+			return err
+		}
+	}
 	return a.withSession(ctx, need, body)
 }
 
@@ -217,6 +228,9 @@ func (a *app) store(ctx context.Context, s *session, f storeFlags, paths []strin
 	options, err := f.options(ctx, s)
 	if err != nil {
 		return err
+	}
+	if f.folders.recursive {
+		return a.storeFolders(ctx, s, f, options, paths)
 	}
 	if f.dryRun {
 		return a.dryRun(ctx, s.state, options.Epochs, options.Keep, paths)
