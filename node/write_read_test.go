@@ -257,3 +257,15 @@ func TestAStreamIsStoredLikeAFile(t *testing.T) {
 		t.Fatalf("3 MiB on 10 shards gave %v", err)
 	}
 }
+
+func TestABlobIsDamagedOnceNoQuorumCanHoldIt(t *testing.T) {
+	t.Parallel()
+	n := start(t, 4, 12, soleVoter)
+	b := n.storeMany(1, 1000)[0]
+	for lost, want := range []bool{false, false, true} {
+		if got := must(n.client.Damaged(n.ctx, b.Object))(t); got != want {
+			t.Errorf("with %d members that lack it, damaged is %v", lost, got)
+		}
+		check(t, n.Node(lost).Drop(n.Node(lost).Owned(), b.ID))
+	}
+}

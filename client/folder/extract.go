@@ -29,7 +29,12 @@ type ExtractResult struct {
 	Fetched int64
 	// Failed are the entries that were not given back. What such a folder contains is not listed as well.
 	Failed []Problem
+	// Unlisted counts further failures, once the paths in Failed have grown too long in all.
+	Unlisted int
 }
+
+// maxFailedPaths bounds the bytes of the paths in ExtractResult.Failed. A small manifest can have very many long ones.
+const maxFailedPaths = 16 << 20
 
 // Extract writes the folder into dir, which it creates if need be. It writes nothing outside dir, and nothing
 // through a link below it. A file has its name only once it is whole and verified, and after an interruption the
@@ -41,9 +46,13 @@ func (f *Folder) Extract(ctx context.Context, dir string, options ExtractOptions
 	if err != nil {
 		return nil, err
 	}
-	result := new(ExtractResult)
+	result, listed := new(ExtractResult), 0
 	w, err := tree.NewWriter(dir, f.manifest, top, fmt.Sprintf("%x", f.ID[:8]), options.Overwrite, func(path string, err error) {
-		result.Failed = append(result.Failed, Problem{path, err})
+		if listed += len(path); listed > maxFailedPaths {
+			result.Unlisted++
+		} else {
+			result.Failed = append(result.Failed, Problem{path, err})
+		}
 	})
 	if err != nil {
 		return nil, err
@@ -57,10 +66,11 @@ func (f *Folder) Extract(ctx context.Context, dir string, options ExtractOptions
 		err = w.Finish(ctx)
 	}
 	if err != nil {
-		return nil, err
+		// The files that have their names by now are whole, and may have replaced others.
+		return nil, errors.Join(err, w.Sync())
 	}
 	if result.Written, result.Present = w.Written, w.Present; len(result.Failed) > 0 {
-		err = fmt.Errorf("the copy is %w: %d of its entries failed", ErrIncomplete, len(result.Failed))
+		err = fmt.Errorf("the copy is %w: %d of its entries failed", ErrIncomplete, len(result.Failed)+result.Unlisted)
 	}
 	return result, err
 }

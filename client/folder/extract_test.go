@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 
 	"github.com/walrusd/walrusd/client"
@@ -98,5 +99,20 @@ func TestPartsOfAFolder(t *testing.T) {
 	must(w.blobs.Delete(w.ctx, must(w.blobs.Objects(w.ctx, v.Packs[0]))))
 	if result, err := f.Extract(w.ctx, t.TempDir(), folder.ExtractOptions{}); !errors.Is(err, folder.ErrIncomplete) || result.Written != 2 || result.Failed[0].Path != "a/b/large" {
 		t.Errorf("without its first pack it gave %+v, %v", result, err)
+	}
+}
+
+func TestAScatteredFileIsOnlyExtracted(t *testing.T) {
+	w, dir := newWorld(t), t.TempDir()
+	write(dir, "a", []byte("x"))
+	m := w.manifest(w.store(dir, kept).ID)
+	file := &m.Entries[1]
+	file.Chunks, file.Size = slices.Repeat(file.Chunks, 4097), 4097
+	forged := w.open(w.forge(m))
+	if _, err := forged.File("a"); !errors.Is(err, folder.ErrScattered) {
+		t.Errorf("opening it gave %v", err)
+	}
+	if result := must(forged.Extract(w.ctx, t.TempDir(), folder.ExtractOptions{})); result.Fetched != file.Size {
+		t.Errorf("extracting it gave %+v", result)
 	}
 }

@@ -146,7 +146,7 @@ const (
 // account's folders or leave its packs behind. That is ErrBelongsToFolder, or else the reason why it cannot be
 // told. It needs the network only for about one in two thousand ordinary blobs.
 //
-// A manifest that cannot be read counts as an ordinary blob, so that a lost one can be deleted.
+// A manifest that cannot be read is not lengthened. Otherwise it counts as an ordinary blob, so that a lost one can be deleted.
 func (c *Client) CheckAlone(ctx context.Context, object chain.Blob, change Change) error {
 	id := object.BlobID
 	switch {
@@ -155,8 +155,8 @@ func (c *Client) CheckAlone(ctx context.Context, object chain.Blob, change Chang
 		head, err := c.head(ctx, id)
 		if err == nil {
 			return fmt.Errorf("%w: %s is the manifest of %q; add --recursive to act on the whole folder", ErrBelongsToFolder, id, head.Name)
-		} else if change == Lengthening && errors.Is(err, ErrNewerFormat) {
-			return err
+		} else if change == Lengthening && !errors.Is(err, ErrNotFolder) {
+			return fmt.Errorf("cannot tell whether %s is a folder, whose packs would then expire first: %w; try again, or use --all, which covers them too", id, err)
 		}
 	case manifest.MayBePack(object.Size) && change != Lengthening:
 		cat, err := c.catalog(ctx, nil)

@@ -143,7 +143,14 @@ func (f *Folder) Stat(path string) (Entry, error) {
 
 // List yields what the folder at path contains, in the byte order of the names; if deep is set, each subfolder is
 // followed by what it contains. For a file or a link it yields that alone.
-func (f *Folder) List(path string, deep bool) (iter.Seq[Entry], error) {
+func (f *Folder) List(path string, deep bool) (iter.Seq[Entry], error) { return f.list(path, "", deep) }
+
+// ListAfter is List, not deep, for the names that sort after that one.
+func (f *Folder) ListAfter(path, name string) (iter.Seq[Entry], error) {
+	return f.list(path, name, false)
+}
+
+func (f *Folder) list(path, after string, deep bool) (iter.Seq[Entry], error) {
 	top, err := f.find(path)
 	if err != nil {
 		return nil, err
@@ -151,6 +158,9 @@ func (f *Folder) List(path string, deep bool) (iter.Seq[Entry], error) {
 	entries, first := f.manifest.Entries, top
 	if entries[top].Kind == manifest.Dir {
 		first++
+	}
+	for after != "" && first < int(entries[top].End) && entries[first].Name <= after {
+		first = int(entries[first].End)
 	}
 	return func(yield func(Entry) bool) {
 		for i := first; i < int(entries[top].End) && yield(f.entry(i)); {
@@ -174,6 +184,12 @@ type File struct {
 	extents []extent
 }
 
+// maxExtents bounds the memory of a File and the requests of one read, whatever a manifest says. A file of 128 GiB has as many.
+const maxExtents = 4096
+
+// ErrScattered means that a file is in too many pieces for File. Extract has no such limit.
+var ErrScattered = errors.New("the file is too large or too scattered to be read by ranges")
+
 // extent is bytes of a file that lie together in a pack.
 type extent struct {
 	pack           manifest.Pack
@@ -195,6 +211,9 @@ func (f *Folder) File(path string) (*File, error) {
 		if n := len(file.extents) - 1; n >= 0 && file.extents[n].pack == next.pack && file.extents[n].offset+file.extents[n].length == next.offset {
 			file.extents[n].length += next.length
 			continue
+		}
+		if len(file.extents) == maxExtents {
+			return nil, fmt.Errorf("%w: %.200q lies in more than %d places; `walrus read --recursive` gives it", ErrScattered, path, maxExtents)
 		}
 		file.extents, file.Packs, file.PackSize = append(file.extents, next), append(file.Packs, next.pack.ID), max(file.PackSize, next.pack.Size)
 	}

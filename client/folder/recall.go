@@ -40,7 +40,15 @@ func (s *store) recall(ctx context.Context, name string) error {
 	}
 	copy(s.packer.salt[:], salt)
 
-	stored := func(id codec.BlobID) bool { _, ok := h.stored(id, s.options.Permanent); return ok }
+	// The user may delete the original on hearing that it is stored, so a pack that the members have lost does not count.
+	stored := func(id codec.BlobID) bool {
+		object, ok := h.stored(id, s.options.Permanent)
+		if !ok {
+			return false
+		}
+		damaged, err := s.blobs.Damaged(ctx, object)
+		return err == nil && !damaged
+	}
 	if id, ours := s.chooseBase(ctx, h, last, name); id != nil {
 		// A version that cannot be read is not built on: all is uploaded again.
 		if base, err := Open(ctx, s.blobs, *id); err == nil {

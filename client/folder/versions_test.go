@@ -246,6 +246,12 @@ func TestBlobsOfAFolderAreNotChangedAlone(t *testing.T) {
 	must(w.folders.StopKeeping(w.ctx, v.ID))
 	expect(pack, folder.Deleting)
 
+	unreadable := m
+	unreadable.BlobID[0] ^= 1
+	if err := w.folders.CheckAlone(w.ctx, unreadable, folder.Lengthening); err == nil || w.folders.CheckAlone(w.ctx, unreadable, folder.Deleting) != nil {
+		t.Errorf("a manifest that cannot be read may be lengthened alone (%v), or not be deleted", err)
+	}
+
 	objects := []chain.Blob{pack, m, likePack}
 	if folder.Order(objects, folder.Lengthening); objects[2] != m {
 		t.Error("the manifest is not extended last")

@@ -113,7 +113,7 @@ func (g *gateway) findInFolder(r *http.Request, id codec.BlobID) (*folderReply, 
 	}
 	file, err := f.File(entry.Path)
 	if err != nil {
-		return nil, err
+		return nil, folderFailure(err)
 	}
 	return g.fileReply(file)
 }
@@ -136,6 +136,8 @@ func folderFailure(err error) error {
 	switch {
 	case errors.Is(err, folder.ErrNotFolder):
 		return fail(http.StatusNotFound, "NOT_A_FOLDER", "%v", err)
+	case errors.Is(err, folder.ErrScattered):
+		return fail(http.StatusForbidden, reasonTooLarge, "%v", err)
 	case errors.Is(err, folder.ErrNewerFormat):
 		return fail(http.StatusNotImplemented, "NEWER_FOLDER_FORMAT", "%v", err)
 	}
@@ -147,16 +149,13 @@ const maxListed, maxListingBytes = 1000, 256 << 10
 
 // listingReply lists the names in dir that sort after after.
 func listingReply(f *folder.Folder, dir, after string) (*folderReply, error) {
-	entries, err := f.List(dir, false)
+	entries, err := f.ListAfter(dir, after)
 	if err != nil {
 		return nil, err
 	}
 	page, size := listing{Title: shown(path.Join(f.Name, dir)) + "/", Up: dir != "."}, 0
 	for e := range entries {
 		name := path.Base(e.Path)
-		if name <= after {
-			continue
-		}
 		if len(page.Rows) == maxListed || size > maxListingBytes {
 			page.Next = "?after=" + url.QueryEscape(page.Rows[len(page.Rows)-1].name)
 			break

@@ -59,6 +59,9 @@ func (f burnFlags) named(args []string) (ids []chain.ObjectID, err error) {
 }
 
 func (a *app) burn(ctx context.Context, s *session, account *sui.Account, f burnFlags, ids []chain.ObjectID) error {
+	if err := s.checkGivingUp(ctx, ids...); err != nil {
+		return err
+	}
 	if len(ids) == 0 {
 		objects, err := account.Blobs(ctx)
 		if err != nil {

@@ -122,3 +122,22 @@ func (l folderList) mark(objects []listedObject) []listedObject {
 func folderName(v folder.Version) string {
 	return fmt.Sprintf("%s/ (%s, %s)", v.Name, units.Count(v.Files, "file"), v.Created.Format(timeLayout))
 }
+
+// checkGivingUp refuses to have objects leave the account that one of its folders consists of. Once a manifest is
+// gone from the account, nothing would keep its packs.
+func (s *session) checkGivingUp(ctx context.Context, ids ...chain.ObjectID) error {
+	for _, id := range ids {
+		object, err := s.Chain().Blob(ctx, id)
+		if errors.Is(err, chain.ErrNoObject) || err == nil && object.Storage.End <= s.state.Epoch {
+			continue
+		} else if err == nil {
+			err = s.folders.CheckAlone(ctx, object, folder.Deleting)
+		}
+		if errors.Is(err, folder.ErrBelongsToFolder) {
+			return fmt.Errorf("object %s is the manifest or a pack of a folder, which cannot be shared or burned; `walrus delete --recursive` removes a folder", id)
+		} else if err != nil {
+			return err
+		}
+	}
+	return nil
+}

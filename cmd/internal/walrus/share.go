@@ -56,7 +56,10 @@ take the funds out.`,
 			} else if command.Flags().Changed("amount") {
 				return cli.Usagef("--amount cannot be 0; leave it out to share the blob without funds")
 			}
-			return a.withSuiSession(command.Context(), "share", func(_ *session, account *sui.Account) error {
+			return a.withSuiSession(command.Context(), "share", func(s *session, account *sui.Account) error {
+				if err := s.checkGivingUp(command.Context(), id); err != nil {
+					return err
+				}
 				if output.Shared, _, err = account.Share(command.Context(), id, frost); err != nil {
 					return err
 				}

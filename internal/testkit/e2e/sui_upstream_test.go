@@ -13,6 +13,7 @@ import (
 	"testing"
 
 	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/testkit/e2e/rig"
 	"github.com/walrusd/walrusd/internal/testkit/suitest"
 )
@@ -134,6 +135,9 @@ func TestSuiWithUpstreamsFiles(t *testing.T) {
 		}](user, with("store", "--recursive", dir, "--epochs", epochs)...))[0].BlobStoreResult.NewlyCreated.BlobObject.BlobID
 	}
 	older, newer := version("a", "1"), version("b", "3")
+	manifest := got(connection.Account(chain.NewWallet([32]byte{2, 1})).BlobsWithID(t.Context(), got(codec.ParseBlobID(older))))[0].ID.String()
+	w.fails(user, "cannot be shared or burned", with("share", manifest)...)
+	w.fails(user, "cannot be shared or burned", with("burn-blobs", "--yes", "--object-ids", manifest)...)
 	w.says(user.Must(with("delete", "--recursive", "--yes", older)...), "still need 1 pack")
 	user.Must(with("extend", "--recursive", newer, "--epochs", "1")...)
 	if listed := compact("list-blobs"); strings.Count(listed, `"endEpoch":6`) != 3 || strings.Count(listed, `"packOf"`) != 2 {

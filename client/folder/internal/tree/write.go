@@ -323,8 +323,11 @@ func (w *Writer) Finish(ctx context.Context) error {
 			}
 		}
 	}
-	return syncAll(w.cursor.open[0].root)
+	return w.Sync()
 }
+
+// Sync puts what has been written on the disk.
+func (w *Writer) Sync() error { return syncAll(w.cursor.open[0].root) }
 
 func (w *Writer) finish(index int) error {
 	e := &w.m.Entries[index]
