@@ -99,7 +99,7 @@ func (f *Folder) fetch(ctx context.Context, w *tree.Writer, wants []tree.Want, p
 	fetched := make(chan span)
 	defer func() {
 		cancel()
-		for range fetched { //nolint:revive // this waits for the goroutine to end
+		for range fetched { // this waits for the goroutine to end
 		}
 	}()
 	go func() {

@@ -97,6 +97,7 @@ func TestPartsOfAFolder(t *testing.T) {
 
 	// The loss of a pack costs only the files in it.
 	must(w.blobs.Delete(w.ctx, must(w.blobs.Objects(w.ctx, v.Packs[0]))))
+	must(w.blobs.Status(w.ctx, v.Packs[0])) // a node catches up with the chain before it answers that
 	if result, err := f.Extract(w.ctx, t.TempDir(), folder.ExtractOptions{}); !errors.Is(err, folder.ErrIncomplete) || result.Written != 2 || result.Failed[0].Path != "a/b/large" {
 		t.Errorf("without its first pack it gave %+v, %v", result, err)
 	}

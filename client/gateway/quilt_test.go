@@ -146,7 +146,10 @@ func TestQuiltAndAlphaRoutes(t *testing.T) {
 		s.get(concatPath+"?ids="+second+",nonsense").fails(http.StatusBadRequest, "INVALID_ID_FORMAT")
 		s.get(concatPath+"?ids="+second+",0x1").fails(http.StatusNotFound, "OBJECT_ID_RESOLUTION_FAILED")
 		s.get(concatPath+"?ids="+unknownID).fails(http.StatusNotFound, "BLOB_NOT_FOUND")
-		response := must(s.server.Client().Get(s.server.URL + concatPath + "?ids=" + first.BlobID.String() + "," + unknownID))
+		response, err := s.server.Client().Get(s.server.URL + concatPath + "?ids=" + first.BlobID.String() + "," + unknownID)
+		if err != nil {
+			t.Fatal(err)
+		}
 		defer response.Body.Close()
 		if body, err := io.ReadAll(response.Body); string(body) != "one" || !errors.Is(err, io.ErrUnexpectedEOF) {
 			t.Errorf("with its second blob missing, the reply was %q and ended with %v", body, err)

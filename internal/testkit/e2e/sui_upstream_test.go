@@ -105,7 +105,8 @@ func TestSuiWithUpstreamsFiles(t *testing.T) {
 	first := store("shared at once", "--epochs", "2", "--permanent", "--share", "--with-name")
 	shared := first.SharedBlobObject.String()
 	w.says(compact("get-blob-attribute", shared), `{"attribute":{"metadata":{"contents":[{"key":"name","value":"file"},`)
-	reply := got(http.Head(got(n.URL()) + "/v1/blobs/by-object-id/" + shared))
+	reply, err := http.Head(got(n.URL()) + "/v1/blobs/by-object-id/" + shared)
+	must(t, err)
 	if _ = reply.Body.Close(); reply.StatusCode != http.StatusOK || !strings.HasPrefix(reply.Header.Get("Content-Type"), "text/plain") {
 		t.Errorf("the shared blob is served with %s and %v", reply.Status, reply.Header)
 	}
