@@ -89,7 +89,8 @@ func (f *Folder) fetch(ctx context.Context, w *tree.Writer, wants []tree.Want, p
 	fetched := make(chan span)
 	defer func() {
 		cancel()
-		for range fetched { //nolint:revive // this waits for the goroutine to end
+		for open := true; open; { // until the goroutine has ended
+			_, open = <-fetched
 		}
 	}()
 	go func() {
