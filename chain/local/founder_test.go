@@ -198,6 +198,7 @@ func TestAnAbandonedHistoryReplacesNothing(t *testing.T) {
 	if !founder.boot(member).db.Waived(gone.id) {
 		t.Fatal("a restart forgot who was given up")
 	}
+	settle(t, founder, member) // a member that advances meanwhile does not ask for the snapshot below
 
 	gone.boot(founder, member).awaitFork(founder)
 	refused(t, founder.pullSnapshot(ctx, gone.id), ledgerdb.ErrSigned)
