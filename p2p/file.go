@@ -6,6 +6,8 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"strconv"
+	"strings"
 )
 
 // createFile writes a synced file with mode 0600, which readers never see half written. If path
@@ -32,7 +34,7 @@ func publishFile(path string, data []byte, publish func(temp string) error) erro
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	f, err := os.CreateTemp(dir, "."+filepath.Base(path)+".*")
+	f, err := os.CreateTemp(dir, tempPrefix(path)+"*")
 	if err != nil {
 		return err
 	}
@@ -52,4 +54,19 @@ func publishFile(path string, data []byte, publish func(temp string) error) erro
 		return err
 	}
 	return errors.Join(d.Sync(), d.Close())
+}
+
+func tempPrefix(path string) string { return "." + filepath.Base(path) + "." }
+
+// removeUnpublished removes the temporary files of path that a process left when it was killed in publishFile.
+// It is only for a file that can be rebuilt and has one writer.
+func removeUnpublished(path string) {
+	dir := filepath.Dir(path)
+	entries, _ := os.ReadDir(dir) // what stays is harmless
+	for _, entry := range entries {
+		suffix, found := strings.CutPrefix(entry.Name(), tempPrefix(path))
+		if _, err := strconv.ParseUint(suffix, 10, 32); found && err == nil {
+			_ = os.Remove(filepath.Join(dir, entry.Name()))
+		}
+	}
 }

@@ -69,6 +69,7 @@ func (h *Host) loadPeers() error {
 // keepPeersSaved writes the known peers soon after they change, and at Close.
 func (h *Host) keepPeersSaved() {
 	path := filepath.Join(h.cfg.Dir, peersFile)
+	removeUnpublished(path)
 	var saved []byte
 	for pause, last := time.Second, false; !last; pause = 10 * time.Second {
 		select {

@@ -68,8 +68,9 @@ func TestKillDuringWritesLosesNothingConfirmed(t *testing.T) {
 				}
 				for _, n := range net.Nodes {
 					n.Kill()
-					// This is what a kill leaves in the instant before a temporary file is unlinked.
+					// This is what a kill leaves in the instant before a temporary file is unlinked or renamed.
 					if err := errors.Join(os.MkdirAll(filepath.Join(n.Dir, "tmp"), 0o700),
+						os.WriteFile(filepath.Join(n.Dir, ".peers.json.12345"), nil, 0o600),
 						os.WriteFile(filepath.Join(n.Dir, "tmp", "walrus-spill-LEFT"), nil, 0o600)); err != nil {
 						t.Fatal(err)
 					}
