@@ -53,9 +53,7 @@ func (g *gateway) readFolder(w http.ResponseWriter, r *http.Request) error {
 		return nil
 	}
 	request := readRequest{etag: id.String()}
-	if matchesETag(r.Header.Get("If-None-Match"), request.etag) {
-		setCacheHeaders(w.Header(), request.etag)
-		w.WriteHeader(http.StatusNotModified)
+	if notModified(w, r, request.etag) {
 		return nil
 	}
 	part, code, err := request.selectSpan(r, reply.size)

@@ -122,10 +122,9 @@ func New(config Config) (http.Handler, error) {
 		}
 	}
 	blobs := promhttp.InstrumentHandlerDuration(seconds, promhttp.InstrumentHandlerCounter(requests, g.blobRoutes()))
-	for _, path := range []string{"/v1/blobs", "/v1/blobs/", "/v1/quilts", "/v1/quilts/", "/v1alpha/", uploadrelay.TipPath, uploadrelay.UploadPath} {
+	for _, path := range []string{"/v1/blobs", "/v1/blobs/", "/v1/quilts", "/v1/quilts/", "/v1/folders/", "/v1alpha/", uploadrelay.TipPath, uploadrelay.UploadPath} {
 		g.mux.Handle(path, g.crossOrigin(blobs))
 	}
-	g.mux.Handle("/v1/folders/", g.crossOrigin(blobs))
 	g.mux.Handle("/status", g.crossOrigin(plainText("OK")))
 	g.mux.Handle("/v1/api", g.crossOrigin(plainText(openAPI)))
 	g.mux.Handle("/", cmp.Or(config.Fallback, http.NotFoundHandler()))

@@ -122,9 +122,7 @@ func (g *gateway) read(w http.ResponseWriter, r *http.Request, request readReque
 		return err
 	}
 	size := blob.Size()
-	if matchesETag(r.Header.Get("If-None-Match"), request.etag) {
-		setCacheHeaders(w.Header(), request.etag)
-		w.WriteHeader(http.StatusNotModified)
+	if notModified(w, r, request.etag) {
 		return nil
 	}
 	part, code, err := request.selectSpan(r, size)

@@ -3,6 +3,7 @@
 package tree
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"os"
@@ -74,7 +75,7 @@ func descend(parent *os.Root, name string) (*os.Root, error) {
 		return nil, err
 	}
 	if opened, err := root.Stat("."); err != nil || !os.SameFile(named, opened) {
-		return nil, errors.Join(first(err, ErrChanged), root.Close())
+		return nil, errors.Join(cmp.Or(err, ErrChanged), root.Close())
 	}
 	return root, nil
 }
@@ -94,18 +95,9 @@ func openFile(dir *os.Root, name string, flag int) (*os.File, fs.FileInfo, error
 	opened, err := f.Stat()
 	if err != nil || !os.SameFile(named, opened) {
 		_ = f.Close()
-		return nil, nil, first(err, ErrChanged)
+		return nil, nil, cmp.Or(err, ErrChanged)
 	}
 	return f, opened, nil
-}
-
-func first(errs ...error) error {
-	for _, err := range errs {
-		if err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 // cause drops the system call and the name from an error, since a Report has the whole path.

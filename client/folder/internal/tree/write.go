@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -249,7 +250,7 @@ func (w *Writer) write(index int, data []byte, at int64) error {
 	if _, err = f.WriteAt(data, at); err == nil && s.lacking == 0 {
 		err = complete(f, e)
 	}
-	if err = first(err, f.Close()); err != nil || s.lacking > 0 {
+	if err = cmp.Or(err, f.Close()); err != nil || s.lacking > 0 {
 		return err
 	}
 	// A file system that cannot keep the time still gets the bytes.
