@@ -87,7 +87,7 @@ linters:
           deny:
             - pkg: github.com/walrusd/walrusd/p2p
         helpers:
-          files: ['${base-path}/internal/**', '!${base-path}/internal/testkit/**', '!${base-path}/internal/gather/**', '!${base-path}/internal/nodeapi/**', '!${base-path}/internal/survey/**', '!$test']
+          files: ['${base-path}/internal/**', '!${base-path}/internal/testkit/**', '!${base-path}/internal/gather/**', '!${base-path}/internal/nodeapi/**', '!${base-path}/internal/pasted/**', '!${base-path}/internal/survey/**', '!$test']
           deny:
             - pkg: github.com/walrusd/walrusd/chain
             - pkg: github.com/walrusd/walrusd/codec
