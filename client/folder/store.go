@@ -76,11 +76,19 @@ func (c *Client) Store(ctx context.Context, dir string, options StoreOptions) (*
 		j = &journal.Journal{Records: j.Records} // which is in memory only
 	}
 	filter.Dir, _ = os.Stat(c.stateDir) // the journal changes during every store, so it is no part of any
+	return c.storeTree(ctx, j, filepath.Base(abs), options, func(report tree.Report) (*tree.Source, error) {
+		return tree.Scan(ctx, dir, filter, report)
+	})
+}
 
+// scanner lists the tree that is to be stored, once for each attempt.
+type scanner func(tree.Report) (*tree.Source, error)
+
+func (c *Client) storeTree(ctx context.Context, j *journal.Journal, name string, options StoreOptions, scan scanner) (*StoreResult, error) {
 	const attempts = 3
 	for attempt := 1; ; attempt++ {
 		s := &store{Client: c, options: options, journal: j}
-		err := s.run(ctx, dir, filepath.Base(abs), filter)
+		err := s.run(ctx, name, scan)
 		if errors.Is(err, errOvertaken) && attempt < attempts {
 			continue
 		} else if err != nil {
@@ -108,7 +116,7 @@ type store struct {
 	packer     *packer
 }
 
-func (s *store) run(ctx context.Context, dir, name string, filter tree.Filter) error {
+func (s *store) run(ctx context.Context, name string, scan scanner) error {
 	state, err := s.blobs.Chain().State(ctx)
 	if err != nil {
 		return err
@@ -123,7 +131,7 @@ func (s *store) run(ctx context.Context, dir, name string, filter tree.Filter) e
 			return err
 		}
 	}
-	source, err := tree.Scan(ctx, dir, filter, s.report)
+	source, err := scan(s.report)
 	if err != nil {
 		return err
 	}

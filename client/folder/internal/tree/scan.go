@@ -52,6 +52,8 @@ type Source struct {
 	cursor cursor
 	filter Filter
 	report Report
+	// archive has the files, in place of cursor, after ScanArchive.
+	archive *archive
 }
 
 // Scan lists the tree under dir. It reports, and leaves out, what it cannot read and what cannot be stored.
@@ -155,6 +157,10 @@ func (s *Source) scan(ctx context.Context, dir *os.Root, prefix string, names []
 // error is one of each.
 func (s *Source) Read(index int, buffer []byte, each func(chunk []byte) error) (ok bool, err error) {
 	e := &s.Manifest.Entries[index]
+	if s.archive != nil {
+		err = s.archive.read(index, e.Size, buffer, each)
+		return err == nil, err
+	}
 	leaveOut := func(err error) (bool, error) {
 		s.report(s.Manifest.Path(index), cause(err))
 		return false, nil
@@ -192,6 +198,9 @@ func (s *Source) Read(index int, buffer []byte, each func(chunk []byte) error) (
 
 // ReadAt fills buffer from a file, whatever it holds by now.
 func (s *Source) ReadAt(index int, buffer []byte, offset int64) error {
+	if s.archive != nil {
+		return s.archive.readAt(index, buffer, offset)
+	}
 	f, _, err := s.open(&s.Manifest.Entries[index])
 	if err != nil {
 		return err
