@@ -51,6 +51,8 @@ type Config struct {
 	// AllowHosts are the host names, beside localhost, under which writes
 	// without a token are taken.
 	AllowHosts []string
+	// ManageAccount lets the holder of the token, or with none loopback, list, keep and delete the account's blobs.
+	ManageAccount bool
 
 	// Relay says who may use the upload relay. By default that is whoever may write.
 	Relay RelayConfig
@@ -122,9 +124,12 @@ func New(config Config) (http.Handler, error) {
 		}
 	}
 	blobs := promhttp.InstrumentHandlerDuration(seconds, promhttp.InstrumentHandlerCounter(requests, g.blobRoutes()))
-	for _, path := range []string{"/v1/blobs", "/v1/blobs/", "/v1/quilts", "/v1/quilts/", "/v1/folders/", "/v1alpha/", uploadrelay.TipPath, uploadrelay.UploadPath} {
+	for _, path := range []string{"/v1/blobs", "/v1/blobs/", "/v1/quilts", "/v1/quilts/", "/v1/files/", "/v1/folders/", "/v1alpha/", uploadrelay.TipPath, uploadrelay.UploadPath} {
 		g.mux.Handle(path, g.crossOrigin(blobs))
 	}
+	account := g.accountRoutes()
+	g.mux.Handle(accountPath, account)
+	g.mux.Handle(accountPath+"/", account)
 	g.mux.Handle("/status", g.crossOrigin(plainText("OK")))
 	g.mux.Handle("/v1/api", g.crossOrigin(plainText(openAPI)))
 	g.mux.Handle("/", cmp.Or(config.Fallback, http.NotFoundHandler()))
@@ -139,6 +144,7 @@ func (g *gateway) blobRoutes() http.Handler {
 	mux.Handle("GET "+uploadrelay.TipPath, g.handle(g.tipConfig))
 	mux.Handle("POST "+uploadrelay.UploadPath, g.handle(g.relay))
 	mux.Handle("GET /v1/blobs/{id}", g.handle(g.readByID))
+	mux.Handle("GET /v1/files/{id}/{path}", g.handle(g.readFile))
 	mux.Handle("GET /v1/folders/{id}", g.handle(g.readFolder))
 	mux.Handle("GET /v1/folders/{id}/{path...}", g.handle(g.readFolder))
 	// by-object-id/{id} and {id}/byte-range overlap as patterns, which ServeMux refuses, so they share one.

@@ -94,6 +94,7 @@ func (d *daemon) serveHTTP(ctx context.Context) (context.Context, error) {
 		return nil, err
 	}
 	d.gateway.Client, d.gateway.TempDir, d.gateway.Fallback, d.gateway.Metrics = d.client, d.dir.Path("tmp"), pages, d.metrics
+	d.gateway.ManageAccount = true // for the status page
 	handler, err := gateway.New(d.gateway)
 	if err != nil {
 		return nil, cli.Usagef("%w", err)
