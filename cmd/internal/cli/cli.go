@@ -8,12 +8,10 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/signal"
 	"runtime"
 	"runtime/debug"
 	"strings"
 	"syscall"
-	"time"
 	"unicode"
 
 	"github.com/spf13/cobra"
@@ -35,40 +33,16 @@ type usageError struct{ error }
 // Usagef returns an error about the command line itself.
 func Usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
 
-type signalError struct{ signal syscall.Signal }
-
-func (signalError) Error() string { return "interrupted" }
-
-// Main runs a command and exits. The first SIGINT or SIGTERM ends the command's
-// context, and a second one the process.
+// Main runs a command and exits. The first SIGINT or SIGTERM ends the command's context, and a second one the
+// process. So does SIGHUP, unless the command is a Daemon.
 func Main(root *cobra.Command, args []string) {
-	ctx, cancel := context.WithCancelCause(context.Background())
-	signals := make(chan os.Signal, 1)
-	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
-	go func() {
-		number, _ := (<-signals).(syscall.Signal)
-		cancel(signalError{number})
-		// Signals within a second count as one, since a supervisor may signal the process and then its group.
-		for first := time.Now(); time.Since(first) < time.Second; {
-			<-signals
-		}
-		os.Exit(exitSignal + int(number))
-	}()
-
-	root.Version = fmt.Sprintf("%s (%s, %s/%s)", version.String(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
-	root.SetVersionTemplate("{{.Name}} {{.Version}}\n")
-	root.AddCommand(&cobra.Command{
-		Use: "version", Short: "Print the version", Args: Args(0, 0, ""),
-		Run: func(*cobra.Command, []string) { fmt.Println(root.Name(), root.Version) },
-	})
-	root.SilenceErrors, root.SilenceUsage, root.SuggestionsMinimumDistance = true, true, 2
-	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return usageError{err} })
-	root.Args = noCommand
-	root.SetArgs(args)
-
-	command, err := root.ExecuteContextC(ctx)
+	ctx := catchSignals()
+	command, err := Execute(ctx, root, args)
+	err = dropClosedOutput(err)
 	var stopped signalError
 	switch {
+	case err == nil && outputLost.Load():
+		os.Exit(exitSignal + int(syscall.SIGPIPE))
 	case err == nil:
 		os.Exit(0)
 	case errors.As(context.Cause(ctx), &stopped):
@@ -81,6 +55,24 @@ func Main(root *cobra.Command, args []string) {
 		Warnf("%v", err)
 	}
 	os.Exit(exitFailure)
+}
+
+// Execute adds to root what both programs have, and runs the command that args name. It returns that command.
+func Execute(ctx context.Context, root *cobra.Command, args []string) (*cobra.Command, error) {
+	root.Version = fmt.Sprintf("%s (%s, %s/%s)", version.String(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
+	root.SetVersionTemplate("{{.Name}} {{.Version}}\n")
+	root.AddCommand(&cobra.Command{
+		Use: "version", Short: "Print the version", Args: Args(0, 0, ""),
+		Run: func(*cobra.Command, []string) { fmt.Println(root.Name(), root.Version) },
+	})
+	root.SilenceErrors, root.SilenceUsage, root.SuggestionsMinimumDistance = true, true, 2
+	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return usageError{err} })
+	root.Args = noCommand
+	root.SetArgs(args)
+	if command, _, err := root.Find(args); err == nil && command.Annotations[daemonMark] != "" {
+		isDaemon.Store(true)
+	}
+	return root.ExecuteContextC(ctx)
 }
 
 func noCommand(root *cobra.Command, args []string) error {

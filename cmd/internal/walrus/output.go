@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"iter"
-	"os"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -72,8 +71,7 @@ func printPage(write func(*page)) error {
 	p := &page{tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)}
 	write(p)
 	_ = p.columns.Flush() // a bytes.Buffer cannot fail
-	_, err := os.Stdout.Write(text.Bytes())
-	return err
+	return cli.Print(text.Bytes())
 }
 
 func (p *page) line(format string, args ...any) { p.row(fmt.Sprintf(format, args...)) }

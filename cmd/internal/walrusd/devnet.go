@@ -32,7 +32,7 @@ key, store and sockets. Started again, it resumes with all its blobs.`,
 	}
 	command.Flags().IntVar(&nodes, "nodes", 0, "run `N` nodes (default: those of the data directory, or 4)")
 	flags.register(command.Flags(), "walrusd-devnet")
-	return command
+	return cli.Daemon(command)
 }
 
 func runDevnet(signalCtx context.Context, flags *daemonFlags, nodes *int) (err error) {

@@ -49,7 +49,7 @@ follows Sui with --sui. After that it resumes. Each flag is also a variable
 	}
 	flags.register(root.Flags())
 	root.AddCommand(newDevnet(), newDoctor(), newSalvage(), newFree(), newRegister(), newStake(), newSetAddress())
-	return root
+	return cli.Daemon(root)
 }
 
 // daemonFlags are those that a node and a devnet share.
