@@ -14,6 +14,7 @@ import (
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/datadir"
 	"github.com/walrusd/walrusd/cmd/internal/settings"
+	"github.com/walrusd/walrusd/internal/pasted"
 )
 
 const maxHeadersSize = 64 << 10
@@ -135,7 +136,7 @@ func (f *Flags) applyEndpoints(s *Settings) error {
 func (f *Flags) applyIDs(s *Settings) (err error) {
 	for name, id := range map[string]*chain.ObjectID{"sui-system": &s.System, "sui-staking": &s.Staking, "sui-treasury": &s.Treasury} {
 		if flag := f.set.Lookup(name); flag.Changed {
-			if *id, err = chain.ParseObjectID(flag.Value.String()); err != nil {
+			if *id, err = pasted.Object(flag.Value.String()); err != nil {
 				return fmt.Errorf("--%s: %w", name, err)
 			}
 		}

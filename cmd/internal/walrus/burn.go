@@ -12,6 +12,7 @@ import (
 	"github.com/walrusd/walrusd/chain/sui"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/units"
+	"github.com/walrusd/walrusd/internal/pasted"
 )
 
 type burnFlags struct {
@@ -46,7 +47,7 @@ stays readable until it expires, but can no longer be extended or deleted.`,
 // named returns the objects that are given by ID.
 func (f burnFlags) named(args []string) (ids []chain.ObjectID, err error) {
 	for _, text := range slices.Concat(f.objects, args) {
-		id, err := chain.ParseObjectID(text)
+		id, err := pasted.Object(text)
 		if err != nil {
 			return nil, cli.Usagef("%w", err)
 		}

@@ -6,10 +6,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/sui"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/units"
+	"github.com/walrusd/walrusd/internal/pasted"
 )
 
 func (a *app) getWALCommand() *cobra.Command {
@@ -21,7 +21,7 @@ func (a *app) getWALCommand() *cobra.Command {
 		Short: "Change SUI into WAL, on a test network",
 		Args:  cli.Args(0, 0, ""), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: run(func(ctx context.Context, _ []string) error {
-			id, err := chain.ParseObjectID(exchange)
+			id, err := pasted.Object(exchange)
 			if exchange != "" && err != nil {
 				return cli.Usagef("--exchange-id: %w", err)
 			} else if mist == 0 {

@@ -14,6 +14,7 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/units"
+	"github.com/walrusd/walrusd/internal/pasted"
 	"github.com/walrusd/walrusd/internal/survey"
 	"github.com/walrusd/walrusd/protocols"
 )
@@ -56,9 +57,10 @@ of them does not answer.`,
 // findNode returns the node with that peer ID, node ID, address or name.
 func findNode(state *chain.State, text string) (chain.Member, error) {
 	nodes := slices.Concat(state.Current.Members, state.Others)
+	object, err := pasted.Object(text)
 	// IDs are matched before names, so that a node cannot pose as another by taking its ID as a name.
 	if i := slices.IndexFunc(nodes, func(m chain.Member) bool {
-		return text != "" && (m.PeerID.String() == text || m.ID.String() == text || addressOf(m) == text)
+		return text != "" && (m.PeerID.String() == text || err == nil && m.ID == chain.NodeID(object) || addressOf(m) == text)
 	}); i >= 0 {
 		return nodes[i], nil
 	}

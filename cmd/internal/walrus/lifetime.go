@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -17,6 +17,7 @@ import (
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/units"
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/pasted"
 )
 
 // selector names blob objects of the account: one by its object ID, or all for a blob ID or a file.
@@ -27,18 +28,14 @@ type selector struct {
 }
 
 func parseSelector(text string) (selector, error) {
-	id, err := codec.ParseBlobID(text)
-	if err == nil {
-		return selector{BlobID: &id}, nil
+	id, err := parseBlob(text)
+	switch {
+	case err != nil:
+		return selector{}, err
+	case id.Kind == pasted.KindObject:
+		return selector{Object: &id.Object}, nil
 	}
-	if !strings.HasPrefix(text, "0x") {
-		return selector{}, cli.Usagef("%v", err)
-	}
-	object, err := chain.ParseObjectID(text)
-	if err != nil {
-		return selector{}, cli.Usagef("%v", err)
-	}
-	return selector{Object: &object}, nil
+	return selector{BlobID: &id.Blob}, nil
 }
 
 func parseSelectors(texts []string) (targets []selector, err error) {
@@ -244,6 +241,7 @@ no account has an object for it. Whoever has read it keeps their copy.`,
 }
 
 // targets returns what is to be deleted. With --file, an argument that is no ID is a file, as in Walrus's CLI.
+// So is one that is an ID only in a lenient form, if there is such a file: it may be named after its hash.
 func (f deleteFlags) targets(args []string) (targets []selector, err error) {
 	if targets, err = parseSelectors(slices.Concat(f.blobs, f.objects)); err != nil {
 		return nil, err
@@ -253,9 +251,10 @@ func (f deleteFlags) targets(args []string) (targets []selector, err error) {
 	}
 	for _, arg := range args {
 		target, err := parseSelector(arg)
+		_, statErr := os.Stat(arg)
 		if err != nil && len(f.files) == 0 {
 			return nil, cli.Usagef("%v; for a file, use --file", err)
-		} else if err != nil {
+		} else if err != nil || len(f.files) > 0 && statErr == nil && target.String() != arg {
 			target = selector{File: &arg}
 		}
 		targets = append(targets, target)

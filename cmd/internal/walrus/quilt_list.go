@@ -21,11 +21,7 @@ func (a *app) listPatchesCommand() *cobra.Command {
 		Short:   "List a quilt's files, with their patch IDs and tags",
 		Args:    cli.Args(1, 1, "the quilt's blob ID"), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: run(func(ctx context.Context, args []string) error {
-			id, err := codec.ParseBlobID(args[0])
-			if err != nil {
-				return cli.Usagef("%v", err)
-			}
-			return a.withSession(ctx, noAccount, func(s *session) error {
+			return a.withBlob(ctx, args[0], func(s *session, id codec.BlobID) error {
 				blob, err := s.Open(ctx, id)
 				if err != nil {
 					return err

@@ -13,6 +13,7 @@ import (
 	"github.com/walrusd/walrusd/cmd/internal/progress"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/codec/quilt"
+	"github.com/walrusd/walrusd/internal/pasted"
 )
 
 const patchIDsFlag = "quilt-patch-ids"
@@ -25,13 +26,13 @@ func spreadPatchIDs(args []string) []string {
 	var spread []string
 	inList, isValue := false, false
 	for i, arg := range args {
-		_, err := quilt.ParsePatchID(arg)
+		_, err := pasted.Patch(arg)
 		switch {
 		case isValue:
 			isValue = false
 		case arg == "--":
 			return append(spread, args[i:]...)
-		case inList && err == nil:
+		case inList && err == nil && !(arg[0] == '-' && strings.Contains(arg, "/")): // not a flag whose value is a URL
 			arg = "--" + patchIDsFlag + "=" + arg
 		default:
 			flag, isFlag := strings.CutPrefix(arg, "--")
@@ -50,7 +51,7 @@ type patchSelection struct {
 	identifiers, tag, patchIDs []string
 
 	// check sets one of these.
-	id  codec.BlobID
+	id  pasted.ID
 	ids []quilt.PatchID
 }
 
@@ -95,7 +96,7 @@ func (f *patchSelection) check(args []string) (err error) {
 		return cli.Usagef("give only one of --identifiers, --tag and --quilt-patch-ids")
 	case len(f.patchIDs) > 0:
 		for _, text := range append(f.patchIDs, args...) {
-			id, err := quilt.ParsePatchID(text)
+			id, err := pasted.Patch(text)
 			if err != nil {
 				return cli.Usagef("%v", err)
 			}
@@ -111,7 +112,7 @@ func (f *patchSelection) check(args []string) (err error) {
 	case len(args) > 0:
 		return cli.Usagef("unexpected argument %q; name files with --identifiers", args[0])
 	}
-	if f.id, err = codec.ParseBlobID(f.quilt); err != nil {
+	if f.id, err = parseBlob(f.quilt); err != nil {
 		return cli.Usagef("--quilt-id: %v", err)
 	}
 	return nil
@@ -133,7 +134,11 @@ func (a *app) readQuilt(ctx context.Context, which patchSelection, out string) e
 // read visits the selected files: those named by patch IDs in the order given, and others in the quilt's.
 func (f *patchSelection) read(ctx context.Context, s *session, progress client.Progress, visit func(quilt.File) error) error {
 	if len(f.ids) == 0 {
-		blob, err := s.Open(ctx, f.id)
+		id, err := s.blobID(ctx, f.id)
+		if err != nil {
+			return err
+		}
+		blob, err := s.Open(ctx, id)
 		if err != nil {
 			return err
 		}

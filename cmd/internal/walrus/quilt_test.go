@@ -11,7 +11,7 @@ func TestDashedPatchIDsKeepTheirOrder(t *testing.T) {
 	dashed, doubled, plain := "-A"+tail, "--"+tail, "AA"+tail
 	for _, flag := range []string{"--quilt-patch-ids ", "--patch-ids=", "--quilt-patch-id "} {
 		root := newRoot()
-		command, args, err := root.Find(shieldBlobIDs(root, spreadPatchIDs(strings.Fields("read-quilt "+flag+dashed+" "+plain+" "+doubled+" "+plain+" --out "+plain))))
+		command, args, err := root.Find(shieldIDs(root, spreadPatchIDs(strings.Fields("read-quilt "+flag+dashed+" "+plain+" "+doubled+" "+plain+" --out "+plain))))
 		if err == nil {
 			err = command.ParseFlags(args)
 		}

@@ -91,14 +91,10 @@ subfolder PATH. Run it again after an interruption, and it fetches what is missi
 			case overwrite:
 				return cli.Usagef("--overwrite is for folders, so add --recursive")
 			}
-			id, err := codec.ParseBlobID(args[0])
-			if err != nil {
-				return cli.Usagef("%v", err)
-			}
 			if out == "" && command.Flags().Changed("out") {
 				return cli.Usagef("--out is empty")
 			}
-			return a.read(command.Context(), id, out, part)
+			return a.read(command.Context(), args[0], out, part)
 		},
 	}
 	flags := command.Flags()
@@ -114,7 +110,7 @@ subfolder PATH. Run it again after an interruption, and it fetches what is missi
 	return command
 }
 
-func (a *app) read(ctx context.Context, id codec.BlobID, out string, part byteRange) error {
+func (a *app) read(ctx context.Context, idText string, out string, part byteRange) error {
 	go codec.Warm()
 	var file *outfile.File
 	if out != "" && !isStdout(out) {
@@ -125,7 +121,7 @@ func (a *app) read(ctx context.Context, id codec.BlobID, out string, part byteRa
 		}
 		defer file.Close()
 	}
-	return a.withSession(ctx, noAccount, func(s *session) error { return a.readTo(ctx, s, id, part, out, file) })
+	return a.withBlob(ctx, idText, func(s *session, id codec.BlobID) error { return a.readTo(ctx, s, id, part, out, file) })
 }
 
 // readTo writes to file, whose name is out, or to standard output if file is nil.

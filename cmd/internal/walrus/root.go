@@ -6,8 +6,6 @@ import (
 	"context"
 	"os"
 	"path/filepath"
-	"slices"
-	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -15,7 +13,6 @@ import (
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/deployment"
 	"github.com/walrusd/walrusd/cmd/internal/settings"
-	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/spill"
 	"github.com/walrusd/walrusd/p2p"
 )
@@ -29,7 +26,7 @@ const codecMemory = 384 << 20
 // Main runs the command line and exits.
 func Main() {
 	root := newRoot()
-	cli.Main(root, shieldBlobIDs(root, spreadPatchIDs(os.Args[1:])))
+	cli.Main(root, shieldIDs(root, spreadPatchIDs(os.Args[1:])))
 }
 
 // app holds the flags that every command has.
@@ -75,13 +72,14 @@ and the account of the walrusd that runs on this machine.`,
 			root.AddCommand(command)
 		}
 	}
-	group("Blobs:", a.storeCommand(), a.readCommand(), a.lsCommand(), a.blobIDCommand(), a.statusCommand(), a.listCommand(), a.keepCommand(), a.extendCommand(), a.deleteCommand())
+	group("Blobs:", a.storeCommand(), a.readCommand(), a.lsCommand(), a.blobIDCommand(), a.convertCommand(), a.statusCommand(), a.listCommand(), a.keepCommand(), a.extendCommand(), a.deleteCommand())
 	group("Quilts, which hold many small files in one blob:", a.storeQuiltCommand(), a.readQuiltCommand(), a.listPatchesCommand())
 	group("Attributes:", a.attributeCommands()...)
 	group("On Sui:", a.shareCommand(), a.fundSharedCommand(), a.burnCommand(), a.getWALCommand())
-	group("The network:", a.infoCommand(), a.healthCommand(), a.addressCommand(), a.daemonCommand(), a.aggregatorCommand())
+	group("The network:", a.infoCommand(), a.healthCommand(), a.addressCommand(), cli.Daemon(a.daemonCommand()), cli.Daemon(a.aggregatorCommand()))
 	group("For the founder of a private network, and other administrators:", a.admitCommand(), a.retireCommand(), a.allowCommand(), a.revokeCommand(), a.advanceCommand(), a.upgradeCommand(),
 		a.administratorsCommand(), a.takeOverCommand())
+	unshieldArgs(root)
 	return root
 }
 
@@ -141,36 +139,4 @@ func tempDir() string {
 	}
 	_ = spill.Sweep(dir) // leftovers are empty files, and harm nothing
 	return dir
-}
-
-// shieldBlobIDs moves blob IDs that begin with "-" behind a "--", so that they are not taken for flags.
-func shieldBlobIDs(root *cobra.Command, args []string) []string {
-	switches := map[string]bool{}
-	for _, command := range append(root.Commands(), root) {
-		command.LocalFlags().VisitAll(func(f *pflag.Flag) {
-			if f.NoOptDefVal != "" {
-				switches["--"+f.Name], switches["-"+f.Shorthand] = true, true
-			}
-		})
-	}
-	var others, moved, rest []string
-	isValue := false
-	for i, arg := range args {
-		if arg == "--" && !isValue {
-			rest = args[i+1:]
-			break
-		}
-		_, err := codec.ParseBlobID(arg)
-		dashed := !isValue && strings.HasPrefix(arg, "-") && arg != "-"
-		if dashed && err == nil {
-			moved = append(moved, arg)
-			continue
-		}
-		others = append(others, arg)
-		isValue = dashed && !switches[arg] && !strings.Contains(arg, "=") && (len(arg) == 2 || arg[1] == '-')
-	}
-	if len(moved) == 0 {
-		return args
-	}
-	return slices.Concat(others, []string{"--"}, moved, rest)
 }

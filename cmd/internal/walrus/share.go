@@ -12,6 +12,7 @@ import (
 	"github.com/walrusd/walrusd/client/gateway/schema"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/units"
+	"github.com/walrusd/walrusd/internal/pasted"
 )
 
 // oneObject returns the object ID that is given either by a flag, with that value, or as the only argument.
@@ -22,7 +23,7 @@ func oneObject(flag, value string, args []string) (chain.ObjectID, error) {
 	if len(args) != 1 {
 		return chain.ObjectID{}, cli.Usagef("give one object ID, as the argument or with --%s", flag)
 	}
-	id, err := chain.ParseObjectID(args[0])
+	id, err := pasted.Object(args[0])
 	if err != nil {
 		return id, cli.Usagef("%w", err)
 	}

@@ -67,11 +67,12 @@ func (a *app) statusCommand() *cobra.Command {
 			if len(given) != 1 {
 				return cli.Usagef("give one blob ID, or --file")
 			}
-			id, err := codec.ParseBlobID(given[0])
-			if err != nil && file == "" {
+			if file != "" {
+				return a.withSession(ctx, noAccount, func(s *session) error { return a.status(ctx, s, codec.BlobID{}, file, time.Duration(timeout)) })
+			} else if _, err := parseBlob(given[0]); err != nil {
 				return cli.Usagef("%v; for a file, use --file", err)
 			}
-			return a.withSession(ctx, noAccount, func(s *session) error { return a.status(ctx, s, id, file, time.Duration(timeout)) })
+			return a.withBlob(ctx, given[0], func(s *session, id codec.BlobID) error { return a.status(ctx, s, id, "", time.Duration(timeout)) })
 		}),
 	}
 	command.Flags().StringVar(&text, "blob-id", "", "the blob's `ID`")

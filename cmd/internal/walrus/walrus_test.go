@@ -12,22 +12,16 @@ import (
 	"github.com/walrusd/walrusd/protocols"
 )
 
-func TestDashedBlobIDsAreArguments(t *testing.T) {
-	ids := strings.NewReplacer("ONE", "-"+strings.Repeat("A", 42), "TWO", "--"+strings.Repeat("A", 41))
-	for given, want := range map[string]string{
-		"read ONE --out f":            "read --out f -- ONE",
-		"--json read TWO":             "--json read -- TWO",
-		"read -o f ONE":               "read -o f -- ONE",
-		"read --out=f ONE":            "read --out=f -- ONE",
-		"read --range -5 ONE":         "read --range -5 -- ONE",
-		"read -- ONE":                 "read -- ONE",
-		"blob-status --blob-id ONE":   "blob-status --blob-id ONE",
-		"delete -y ONE -- TWO":        "delete -y -- ONE TWO",
-		"delete --blob-ids ONE TWO":   "delete --blob-ids ONE -- TWO",
-		"read ONE --out ONE --json":   "read --out ONE --json -- ONE",
-		"read --json ONE --peer addr": "read --json --peer addr -- ONE",
+func TestDashedIDsAreArguments(t *testing.T) {
+	one := "-" + strings.Repeat("A", 42)
+	ids := strings.NewReplacer("ONE", one, "TWO", "--"+strings.Repeat("A", 41), "^", shield)
+	for _, want := range []string{
+		"read ^ONE --out f", "--json read ^TWO", "read -o f ^ONE", "read --out=f ^ONE=", "read --range -5 ^ONE", "read -- ONE",
+		"blob-status --blob-id ONE", "delete -y ^ONE -- TWO", "delete --blob-ids ONE ^TWO", "read ^ONE --out ONE --json",
+		"read --json ^ONE --peer addr", "ls ^ONE path", "store f --upload-relay=http://relay/v1/ONE",
 	} {
-		if got := strings.Join(shieldBlobIDs(newRoot(), strings.Fields(ids.Replace(given))), " "); got != ids.Replace(want) {
+		given := strings.Fields(ids.Replace(strings.ReplaceAll(want, "^", "")))
+		if got := strings.Join(shieldIDs(newRoot(), given), " "); got != ids.Replace(want) {
 			t.Errorf("%q became %q", given, got)
 		}
 	}

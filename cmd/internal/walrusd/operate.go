@@ -22,6 +22,7 @@ import (
 	"github.com/walrusd/walrusd/cmd/internal/datadir"
 	"github.com/walrusd/walrusd/cmd/internal/deployment"
 	"github.com/walrusd/walrusd/cmd/internal/units"
+	"github.com/walrusd/walrusd/internal/pasted"
 	"github.com/walrusd/walrusd/p2p"
 	"github.com/walrusd/walrusd/protocols"
 )
@@ -299,9 +300,11 @@ func (o *operator) stake(ctx context.Context, amount, target string) error {
 	var id chain.NodeID
 	named := o.flags.set.Changed("node-id")
 	if named {
-		if err := id.UnmarshalText([]byte(target)); err != nil {
+		object, err := pasted.Object(target)
+		if err != nil {
 			return cli.Usagef("--node-id: %w", err)
 		}
+		id = chain.NodeID(object)
 	}
 	warnOfPublicNetwork(o.flags.deployment)
 	if !named || o.config.Wallet == nil {
