@@ -23,16 +23,8 @@ import (
 
 // withFolder opens the folder that args name, as ID [PATH].
 func (a *app) withFolder(ctx context.Context, args []string, body func(f *folder.Folder, path string) error) error {
-	// An ID that begins with "-" has been moved behind the path; see shieldBlobIDs.
-	if _, err := codec.ParseBlobID(args[0]); err != nil && len(args) == 2 && strings.HasPrefix(args[1], "-") {
-		args = []string{args[1], args[0]}
-	}
-	id, err := codec.ParseBlobID(args[0])
-	if err != nil {
-		return cli.Usagef("%v", err)
-	}
 	go codec.Warm()
-	return a.withSession(ctx, noAccount, func(s *session) error {
+	return a.withBlob(ctx, args[0], func(s *session, id codec.BlobID) error {
 		f, err := folder.Open(ctx, s.Client, id)
 		if errors.Is(err, folder.ErrNotFolder) {
 			return fmt.Errorf("%w; `walrus read` without --recursive gives a blob's bytes", err)
