@@ -15,6 +15,8 @@ var (
 	ErrForked = errors.New("the ledger has forked")
 	// ErrNotAllowed means the sender may not make this transaction.
 	ErrNotAllowed = errors.New("not allowed")
+	// ErrNoAccess means that the network is closed to the caller; see State.Closed. Such an error is also ErrNotAllowed.
+	ErrNoAccess = errors.New("this network is closed")
 	// ErrNoObject means there is no such blob object or reservation.
 	ErrNoObject = errors.New("no such object")
 	// ErrNotOwner means the object belongs to another account.

@@ -31,6 +31,8 @@ type State struct {
 	// needs over two thirds. Administrators are the accounts that admit nodes and writers. Both are nil on Sui.
 	Voters         []peer.ID
 	Administrators []Address
+	// Closed says that only the network's nodes, and the accounts that may write, may read. Sui is never closed.
+	Closed bool
 
 	// Previous is nil in the first epoch, and Next until it has been selected.
 	Previous, Current, Next *Committee

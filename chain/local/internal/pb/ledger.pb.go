@@ -457,8 +457,11 @@ type Transaction struct {
 	Administer []byte `protobuf:"bytes,26,opt,name=administer,proto3" json:"administer,omitempty"`
 	// A ChangeAttributes. It counts only if no other call is set.
 	ChangeAttributes []byte `protobuf:"bytes,27,opt,name=change_attributes,json=changeAttributes,proto3" json:"change_attributes,omitempty"`
-	unknownFields    protoimpl.UnknownFields
-	sizeCache        protoimpl.SizeCache
+	// A Redemption. Beside announce it admits that node, and rules 1 and 2 ignore
+	// it. Without any other call it allows the sender to write.
+	Redeem        []byte `protobuf:"bytes,28,opt,name=redeem,proto3" json:"redeem,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Transaction) Reset() {
@@ -680,6 +683,13 @@ func (x *Transaction) GetChangeAttributes() []byte {
 	return nil
 }
 
+func (x *Transaction) GetRedeem() []byte {
+	if x != nil {
+		return x.Redeem
+	}
+	return nil
+}
+
 type isTransaction_Call interface {
 	isTransaction_Call()
 }
@@ -768,6 +778,60 @@ func (*Transaction_AdvanceEpoch) isTransaction_Call() {}
 
 func (*Transaction_Revoke) isTransaction_Call() {}
 
+type Redemption struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The invitation's key, and its signature of H("invitation", network, sender,
+	// binary peer ID). The peer ID is empty for a writer.
+	Key           []byte `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	Signature     []byte `protobuf:"bytes,2,opt,name=signature,proto3" json:"signature,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Redemption) Reset() {
+	*x = Redemption{}
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Redemption) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Redemption) ProtoMessage() {}
+
+func (x *Redemption) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Redemption.ProtoReflect.Descriptor instead.
+func (*Redemption) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Redemption) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *Redemption) GetSignature() []byte {
+	if x != nil {
+		return x.Signature
+	}
+	return nil
+}
+
 // ChangeAttributes removes and then sets attributes of a blob object. From rules 3.
 type ChangeAttributes struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
@@ -784,7 +848,7 @@ type ChangeAttributes struct {
 
 func (x *ChangeAttributes) Reset() {
 	*x = ChangeAttributes{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[6]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -796,7 +860,7 @@ func (x *ChangeAttributes) String() string {
 func (*ChangeAttributes) ProtoMessage() {}
 
 func (x *ChangeAttributes) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[6]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -809,7 +873,7 @@ func (x *ChangeAttributes) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChangeAttributes.ProtoReflect.Descriptor instead.
 func (*ChangeAttributes) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{6}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ChangeAttributes) GetObject() []byte {
@@ -849,6 +913,9 @@ type Administer struct {
 	//	*Administer_Remove
 	//	*Administer_Elect
 	//	*Administer_Takeover
+	//	*Administer_SetAccess
+	//	*Administer_Invite
+	//	*Administer_Withdraw
 	Call          isAdminister_Call `protobuf_oneof:"call"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -856,7 +923,7 @@ type Administer struct {
 
 func (x *Administer) Reset() {
 	*x = Administer{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[7]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -868,7 +935,7 @@ func (x *Administer) String() string {
 func (*Administer) ProtoMessage() {}
 
 func (x *Administer) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[7]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -881,7 +948,7 @@ func (x *Administer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Administer.ProtoReflect.Descriptor instead.
 func (*Administer) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{7}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Administer) GetCall() isAdminister_Call {
@@ -927,6 +994,33 @@ func (x *Administer) GetTakeover() *Takeover {
 	return nil
 }
 
+func (x *Administer) GetSetAccess() *SetAccess {
+	if x != nil {
+		if x, ok := x.Call.(*Administer_SetAccess); ok {
+			return x.SetAccess
+		}
+	}
+	return nil
+}
+
+func (x *Administer) GetInvite() *Invite {
+	if x != nil {
+		if x, ok := x.Call.(*Administer_Invite); ok {
+			return x.Invite
+		}
+	}
+	return nil
+}
+
+func (x *Administer) GetWithdraw() []byte {
+	if x != nil {
+		if x, ok := x.Call.(*Administer_Withdraw); ok {
+			return x.Withdraw
+		}
+	}
+	return nil
+}
+
 type isAdminister_Call interface {
 	isAdminister_Call()
 }
@@ -949,6 +1043,19 @@ type Administer_Takeover struct {
 	Takeover *Takeover `protobuf:"bytes,4,opt,name=takeover,proto3,oneof"`
 }
 
+type Administer_SetAccess struct {
+	SetAccess *SetAccess `protobuf:"bytes,5,opt,name=set_access,json=setAccess,proto3,oneof"`
+}
+
+type Administer_Invite struct {
+	Invite *Invite `protobuf:"bytes,6,opt,name=invite,proto3,oneof"`
+}
+
+type Administer_Withdraw struct {
+	// The key of an invitation.
+	Withdraw []byte `protobuf:"bytes,7,opt,name=withdraw,proto3,oneof"`
+}
+
 func (*Administer_Add) isAdminister_Call() {}
 
 func (*Administer_Remove) isAdminister_Call() {}
@@ -956,6 +1063,126 @@ func (*Administer_Remove) isAdminister_Call() {}
 func (*Administer_Elect) isAdminister_Call() {}
 
 func (*Administer_Takeover) isAdminister_Call() {}
+
+func (*Administer_SetAccess) isAdminister_Call() {}
+
+func (*Administer_Invite) isAdminister_Call() {}
+
+func (*Administer_Withdraw) isAdminister_Call() {}
+
+type SetAccess struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Closed        bool                   `protobuf:"varint,1,opt,name=closed,proto3" json:"closed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetAccess) Reset() {
+	*x = SetAccess{}
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetAccess) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetAccess) ProtoMessage() {}
+
+func (x *SetAccess) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetAccess.ProtoReflect.Descriptor instead.
+func (*SetAccess) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *SetAccess) GetClosed() bool {
+	if x != nil {
+		return x.Closed
+	}
+	return false
+}
+
+// Invite makes an Invitation.
+type Invite struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Key   []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	// Counted from the entry's time.
+	LifetimeMillis uint64 `protobuf:"varint,2,opt,name=lifetime_millis,json=lifetimeMillis,proto3" json:"lifetime_millis,omitempty"`
+	Writer         bool   `protobuf:"varint,3,opt,name=writer,proto3" json:"writer,omitempty"`
+	Stake          uint64 `protobuf:"varint,4,opt,name=stake,proto3" json:"stake,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
+}
+
+func (x *Invite) Reset() {
+	*x = Invite{}
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Invite) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Invite) ProtoMessage() {}
+
+func (x *Invite) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Invite.ProtoReflect.Descriptor instead.
+func (*Invite) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *Invite) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *Invite) GetLifetimeMillis() uint64 {
+	if x != nil {
+		return x.LifetimeMillis
+	}
+	return 0
+}
+
+func (x *Invite) GetWriter() bool {
+	if x != nil {
+		return x.Writer
+	}
+	return false
+}
+
+func (x *Invite) GetStake() uint64 {
+	if x != nil {
+		return x.Stake
+	}
+	return 0
+}
 
 // Takeover makes one node the sole voter, without the consent of the era's voters.
 type Takeover struct {
@@ -968,7 +1195,7 @@ type Takeover struct {
 
 func (x *Takeover) Reset() {
 	*x = Takeover{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[8]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -980,7 +1207,7 @@ func (x *Takeover) String() string {
 func (*Takeover) ProtoMessage() {}
 
 func (x *Takeover) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[8]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -993,7 +1220,7 @@ func (x *Takeover) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Takeover.ProtoReflect.Descriptor instead.
 func (*Takeover) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{8}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Takeover) GetVoter() *Voter {
@@ -1020,7 +1247,7 @@ type Keep struct {
 
 func (x *Keep) Reset() {
 	*x = Keep{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[9]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1032,7 +1259,7 @@ func (x *Keep) String() string {
 func (*Keep) ProtoMessage() {}
 
 func (x *Keep) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[9]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1045,7 +1272,7 @@ func (x *Keep) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Keep.ProtoReflect.Descriptor instead.
 func (*Keep) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{9}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Keep) GetObject() []byte {
@@ -1071,7 +1298,7 @@ type Upgrade struct {
 
 func (x *Upgrade) Reset() {
 	*x = Upgrade{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[10]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1083,7 +1310,7 @@ func (x *Upgrade) String() string {
 func (*Upgrade) ProtoMessage() {}
 
 func (x *Upgrade) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[10]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1096,7 +1323,7 @@ func (x *Upgrade) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Upgrade.ProtoReflect.Descriptor instead.
 func (*Upgrade) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{10}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Upgrade) GetRules() uint32 {
@@ -1116,7 +1343,7 @@ type Reserve struct {
 
 func (x *Reserve) Reset() {
 	*x = Reserve{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[11]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1128,7 +1355,7 @@ func (x *Reserve) String() string {
 func (*Reserve) ProtoMessage() {}
 
 func (x *Reserve) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[11]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1141,7 +1368,7 @@ func (x *Reserve) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reserve.ProtoReflect.Descriptor instead.
 func (*Reserve) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{11}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Reserve) GetSize() uint64 {
@@ -1175,7 +1402,7 @@ type Register struct {
 
 func (x *Register) Reset() {
 	*x = Register{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[12]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1187,7 +1414,7 @@ func (x *Register) String() string {
 func (*Register) ProtoMessage() {}
 
 func (x *Register) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[12]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1200,7 +1427,7 @@ func (x *Register) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Register.ProtoReflect.Descriptor instead.
 func (*Register) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{12}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Register) GetBlobId() []byte {
@@ -1263,7 +1490,7 @@ type Certificate struct {
 
 func (x *Certificate) Reset() {
 	*x = Certificate{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[13]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1275,7 +1502,7 @@ func (x *Certificate) String() string {
 func (*Certificate) ProtoMessage() {}
 
 func (x *Certificate) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[13]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1288,7 +1515,7 @@ func (x *Certificate) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Certificate.ProtoReflect.Descriptor instead.
 func (*Certificate) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{13}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Certificate) GetMessage() []byte {
@@ -1324,7 +1551,7 @@ type Certify struct {
 
 func (x *Certify) Reset() {
 	*x = Certify{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[14]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1336,7 +1563,7 @@ func (x *Certify) String() string {
 func (*Certify) ProtoMessage() {}
 
 func (x *Certify) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[14]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1349,7 +1576,7 @@ func (x *Certify) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Certify.ProtoReflect.Descriptor instead.
 func (*Certify) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{14}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Certify) GetObject() []byte {
@@ -1383,7 +1610,7 @@ type Extend struct {
 
 func (x *Extend) Reset() {
 	*x = Extend{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[15]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1395,7 +1622,7 @@ func (x *Extend) String() string {
 func (*Extend) ProtoMessage() {}
 
 func (x *Extend) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[15]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1408,7 +1635,7 @@ func (x *Extend) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Extend.ProtoReflect.Descriptor instead.
 func (*Extend) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{15}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Extend) GetObject() []byte {
@@ -1434,7 +1661,7 @@ type Delete struct {
 
 func (x *Delete) Reset() {
 	*x = Delete{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[16]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1446,7 +1673,7 @@ func (x *Delete) String() string {
 func (*Delete) ProtoMessage() {}
 
 func (x *Delete) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[16]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1459,7 +1686,7 @@ func (x *Delete) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Delete.ProtoReflect.Descriptor instead.
 func (*Delete) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{16}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Delete) GetObject() []byte {
@@ -1479,7 +1706,7 @@ type Transfer struct {
 
 func (x *Transfer) Reset() {
 	*x = Transfer{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[17]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1491,7 +1718,7 @@ func (x *Transfer) String() string {
 func (*Transfer) ProtoMessage() {}
 
 func (x *Transfer) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[17]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1504,7 +1731,7 @@ func (x *Transfer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Transfer.ProtoReflect.Descriptor instead.
 func (*Transfer) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{17}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Transfer) GetObject() []byte {
@@ -1541,7 +1768,7 @@ type Announce struct {
 
 func (x *Announce) Reset() {
 	*x = Announce{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[18]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1553,7 +1780,7 @@ func (x *Announce) String() string {
 func (*Announce) ProtoMessage() {}
 
 func (x *Announce) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[18]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1566,7 +1793,7 @@ func (x *Announce) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Announce.ProtoReflect.Descriptor instead.
 func (*Announce) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{18}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Announce) GetProfile() *Signed {
@@ -1621,7 +1848,7 @@ type SyncDone struct {
 
 func (x *SyncDone) Reset() {
 	*x = SyncDone{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[19]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1633,7 +1860,7 @@ func (x *SyncDone) String() string {
 func (*SyncDone) ProtoMessage() {}
 
 func (x *SyncDone) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[19]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1646,7 +1873,7 @@ func (x *SyncDone) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SyncDone.ProtoReflect.Descriptor instead.
 func (*SyncDone) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{19}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *SyncDone) GetPeerId() []byte {
@@ -1674,7 +1901,7 @@ type Admit struct {
 
 func (x *Admit) Reset() {
 	*x = Admit{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[20]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1686,7 +1913,7 @@ func (x *Admit) String() string {
 func (*Admit) ProtoMessage() {}
 
 func (x *Admit) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[20]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1699,7 +1926,7 @@ func (x *Admit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Admit.ProtoReflect.Descriptor instead.
 func (*Admit) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{20}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Admit) GetPeerId() []byte {
@@ -1725,7 +1952,7 @@ type Retire struct {
 
 func (x *Retire) Reset() {
 	*x = Retire{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[21]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1737,7 +1964,7 @@ func (x *Retire) String() string {
 func (*Retire) ProtoMessage() {}
 
 func (x *Retire) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[21]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1750,7 +1977,7 @@ func (x *Retire) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Retire.ProtoReflect.Descriptor instead.
 func (*Retire) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{21}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Retire) GetPeerId() []byte {
@@ -1769,7 +1996,7 @@ type Allow struct {
 
 func (x *Allow) Reset() {
 	*x = Allow{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[22]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1781,7 +2008,7 @@ func (x *Allow) String() string {
 func (*Allow) ProtoMessage() {}
 
 func (x *Allow) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[22]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1794,7 +2021,7 @@ func (x *Allow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Allow.ProtoReflect.Descriptor instead.
 func (*Allow) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{22}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Allow) GetAccount() []byte {
@@ -1813,7 +2040,7 @@ type Revoke struct {
 
 func (x *Revoke) Reset() {
 	*x = Revoke{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[23]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1825,7 +2052,7 @@ func (x *Revoke) String() string {
 func (*Revoke) ProtoMessage() {}
 
 func (x *Revoke) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[23]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1838,7 +2065,7 @@ func (x *Revoke) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Revoke.ProtoReflect.Descriptor instead.
 func (*Revoke) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{23}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Revoke) GetAccount() []byte {
@@ -1856,7 +2083,7 @@ type AdvanceEpoch struct {
 
 func (x *AdvanceEpoch) Reset() {
 	*x = AdvanceEpoch{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[24]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1868,7 +2095,7 @@ func (x *AdvanceEpoch) String() string {
 func (*AdvanceEpoch) ProtoMessage() {}
 
 func (x *AdvanceEpoch) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[24]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1881,7 +2108,7 @@ func (x *AdvanceEpoch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdvanceEpoch.ProtoReflect.Descriptor instead.
 func (*AdvanceEpoch) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{24}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{27}
 }
 
 type Request struct {
@@ -1907,6 +2134,7 @@ type Request struct {
 	//	*Request_GetEras
 	//	*Request_GetDecided
 	//	*Request_GetAttributes
+	//	*Request_GetInvitations
 	Call          isRequest_Call `protobuf_oneof:"call"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1914,7 +2142,7 @@ type Request struct {
 
 func (x *Request) Reset() {
 	*x = Request{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[25]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1926,7 +2154,7 @@ func (x *Request) String() string {
 func (*Request) ProtoMessage() {}
 
 func (x *Request) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[25]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1939,7 +2167,7 @@ func (x *Request) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Request.ProtoReflect.Descriptor instead.
 func (*Request) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{25}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Request) GetNetwork() []byte {
@@ -2087,6 +2315,15 @@ func (x *Request) GetGetAttributes() *GetAttributes {
 	return nil
 }
 
+func (x *Request) GetGetInvitations() *GetInvitations {
+	if x != nil {
+		if x, ok := x.Call.(*Request_GetInvitations); ok {
+			return x.GetInvitations
+		}
+	}
+	return nil
+}
+
 type isRequest_Call interface {
 	isRequest_Call()
 }
@@ -2146,6 +2383,10 @@ type Request_GetAttributes struct {
 	GetAttributes *GetAttributes `protobuf:"bytes,22,opt,name=get_attributes,json=getAttributes,proto3,oneof"`
 }
 
+type Request_GetInvitations struct {
+	GetInvitations *GetInvitations `protobuf:"bytes,23,opt,name=get_invitations,json=getInvitations,proto3,oneof"`
+}
+
 func (*Request_GetState) isRequest_Call() {}
 
 func (*Request_GetObject) isRequest_Call() {}
@@ -2172,6 +2413,8 @@ func (*Request_GetDecided) isRequest_Call() {}
 
 func (*Request_GetAttributes) isRequest_Call() {}
 
+func (*Request_GetInvitations) isRequest_Call() {}
+
 type GetState struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The digest of a roster that the caller has, and need not be sent again.
@@ -2182,7 +2425,7 @@ type GetState struct {
 
 func (x *GetState) Reset() {
 	*x = GetState{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[26]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2194,7 +2437,7 @@ func (x *GetState) String() string {
 func (*GetState) ProtoMessage() {}
 
 func (x *GetState) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[26]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2207,7 +2450,7 @@ func (x *GetState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetState.ProtoReflect.Descriptor instead.
 func (*GetState) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{26}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *GetState) GetRosterDigest() []byte {
@@ -2234,7 +2477,7 @@ type List struct {
 
 func (x *List) Reset() {
 	*x = List{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[27]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2246,7 +2489,7 @@ func (x *List) String() string {
 func (*List) ProtoMessage() {}
 
 func (x *List) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[27]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2259,7 +2502,7 @@ func (x *List) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use List.ProtoReflect.Descriptor instead.
 func (*List) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{27}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *List) GetOwner() []byte {
@@ -2307,7 +2550,7 @@ type GetAttributes struct {
 
 func (x *GetAttributes) Reset() {
 	*x = GetAttributes{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[28]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2319,7 +2562,7 @@ func (x *GetAttributes) String() string {
 func (*GetAttributes) ProtoMessage() {}
 
 func (x *GetAttributes) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[28]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2332,7 +2575,7 @@ func (x *GetAttributes) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetAttributes.ProtoReflect.Descriptor instead.
 func (*GetAttributes) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{28}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *GetAttributes) GetObjects() [][]byte {
@@ -2354,7 +2597,7 @@ type Forward struct {
 
 func (x *Forward) Reset() {
 	*x = Forward{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[29]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2366,7 +2609,7 @@ func (x *Forward) String() string {
 func (*Forward) ProtoMessage() {}
 
 func (x *Forward) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[29]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2379,7 +2622,7 @@ func (x *Forward) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Forward.ProtoReflect.Descriptor instead.
 func (*Forward) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{29}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Forward) GetRequest() []byte {
@@ -2406,7 +2649,7 @@ type Follow struct {
 
 func (x *Follow) Reset() {
 	*x = Follow{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[30]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2418,7 +2661,7 @@ func (x *Follow) String() string {
 func (*Follow) ProtoMessage() {}
 
 func (x *Follow) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[30]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2431,7 +2674,7 @@ func (x *Follow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Follow.ProtoReflect.Descriptor instead.
 func (*Follow) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{30}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Follow) GetTip() *Signed {
@@ -2449,7 +2692,7 @@ type GetSnapshot struct {
 
 func (x *GetSnapshot) Reset() {
 	*x = GetSnapshot{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[31]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2461,7 +2704,7 @@ func (x *GetSnapshot) String() string {
 func (*GetSnapshot) ProtoMessage() {}
 
 func (x *GetSnapshot) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[31]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2474,7 +2717,7 @@ func (x *GetSnapshot) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetSnapshot.ProtoReflect.Descriptor instead.
 func (*GetSnapshot) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{31}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{34}
 }
 
 type GetTip struct {
@@ -2485,7 +2728,7 @@ type GetTip struct {
 
 func (x *GetTip) Reset() {
 	*x = GetTip{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[32]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2497,7 +2740,7 @@ func (x *GetTip) String() string {
 func (*GetTip) ProtoMessage() {}
 
 func (x *GetTip) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[32]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2510,7 +2753,7 @@ func (x *GetTip) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetTip.ProtoReflect.Descriptor instead.
 func (*GetTip) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{32}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{35}
 }
 
 type GetVersion struct {
@@ -2521,7 +2764,7 @@ type GetVersion struct {
 
 func (x *GetVersion) Reset() {
 	*x = GetVersion{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[33]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2533,7 +2776,7 @@ func (x *GetVersion) String() string {
 func (*GetVersion) ProtoMessage() {}
 
 func (x *GetVersion) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[33]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2546,7 +2789,43 @@ func (x *GetVersion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetVersion.ProtoReflect.Descriptor instead.
 func (*GetVersion) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{33}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{36}
+}
+
+type GetInvitations struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetInvitations) Reset() {
+	*x = GetInvitations{}
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[37]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetInvitations) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetInvitations) ProtoMessage() {}
+
+func (x *GetInvitations) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[37]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetInvitations.ProtoReflect.Descriptor instead.
+func (*GetInvitations) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{37}
 }
 
 // GetEras asks for the headers that changed the voters, in order.
@@ -2560,7 +2839,7 @@ type GetEras struct {
 
 func (x *GetEras) Reset() {
 	*x = GetEras{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[34]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2572,7 +2851,7 @@ func (x *GetEras) String() string {
 func (*GetEras) ProtoMessage() {}
 
 func (x *GetEras) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[34]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2585,7 +2864,7 @@ func (x *GetEras) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetEras.ProtoReflect.Descriptor instead.
 func (*GetEras) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{34}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *GetEras) GetAfter() []byte {
@@ -2604,7 +2883,7 @@ type GetDecided struct {
 
 func (x *GetDecided) Reset() {
 	*x = GetDecided{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[35]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2616,7 +2895,7 @@ func (x *GetDecided) String() string {
 func (*GetDecided) ProtoMessage() {}
 
 func (x *GetDecided) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[35]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2629,7 +2908,7 @@ func (x *GetDecided) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetDecided.ProtoReflect.Descriptor instead.
 func (*GetDecided) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{35}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{39}
 }
 
 type Response struct {
@@ -2660,14 +2939,17 @@ type Response struct {
 	// Answers GetEras. It is empty when there are no more.
 	Eras []*Signed `protobuf:"bytes,21,rep,name=eras,proto3" json:"eras,omitempty"`
 	// Answers GetAttributes: an Attributes for each object, in the order asked.
-	Attributes    [][]byte `protobuf:"bytes,22,rep,name=attributes,proto3" json:"attributes,omitempty"`
+	Attributes [][]byte `protobuf:"bytes,22,rep,name=attributes,proto3" json:"attributes,omitempty"`
+	// With NOT_ALLOWED: the network is closed to the caller, and the request was not read.
+	NoAccess      bool          `protobuf:"varint,23,opt,name=no_access,json=noAccess,proto3" json:"no_access,omitempty"`
+	Invitations   []*Invitation `protobuf:"bytes,24,rep,name=invitations,proto3" json:"invitations,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Response) Reset() {
 	*x = Response{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[36]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2679,7 +2961,7 @@ func (x *Response) String() string {
 func (*Response) ProtoMessage() {}
 
 func (x *Response) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[36]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2692,7 +2974,7 @@ func (x *Response) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Response.ProtoReflect.Descriptor instead.
 func (*Response) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{36}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *Response) GetPending() bool {
@@ -2814,6 +3096,20 @@ func (x *Response) GetAttributes() [][]byte {
 	return nil
 }
 
+func (x *Response) GetNoAccess() bool {
+	if x != nil {
+		return x.NoAccess
+	}
+	return false
+}
+
+func (x *Response) GetInvitations() []*Invitation {
+	if x != nil {
+		return x.Invitations
+	}
+	return nil
+}
+
 type State struct {
 	state        protoimpl.MessageState `protogen:"open.v1"`
 	Genesis      []byte                 `protobuf:"bytes,1,opt,name=genesis,proto3" json:"genesis,omitempty"`
@@ -2826,13 +3122,14 @@ type State struct {
 	// A Roster; left out if the caller has it.
 	Roster        []byte `protobuf:"bytes,8,opt,name=roster,proto3" json:"roster,omitempty"`
 	Rules         uint32 `protobuf:"varint,9,opt,name=rules,proto3" json:"rules,omitempty"`
+	Closed        bool   `protobuf:"varint,10,opt,name=closed,proto3" json:"closed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *State) Reset() {
 	*x = State{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[37]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2844,7 +3141,7 @@ func (x *State) String() string {
 func (*State) ProtoMessage() {}
 
 func (x *State) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[37]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2857,7 +3154,7 @@ func (x *State) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use State.ProtoReflect.Descriptor instead.
 func (*State) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{37}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *State) GetGenesis() []byte {
@@ -2923,6 +3220,264 @@ func (x *State) GetRules() uint32 {
 	return 0
 }
 
+func (x *State) GetClosed() bool {
+	if x != nil {
+		return x.Closed
+	}
+	return false
+}
+
+// Challenge is the node's first frame on a /walrus/access/1 stream. The caller
+// sends a Proof, and the node ends with a Response.
+type Challenge struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Network []byte                 `protobuf:"bytes,1,opt,name=network,proto3" json:"network,omitempty"`
+	// 16 random bytes, good for this stream alone.
+	Nonce []byte `protobuf:"bytes,2,opt,name=nonce,proto3" json:"nonce,omitempty"`
+	// A height that a transaction can name.
+	Anchor        uint64 `protobuf:"varint,3,opt,name=anchor,proto3" json:"anchor,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Challenge) Reset() {
+	*x = Challenge{}
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[42]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Challenge) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Challenge) ProtoMessage() {}
+
+func (x *Challenge) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[42]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Challenge.ProtoReflect.Descriptor instead.
+func (*Challenge) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{42}
+}
+
+func (x *Challenge) GetNetwork() []byte {
+	if x != nil {
+		return x.Network
+	}
+	return nil
+}
+
+func (x *Challenge) GetNonce() []byte {
+	if x != nil {
+		return x.Nonce
+	}
+	return nil
+}
+
+func (x *Challenge) GetAnchor() uint64 {
+	if x != nil {
+		return x.Anchor
+	}
+	return 0
+}
+
+type Proof struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A wallet's signature of H("access", network, the node's binary peer ID, the
+	// caller's, nonce).
+	Signature []byte `protobuf:"bytes,1,opt,name=signature,proto3" json:"signature,omitempty"`
+	// The caller's newest header, if it is a node, for one that lags to catch up by.
+	Tip *Signed `protobuf:"bytes,2,opt,name=tip,proto3" json:"tip,omitempty"`
+	// A Signed holding the caller's own announcement, or a redemption.
+	Transaction   []byte `protobuf:"bytes,3,opt,name=transaction,proto3" json:"transaction,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Proof) Reset() {
+	*x = Proof{}
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[43]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Proof) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Proof) ProtoMessage() {}
+
+func (x *Proof) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[43]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Proof.ProtoReflect.Descriptor instead.
+func (*Proof) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{43}
+}
+
+func (x *Proof) GetSignature() []byte {
+	if x != nil {
+		return x.Signature
+	}
+	return nil
+}
+
+func (x *Proof) GetTip() *Signed {
+	if x != nil {
+		return x.Tip
+	}
+	return nil
+}
+
+func (x *Proof) GetTransaction() []byte {
+	if x != nil {
+		return x.Transaction
+	}
+	return nil
+}
+
+// Token is what the text of an invitation holds, after a version byte.
+type Token struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Network []byte                 `protobuf:"bytes,1,opt,name=network,proto3" json:"network,omitempty"`
+	// 16 random bytes. The invitation's key has the seed H("invitation key", secret).
+	Secret        []byte     `protobuf:"bytes,2,opt,name=secret,proto3" json:"secret,omitempty"`
+	Writer        bool       `protobuf:"varint,3,opt,name=writer,proto3" json:"writer,omitempty"`
+	Contacts      []*Contact `protobuf:"bytes,4,rep,name=contacts,proto3" json:"contacts,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Token) Reset() {
+	*x = Token{}
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[44]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Token) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Token) ProtoMessage() {}
+
+func (x *Token) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[44]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Token.ProtoReflect.Descriptor instead.
+func (*Token) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{44}
+}
+
+func (x *Token) GetNetwork() []byte {
+	if x != nil {
+		return x.Network
+	}
+	return nil
+}
+
+func (x *Token) GetSecret() []byte {
+	if x != nil {
+		return x.Secret
+	}
+	return nil
+}
+
+func (x *Token) GetWriter() bool {
+	if x != nil {
+		return x.Writer
+	}
+	return false
+}
+
+func (x *Token) GetContacts() []*Contact {
+	if x != nil {
+		return x.Contacts
+	}
+	return nil
+}
+
+type Contact struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	PeerId []byte                 `protobuf:"bytes,1,opt,name=peer_id,json=peerId,proto3" json:"peer_id,omitempty"`
+	// Binary multiaddrs.
+	Addrs         [][]byte `protobuf:"bytes,2,rep,name=addrs,proto3" json:"addrs,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Contact) Reset() {
+	*x = Contact{}
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[45]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Contact) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Contact) ProtoMessage() {}
+
+func (x *Contact) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[45]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Contact.ProtoReflect.Descriptor instead.
+func (*Contact) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{45}
+}
+
+func (x *Contact) GetPeerId() []byte {
+	if x != nil {
+		return x.PeerId
+	}
+	return nil
+}
+
+func (x *Contact) GetAddrs() [][]byte {
+	if x != nil {
+		return x.Addrs
+	}
+	return nil
+}
+
 type Roster struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Nodes    []*Node                `protobuf:"bytes,1,rep,name=nodes,proto3" json:"nodes,omitempty"`
@@ -2937,7 +3492,7 @@ type Roster struct {
 
 func (x *Roster) Reset() {
 	*x = Roster{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[38]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2949,7 +3504,7 @@ func (x *Roster) String() string {
 func (*Roster) ProtoMessage() {}
 
 func (x *Roster) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[38]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2962,7 +3517,7 @@ func (x *Roster) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Roster.ProtoReflect.Descriptor instead.
 func (*Roster) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{38}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{46}
 }
 
 func (x *Roster) GetNodes() []*Node {
@@ -3016,7 +3571,7 @@ type VoterMessage struct {
 
 func (x *VoterMessage) Reset() {
 	*x = VoterMessage{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[39]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3028,7 +3583,7 @@ func (x *VoterMessage) String() string {
 func (*VoterMessage) ProtoMessage() {}
 
 func (x *VoterMessage) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[39]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3041,7 +3596,7 @@ func (x *VoterMessage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use VoterMessage.ProtoReflect.Descriptor instead.
 func (*VoterMessage) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{39}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{47}
 }
 
 func (x *VoterMessage) GetChain() string {
@@ -3082,7 +3637,7 @@ type Record struct {
 
 func (x *Record) Reset() {
 	*x = Record{}
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[40]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3094,7 +3649,7 @@ func (x *Record) String() string {
 func (*Record) ProtoMessage() {}
 
 func (x *Record) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[40]
+	mi := &file_chain_local_internal_pb_ledger_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3107,7 +3662,7 @@ func (x *Record) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Record.ProtoReflect.Descriptor instead.
 func (*Record) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{40}
+	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{48}
 }
 
 func (x *Record) GetKey() []byte {
@@ -3162,7 +3717,7 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\bFounding\x126\n" +
 	"\bannounce\x18\x01 \x01(\v2\x1a.walrus.ledger.v1.AnnounceR\bannounce\x12\x14\n" +
 	"\x05stake\x18\x02 \x01(\x04R\x05stake\x12\x14\n" +
-	"\x05rules\x18\x03 \x01(\rR\x05rules\"\x81\b\n" +
+	"\x05rules\x18\x03 \x01(\rR\x05rules\"\x99\b\n" +
 	"\vTransaction\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\fR\anetwork\x12\x16\n" +
 	"\x06sender\x18\x02 \x01(\fR\x06sender\x12\x16\n" +
@@ -3190,21 +3745,37 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\n" +
 	"administer\x18\x1a \x01(\fR\n" +
 	"administer\x12+\n" +
-	"\x11change_attributes\x18\x1b \x01(\fR\x10changeAttributesB\x06\n" +
-	"\x04call\"s\n" +
+	"\x11change_attributes\x18\x1b \x01(\fR\x10changeAttributes\x12\x16\n" +
+	"\x06redeem\x18\x1c \x01(\fR\x06redeemB\x06\n" +
+	"\x04call\"<\n" +
+	"\n" +
+	"Redemption\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\fR\x03key\x12\x1c\n" +
+	"\tsignature\x18\x02 \x01(\fR\tsignature\"s\n" +
 	"\x10ChangeAttributes\x12\x16\n" +
 	"\x06object\x18\x01 \x01(\fR\x06object\x12\x10\n" +
 	"\x03set\x18\x02 \x01(\fR\x03set\x12\x16\n" +
 	"\x06remove\x18\x03 \x03(\fR\x06remove\x12\x1d\n" +
 	"\n" +
-	"remove_all\x18\x04 \x01(\bR\tremoveAll\"\x94\x01\n" +
+	"remove_all\x18\x04 \x01(\bR\tremoveAll\"\xa4\x02\n" +
 	"\n" +
 	"Administer\x12\x12\n" +
 	"\x03add\x18\x01 \x01(\fH\x00R\x03add\x12\x18\n" +
 	"\x06remove\x18\x02 \x01(\fH\x00R\x06remove\x12\x16\n" +
 	"\x05elect\x18\x03 \x01(\fH\x00R\x05elect\x128\n" +
-	"\btakeover\x18\x04 \x01(\v2\x1a.walrus.ledger.v1.TakeoverH\x00R\btakeoverB\x06\n" +
-	"\x04call\"K\n" +
+	"\btakeover\x18\x04 \x01(\v2\x1a.walrus.ledger.v1.TakeoverH\x00R\btakeover\x12<\n" +
+	"\n" +
+	"set_access\x18\x05 \x01(\v2\x1b.walrus.ledger.v1.SetAccessH\x00R\tsetAccess\x122\n" +
+	"\x06invite\x18\x06 \x01(\v2\x18.walrus.ledger.v1.InviteH\x00R\x06invite\x12\x1c\n" +
+	"\bwithdraw\x18\a \x01(\fH\x00R\bwithdrawB\x06\n" +
+	"\x04call\"#\n" +
+	"\tSetAccess\x12\x16\n" +
+	"\x06closed\x18\x01 \x01(\bR\x06closed\"q\n" +
+	"\x06Invite\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\fR\x03key\x12'\n" +
+	"\x0flifetime_millis\x18\x02 \x01(\x04R\x0elifetimeMillis\x12\x16\n" +
+	"\x06writer\x18\x03 \x01(\bR\x06writer\x12\x14\n" +
+	"\x05stake\x18\x04 \x01(\x04R\x05stake\"K\n" +
 	"\bTakeover\x12-\n" +
 	"\x05voter\x18\x01 \x01(\v2\x17.walrus.ledger.v1.VoterR\x05voter\x12\x10\n" +
 	"\x03era\x18\x02 \x01(\fR\x03era\"0\n" +
@@ -3264,7 +3835,7 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\aaccount\x18\x01 \x01(\fR\aaccount\"\"\n" +
 	"\x06Revoke\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\fR\aaccount\"\x0e\n" +
-	"\fAdvanceEpoch\"\x82\x06\n" +
+	"\fAdvanceEpoch\"\xcf\x06\n" +
 	"\aRequest\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\fR\anetwork\x12\x1d\n" +
 	"\n" +
@@ -3286,7 +3857,8 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\bget_eras\x18\x14 \x01(\v2\x19.walrus.ledger.v1.GetErasH\x00R\agetEras\x12?\n" +
 	"\vget_decided\x18\x15 \x01(\v2\x1c.walrus.ledger.v1.GetDecidedH\x00R\n" +
 	"getDecided\x12H\n" +
-	"\x0eget_attributes\x18\x16 \x01(\v2\x1f.walrus.ledger.v1.GetAttributesH\x00R\rgetAttributesB\x06\n" +
+	"\x0eget_attributes\x18\x16 \x01(\v2\x1f.walrus.ledger.v1.GetAttributesH\x00R\rgetAttributes\x12K\n" +
+	"\x0fget_invitations\x18\x17 \x01(\v2 .walrus.ledger.v1.GetInvitationsH\x00R\x0egetInvitationsB\x06\n" +
 	"\x04call\"/\n" +
 	"\bGetState\x12#\n" +
 	"\rroster_digest\x18\x01 \x01(\fR\frosterDigest\"\x83\x01\n" +
@@ -3306,11 +3878,12 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\vGetSnapshot\"\b\n" +
 	"\x06GetTip\"\f\n" +
 	"\n" +
-	"GetVersion\"\x1f\n" +
+	"GetVersion\"\x10\n" +
+	"\x0eGetInvitations\"\x1f\n" +
 	"\aGetEras\x12\x14\n" +
 	"\x05after\x18\x01 \x01(\fR\x05after\"\f\n" +
 	"\n" +
-	"GetDecided\"\xed\x04\n" +
+	"GetDecided\"\xca\x05\n" +
 	"\bResponse\x12\x18\n" +
 	"\apending\x18\x01 \x01(\bR\apending\x12*\n" +
 	"\x04code\x18\x02 \x01(\x0e2\x16.walrus.ledger.v1.CodeR\x04code\x12\x18\n" +
@@ -3331,7 +3904,9 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\x04eras\x18\x15 \x03(\v2\x18.walrus.ledger.v1.SignedR\x04eras\x12\x1e\n" +
 	"\n" +
 	"attributes\x18\x16 \x03(\fR\n" +
-	"attributes\"\xf7\x01\n" +
+	"attributes\x12\x1b\n" +
+	"\tno_access\x18\x17 \x01(\bR\bnoAccess\x12>\n" +
+	"\vinvitations\x18\x18 \x03(\v2\x1c.walrus.ledger.v1.InvitationR\vinvitations\"\x8f\x02\n" +
 	"\x05State\x12\x18\n" +
 	"\agenesis\x18\x01 \x01(\fR\agenesis\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\rR\x05epoch\x12\x1a\n" +
@@ -3342,7 +3917,25 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\x04used\x18\x06 \x01(\x04R\x04used\x12#\n" +
 	"\rroster_digest\x18\a \x01(\fR\frosterDigest\x12\x16\n" +
 	"\x06roster\x18\b \x01(\fR\x06roster\x12\x14\n" +
-	"\x05rules\x18\t \x01(\rR\x05rules\"\x89\x02\n" +
+	"\x05rules\x18\t \x01(\rR\x05rules\x12\x16\n" +
+	"\x06closed\x18\n" +
+	" \x01(\bR\x06closed\"S\n" +
+	"\tChallenge\x12\x18\n" +
+	"\anetwork\x18\x01 \x01(\fR\anetwork\x12\x14\n" +
+	"\x05nonce\x18\x02 \x01(\fR\x05nonce\x12\x16\n" +
+	"\x06anchor\x18\x03 \x01(\x04R\x06anchor\"s\n" +
+	"\x05Proof\x12\x1c\n" +
+	"\tsignature\x18\x01 \x01(\fR\tsignature\x12*\n" +
+	"\x03tip\x18\x02 \x01(\v2\x18.walrus.ledger.v1.SignedR\x03tip\x12 \n" +
+	"\vtransaction\x18\x03 \x01(\fR\vtransaction\"\x88\x01\n" +
+	"\x05Token\x12\x18\n" +
+	"\anetwork\x18\x01 \x01(\fR\anetwork\x12\x16\n" +
+	"\x06secret\x18\x02 \x01(\fR\x06secret\x12\x16\n" +
+	"\x06writer\x18\x03 \x01(\bR\x06writer\x125\n" +
+	"\bcontacts\x18\x04 \x03(\v2\x19.walrus.ledger.v1.ContactR\bcontacts\"8\n" +
+	"\aContact\x12\x17\n" +
+	"\apeer_id\x18\x01 \x01(\fR\x06peerId\x12\x14\n" +
+	"\x05addrs\x18\x02 \x03(\fR\x05addrs\"\x89\x02\n" +
 	"\x06Roster\x12,\n" +
 	"\x05nodes\x18\x01 \x03(\v2\x16.walrus.ledger.v1.NodeR\x05nodes\x127\n" +
 	"\bprevious\x18\x02 \x01(\v2\x1b.walrus.ledger.v1.CommitteeR\bprevious\x125\n" +
@@ -3370,7 +3963,7 @@ func file_chain_local_internal_pb_ledger_proto_rawDescGZIP() []byte {
 	return file_chain_local_internal_pb_ledger_proto_rawDescData
 }
 
-var file_chain_local_internal_pb_ledger_proto_msgTypes = make([]protoimpl.MessageInfo, 41)
+var file_chain_local_internal_pb_ledger_proto_msgTypes = make([]protoimpl.MessageInfo, 49)
 var file_chain_local_internal_pb_ledger_proto_goTypes = []any{
 	(*Signed)(nil),           // 0: walrus.ledger.v1.Signed
 	(*Genesis)(nil),          // 1: walrus.ledger.v1.Genesis
@@ -3378,99 +3971,114 @@ var file_chain_local_internal_pb_ledger_proto_goTypes = []any{
 	(*Entry)(nil),            // 3: walrus.ledger.v1.Entry
 	(*Founding)(nil),         // 4: walrus.ledger.v1.Founding
 	(*Transaction)(nil),      // 5: walrus.ledger.v1.Transaction
-	(*ChangeAttributes)(nil), // 6: walrus.ledger.v1.ChangeAttributes
-	(*Administer)(nil),       // 7: walrus.ledger.v1.Administer
-	(*Takeover)(nil),         // 8: walrus.ledger.v1.Takeover
-	(*Keep)(nil),             // 9: walrus.ledger.v1.Keep
-	(*Upgrade)(nil),          // 10: walrus.ledger.v1.Upgrade
-	(*Reserve)(nil),          // 11: walrus.ledger.v1.Reserve
-	(*Register)(nil),         // 12: walrus.ledger.v1.Register
-	(*Certificate)(nil),      // 13: walrus.ledger.v1.Certificate
-	(*Certify)(nil),          // 14: walrus.ledger.v1.Certify
-	(*Extend)(nil),           // 15: walrus.ledger.v1.Extend
-	(*Delete)(nil),           // 16: walrus.ledger.v1.Delete
-	(*Transfer)(nil),         // 17: walrus.ledger.v1.Transfer
-	(*Announce)(nil),         // 18: walrus.ledger.v1.Announce
-	(*SyncDone)(nil),         // 19: walrus.ledger.v1.SyncDone
-	(*Admit)(nil),            // 20: walrus.ledger.v1.Admit
-	(*Retire)(nil),           // 21: walrus.ledger.v1.Retire
-	(*Allow)(nil),            // 22: walrus.ledger.v1.Allow
-	(*Revoke)(nil),           // 23: walrus.ledger.v1.Revoke
-	(*AdvanceEpoch)(nil),     // 24: walrus.ledger.v1.AdvanceEpoch
-	(*Request)(nil),          // 25: walrus.ledger.v1.Request
-	(*GetState)(nil),         // 26: walrus.ledger.v1.GetState
-	(*List)(nil),             // 27: walrus.ledger.v1.List
-	(*GetAttributes)(nil),    // 28: walrus.ledger.v1.GetAttributes
-	(*Forward)(nil),          // 29: walrus.ledger.v1.Forward
-	(*Follow)(nil),           // 30: walrus.ledger.v1.Follow
-	(*GetSnapshot)(nil),      // 31: walrus.ledger.v1.GetSnapshot
-	(*GetTip)(nil),           // 32: walrus.ledger.v1.GetTip
-	(*GetVersion)(nil),       // 33: walrus.ledger.v1.GetVersion
-	(*GetEras)(nil),          // 34: walrus.ledger.v1.GetEras
-	(*GetDecided)(nil),       // 35: walrus.ledger.v1.GetDecided
-	(*Response)(nil),         // 36: walrus.ledger.v1.Response
-	(*State)(nil),            // 37: walrus.ledger.v1.State
-	(*Roster)(nil),           // 38: walrus.ledger.v1.Roster
-	(*VoterMessage)(nil),     // 39: walrus.ledger.v1.VoterMessage
-	(*Record)(nil),           // 40: walrus.ledger.v1.Record
-	(*Voter)(nil),            // 41: walrus.ledger.v1.Voter
-	(Code)(0),                // 42: walrus.ledger.v1.Code
-	(*Object)(nil),           // 43: walrus.ledger.v1.Object
-	(*Result)(nil),           // 44: walrus.ledger.v1.Result
-	(*Node)(nil),             // 45: walrus.ledger.v1.Node
-	(*Committee)(nil),        // 46: walrus.ledger.v1.Committee
-	(*Voters)(nil),           // 47: walrus.ledger.v1.Voters
+	(*Redemption)(nil),       // 6: walrus.ledger.v1.Redemption
+	(*ChangeAttributes)(nil), // 7: walrus.ledger.v1.ChangeAttributes
+	(*Administer)(nil),       // 8: walrus.ledger.v1.Administer
+	(*SetAccess)(nil),        // 9: walrus.ledger.v1.SetAccess
+	(*Invite)(nil),           // 10: walrus.ledger.v1.Invite
+	(*Takeover)(nil),         // 11: walrus.ledger.v1.Takeover
+	(*Keep)(nil),             // 12: walrus.ledger.v1.Keep
+	(*Upgrade)(nil),          // 13: walrus.ledger.v1.Upgrade
+	(*Reserve)(nil),          // 14: walrus.ledger.v1.Reserve
+	(*Register)(nil),         // 15: walrus.ledger.v1.Register
+	(*Certificate)(nil),      // 16: walrus.ledger.v1.Certificate
+	(*Certify)(nil),          // 17: walrus.ledger.v1.Certify
+	(*Extend)(nil),           // 18: walrus.ledger.v1.Extend
+	(*Delete)(nil),           // 19: walrus.ledger.v1.Delete
+	(*Transfer)(nil),         // 20: walrus.ledger.v1.Transfer
+	(*Announce)(nil),         // 21: walrus.ledger.v1.Announce
+	(*SyncDone)(nil),         // 22: walrus.ledger.v1.SyncDone
+	(*Admit)(nil),            // 23: walrus.ledger.v1.Admit
+	(*Retire)(nil),           // 24: walrus.ledger.v1.Retire
+	(*Allow)(nil),            // 25: walrus.ledger.v1.Allow
+	(*Revoke)(nil),           // 26: walrus.ledger.v1.Revoke
+	(*AdvanceEpoch)(nil),     // 27: walrus.ledger.v1.AdvanceEpoch
+	(*Request)(nil),          // 28: walrus.ledger.v1.Request
+	(*GetState)(nil),         // 29: walrus.ledger.v1.GetState
+	(*List)(nil),             // 30: walrus.ledger.v1.List
+	(*GetAttributes)(nil),    // 31: walrus.ledger.v1.GetAttributes
+	(*Forward)(nil),          // 32: walrus.ledger.v1.Forward
+	(*Follow)(nil),           // 33: walrus.ledger.v1.Follow
+	(*GetSnapshot)(nil),      // 34: walrus.ledger.v1.GetSnapshot
+	(*GetTip)(nil),           // 35: walrus.ledger.v1.GetTip
+	(*GetVersion)(nil),       // 36: walrus.ledger.v1.GetVersion
+	(*GetInvitations)(nil),   // 37: walrus.ledger.v1.GetInvitations
+	(*GetEras)(nil),          // 38: walrus.ledger.v1.GetEras
+	(*GetDecided)(nil),       // 39: walrus.ledger.v1.GetDecided
+	(*Response)(nil),         // 40: walrus.ledger.v1.Response
+	(*State)(nil),            // 41: walrus.ledger.v1.State
+	(*Challenge)(nil),        // 42: walrus.ledger.v1.Challenge
+	(*Proof)(nil),            // 43: walrus.ledger.v1.Proof
+	(*Token)(nil),            // 44: walrus.ledger.v1.Token
+	(*Contact)(nil),          // 45: walrus.ledger.v1.Contact
+	(*Roster)(nil),           // 46: walrus.ledger.v1.Roster
+	(*VoterMessage)(nil),     // 47: walrus.ledger.v1.VoterMessage
+	(*Record)(nil),           // 48: walrus.ledger.v1.Record
+	(*Voter)(nil),            // 49: walrus.ledger.v1.Voter
+	(Code)(0),                // 50: walrus.ledger.v1.Code
+	(*Object)(nil),           // 51: walrus.ledger.v1.Object
+	(*Result)(nil),           // 52: walrus.ledger.v1.Result
+	(*Invitation)(nil),       // 53: walrus.ledger.v1.Invitation
+	(*Node)(nil),             // 54: walrus.ledger.v1.Node
+	(*Committee)(nil),        // 55: walrus.ledger.v1.Committee
+	(*Voters)(nil),           // 56: walrus.ledger.v1.Voters
 }
 var file_chain_local_internal_pb_ledger_proto_depIdxs = []int32{
 	0,  // 0: walrus.ledger.v1.Entry.header:type_name -> walrus.ledger.v1.Signed
-	18, // 1: walrus.ledger.v1.Founding.announce:type_name -> walrus.ledger.v1.Announce
-	11, // 2: walrus.ledger.v1.Transaction.reserve:type_name -> walrus.ledger.v1.Reserve
-	12, // 3: walrus.ledger.v1.Transaction.register:type_name -> walrus.ledger.v1.Register
-	14, // 4: walrus.ledger.v1.Transaction.certify:type_name -> walrus.ledger.v1.Certify
-	15, // 5: walrus.ledger.v1.Transaction.extend:type_name -> walrus.ledger.v1.Extend
-	16, // 6: walrus.ledger.v1.Transaction.delete:type_name -> walrus.ledger.v1.Delete
-	17, // 7: walrus.ledger.v1.Transaction.transfer:type_name -> walrus.ledger.v1.Transfer
-	18, // 8: walrus.ledger.v1.Transaction.announce:type_name -> walrus.ledger.v1.Announce
-	19, // 9: walrus.ledger.v1.Transaction.sync_done:type_name -> walrus.ledger.v1.SyncDone
-	13, // 10: walrus.ledger.v1.Transaction.invalidate:type_name -> walrus.ledger.v1.Certificate
-	20, // 11: walrus.ledger.v1.Transaction.admit:type_name -> walrus.ledger.v1.Admit
-	21, // 12: walrus.ledger.v1.Transaction.retire:type_name -> walrus.ledger.v1.Retire
-	22, // 13: walrus.ledger.v1.Transaction.allow:type_name -> walrus.ledger.v1.Allow
-	24, // 14: walrus.ledger.v1.Transaction.advance_epoch:type_name -> walrus.ledger.v1.AdvanceEpoch
-	23, // 15: walrus.ledger.v1.Transaction.revoke:type_name -> walrus.ledger.v1.Revoke
-	8,  // 16: walrus.ledger.v1.Administer.takeover:type_name -> walrus.ledger.v1.Takeover
-	41, // 17: walrus.ledger.v1.Takeover.voter:type_name -> walrus.ledger.v1.Voter
-	13, // 18: walrus.ledger.v1.Certify.certificate:type_name -> walrus.ledger.v1.Certificate
-	0,  // 19: walrus.ledger.v1.Announce.profile:type_name -> walrus.ledger.v1.Signed
-	26, // 20: walrus.ledger.v1.Request.get_state:type_name -> walrus.ledger.v1.GetState
-	27, // 21: walrus.ledger.v1.Request.list:type_name -> walrus.ledger.v1.List
-	29, // 22: walrus.ledger.v1.Request.forward:type_name -> walrus.ledger.v1.Forward
-	30, // 23: walrus.ledger.v1.Request.follow:type_name -> walrus.ledger.v1.Follow
-	31, // 24: walrus.ledger.v1.Request.get_snapshot:type_name -> walrus.ledger.v1.GetSnapshot
-	32, // 25: walrus.ledger.v1.Request.get_tip:type_name -> walrus.ledger.v1.GetTip
-	33, // 26: walrus.ledger.v1.Request.get_version:type_name -> walrus.ledger.v1.GetVersion
-	34, // 27: walrus.ledger.v1.Request.get_eras:type_name -> walrus.ledger.v1.GetEras
-	35, // 28: walrus.ledger.v1.Request.get_decided:type_name -> walrus.ledger.v1.GetDecided
-	28, // 29: walrus.ledger.v1.Request.get_attributes:type_name -> walrus.ledger.v1.GetAttributes
-	0,  // 30: walrus.ledger.v1.Follow.tip:type_name -> walrus.ledger.v1.Signed
-	42, // 31: walrus.ledger.v1.Response.code:type_name -> walrus.ledger.v1.Code
-	37, // 32: walrus.ledger.v1.Response.state:type_name -> walrus.ledger.v1.State
-	43, // 33: walrus.ledger.v1.Response.objects:type_name -> walrus.ledger.v1.Object
-	44, // 34: walrus.ledger.v1.Response.result:type_name -> walrus.ledger.v1.Result
-	0,  // 35: walrus.ledger.v1.Response.forwarded:type_name -> walrus.ledger.v1.Signed
-	0,  // 36: walrus.ledger.v1.Response.header:type_name -> walrus.ledger.v1.Signed
-	40, // 37: walrus.ledger.v1.Response.records:type_name -> walrus.ledger.v1.Record
-	0,  // 38: walrus.ledger.v1.Response.eras:type_name -> walrus.ledger.v1.Signed
-	45, // 39: walrus.ledger.v1.Roster.nodes:type_name -> walrus.ledger.v1.Node
-	46, // 40: walrus.ledger.v1.Roster.previous:type_name -> walrus.ledger.v1.Committee
-	46, // 41: walrus.ledger.v1.Roster.current:type_name -> walrus.ledger.v1.Committee
-	46, // 42: walrus.ledger.v1.Roster.next:type_name -> walrus.ledger.v1.Committee
-	47, // 43: walrus.ledger.v1.Roster.voters:type_name -> walrus.ledger.v1.Voters
-	44, // [44:44] is the sub-list for method output_type
-	44, // [44:44] is the sub-list for method input_type
-	44, // [44:44] is the sub-list for extension type_name
-	44, // [44:44] is the sub-list for extension extendee
-	0,  // [0:44] is the sub-list for field type_name
+	21, // 1: walrus.ledger.v1.Founding.announce:type_name -> walrus.ledger.v1.Announce
+	14, // 2: walrus.ledger.v1.Transaction.reserve:type_name -> walrus.ledger.v1.Reserve
+	15, // 3: walrus.ledger.v1.Transaction.register:type_name -> walrus.ledger.v1.Register
+	17, // 4: walrus.ledger.v1.Transaction.certify:type_name -> walrus.ledger.v1.Certify
+	18, // 5: walrus.ledger.v1.Transaction.extend:type_name -> walrus.ledger.v1.Extend
+	19, // 6: walrus.ledger.v1.Transaction.delete:type_name -> walrus.ledger.v1.Delete
+	20, // 7: walrus.ledger.v1.Transaction.transfer:type_name -> walrus.ledger.v1.Transfer
+	21, // 8: walrus.ledger.v1.Transaction.announce:type_name -> walrus.ledger.v1.Announce
+	22, // 9: walrus.ledger.v1.Transaction.sync_done:type_name -> walrus.ledger.v1.SyncDone
+	16, // 10: walrus.ledger.v1.Transaction.invalidate:type_name -> walrus.ledger.v1.Certificate
+	23, // 11: walrus.ledger.v1.Transaction.admit:type_name -> walrus.ledger.v1.Admit
+	24, // 12: walrus.ledger.v1.Transaction.retire:type_name -> walrus.ledger.v1.Retire
+	25, // 13: walrus.ledger.v1.Transaction.allow:type_name -> walrus.ledger.v1.Allow
+	27, // 14: walrus.ledger.v1.Transaction.advance_epoch:type_name -> walrus.ledger.v1.AdvanceEpoch
+	26, // 15: walrus.ledger.v1.Transaction.revoke:type_name -> walrus.ledger.v1.Revoke
+	11, // 16: walrus.ledger.v1.Administer.takeover:type_name -> walrus.ledger.v1.Takeover
+	9,  // 17: walrus.ledger.v1.Administer.set_access:type_name -> walrus.ledger.v1.SetAccess
+	10, // 18: walrus.ledger.v1.Administer.invite:type_name -> walrus.ledger.v1.Invite
+	49, // 19: walrus.ledger.v1.Takeover.voter:type_name -> walrus.ledger.v1.Voter
+	16, // 20: walrus.ledger.v1.Certify.certificate:type_name -> walrus.ledger.v1.Certificate
+	0,  // 21: walrus.ledger.v1.Announce.profile:type_name -> walrus.ledger.v1.Signed
+	29, // 22: walrus.ledger.v1.Request.get_state:type_name -> walrus.ledger.v1.GetState
+	30, // 23: walrus.ledger.v1.Request.list:type_name -> walrus.ledger.v1.List
+	32, // 24: walrus.ledger.v1.Request.forward:type_name -> walrus.ledger.v1.Forward
+	33, // 25: walrus.ledger.v1.Request.follow:type_name -> walrus.ledger.v1.Follow
+	34, // 26: walrus.ledger.v1.Request.get_snapshot:type_name -> walrus.ledger.v1.GetSnapshot
+	35, // 27: walrus.ledger.v1.Request.get_tip:type_name -> walrus.ledger.v1.GetTip
+	36, // 28: walrus.ledger.v1.Request.get_version:type_name -> walrus.ledger.v1.GetVersion
+	38, // 29: walrus.ledger.v1.Request.get_eras:type_name -> walrus.ledger.v1.GetEras
+	39, // 30: walrus.ledger.v1.Request.get_decided:type_name -> walrus.ledger.v1.GetDecided
+	31, // 31: walrus.ledger.v1.Request.get_attributes:type_name -> walrus.ledger.v1.GetAttributes
+	37, // 32: walrus.ledger.v1.Request.get_invitations:type_name -> walrus.ledger.v1.GetInvitations
+	0,  // 33: walrus.ledger.v1.Follow.tip:type_name -> walrus.ledger.v1.Signed
+	50, // 34: walrus.ledger.v1.Response.code:type_name -> walrus.ledger.v1.Code
+	41, // 35: walrus.ledger.v1.Response.state:type_name -> walrus.ledger.v1.State
+	51, // 36: walrus.ledger.v1.Response.objects:type_name -> walrus.ledger.v1.Object
+	52, // 37: walrus.ledger.v1.Response.result:type_name -> walrus.ledger.v1.Result
+	0,  // 38: walrus.ledger.v1.Response.forwarded:type_name -> walrus.ledger.v1.Signed
+	0,  // 39: walrus.ledger.v1.Response.header:type_name -> walrus.ledger.v1.Signed
+	48, // 40: walrus.ledger.v1.Response.records:type_name -> walrus.ledger.v1.Record
+	0,  // 41: walrus.ledger.v1.Response.eras:type_name -> walrus.ledger.v1.Signed
+	53, // 42: walrus.ledger.v1.Response.invitations:type_name -> walrus.ledger.v1.Invitation
+	0,  // 43: walrus.ledger.v1.Proof.tip:type_name -> walrus.ledger.v1.Signed
+	45, // 44: walrus.ledger.v1.Token.contacts:type_name -> walrus.ledger.v1.Contact
+	54, // 45: walrus.ledger.v1.Roster.nodes:type_name -> walrus.ledger.v1.Node
+	55, // 46: walrus.ledger.v1.Roster.previous:type_name -> walrus.ledger.v1.Committee
+	55, // 47: walrus.ledger.v1.Roster.current:type_name -> walrus.ledger.v1.Committee
+	55, // 48: walrus.ledger.v1.Roster.next:type_name -> walrus.ledger.v1.Committee
+	56, // 49: walrus.ledger.v1.Roster.voters:type_name -> walrus.ledger.v1.Voters
+	50, // [50:50] is the sub-list for method output_type
+	50, // [50:50] is the sub-list for method input_type
+	50, // [50:50] is the sub-list for extension type_name
+	50, // [50:50] is the sub-list for extension extendee
+	0,  // [0:50] is the sub-list for field type_name
 }
 
 func init() { file_chain_local_internal_pb_ledger_proto_init() }
@@ -3495,13 +4103,16 @@ func file_chain_local_internal_pb_ledger_proto_init() {
 		(*Transaction_AdvanceEpoch)(nil),
 		(*Transaction_Revoke)(nil),
 	}
-	file_chain_local_internal_pb_ledger_proto_msgTypes[7].OneofWrappers = []any{
+	file_chain_local_internal_pb_ledger_proto_msgTypes[8].OneofWrappers = []any{
 		(*Administer_Add)(nil),
 		(*Administer_Remove)(nil),
 		(*Administer_Elect)(nil),
 		(*Administer_Takeover)(nil),
+		(*Administer_SetAccess)(nil),
+		(*Administer_Invite)(nil),
+		(*Administer_Withdraw)(nil),
 	}
-	file_chain_local_internal_pb_ledger_proto_msgTypes[25].OneofWrappers = []any{
+	file_chain_local_internal_pb_ledger_proto_msgTypes[28].OneofWrappers = []any{
 		(*Request_GetState)(nil),
 		(*Request_GetObject)(nil),
 		(*Request_List)(nil),
@@ -3515,6 +4126,7 @@ func file_chain_local_internal_pb_ledger_proto_init() {
 		(*Request_GetEras)(nil),
 		(*Request_GetDecided)(nil),
 		(*Request_GetAttributes)(nil),
+		(*Request_GetInvitations)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -3522,7 +4134,7 @@ func file_chain_local_internal_pb_ledger_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_chain_local_internal_pb_ledger_proto_rawDesc), len(file_chain_local_internal_pb_ledger_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   41,
+			NumMessages:   49,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -216,7 +216,7 @@ func (x Event_Kind) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Event_Kind.Descriptor instead.
 func (Event_Kind) EnumDescriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{18, 0}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{19, 0}
 }
 
 type System struct {
@@ -240,8 +240,14 @@ type System struct {
 	Rules      uint32 `protobuf:"varint,9,opt,name=rules,proto3" json:"rules,omitempty"`
 	RulesSince uint64 `protobuf:"varint,10,opt,name=rules_since,json=rulesSince,proto3" json:"rules_since,omitempty"`
 	// From rules 3.
-	Voters        *Voters   `protobuf:"bytes,11,opt,name=voters,proto3" json:"voters,omitempty"`
-	Ballots       []*Ballot `protobuf:"bytes,12,rep,name=ballots,proto3" json:"ballots,omitempty"`
+	Voters  *Voters   `protobuf:"bytes,11,opt,name=voters,proto3" json:"voters,omitempty"`
+	Ballots []*Ballot `protobuf:"bytes,12,rep,name=ballots,proto3" json:"ballots,omitempty"`
+	// Only nodes, and accounts that may write, may read.
+	Closed bool `protobuf:"varint,13,opt,name=closed,proto3" json:"closed,omitempty"`
+	// Those that are outstanding, oldest first.
+	Invitations []*Invitation `protobuf:"bytes,14,rep,name=invitations,proto3" json:"invitations,omitempty"`
+	// IDs of the nodes that have redeemed one, and for which no epoch has been started yet.
+	Invited       [][]byte `protobuf:"bytes,15,rep,name=invited,proto3" json:"invited,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -360,6 +366,109 @@ func (x *System) GetBallots() []*Ballot {
 	return nil
 }
 
+func (x *System) GetClosed() bool {
+	if x != nil {
+		return x.Closed
+	}
+	return false
+}
+
+func (x *System) GetInvitations() []*Invitation {
+	if x != nil {
+		return x.Invitations
+	}
+	return nil
+}
+
+func (x *System) GetInvited() [][]byte {
+	if x != nil {
+		return x.Invited
+	}
+	return nil
+}
+
+// Invitation lets the holder of a key admit one node, or allow one account. From rules 3.
+type Invitation struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Ed25519.
+	Key []byte `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	// The administrator that made it.
+	Inviter []byte `protobuf:"bytes,2,opt,name=inviter,proto3" json:"inviter,omitempty"`
+	// The time, in Unix milliseconds, from which it is void.
+	Expires int64 `protobuf:"varint,3,opt,name=expires,proto3" json:"expires,omitempty"`
+	// It is for an account, and not for a node.
+	Writer bool `protobuf:"varint,4,opt,name=writer,proto3" json:"writer,omitempty"`
+	// As in Admit.
+	Stake         uint64 `protobuf:"varint,5,opt,name=stake,proto3" json:"stake,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Invitation) Reset() {
+	*x = Invitation{}
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Invitation) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Invitation) ProtoMessage() {}
+
+func (x *Invitation) ProtoReflect() protoreflect.Message {
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Invitation.ProtoReflect.Descriptor instead.
+func (*Invitation) Descriptor() ([]byte, []int) {
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Invitation) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *Invitation) GetInviter() []byte {
+	if x != nil {
+		return x.Inviter
+	}
+	return nil
+}
+
+func (x *Invitation) GetExpires() int64 {
+	if x != nil {
+		return x.Expires
+	}
+	return 0
+}
+
+func (x *Invitation) GetWriter() bool {
+	if x != nil {
+		return x.Writer
+	}
+	return false
+}
+
+func (x *Invitation) GetStake() uint64 {
+	if x != nil {
+		return x.Stake
+	}
+	return 0
+}
+
 // Voters says who orders the entries of one era, and who administers the network in it.
 type Voters struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -374,7 +483,7 @@ type Voters struct {
 
 func (x *Voters) Reset() {
 	*x = Voters{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[1]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -386,7 +495,7 @@ func (x *Voters) String() string {
 func (*Voters) ProtoMessage() {}
 
 func (x *Voters) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[1]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -399,7 +508,7 @@ func (x *Voters) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Voters.ProtoReflect.Descriptor instead.
 func (*Voters) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{1}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Voters) GetVoters() []*Voter {
@@ -434,7 +543,7 @@ type Voter struct {
 
 func (x *Voter) Reset() {
 	*x = Voter{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[2]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -446,7 +555,7 @@ func (x *Voter) String() string {
 func (*Voter) ProtoMessage() {}
 
 func (x *Voter) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[2]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -459,7 +568,7 @@ func (x *Voter) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Voter.ProtoReflect.Descriptor instead.
 func (*Voter) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{2}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Voter) GetPeerId() []byte {
@@ -487,7 +596,7 @@ type Administrator struct {
 
 func (x *Administrator) Reset() {
 	*x = Administrator{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[3]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -499,7 +608,7 @@ func (x *Administrator) String() string {
 func (*Administrator) ProtoMessage() {}
 
 func (x *Administrator) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[3]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -512,7 +621,7 @@ func (x *Administrator) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Administrator.ProtoReflect.Descriptor instead.
 func (*Administrator) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{3}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Administrator) GetAccount() []byte {
@@ -540,7 +649,7 @@ type Ballot struct {
 
 func (x *Ballot) Reset() {
 	*x = Ballot{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[4]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -552,7 +661,7 @@ func (x *Ballot) String() string {
 func (*Ballot) ProtoMessage() {}
 
 func (x *Ballot) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[4]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -565,7 +674,7 @@ func (x *Ballot) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ballot.ProtoReflect.Descriptor instead.
 func (*Ballot) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{4}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Ballot) GetVoter() []byte {
@@ -594,7 +703,7 @@ type Usage struct {
 
 func (x *Usage) Reset() {
 	*x = Usage{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[5]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -606,7 +715,7 @@ func (x *Usage) String() string {
 func (*Usage) ProtoMessage() {}
 
 func (x *Usage) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[5]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -619,7 +728,7 @@ func (x *Usage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Usage.ProtoReflect.Descriptor instead.
 func (*Usage) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{5}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Usage) GetBytes() []uint64 {
@@ -653,7 +762,7 @@ type Profile struct {
 
 func (x *Profile) Reset() {
 	*x = Profile{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[6]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -665,7 +774,7 @@ func (x *Profile) String() string {
 func (*Profile) ProtoMessage() {}
 
 func (x *Profile) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[6]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -678,7 +787,7 @@ func (x *Profile) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Profile.ProtoReflect.Descriptor instead.
 func (*Profile) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{6}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Profile) GetName() string {
@@ -736,7 +845,7 @@ type Node struct {
 
 func (x *Node) Reset() {
 	*x = Node{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[7]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -748,7 +857,7 @@ func (x *Node) String() string {
 func (*Node) ProtoMessage() {}
 
 func (x *Node) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[7]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -761,7 +870,7 @@ func (x *Node) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Node.ProtoReflect.Descriptor instead.
 func (*Node) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{7}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Node) GetId() []byte {
@@ -839,7 +948,7 @@ type Seat struct {
 
 func (x *Seat) Reset() {
 	*x = Seat{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[8]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -851,7 +960,7 @@ func (x *Seat) String() string {
 func (*Seat) ProtoMessage() {}
 
 func (x *Seat) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[8]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -864,7 +973,7 @@ func (x *Seat) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Seat.ProtoReflect.Descriptor instead.
 func (*Seat) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{8}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Seat) GetNode() []byte {
@@ -899,7 +1008,7 @@ type Committee struct {
 
 func (x *Committee) Reset() {
 	*x = Committee{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[9]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -911,7 +1020,7 @@ func (x *Committee) String() string {
 func (*Committee) ProtoMessage() {}
 
 func (x *Committee) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[9]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -924,7 +1033,7 @@ func (x *Committee) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Committee.ProtoReflect.Descriptor instead.
 func (*Committee) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{9}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Committee) GetEpoch() uint32 {
@@ -954,7 +1063,7 @@ type Object struct {
 
 func (x *Object) Reset() {
 	*x = Object{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[10]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -966,7 +1075,7 @@ func (x *Object) String() string {
 func (*Object) ProtoMessage() {}
 
 func (x *Object) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[10]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -979,7 +1088,7 @@ func (x *Object) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Object.ProtoReflect.Descriptor instead.
 func (*Object) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{10}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Object) GetId() []byte {
@@ -1025,7 +1134,7 @@ type Storage struct {
 
 func (x *Storage) Reset() {
 	*x = Storage{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[11]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1037,7 +1146,7 @@ func (x *Storage) String() string {
 func (*Storage) ProtoMessage() {}
 
 func (x *Storage) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[11]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1050,7 +1159,7 @@ func (x *Storage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Storage.ProtoReflect.Descriptor instead.
 func (*Storage) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{11}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Storage) GetId() []byte {
@@ -1110,7 +1219,7 @@ type Blob struct {
 
 func (x *Blob) Reset() {
 	*x = Blob{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[12]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1122,7 +1231,7 @@ func (x *Blob) String() string {
 func (*Blob) ProtoMessage() {}
 
 func (x *Blob) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[12]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1135,7 +1244,7 @@ func (x *Blob) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Blob.ProtoReflect.Descriptor instead.
 func (*Blob) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{12}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Blob) GetBlobId() []byte {
@@ -1211,7 +1320,7 @@ type Attributes struct {
 
 func (x *Attributes) Reset() {
 	*x = Attributes{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[13]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1223,7 +1332,7 @@ func (x *Attributes) String() string {
 func (*Attributes) ProtoMessage() {}
 
 func (x *Attributes) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[13]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1236,7 +1345,7 @@ func (x *Attributes) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attributes.ProtoReflect.Descriptor instead.
 func (*Attributes) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{13}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Attributes) GetAttributes() []*Attribute {
@@ -1257,7 +1366,7 @@ type Attribute struct {
 
 func (x *Attribute) Reset() {
 	*x = Attribute{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[14]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1269,7 +1378,7 @@ func (x *Attribute) String() string {
 func (*Attribute) ProtoMessage() {}
 
 func (x *Attribute) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[14]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1282,7 +1391,7 @@ func (x *Attribute) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attribute.ProtoReflect.Descriptor instead.
 func (*Attribute) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{14}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Attribute) GetKey() []byte {
@@ -1309,7 +1418,7 @@ type Invalid struct {
 
 func (x *Invalid) Reset() {
 	*x = Invalid{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[15]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1321,7 +1430,7 @@ func (x *Invalid) String() string {
 func (*Invalid) ProtoMessage() {}
 
 func (x *Invalid) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[15]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1334,7 +1443,7 @@ func (x *Invalid) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Invalid.ProtoReflect.Descriptor instead.
 func (*Invalid) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{15}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Invalid) GetEpoch() uint32 {
@@ -1368,7 +1477,7 @@ type Result struct {
 
 func (x *Result) Reset() {
 	*x = Result{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[16]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1380,7 +1489,7 @@ func (x *Result) String() string {
 func (*Result) ProtoMessage() {}
 
 func (x *Result) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[16]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1393,7 +1502,7 @@ func (x *Result) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Result.ProtoReflect.Descriptor instead.
 func (*Result) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{16}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Result) GetHeight() uint64 {
@@ -1442,7 +1551,7 @@ type Events struct {
 
 func (x *Events) Reset() {
 	*x = Events{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[17]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1454,7 +1563,7 @@ func (x *Events) String() string {
 func (*Events) ProtoMessage() {}
 
 func (x *Events) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[17]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1467,7 +1576,7 @@ func (x *Events) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Events.ProtoReflect.Descriptor instead.
 func (*Events) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{17}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Events) GetEvents() []*Event {
@@ -1496,7 +1605,7 @@ type Event struct {
 
 func (x *Event) Reset() {
 	*x = Event{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[18]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1508,7 +1617,7 @@ func (x *Event) String() string {
 func (*Event) ProtoMessage() {}
 
 func (x *Event) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[18]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1521,7 +1630,7 @@ func (x *Event) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Event.ProtoReflect.Descriptor instead.
 func (*Event) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{18}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Event) GetKind() Event_Kind {
@@ -1630,7 +1739,7 @@ type Meta struct {
 
 func (x *Meta) Reset() {
 	*x = Meta{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[19]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1642,7 +1751,7 @@ func (x *Meta) String() string {
 func (*Meta) ProtoMessage() {}
 
 func (x *Meta) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[19]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1655,7 +1764,7 @@ func (x *Meta) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Meta.ProtoReflect.Descriptor instead.
 func (*Meta) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{19}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Meta) GetOwner() []byte {
@@ -1754,7 +1863,7 @@ type Rival struct {
 
 func (x *Rival) Reset() {
 	*x = Rival{}
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[20]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1766,7 +1875,7 @@ func (x *Rival) String() string {
 func (*Rival) ProtoMessage() {}
 
 func (x *Rival) ProtoReflect() protoreflect.Message {
-	mi := &file_chain_local_internal_pb_records_proto_msgTypes[20]
+	mi := &file_chain_local_internal_pb_records_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1779,7 +1888,7 @@ func (x *Rival) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rival.ProtoReflect.Descriptor instead.
 func (*Rival) Descriptor() ([]byte, []int) {
-	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{20}
+	return file_chain_local_internal_pb_records_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Rival) GetPeerId() []byte {
@@ -1807,7 +1916,7 @@ var File_chain_local_internal_pb_records_proto protoreflect.FileDescriptor
 
 const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\n" +
-	"%chain/local/internal/pb/records.proto\x12\x10walrus.ledger.v1\"\x85\x03\n" +
+	"%chain/local/internal/pb/records.proto\x12\x10walrus.ledger.v1\"\xf7\x03\n" +
 	"\x06System\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\rR\x05epoch\x12\x1a\n" +
 	"\bchanging\x18\x02 \x01(\bR\bchanging\x12\x1f\n" +
@@ -1824,7 +1933,17 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	" \x01(\x04R\n" +
 	"rulesSince\x120\n" +
 	"\x06voters\x18\v \x01(\v2\x18.walrus.ledger.v1.VotersR\x06voters\x122\n" +
-	"\aballots\x18\f \x03(\v2\x18.walrus.ledger.v1.BallotR\aballots\"\x98\x01\n" +
+	"\aballots\x18\f \x03(\v2\x18.walrus.ledger.v1.BallotR\aballots\x12\x16\n" +
+	"\x06closed\x18\r \x01(\bR\x06closed\x12>\n" +
+	"\vinvitations\x18\x0e \x03(\v2\x1c.walrus.ledger.v1.InvitationR\vinvitations\x12\x18\n" +
+	"\ainvited\x18\x0f \x03(\fR\ainvited\"\x80\x01\n" +
+	"\n" +
+	"Invitation\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\fR\x03key\x12\x18\n" +
+	"\ainviter\x18\x02 \x01(\fR\ainviter\x12\x18\n" +
+	"\aexpires\x18\x03 \x01(\x03R\aexpires\x12\x16\n" +
+	"\x06writer\x18\x04 \x01(\bR\x06writer\x12\x14\n" +
+	"\x05stake\x18\x05 \x01(\x04R\x05stake\"\x98\x01\n" +
 	"\x06Voters\x12/\n" +
 	"\x06voters\x18\x01 \x03(\v2\x17.walrus.ledger.v1.VoterR\x06voters\x12G\n" +
 	"\x0eadministrators\x18\x02 \x03(\v2\x1f.walrus.ledger.v1.AdministratorR\x0eadministrators\x12\x14\n" +
@@ -1998,52 +2117,54 @@ func file_chain_local_internal_pb_records_proto_rawDescGZIP() []byte {
 }
 
 var file_chain_local_internal_pb_records_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_chain_local_internal_pb_records_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
+var file_chain_local_internal_pb_records_proto_msgTypes = make([]protoimpl.MessageInfo, 22)
 var file_chain_local_internal_pb_records_proto_goTypes = []any{
 	(Code)(0),             // 0: walrus.ledger.v1.Code
 	(Event_Kind)(0),       // 1: walrus.ledger.v1.Event.Kind
 	(*System)(nil),        // 2: walrus.ledger.v1.System
-	(*Voters)(nil),        // 3: walrus.ledger.v1.Voters
-	(*Voter)(nil),         // 4: walrus.ledger.v1.Voter
-	(*Administrator)(nil), // 5: walrus.ledger.v1.Administrator
-	(*Ballot)(nil),        // 6: walrus.ledger.v1.Ballot
-	(*Usage)(nil),         // 7: walrus.ledger.v1.Usage
-	(*Profile)(nil),       // 8: walrus.ledger.v1.Profile
-	(*Node)(nil),          // 9: walrus.ledger.v1.Node
-	(*Seat)(nil),          // 10: walrus.ledger.v1.Seat
-	(*Committee)(nil),     // 11: walrus.ledger.v1.Committee
-	(*Object)(nil),        // 12: walrus.ledger.v1.Object
-	(*Storage)(nil),       // 13: walrus.ledger.v1.Storage
-	(*Blob)(nil),          // 14: walrus.ledger.v1.Blob
-	(*Attributes)(nil),    // 15: walrus.ledger.v1.Attributes
-	(*Attribute)(nil),     // 16: walrus.ledger.v1.Attribute
-	(*Invalid)(nil),       // 17: walrus.ledger.v1.Invalid
-	(*Result)(nil),        // 18: walrus.ledger.v1.Result
-	(*Events)(nil),        // 19: walrus.ledger.v1.Events
-	(*Event)(nil),         // 20: walrus.ledger.v1.Event
-	(*Meta)(nil),          // 21: walrus.ledger.v1.Meta
-	(*Rival)(nil),         // 22: walrus.ledger.v1.Rival
+	(*Invitation)(nil),    // 3: walrus.ledger.v1.Invitation
+	(*Voters)(nil),        // 4: walrus.ledger.v1.Voters
+	(*Voter)(nil),         // 5: walrus.ledger.v1.Voter
+	(*Administrator)(nil), // 6: walrus.ledger.v1.Administrator
+	(*Ballot)(nil),        // 7: walrus.ledger.v1.Ballot
+	(*Usage)(nil),         // 8: walrus.ledger.v1.Usage
+	(*Profile)(nil),       // 9: walrus.ledger.v1.Profile
+	(*Node)(nil),          // 10: walrus.ledger.v1.Node
+	(*Seat)(nil),          // 11: walrus.ledger.v1.Seat
+	(*Committee)(nil),     // 12: walrus.ledger.v1.Committee
+	(*Object)(nil),        // 13: walrus.ledger.v1.Object
+	(*Storage)(nil),       // 14: walrus.ledger.v1.Storage
+	(*Blob)(nil),          // 15: walrus.ledger.v1.Blob
+	(*Attributes)(nil),    // 16: walrus.ledger.v1.Attributes
+	(*Attribute)(nil),     // 17: walrus.ledger.v1.Attribute
+	(*Invalid)(nil),       // 18: walrus.ledger.v1.Invalid
+	(*Result)(nil),        // 19: walrus.ledger.v1.Result
+	(*Events)(nil),        // 20: walrus.ledger.v1.Events
+	(*Event)(nil),         // 21: walrus.ledger.v1.Event
+	(*Meta)(nil),          // 22: walrus.ledger.v1.Meta
+	(*Rival)(nil),         // 23: walrus.ledger.v1.Rival
 }
 var file_chain_local_internal_pb_records_proto_depIdxs = []int32{
-	3,  // 0: walrus.ledger.v1.System.voters:type_name -> walrus.ledger.v1.Voters
-	6,  // 1: walrus.ledger.v1.System.ballots:type_name -> walrus.ledger.v1.Ballot
-	4,  // 2: walrus.ledger.v1.Voters.voters:type_name -> walrus.ledger.v1.Voter
-	5,  // 3: walrus.ledger.v1.Voters.administrators:type_name -> walrus.ledger.v1.Administrator
-	8,  // 4: walrus.ledger.v1.Node.profile:type_name -> walrus.ledger.v1.Profile
-	10, // 5: walrus.ledger.v1.Committee.seats:type_name -> walrus.ledger.v1.Seat
-	13, // 6: walrus.ledger.v1.Object.storage:type_name -> walrus.ledger.v1.Storage
-	14, // 7: walrus.ledger.v1.Object.blob:type_name -> walrus.ledger.v1.Blob
-	16, // 8: walrus.ledger.v1.Attributes.attributes:type_name -> walrus.ledger.v1.Attribute
-	0,  // 9: walrus.ledger.v1.Result.code:type_name -> walrus.ledger.v1.Code
-	12, // 10: walrus.ledger.v1.Result.object:type_name -> walrus.ledger.v1.Object
-	20, // 11: walrus.ledger.v1.Events.events:type_name -> walrus.ledger.v1.Event
-	1,  // 12: walrus.ledger.v1.Event.kind:type_name -> walrus.ledger.v1.Event.Kind
-	22, // 13: walrus.ledger.v1.Meta.rivals:type_name -> walrus.ledger.v1.Rival
-	14, // [14:14] is the sub-list for method output_type
-	14, // [14:14] is the sub-list for method input_type
-	14, // [14:14] is the sub-list for extension type_name
-	14, // [14:14] is the sub-list for extension extendee
-	0,  // [0:14] is the sub-list for field type_name
+	4,  // 0: walrus.ledger.v1.System.voters:type_name -> walrus.ledger.v1.Voters
+	7,  // 1: walrus.ledger.v1.System.ballots:type_name -> walrus.ledger.v1.Ballot
+	3,  // 2: walrus.ledger.v1.System.invitations:type_name -> walrus.ledger.v1.Invitation
+	5,  // 3: walrus.ledger.v1.Voters.voters:type_name -> walrus.ledger.v1.Voter
+	6,  // 4: walrus.ledger.v1.Voters.administrators:type_name -> walrus.ledger.v1.Administrator
+	9,  // 5: walrus.ledger.v1.Node.profile:type_name -> walrus.ledger.v1.Profile
+	11, // 6: walrus.ledger.v1.Committee.seats:type_name -> walrus.ledger.v1.Seat
+	14, // 7: walrus.ledger.v1.Object.storage:type_name -> walrus.ledger.v1.Storage
+	15, // 8: walrus.ledger.v1.Object.blob:type_name -> walrus.ledger.v1.Blob
+	17, // 9: walrus.ledger.v1.Attributes.attributes:type_name -> walrus.ledger.v1.Attribute
+	0,  // 10: walrus.ledger.v1.Result.code:type_name -> walrus.ledger.v1.Code
+	13, // 11: walrus.ledger.v1.Result.object:type_name -> walrus.ledger.v1.Object
+	21, // 12: walrus.ledger.v1.Events.events:type_name -> walrus.ledger.v1.Event
+	1,  // 13: walrus.ledger.v1.Event.kind:type_name -> walrus.ledger.v1.Event.Kind
+	23, // 14: walrus.ledger.v1.Meta.rivals:type_name -> walrus.ledger.v1.Rival
+	15, // [15:15] is the sub-list for method output_type
+	15, // [15:15] is the sub-list for method input_type
+	15, // [15:15] is the sub-list for extension type_name
+	15, // [15:15] is the sub-list for extension extendee
+	0,  // [0:15] is the sub-list for field type_name
 }
 
 func init() { file_chain_local_internal_pb_records_proto_init() }
@@ -2057,7 +2178,7 @@ func file_chain_local_internal_pb_records_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_chain_local_internal_pb_records_proto_rawDesc), len(file_chain_local_internal_pb_records_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   21,
+			NumMessages:   22,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -37,6 +37,12 @@ func (s *Step) administer(sender []byte, a *pb.Administer) error {
 		s.castBallot(sender, call.Elect)
 	case *pb.Administer_Takeover:
 		s.takeOver(call.Takeover.Voter)
+	case *pb.Administer_SetAccess:
+		s.setAccess(call.SetAccess.Closed)
+	case *pb.Administer_Invite:
+		return s.invite(sender, call.Invite)
+	case *pb.Administer_Withdraw:
+		return s.withdraw(call.Withdraw)
 	}
 	return nil
 }

@@ -116,7 +116,8 @@ func (m *Machine) Begin(store Store, height uint64, time int64) *Step {
 // Outcome is what Execute made of a transaction.
 type Outcome struct {
 	// Logged says that the transaction belongs in the entry. It is false, and nothing has changed, for one
-	// that was executed before, is stale, is not authorized or is stopped by checkRulesInForce.
+	// that was executed before, is stale, is not authorized or is stopped by checkRulesInForce, and for
+	// a redemption that would change nothing.
 	Logged bool
 	// Result is nil for a transaction that never was logged.
 	Result *pb.Result
@@ -134,6 +135,9 @@ func resultKey(tx *Transaction) []byte { return tableResult.key(be64(tx.Anchor),
 func (s *Step) screen(tx *Transaction) Outcome {
 	if result := new(pb.Result); load(s.store, resultKey(tx), result) {
 		return Outcome{Result: result, Err: ErrorOf(result.Code, "")}
+	}
+	if s.redeems(tx) && s.needsNoInvitation(tx) {
+		return Outcome{}
 	}
 	since, err := s.authorize(tx)
 	if err != nil && !s.endsOwnKeeping(tx) {
@@ -182,6 +186,8 @@ func (s *Step) Execute(tx *Transaction) Outcome {
 // its first change.
 func (s *Step) dispatch(tx *Transaction) (*pb.Object, error) {
 	switch {
+	case s.redeems(tx):
+		return nil, s.redeem(tx)
 	case tx.Keep != nil:
 		return s.keep(tx.Sender, tx.Keep)
 	case tx.ChangeAttributes != nil:
@@ -232,6 +238,9 @@ func (s *Step) dispatch(tx *Transaction) (*pb.Object, error) {
 func (s *Step) authorize(tx *Transaction) (since uint64, err error) {
 	if tx.Administer.GetElect() != nil {
 		return s.authorizeBallot(tx)
+	}
+	if s.redeems(tx) {
+		return 0, s.authorizeRedemption(tx)
 	}
 	administrative := tx.Upgrade != nil || tx.Administer != nil
 	switch call := tx.Call.(type) {
@@ -288,9 +297,11 @@ func (s *Step) Replay(transactions [][]byte) error {
 	return nil
 }
 
-// Finish selects the voters, drops up to sweepLimit each of old results and long-expired objects, and returns
-// the entry's events.
+// Finish gives invited nodes their shards, selects the voters, drops expired invitations and up to sweepLimit
+// each of old results and long-expired objects, and returns the entry's events.
 func (s *Step) Finish() *pb.Events {
+	s.dropInvitations(s.hasExpired)
+	s.seatInvited()
 	s.selectVoters()
 	if s.height > AnchorWindow {
 		for _, key := range keysBelow(s.store, tableResult, be64(s.height-AnchorWindow), sweepLimit) {

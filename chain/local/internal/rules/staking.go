@@ -175,9 +175,13 @@ func (m *Machine) meanStake(node *pb.Node) uint64 {
 	return total / count
 }
 
+func errStakeOverLimit(stake uint64) error {
+	return fmt.Errorf("%w: %d is over the limit of %d; only the ratio of stakes matters", ErrBadStake, stake, uint64(maxStake))
+}
+
 func (s *Step) setStake(node *pb.Node, stake uint64) error {
 	if stake > maxStake {
-		return fmt.Errorf("%w: %d is over the limit of %d; only the ratio of stakes matters", ErrBadStake, stake, uint64(maxStake))
+		return errStakeOverLimit(stake)
 	}
 	switch active := s.system.Active; {
 	case indexOf(active, node.Id) >= 0:

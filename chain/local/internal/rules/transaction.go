@@ -40,6 +40,9 @@ type Transaction struct {
 	Upgrade          *pb.Upgrade
 	Administer       *pb.Administer
 	ChangeAttributes *pb.ChangeAttributes
+	// Redemption is set, alone or beside an announcement, if the transaction redeems an invitation. Its key is
+	// empty unless that key has signed for this sender and node.
+	Redemption *pb.Redemption
 }
 
 // SignTransaction returns the bytes to submit, and their digest.
@@ -78,6 +81,9 @@ func (n *Network) ParseTransaction(raw []byte) (*Transaction, error) {
 		if !bytes.Equal(tx.Node.Profile.Account, tx.Sender) {
 			return nil, fmt.Errorf("%w: an announcement must be sent by the account it names", ErrMalformed)
 		}
+	}
+	if len(tx.Redeem) > 0 && (tx.Node != nil || tx.onlyRedeems()) {
+		tx.Redemption = tx.parseRedemption()
 	}
 	return tx, nil
 }
@@ -148,6 +154,8 @@ func (tx *Transaction) parseLaterCall() bool {
 	keep, upgrade, administer := tx.GetKeep(), tx.GetUpgrade(), tx.GetAdminister()
 	switch total := len(keep) + len(upgrade) + len(administer); {
 	case tx.Call != nil:
+	case tx.onlyRedeems():
+		return true
 	case total == 0:
 		tx.ChangeAttributes = &pb.ChangeAttributes{}
 		return proto.Unmarshal(tx.GetChangeAttributes(), tx.ChangeAttributes) == nil && areIDs(tx.ChangeAttributes.Object)
@@ -163,7 +171,8 @@ func (tx *Transaction) parseLaterCall() bool {
 			return false
 		}
 		a := tx.Administer
-		return areIDs(a.GetAdd()) || areIDs(a.GetRemove()) || areIDs(a.GetElect()) || areIDs(a.GetTakeover().GetVoter().GetKey())
+		return areIDs(a.GetAdd()) || areIDs(a.GetRemove()) || areIDs(a.GetElect()) || areIDs(a.GetTakeover().GetVoter().GetKey()) ||
+			a.GetSetAccess() != nil || areIDs(a.GetInvite().GetKey()) || areIDs(a.GetWithdraw())
 	}
 	return false
 }

@@ -17,7 +17,7 @@ const (
 	// keeping adds kept blobs, extensions that need no free capacity, and a
 	// record of the rules that each node knows.
 	keeping = chain.KeepingRules
-	// Voting adds voters and administrators, who take the place of the founder, and attributes.
+	// Voting adds voters and administrators, who take the place of the founder, attributes, closed access and invitations.
 	Voting = chain.VotingRules
 	// Newest is the last version that this program can execute.
 	Newest = Voting

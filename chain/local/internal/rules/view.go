@@ -62,7 +62,7 @@ func (m *Machine) View() *View {
 	r := m.cachedRoster()
 	wire := &pb.State{
 		Epoch: m.system.Epoch, Changing: m.system.Changing, EpochStart: m.epochStart(),
-		Used: m.used(m.system.Epoch), RosterDigest: r.digest, Roster: r.raw, Rules: m.system.Rules,
+		Used: m.used(m.system.Epoch), RosterDigest: r.digest, Roster: r.raw, Rules: m.system.Rules, Closed: m.system.Closed,
 	}
 	if r.capacity != unlimited {
 		wire.Capacity = r.capacity
@@ -102,7 +102,7 @@ func (n *Network) view(wire *pb.State, r *roster) *View {
 		Network: n.ID, Shards: n.Shards, EpochDuration: n.EpochDuration, MaxEpochsAhead: n.MaxEpochsAhead,
 		Epoch: chain.Epoch(wire.Epoch), Changing: wire.Changing, EpochStart: time.UnixMilli(wire.EpochStart),
 		Previous: r.previous, Current: r.current, Next: r.next, Others: r.others,
-		Capacity: wire.Capacity, Used: wire.Used, Rules: Version(wire.Rules),
+		Capacity: wire.Capacity, Used: wire.Used, Rules: Version(wire.Rules), Closed: wire.Closed,
 	}}
 }
 

@@ -38,6 +38,7 @@ func (m *Machine) isVoter(node *pb.Node) bool {
 func (s *Step) beginEra(voters []*pb.Voter, administrators []*pb.Administrator) {
 	s.system.Voters, s.system.Ballots = &pb.Voters{Voters: voters, Administrators: administrators, Since: s.height}, nil
 	s.roster = nil
+	s.dropInvitations(func(i *pb.Invitation) bool { return s.administrator(i.Inviter) == nil })
 	s.saveSystem()
 	s.emit(&pb.Event{Kind: pb.Event_STATE_CHANGED})
 }
