@@ -33,6 +33,8 @@ import (
 // Above connsHigh connections, those of strangers are closed until connsLow are left.
 const connsLow, connsHigh = 320, 448
 
+const userAgent = "walrusd"
+
 // assemble builds the host from libp2p's parts. It avoids libp2p.New, which would link WebRTC and
 // WebTransport, start AutoNAT, and succeed even though one of the listening ports is in use.
 func (h *Host) assemble() error {
@@ -70,7 +72,7 @@ func (h *Host) assemble() error {
 
 	bus := eventbus.NewBus()
 	h.swarm, err = swarm.NewSwarm(id, store, bus,
-		swarm.WithResourceManager(h.limits),
+		swarm.WithResourceManager(h.gate.Outbound(h.limits, isCall)),
 		swarm.WithMetricsTracer(h.swarmTracer()),
 		swarm.WithDialRanker(rankDials),
 		// The detectors are off: they would take failed hole punches for blocked UDP or IPv6.
@@ -98,7 +100,7 @@ func (h *Host) assemble() error {
 		ConnManager:  conns,
 		AddrsFactory: h.advertised,
 		EnablePing:   true,
-		UserAgent:    "walrusd",
+		UserAgent:    userAgent,
 
 		EnableMetrics:        h.cfg.Metrics != nil,
 		PrometheusRegisterer: h.cfg.Metrics,
@@ -110,6 +112,9 @@ func (h *Host) assemble() error {
 		return err
 	}
 	h.Host = h.basic
+	if err := h.attachGate(); err != nil {
+		return err
+	}
 	if err := h.startServices(up); err != nil {
 		return err
 	}

@@ -39,6 +39,7 @@ func (h *Host) OpenStream(ctx context.Context, p peer.ID, proto protocol.ID) (ne
 		if err != nil {
 			return nil, err
 		}
+		h.gate.Prove(ctx, conn, proto)
 		s, err := openOn(ctx, conn, proto)
 		if err == nil {
 			h.markUsed(conn)

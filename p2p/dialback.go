@@ -64,6 +64,7 @@ func (h *Host) DialBack(ctx context.Context, p peer.ID) ([]ma.Multiaddr, error) 
 }
 
 func (h *Host) askDialBack(ctx context.Context, conn network.Conn) ([]ma.Multiaddr, error) {
+	h.gate.Prove(ctx, conn, netProtocol)
 	ports := h.ports()
 	resp, err := ask(ctx, conn, &netpb.Request{Kind: &netpb.Request_DialBack_{DialBack: &netpb.Request_DialBack{Ports: encodeAddrs(ports)}}})
 	if err != nil {

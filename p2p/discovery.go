@@ -77,6 +77,7 @@ func (h *Host) pull(ctx context.Context, conn network.Conn) {
 	d.mu.Lock()
 	since := d.cursors[p]
 	d.mu.Unlock()
+	h.gate.Prove(ctx, conn, netProtocol)
 	resp, err := ask(ctx, conn, &netpb.Request{Kind: &netpb.Request_Records_{Records: &netpb.Request_Records{Since: since, Own: h.ownRecord()}}})
 	if err != nil {
 		log.Debugw("no peer records", "from", p, "err", err)

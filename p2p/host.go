@@ -36,6 +36,7 @@ import (
 	manet "github.com/multiformats/go-multiaddr/net"
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/walrusd/walrusd/internal/gate"
 	"github.com/walrusd/walrusd/p2p/internal/book"
 	"github.com/walrusd/walrusd/p2p/internal/limits"
 )
@@ -63,6 +64,8 @@ type Config struct {
 	// UploadRate and DownloadRate limit, in bytes per second, the sum of relayed
 	// traffic and the streams of OpenStream and SetStreamHandler. Zero means no limit.
 	UploadRate, DownloadRate int64
+	// Gated makes the host serve nobody until a ledger that is opened on it says who may use it.
+	Gated bool
 }
 
 // checkAnnounce returns Announce without the host's own peer ID at the ends.
@@ -95,6 +98,7 @@ type Host struct {
 	swarm      *swarm.Swarm
 	sockets    *quicreuse.ConnManager
 	limits     *limits.Manager
+	gate       *gate.Gate
 	addrEvents event.Emitter
 	portMapper *portMapper // nil unless ports are mapped
 
@@ -141,6 +145,7 @@ func New(cfg Config) (*Host, error) {
 	}
 	h := &Host{
 		cfg:           cfg,
+		gate:          gate.New(cfg.Gated),
 		rates:         newRates(cfg),
 		dialBacks:     newDialBackLimiter(),
 		book:          book.New(),

@@ -101,6 +101,7 @@ func (h *Host) notePunch(p peer.ID) bool {
 }
 
 func (h *Host) initiatePunch(ctx context.Context, conn network.Conn) error {
+	h.gate.Prove(ctx, conn, netProtocol)
 	p, mine := conn.RemotePeer(), h.punchAddrs()
 	s, err := openOn(ctx, conn, netProtocol)
 	if err != nil {

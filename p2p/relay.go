@@ -111,6 +111,7 @@ func (c circuitHost) NewStream(ctx context.Context, p peer.ID, protos ...protoco
 	if err != nil {
 		return nil, err
 	}
+	c.h.gate.Prove(ctx, conn, protos[0])
 	s, err := openOn(ctx, conn, protos[0])
 	if err != nil {
 		return nil, err
