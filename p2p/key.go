@@ -1,6 +1,7 @@
 package p2p
 
 import (
+	stdcrypto "crypto"
 	"crypto/ecdsa"
 	"crypto/ed25519"
 	"crypto/elliptic"
@@ -52,14 +53,29 @@ func LoadKey(path string) (crypto.PrivKey, error) {
 // LoadOrCreateKey loads the key at path or, if nothing is there, creates a
 // P-256 key as PKCS#8 PEM with mode 0600. The new file appears whole and synced,
 // and an existing one is never replaced, whatever it holds.
+//
+// A node on Sui needs this kind of key. Elsewhere use [LoadOrCreateEd25519Key].
 func LoadOrCreateKey(path string) (key crypto.PrivKey, created bool, err error) {
+	return loadOrCreateKey(path, func() (stdcrypto.Signer, error) { return ecdsa.GenerateKey(elliptic.P256(), rand.Reader) })
+}
+
+// LoadOrCreateEd25519Key is like [LoadOrCreateKey], and loads a key of any kind, but the one that it
+// creates is Ed25519. That is the only kind that every libp2p implementation must accept.
+func LoadOrCreateEd25519Key(path string) (key crypto.PrivKey, created bool, err error) {
+	return loadOrCreateKey(path, func() (stdcrypto.Signer, error) {
+		_, key, err := ed25519.GenerateKey(rand.Reader)
+		return key, err
+	})
+}
+
+func loadOrCreateKey(path string, generate func() (stdcrypto.Signer, error)) (key crypto.PrivKey, created bool, err error) {
 	if key, err = LoadKey(path); !errors.Is(err, fs.ErrNotExist) {
 		return key, false, err
 	}
 	if target, err := os.Readlink(path); err == nil {
 		return nil, false, fmt.Errorf("key file %s is a link to %s, which is missing; restore it, or remove the link to get a new identity", path, target)
 	}
-	data, err := generateKeyPEM()
+	data, err := generateKeyPEM(generate)
 	if err != nil {
 		return nil, false, err
 	}
@@ -72,8 +88,8 @@ func LoadOrCreateKey(path string) (key crypto.PrivKey, created bool, err error) 
 	return key, created, err
 }
 
-func generateKeyPEM() ([]byte, error) {
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+func generateKeyPEM(generate func() (stdcrypto.Signer, error)) ([]byte, error) {
+	key, err := generate()
 	if err != nil {
 		return nil, err
 	}

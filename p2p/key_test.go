@@ -234,6 +234,24 @@ func TestRacingCreatorsAgreeOnOneKey(t *testing.T) {
 	}
 }
 
+func TestOnlyANewKeyHasTheKindAskedFor(t *testing.T) {
+	type loader func(string) (crypto.PrivKey, bool, error)
+	loaders := map[string]loader{"ECDSA": LoadOrCreateKey, "Ed25519": LoadOrCreateEd25519Key}
+	for kind, create := range loaders {
+		path := filepath.Join(t.TempDir(), "key.pem")
+		key, created, err := create(path)
+		check(t, err)
+		if !created || key.Type().String() != kind {
+			t.Errorf("got a key of %v, want a new one of %s", key.Type(), kind)
+		}
+		for _, load := range loaders {
+			if again, created, err := load(path); err != nil || created || !again.Equals(key) {
+				t.Errorf("the %s key did not stay: %v", kind, err)
+			}
+		}
+	}
+}
+
 func TestEveryKeyTypeConnects(t *testing.T) {
 	for _, s := range samples() {
 		for _, listen := range []string{loopbackTCP, loopbackQUIC} {
