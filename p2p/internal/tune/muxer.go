@@ -14,6 +14,10 @@ import (
 const (
 	keepAlive = 10 * time.Second // also keeps a NAT's mapping alive
 	frameSize = 64<<10 + 12      // so that a 64 KiB write and its header are one frame
+	// writeTimeout is how long yamux waits for a frame to be written, and for a ping's answer, which
+	// queues behind all that is unsent. It cannot tell a dead path from a slow one, such as a shared
+	// home uplink, so it is long. The kernel can, and limitUnacked has it close dead connections sooner.
+	writeTimeout = time.Minute
 	// strangerGrowth is how much all strangers' receive windows may grow together,
 	// beyond the 256 KiB that the protocol grants each stream.
 	strangerGrowth = 128 << 20
@@ -25,7 +29,7 @@ type Muxer struct {
 	growth   *semaphore.Weighted
 }
 
-// NewMuxer returns a Muxer that keeps the receive windows of inbound strangers small.
+// NewMuxer returns a Muxer that keeps strangers' receive windows small, whoever has dialed.
 func NewMuxer(isMember func(peer.ID) bool) Muxer {
 	return Muxer{isMember, semaphore.NewWeighted(strangerGrowth)}
 }
@@ -34,35 +38,29 @@ func NewMuxer(isMember func(peer.ID) bool) Muxer {
 func (m Muxer) NewConn(nc net.Conn, isServer bool, scope network.PeerScope) (network.MuxedConn, error) {
 	mux := *yamux.DefaultTransport
 	mux.MaxMessageSize = frameSize
-	c, _ := nc.(*conn)
-	remote, stranger := c == nil || !c.loopback, isServer && !m.isMember(scope.Peer())
-	if remote {
+	mux.ConnectionWriteTimeout = writeTimeout
+	if c, _ := nc.(*conn); c == nil || !c.loopback {
 		mux.KeepAliveInterval = keepAlive
+		if m.isMember(scope.Peer()) {
+			mux.InitialStreamWindowSize = 1 << 20 // saves each stream two round trips of growth
+		}
 	}
-	if stranger {
-		scope = strangerScope{scope, m.growth}
-	} else if remote {
-		mux.InitialStreamWindowSize = 1 << 20 // saves each stream two round trips of growth
-	}
-	if c != nil && (c.loopback || c.watched) {
-		// yamux's write timeout cannot tell a dead path from a slow one, such as a shared home
-		// uplink. So lengthen it on loopback, and where a lower layer closes dead connections.
-		mux.ConnectionWriteTimeout = time.Minute
-	}
-	return mux.NewConn(nc, isServer, scope)
+	return mux.NewConn(nc, isServer, peerScope{scope, m})
 }
 
-type strangerScope struct {
+// peerScope charges the growth of a stream's window to the strangers' budget, unless the peer is a
+// member when the stream opens. A connection may outlast its peer's admission or retirement.
+type peerScope struct {
 	network.PeerScope
-	growth *semaphore.Weighted
+	muxer Muxer
 }
 
-func (s strangerScope) BeginSpan() (network.ResourceScopeSpan, error) {
+func (s peerScope) BeginSpan() (network.ResourceScopeSpan, error) {
 	span, err := s.PeerScope.BeginSpan()
-	if err != nil {
-		return nil, err
+	if err != nil || s.muxer.isMember(s.Peer()) {
+		return span, err
 	}
-	return &window{ResourceScopeSpan: span, growth: s.growth}, nil
+	return &window{ResourceScopeSpan: span, growth: s.muxer.growth}, nil
 }
 
 // window is the receive window of one stream. yamux reserves its first size at

@@ -16,9 +16,9 @@ func TestStrangersWindowsShareOneBudget(t *testing.T) {
 	}
 	defer manager.Close()
 	const step, growing = 8 << 20, 128
-	growth := NewMuxer(manager.IsMember).growth
+	muxer := NewMuxer(manager.IsMember)
 	open := func(peer network.PeerScope) network.ResourceScopeSpan {
-		span, err := strangerScope{peer, growth}.BeginSpan()
+		span, err := peerScope{peer, muxer}.BeginSpan()
 		if err == nil {
 			err = span.ReserveMemory(256<<10, network.ReservationPriorityAlways)
 		}

@@ -6,12 +6,12 @@ import (
 	"context"
 	"net"
 	"sync"
+	"syscall"
 	"time"
 
 	pool "github.com/libp2p/go-buffer-pool"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/sec"
-	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/client"
 )
 
 const (
@@ -42,11 +42,20 @@ func secure(ctx context.Context, raw net.Conn, p peer.ID, handshake func(context
 	if addr, ok := raw.RemoteAddr().(*net.TCPAddr); ok && addr.IP.IsLoopback() {
 		c.loopback = true
 	} else {
-		// A relayed connection needs no timeout of its own: it closes with those that carry it.
-		_, relayed := raw.(*client.Conn)
-		c.watched = relayed || limitUnacked(raw, unackedTimeout)
+		limitUnacked(raw)
 	}
 	return c, nil
+}
+
+// limitUnacked asks the kernel to close a TCP connection whose data stays unacknowledged for
+// unackedTimeout. A relayed connection needs none, as it closes with those that carry it. Where the
+// kernel will not, and for a WebSocket, a dead connection lasts until yamux's ping times out.
+func limitUnacked(c net.Conn) {
+	if socket, ok := c.(syscall.Conn); ok {
+		if raw, err := socket.SyscallConn(); err == nil {
+			_ = raw.Control(func(fd uintptr) { _ = setUnackedTimeout(fd, unackedTimeout) })
+		}
+	}
 }
 
 // conn sends all the TLS records of one write in one system call.
@@ -54,7 +63,6 @@ type conn struct {
 	sec.SecureConn
 	under    *corkedConn
 	loopback bool
-	watched  bool // a lower layer closes it when the path dies
 }
 
 func (c *conn) Write(p []byte) (int, error) {

@@ -1,10 +1,10 @@
-//go:build !linux
+//go:build !linux && !darwin && !windows
 
 package tune
 
 import (
-	"net"
+	"errors"
 	"time"
 )
 
-func limitUnacked(net.Conn, time.Duration) bool { return false }
+func setUnackedTimeout(uintptr, time.Duration) error { return errors.ErrUnsupported }
