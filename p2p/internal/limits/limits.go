@@ -5,6 +5,7 @@ package limits
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -19,7 +20,7 @@ import (
 	manet "github.com/multiformats/go-multiaddr/net"
 )
 
-// Inbound limits. Those for strangers are far below the totals, which leaves the rest to members.
+// Limits on what peers ask for. Those for strangers are far below the totals, which leaves the rest to members.
 const (
 	StrangerConns      = 512  // of all strangers together
 	StrangerConnsPerIP = 128  // of the strangers behind one address
@@ -30,6 +31,8 @@ const (
 
 	handshakes      = 256 // under way from addresses where no member is known
 	handshakesPerIP = 64
+	localHandshakes = 512 // under way from this machine, where a forwarder may hide any number of callers
+	dialedStrangers = 256 // a stranger can have itself dialed, by a dial-back or a hole punch
 )
 
 // Members is the set of peers, and of their IP addresses, for which room is reserved.
@@ -45,7 +48,7 @@ type Manager struct {
 
 	mu      sync.Mutex // guards used, origins and the held list of every scope
 	used    map[counter]int
-	origins map[peer.ID]netip.Prefix // the IPv4 address or IPv6 /56 of each connected stranger
+	origins map[peer.ID][]netip.Prefix // the IPv4 addresses and IPv6 /56s of each connected stranger
 }
 
 // A counter is the key of one count in Manager.used. Fields that do not apply are zero.
@@ -83,7 +86,7 @@ func New() (*Manager, error) {
 	if err != nil {
 		return nil, err
 	}
-	m := &Manager{ResourceManager: base, used: map[counter]int{}, origins: map[peer.ID]netip.Prefix{}}
+	m := &Manager{ResourceManager: base, used: map[counter]int{}, origins: map[peer.ID][]netip.Prefix{}}
 	m.SetMembers(Members{})
 	return m, nil
 }
@@ -94,16 +97,15 @@ func (m *Manager) SetMembers(members Members) { m.members.Store(&members) }
 // IsMember reports whether p is a member.
 func (m *Manager) IsMember(p peer.ID) bool { return m.members.Load().Peers[p] }
 
-// Colocated returns how many connections strangers have from the stranger p's IP address, or 0 if
-// that is loopback.
-func (m *Manager) Colocated(p peer.ID) int {
+// Colocated returns how many connections strangers have at the stranger p's most crowded IP address.
+// Those of this machine's processes do not count.
+func (m *Manager) Colocated(p peer.ID) (most int) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	origin, ok := m.origins[p]
-	if !ok {
-		return 0
+	for _, origin := range m.origins[p] {
+		most = max(most, m.used[counter{what: "connections", origin: origin}])
 	}
-	return m.used[counter{what: "connections", origin: origin}]
+	return most
 }
 
 // take grants all the claims and appends their counters to held, or grants none.
@@ -118,8 +120,8 @@ func (m *Manager) take(held *[]counter, claims ...claim) error {
 	for _, c := range claims {
 		m.used[c.counter]++
 		*held = append(*held, c.counter)
-		if c.peer != "" && c.origin.IsValid() {
-			m.origins[c.peer] = c.origin
+		if c.peer != "" && c.origin.IsValid() && m.used[c.counter] == 1 {
+			m.origins[c.peer] = append(m.origins[c.peer], c.origin)
 		}
 	}
 	return nil
@@ -131,7 +133,8 @@ func (m *Manager) release(held *[]counter) {
 	for _, s := range *held {
 		if m.used[s]--; m.used[s] == 0 {
 			delete(m.used, s)
-			if s.origin.IsValid() {
+			m.origins[s.peer] = slices.DeleteFunc(m.origins[s.peer], func(o netip.Prefix) bool { return o == s.origin })
+			if len(m.origins[s.peer]) == 0 {
 				delete(m.origins, s.peer)
 			}
 		}
@@ -142,32 +145,42 @@ func (m *Manager) release(held *[]counter) {
 // OpenConnection implements [network.ResourceManager].
 func (m *Manager) OpenConnection(dir network.Direction, usefd bool, endpoint ma.Multiaddr) (network.ConnManagementScope, error) {
 	base, err := m.ResourceManager.OpenConnection(dir, usefd, endpoint)
-	if err != nil || dir != network.DirInbound {
-		return base, err
-	}
-	c := &connScope{ConnManagementScope: base, m: m}
-	raw, _ := manet.ToIP(endpoint)
-	ip, _ := netip.AddrFromSlice(raw)
-	if ip = ip.Unmap(); ip.IsLoopback() {
-		return c, nil
-	}
-	c.origin, _ = ip.Prefix(min(ip.BitLen(), 56))
-	claims := []claim{{counter{what: "handshakes from one address", origin: c.origin}, 4 * handshakesPerIP}}
-	if !m.members.Load().IPs[ip] {
-		claims[0].limit = handshakesPerIP
-		claims = append(claims, claim{counter{what: "handshakes"}, handshakes})
-	}
-	if err := m.take(&c.held, claims...); err != nil {
-		base.Done()
+	if err != nil {
 		return nil, err
 	}
+	raw, _ := manet.ToIP(endpoint)
+	ip, _ := netip.AddrFromSlice(raw)
+	ip = ip.Unmap()
+	c := &connScope{ConnManagementScope: base, m: m, dir: dir}
+	// A WebSocket on loopback is most likely a proxy's, so it is not taken for a process of this machine.
+	if !ip.IsLoopback() || slices.ContainsFunc(endpoint, func(c ma.Component) bool { return c.Code() == ma.P_WS }) {
+		c.origin, _ = ip.Prefix(min(ip.BitLen(), 56))
+	}
+	if dir == network.DirInbound {
+		if err := m.take(&c.held, m.handshakeClaims(ip, c.origin)...); err != nil {
+			base.Done()
+			return nil, err
+		}
+	}
 	return c, nil
+}
+
+func (m *Manager) handshakeClaims(ip netip.Addr, origin netip.Prefix) []claim {
+	here := counter{what: "handshakes from one address", origin: origin}
+	switch {
+	case !origin.IsValid():
+		return []claim{{here, localHandshakes}}
+	case m.members.Load().IPs[ip]:
+		return []claim{{here, 4 * handshakesPerIP}}
+	}
+	return []claim{{here, handshakesPerIP}, {counter{what: "handshakes"}, handshakes}}
 }
 
 type connScope struct {
 	network.ConnManagementScope
 	m      *Manager
-	origin netip.Prefix // zero on loopback
+	dir    network.Direction
+	origin netip.Prefix // zero for a process of this machine
 	held   []counter
 }
 
@@ -175,6 +188,9 @@ func (c *connScope) SetPeer(p peer.ID) error {
 	c.m.release(&c.held)
 	if !c.m.IsMember(p) {
 		claims := []claim{{counter{what: "connections from strangers"}, StrangerConns}}
+		if c.dir == network.DirOutbound {
+			claims = []claim{{counter{what: "connections to strangers"}, dialedStrangers}}
+		}
 		if c.origin.IsValid() {
 			claims = append(claims,
 				claim{counter{what: "connections", origin: c.origin}, StrangerConnsPerIP},

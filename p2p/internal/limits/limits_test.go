@@ -30,7 +30,11 @@ func newManager(t *testing.T) *Manager {
 
 // accept accounts for a connection, which stays in its handshake if p is empty.
 func accept(t *testing.T, m *Manager, ip string, p peer.ID) bool {
-	scope, err := m.OpenConnection(network.DirInbound, true, ma.StringCast("/ip4/"+ip+"/tcp/1"))
+	return connect(t, m, network.DirInbound, "/ip4/"+ip+"/tcp/1", p)
+}
+
+func connect(t *testing.T, m *Manager, dir network.Direction, addr string, p peer.ID) bool {
+	scope, err := m.OpenConnection(dir, true, ma.StringCast(addr))
 	if err != nil {
 		return false
 	}
@@ -59,6 +63,7 @@ func TestMemberConnectsWhileStrangersCrowdIn(t *testing.T) {
 		"from its own address":    {func(int) string { return memberIP }, stranger, StrangerConnsPerIP},
 		"stalling everywhere":     {spread, func(int) peer.ID { return "" }, handshakes},
 		"stalling at one address": {func(int) string { return spread(0) }, func(int) peer.ID { return "" }, handshakesPerIP},
+		"stalling on loopback":    {func(int) string { return "127.0.0.1" }, func(int) peer.ID { return "" }, localHandshakes},
 	} {
 		t.Run(name, func(t *testing.T) {
 			m := newManager(t)
@@ -69,6 +74,19 @@ func TestMemberConnectsWhileStrangersCrowdIn(t *testing.T) {
 				t.Error("the member was refused")
 			}
 		})
+	}
+}
+
+func TestStrangersThatAreDialedCount(t *testing.T) {
+	for want, at := range map[int]func(int) string{dialedStrangers: spread, StrangerConnsPerIP: func(int) string { return memberIP }} {
+		m := newManager(t)
+		dial := func(ip string, p peer.ID) bool { return connect(t, m, network.DirOutbound, "/ip4/"+ip+"/tcp/1", p) }
+		if n := count(func(i int) bool { return dial(at(i), stranger(i)) }); n != want {
+			t.Errorf("%d were dialed, want %d", n, want)
+		}
+		if !dial(memberIP, member) || !accept(t, m, "203.0.113.1", stranger(-1)) {
+			t.Error("they have crowded out a member, or a stranger that calls")
+		}
 	}
 }
 
@@ -107,6 +125,8 @@ func TestColocated(t *testing.T) {
 		accept(t, m, spread(0), stranger(i))
 		accept(t, m, "127.0.0.1", stranger(10+i))
 	}
+	// A connection elsewhere that has ended changes nothing.
+	t.Run("dial", func(t *testing.T) { connect(t, m, network.DirOutbound, "/ip4/203.0.113.1/tcp/1", stranger(0)) })
 	if far, near := m.Colocated(stranger(0)), m.Colocated(stranger(10)); far != 3 || near != 0 {
 		t.Errorf("got %d, and %d on loopback", far, near)
 	}
