@@ -85,6 +85,7 @@ func sameAddrs(a, b []ma.Multiaddr) bool { return slices.EqualFunc(a, b, ma.Mult
 
 func isRelayed(addr ma.Multiaddr) bool { return has(addr, ma.P_CIRCUIT) }
 func isQUIC(addr ma.Multiaddr) bool    { return has(addr, ma.P_QUIC_V1) && !isRelayed(addr) }
+func isTCP(addr ma.Multiaddr) bool     { return len(addr) == 2 && addr[1].Code() == ma.P_TCP }
 func isWebSocket(addr ma.Multiaddr) bool {
 	return has(addr, ma.P_WS) || has(addr, ma.P_WSS)
 }

@@ -17,16 +17,18 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/net/connmgr"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	"github.com/libp2p/go-libp2p/p2p/net/upgrader"
+	"github.com/libp2p/go-libp2p/p2p/protocol/autonatv2"
 	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/client"
+	"github.com/libp2p/go-libp2p/p2p/protocol/holepunch"
 	"github.com/libp2p/go-libp2p/p2p/security/noise"
 	libp2ptls "github.com/libp2p/go-libp2p/p2p/security/tls"
 	libp2pquic "github.com/libp2p/go-libp2p/p2p/transport/quic"
 	"github.com/libp2p/go-libp2p/p2p/transport/quicreuse"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
-	"github.com/libp2p/go-libp2p/p2p/transport/websocket"
 	"github.com/quic-go/quic-go"
 
 	"github.com/walrusd/walrusd/p2p/internal/limits"
+	"github.com/walrusd/walrusd/p2p/internal/proxy"
 	"github.com/walrusd/walrusd/p2p/internal/tune"
 )
 
@@ -45,6 +47,9 @@ func (h *Host) assemble() error {
 	if h.cfg.Announce, err = h.cfg.checkAnnounce(id); err != nil {
 		return err
 	}
+	if err := h.cfg.checkProxies(); err != nil {
+		return err
+	}
 	if h.twins, err = newTwins(h.cfg.Key); err != nil {
 		return err
 	}
@@ -57,6 +62,8 @@ func (h *Host) assemble() error {
 		return err
 	}
 	h.onClose(h.limits.Close)
+	// A host that does not listen has only the peers that it chose, and may dial before it knows the members.
+	h.muxer = tune.NewMuxer(func(p peer.ID) bool { return len(h.cfg.Listen) == 0 || h.limits.IsMember(p) })
 	store, err := pstoremem.NewPeerstore()
 	if err != nil {
 		return err
@@ -136,6 +143,10 @@ func (h *Host) startServices(up transport.Upgrader) error {
 	}
 	h.swarm.Notify(&network.NotifyBundle{ConnectedF: h.connected, DisconnectedF: h.disconnected})
 	h.basic.SetStreamHandler(netProtocol, h.serveNet)
+	h.basic.SetStreamHandler(holepunch.Protocol, h.serveDCUtR)
+	if len(h.cfg.Listen) > 0 {
+		h.basic.SetStreamHandler(autonatv2.DialProtocol, h.serveAutoNAT)
+	}
 	h.basic.Start()
 	h.onClose(h.basic.Close)
 	if err := client.AddTransport(h.circuitClient(), up); err != nil {
@@ -171,7 +182,7 @@ func (h *Host) onClose(closer func() error) { h.closers = append(h.closers, clos
 // newUpgrader secures and multiplexes TCP, WebSocket and relayed connections.
 // TLS is offered first, as it is faster in bulk; js-libp2p peers pick Noise.
 func (h *Host) newUpgrader(key crypto.PrivKey) (transport.Upgrader, error) {
-	muxers := []upgrader.StreamMuxer{{ID: yamux.ID, Muxer: tune.NewMuxer(h.limits.IsMember)}}
+	muxers := []upgrader.StreamMuxer{{ID: yamux.ID, Muxer: h.muxer}}
 	withTLS, err := libp2ptls.New(libp2ptls.ID, key, muxers)
 	if err != nil {
 		return nil, err
@@ -212,7 +223,7 @@ func (h *Host) newQUICSockets() (*quicreuse.ConnManager, error) {
 }
 
 func (h *Host) addTransports(up transport.Upgrader) error {
-	overTCP, err := tcp.NewTCPTransport(up, h.limits, nil, tcp.DisableReuseport())
+	overTCP, err := tcp.NewTCPTransport(up, h.limits, nil, tcp.DisableReuseport(), tcp.WithDialerForAddr(newTCPDialer))
 	if err != nil {
 		return err
 	}
@@ -220,7 +231,7 @@ func (h *Host) addTransports(up transport.Upgrader) error {
 	if err != nil {
 		return err
 	}
-	overWebSocket, err := websocket.New(up, h.limits, nil)
+	overWebSocket, err := proxy.NewWebSocket(up, h.limits, h.cfg.TrustedProxies)
 	if err != nil {
 		return err
 	}

@@ -30,6 +30,9 @@ const (
 	dialBackBurst   = 32 // requests at once from one IP address, which may have many nodes behind it
 )
 
+// dialBackLimits paces the requests of members apart from those of strangers.
+type dialBackLimits struct{ members, strangers *rate.Limiter }
+
 func newDialBackLimiter() *rate.Limiter {
 	each := rate.Limit{RPS: 0.5, Burst: dialBackBurst}
 	return &rate.Limiter{
@@ -93,22 +96,67 @@ func isPort(addr ma.Multiaddr) bool {
 		len(addr) == 2 && addr[0].Code() == ma.P_UDP && addr[1].Code() == ma.P_QUIC_V1
 }
 
-// serveDialBack dials the requested ports and returns the addresses that answered. It dials only
-// the IP address that the request came from, so that nobody can aim it at a third party.
+// dialBackIP returns the one IP address that the peer of conn may have dialed back: the one that it
+// calls from. So nobody can aim a dial-back at a third party.
+func dialBackIP(conn network.Conn) (netip.Addr, error) {
+	switch source := conn.RemoteMultiaddr(); {
+	case isRelayed(source) || !ipOf(source).IsValid():
+		return netip.Addr{}, errors.New("it cannot see your address on a relayed connection")
+	case isWebSocket(source) && !isPublic(source):
+		return netip.Addr{}, errors.New("it may be seeing a proxy's address and not yours; ask over TCP or QUIC")
+	default:
+		return ipOf(source), nil
+	}
+}
+
+// allowDialBack reports whether the peer of conn is within its rate of requests.
+func (h *Host) allowDialBack(conn network.Conn) bool {
+	limiter := h.dialBacks.strangers
+	if h.limits.IsMember(conn.RemotePeer()) {
+		limiter = h.dialBacks.members
+	}
+	return limiter.Allow(ipOf(conn.RemoteMultiaddr()))
+}
+
+// serveDialBack dials the requested ports and returns the addresses that answered.
 func (h *Host) serveDialBack(ctx context.Context, from network.Conn, req *netpb.Request_DialBack) ([][]byte, error) {
-	source := from.RemoteMultiaddr()
-	ip := ipOf(source)
 	ports := decodeAddrs(req.GetPorts(), dialBackPorts)
-	switch {
-	case isRelayed(source) || ip == netip.Addr{}:
-		return nil, errors.New("it cannot see your address on a relayed connection")
+	switch _, err := dialBackIP(from); {
+	case err != nil:
+		return nil, err
 	case len(ports) != len(req.GetPorts()) || len(ma.FilterAddrs(ports, isPort)) != len(ports):
 		return nil, fmt.Errorf("give at most %d of /tcp/PORT and /udp/PORT/quic-v1", dialBackPorts)
-	case !h.dialBacks.Allow(ip):
+	case !h.allowDialBack(from):
 		return nil, errors.New("too many requests; try again in a minute")
 	}
-	// Dial from new sockets, or the asker's NAT would let the packets in through the mapping of the
-	// existing connection. Use a new key, or the asker might open its streams on these connections.
+	dialer, err := h.newBackDialer()
+	if err != nil {
+		return nil, err
+	}
+	defer dialer.sockets.Close()
+	answered := make([]ma.Multiaddr, len(ports))
+	var dials sync.WaitGroup
+	for i, port := range ports {
+		dials.Go(func() {
+			addr := ma.Join(from.RemoteMultiaddr()[:1], port)
+			if conn, err := dialer.dial(ctx, addr, from.RemotePeer()); err == nil {
+				answered[i] = addr
+				_ = conn.Close()
+			}
+		})
+	}
+	dials.Wait()
+	return encodeAddrs(slices.DeleteFunc(answered, func(a ma.Multiaddr) bool { return a == nil })), nil
+}
+
+// A backDialer dials from new sockets, or the asker's NAT would let the packets in through the mapping
+// of the existing connection. It has a new key, or the asker might open its streams on its connections.
+type backDialer struct {
+	overTCP, overQUIC transport.Transport
+	sockets           *quicreuse.ConnManager // the caller closes it
+}
+
+func (h *Host) newBackDialer() (*backDialer, error) {
 	key, _, err := crypto.GenerateEd25519Key(rand.Reader)
 	if err != nil {
 		return nil, err
@@ -125,28 +173,18 @@ func (h *Host) serveDialBack(ctx context.Context, from network.Conn, req *netpb.
 	if err != nil {
 		return nil, err
 	}
-	defer sockets.Close()
 	overQUIC, err := libp2pquic.NewTransport(key, sockets, nil, nil, h.limits)
 	if err != nil {
-		return nil, err
+		return nil, errors.Join(err, sockets.Close())
 	}
+	return &backDialer{overTCP, quicTransport{overQUIC}, sockets}, nil
+}
 
+func (d *backDialer) dial(ctx context.Context, addr ma.Multiaddr, p peer.ID) (transport.CapableConn, error) {
 	ctx, cancel := context.WithTimeout(ctx, dialBackTimeout)
 	defer cancel()
-	answered := make([]ma.Multiaddr, len(ports))
-	var dials sync.WaitGroup
-	for i, port := range ports {
-		dials.Go(func() {
-			addr, via := ma.Join(source[:1], port), transport.Transport(overTCP)
-			if isQUIC(addr) {
-				via = quicTransport{overQUIC}
-			}
-			if conn, err := via.Dial(ctx, addr, from.RemotePeer()); err == nil {
-				answered[i] = addr
-				_ = conn.Close()
-			}
-		})
+	if isQUIC(addr) {
+		return d.overQUIC.Dial(ctx, addr, p)
 	}
-	dials.Wait()
-	return encodeAddrs(slices.DeleteFunc(answered, func(a ma.Multiaddr) bool { return a == nil })), nil
+	return d.overTCP.Dial(ctx, addr, p)
 }

@@ -29,7 +29,8 @@ type discovery struct {
 	running chan struct{}      // closed when the refresh under way ends; nil if none is
 }
 
-// watchIdentify takes from each identify exchange the peer's record and the observed address.
+// watchIdentify takes from each identify exchange the peer's record, the observed address, and
+// whether the peer punches by DCUtR.
 func (h *Host) watchIdentify(sub event.Subscription) {
 	defer sub.Close()
 	for {
@@ -44,6 +45,7 @@ func (h *Host) watchIdentify(sub event.Subscription) {
 				}
 			}
 			h.noteObserved(id.Conn, id.ObservedAddr)
+			h.offerDCUtR(id.Conn, id.Protocols)
 		}
 	}
 }

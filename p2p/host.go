@@ -1,14 +1,15 @@
 // Package p2p is the network layer of a node or client: keys, the libp2p host, NAT traversal,
 // discovery and gossip. It knows nothing of blobs or the chain.
 //
-// Get a key from [LoadOrCreateKey] and a host from [New], name the network's nodes with
+// Get a key from [LoadOrCreateEd25519Key] and a host from [New], name the network's nodes with
 // [Host.SetMembers], and reach peers with [Host.OpenStream]. In this package a member is any peer
 // that SetMembers names, with or without shards, and every other peer is a stranger.
 //
 // Start reading at host.go, then assemble.go, which builds the host and starts every background
 // task but gossip's, then dial.go. A host behind a NAT learns that it is from dial-backs
 // (reachability.go), takes calls through relays (reservations.go), and replaces relayed connections
-// with direct ones (punch.go). Hosts ask each other for such help in netprotocol.go.
+// with direct ones (punch.go). Hosts ask each other for such help in netprotocol.go. Other
+// libp2p programs get it by the standard protocols, in autonat.go and dcutr.go.
 // docs/networking.md has the limits and wire formats.
 package p2p
 
@@ -17,6 +18,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -31,7 +33,6 @@ import (
 	basichost "github.com/libp2p/go-libp2p/p2p/host/basic"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	"github.com/libp2p/go-libp2p/p2p/transport/quicreuse"
-	"github.com/libp2p/go-libp2p/x/rate"
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 	"github.com/prometheus/client_golang/prometheus"
@@ -39,6 +40,7 @@ import (
 	"github.com/walrusd/walrusd/internal/gate"
 	"github.com/walrusd/walrusd/p2p/internal/book"
 	"github.com/walrusd/walrusd/p2p/internal/limits"
+	"github.com/walrusd/walrusd/p2p/internal/tune"
 )
 
 // Config describes a host. The zero value is a client that only dials.
@@ -53,6 +55,9 @@ type Config struct {
 	// Announce holds addresses to advertise ahead of those that the host finds,
 	// such as a DNS name or a forwarded port.
 	Announce []ma.Multiaddr
+	// TrustedProxies holds the addresses of proxies in front of the WebSocket listeners. A connection
+	// from one of them counts as coming from the client that its X-Forwarded-For header names.
+	TrustedProxies []netip.Prefix
 	// Dir is where members' addresses are remembered between runs, unless it is empty.
 	Dir string
 	// PortMap asks the router to forward the listening ports, by UPnP or
@@ -83,6 +88,25 @@ func (c *Config) checkAnnounce(self peer.ID) (addrs []ma.Multiaddr, err error) {
 	return addrs, nil
 }
 
+// checkProxies refuses proxies that can have no effect or that are everyone, and warns of a proxy
+// that is not named.
+func (c *Config) checkProxies() error {
+	listens := slices.ContainsFunc(c.Listen, isWebSocket)
+	for _, trusted := range c.TrustedProxies {
+		if trusted.Bits() <= 0 {
+			return fmt.Errorf("cannot trust %s as a proxy: any caller could then claim any address; name only the proxy's own", trusted)
+		}
+		if !listens {
+			return errors.New("a trusted proxy needs a WebSocket listener; add one, as in --listen /ip4/127.0.0.1/tcp/PORT/ws")
+		}
+	}
+	secure := func(a ma.Multiaddr) bool { return has(a, ma.P_WSS) || has(a, ma.P_TLS) }
+	if listens && len(c.TrustedProxies) == 0 && slices.ContainsFunc(c.Announce, secure) {
+		log.Warn("all peers that come through the wss proxy share the limits of one address; if the proxy sets X-Forwarded-For, name it with --trusted-proxy")
+	}
+	return nil
+}
+
 // exposed reports whether the host listens on more than loopback, and so needs NAT traversal.
 func (c *Config) exposed() bool { return len(c.Listen) > 0 && !c.loopbackOnly() }
 
@@ -99,12 +123,13 @@ type Host struct {
 	sockets    *quicreuse.ConnManager
 	limits     *limits.Manager
 	gate       *gate.Gate
+	muxer      tune.Muxer
 	addrEvents event.Emitter
 	portMapper *portMapper // nil unless ports are mapped
 
 	rates     rates
 	relayed   atomic.Uint64
-	dialBacks *rate.Limiter
+	dialBacks dialBackLimits
 
 	book        *book.Book                 // the peers' signed address records
 	remembered  map[peer.ID][]ma.Multiaddr // members' addresses from Config.Dir; fixed after New
@@ -147,7 +172,7 @@ func New(cfg Config) (*Host, error) {
 		cfg:           cfg,
 		gate:          gate.New(cfg.Gated),
 		rates:         newRates(cfg),
-		dialBacks:     newDialBackLimiter(),
+		dialBacks:     dialBackLimits{newDialBackLimiter(), newDialBackLimiter()},
 		book:          book.New(),
 		discovery:     discovery{cursors: map[peer.ID]uint64{}},
 		puncher:       puncher{attempts: map[network.Conn]*punchAttempt{}},

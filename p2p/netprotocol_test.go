@@ -73,6 +73,9 @@ func TestDialBack(t *testing.T) {
 		}
 	}
 	wantError(t, err, "too many requests")
+	helper.SetMembers(infos(asker))
+	_, err = request() // strangers have not used up the members' share
+	check(t, err)
 }
 
 func TestReachableNeedsAMajority(t *testing.T) {
@@ -266,7 +269,7 @@ func FuzzServeNet(f *testing.F) {
 	server, client := listening(f), start(f, Config{})
 	client.SetMembers(infos(server))
 	// A dial-back is left out: it would knock on ports that are not the test's.
-	server.dialBacks.GlobalLimit.Burst = 0
+	server.dialBacks.strangers.GlobalLimit.Burst = 0
 	for _, seed := range []string{"", "\x02\x0a\x00", "\x02\x12\x00", "\x02\x1a\x00", "\x02\x2a\x00", "\x07\x2a\x05\x0a\x03\x2a\x01\x04", "\x05\x22\x03\x0a\x01\x04", "\xff\xff\xff\xff\x0f"} {
 		f.Add([]byte(seed))
 	}

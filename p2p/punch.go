@@ -26,12 +26,13 @@ const (
 	maxPunchAddrs = 16
 )
 
-// puncher replaces relayed connections with direct ones by hole punching. libp2p's DCUtR is not
-// used, because it never retries, does not say when it has given up, and stays dormant on a client
-// that has only just learned its address.
+// puncher replaces relayed connections with direct ones by hole punching. Hosts of this package do
+// not use DCUtR with each other: only the side that was called may start it, so a caller could
+// neither try again nor learn that its streams should stop waiting.
 type puncher struct {
 	mu       sync.Mutex                     // guards attempts
 	attempts map[network.Conn]*punchAttempt // the latest on each relayed connection
+	standard sync.Map                       // the set of relayed network.Conns on which DCUtR is offered
 }
 
 type punchAttempt struct {
@@ -120,10 +121,14 @@ func (h *Host) initiatePunch(ctx context.Context, conn network.Conn) error {
 		return err
 	}
 	sleep(ctx, roundTrip/2)
+	return h.dialThroughHole(ctx, p, punchTargets(decodeAddrs(resp.Addrs, maxPunchAddrs), mine))
+}
 
+// dialThroughHole is the caller's part of a punch: it dials p at addrs while p opens its NAT.
+func (h *Host) dialThroughHole(ctx context.Context, p peer.ID, addrs []ma.Multiaddr) error {
 	ctx, cancel := context.WithTimeout(ctx, punchWindow)
 	defer cancel()
-	h.Peerstore().AddAddrs(p, punchTargets(decodeAddrs(resp.Addrs, maxPunchAddrs), mine), punchWindow)
+	h.Peerstore().AddAddrs(p, addrs, punchWindow)
 	var dial sync.WaitGroup
 	defer dial.Wait()
 	defer cancel()
@@ -160,14 +165,9 @@ func (h *Host) servePunch(ctx context.Context, c *frame.Conn, conn network.Conn,
 	defer sends.Wait()
 	defer cancel()
 	theirs := ma.FilterAddrs(decodeAddrs(req.GetAddrs(), maxPunchAddrs), isEndpoint, isPublic)
-	for _, addr := range first(ma.FilterAddrs(theirs, isQUIC), 4) {
-		sends.Go(func() { h.openNAT(ctx, addr) })
-	}
+	sends.Go(func() { h.openNAT(ctx, theirs) })
 	// A peer offers a public TCP address only if it answered a dial-back, so simply dial it.
-	if open := first(slices.DeleteFunc(theirs, isQUIC), 2); len(open) > 0 {
-		h.Peerstore().AddAddrs(p, open, punchWindow)
-		sends.Go(func() { _, _ = h.connectDirectly(ctx, p) })
-	}
+	sends.Go(func() { h.dialCaller(ctx, p, first(ma.FilterAddrs(theirs, isTCP), 2)) })
 	// Wait for a new direct connection. An older one may be dead, and the reason for this punch.
 	h.stateChanged.await(ctx, nil, func() bool {
 		direct := h.directConn(p)
@@ -175,8 +175,30 @@ func (h *Host) servePunch(ctx context.Context, c *frame.Conn, conn network.Conn,
 	})
 }
 
-// openNAT sends packets to addr from the QUIC socket, so that this side's NAT lets addr's in.
-func (h *Host) openNAT(ctx context.Context, addr ma.Multiaddr) {
+// dialCaller dials a peer that has called through a relay, at addrs. The swarm would also dial all
+// that the peer has listed in identify, and a stranger's DNS names may lead into this host's LAN.
+func (h *Host) dialCaller(ctx context.Context, p peer.ID, addrs []ma.Multiaddr) {
+	if len(addrs) == 0 {
+		return
+	}
+	if !h.limits.IsMember(p) {
+		h.Peerstore().ClearAddrs(p)
+	}
+	h.Peerstore().AddAddrs(p, addrs, punchWindow)
+	_, _ = h.swarm.DialPeer(network.WithForceDirectDial(ctx, "punch"), p) // the caller looks for the connection
+}
+
+// openNAT sends packets from the QUIC socket to the first few QUIC addresses of addrs, until ctx
+// ends, so that this side's NAT lets theirs in.
+func (h *Host) openNAT(ctx context.Context, addrs []ma.Multiaddr) {
+	var sends sync.WaitGroup
+	for _, addr := range first(ma.FilterAddrs(addrs, isQUIC), 4) {
+		sends.Go(func() { h.sendPackets(ctx, addr) })
+	}
+	sends.Wait()
+}
+
+func (h *Host) sendPackets(ctx context.Context, addr ma.Multiaddr) {
 	to, _, err := quicreuse.FromQuicMultiaddr(addr)
 	if err != nil {
 		return

@@ -132,8 +132,8 @@ func (r *reach) observedIP() netip.Addr {
 	return r.observed
 }
 
-// keepProbing probes regularly, and soon after a change. libp2p's AutoNAT is not used, because it
-// needs several agreeing servers, which a network with one public node does not have.
+// keepProbing probes regularly, and soon after a change. It does not ask by AutoNAT, which checks only
+// public addresses that the host knows already, one at a time, and which the first release lacks.
 func (h *Host) keepProbing() {
 	r := &h.reach
 	var due, earliest time.Time
