@@ -109,7 +109,7 @@ func (n *Network) nodeConfig(index int) (node.Config, error) {
 	if err := os.MkdirAll(n.config.Dir, 0o700); err != nil {
 		return node.Config{}, err
 	}
-	key, _, err := p2p.LoadOrCreateKey(n.keyPath(index))
+	key, _, err := p2p.LoadOrCreateEd25519Key(n.keyPath(index))
 	config := node.Config{Key: key, Dir: n.NodeDir(index), Name: fmt.Sprintf("node-%d", index)}
 	config.P2P.Listen = []multiaddr.Multiaddr{
 		multiaddr.StringCast("/ip4/127.0.0.1/tcp/0"), multiaddr.StringCast("/ip4/127.0.0.1/udp/0/quic-v1"),

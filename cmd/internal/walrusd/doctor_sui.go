@@ -42,6 +42,10 @@ func (d *doctor) checkSui(ctx context.Context) *chain.State {
 	genesis := connection.Genesis()
 	d.report("chain", fine, "the deployment on Sui chain %x is in epoch %d, with %s", genesis[:4], state.Epoch, units.Count(len(state.Current.Members), "member"))
 	if wallet != nil {
+		if err := checkKeyForSui(d.config.Key.GetPublic()); err != nil {
+			d.report("entry", problem, "%v", err)
+			return state
+		}
 		account := connection.Account(wallet)
 		d.checkWallet(ctx, account)
 		d.checkEntry(ctx, account, state)

@@ -63,6 +63,9 @@ func (f *nodeFlags) config(dir datadir.Dir, past datadir.Contact) (config node.C
 	if config.P2P.Announce, err = parseAddrs("announce", f.announce); err != nil {
 		return config, err
 	}
+	if config.P2P.TrustedProxies, err = parseProxies(f.trustedProxies); err != nil {
+		return config, err
+	}
 	if f.walletFile != "" {
 		if config.Wallet, err = datadir.LoadWallet(f.walletFile); err != nil {
 			if saved, savedErr := dir.Wallet(); savedErr == nil {
@@ -122,18 +125,11 @@ func checkKeyMayBeNew(path string, dir datadir.Dir, past datadir.Contact) error 
 	return fmt.Errorf("there is no key at %s, and %s belongs to %s; give that key with --peer-key, or choose another --data-dir for a new node", path, dir, owner)
 }
 
-func loadOrCreateKey(path string) (key crypto.PrivKey, created bool, err error) {
-	if key, created, err = p2p.LoadOrCreateKey(path); created {
-		fmt.Printf("Created the key %s. Back it up: it is the node's one secret.\n", path)
-	}
-	return key, created, err
-}
-
 func (d *daemon) loadKey(path string) (key crypto.PrivKey, created bool, err error) {
 	if err := checkKeyMayBeNew(path, d.dir, d.past); err != nil {
 		return nil, false, err
 	}
-	if key, created, err = loadOrCreateKey(path); err != nil {
+	if key, created, err = loadOrCreateKey(path, d.onSui); err != nil {
 		return nil, false, err
 	}
 	d.contact.KeyFile = path

@@ -84,7 +84,7 @@ func (o *operator) loadKeys(create bool) error {
 		return err
 	}
 	if create {
-		o.config.Key, _, err = loadOrCreateKey(path)
+		o.config.Key, _, err = loadOrCreateKey(path, true)
 	} else if o.config.Key, err = p2p.LoadKey(path); errors.Is(err, fs.ErrNotExist) {
 		err = cli.Usagef("there is no key at %s; give the node's --peer-key or --data-dir", path)
 	}

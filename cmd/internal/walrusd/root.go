@@ -134,7 +134,7 @@ type nodeFlags struct {
 	// deployment is set by config, for a node on Sui.
 	deployment *deployment.Settings
 
-	listen, announce                    []string
+	listen, announce, trustedProxies    []string
 	api                                 node.APIConfig
 	portMap                             bool
 	relayRate, uploadRate, downloadRate units.Rate
@@ -153,6 +153,7 @@ func (f *nodeFlags) register(flags *pflag.FlagSet) {
 	f.sui.Register(flags)
 	flags.StringSliceVar(&f.listen, "listen", nil, "listen for peers on `MULTIADDR` (repeatable; default: TCP and QUIC on port 31416)")
 	flags.StringSliceVar(&f.announce, "announce", nil, "tell peers of `MULTIADDR` first, such as a DNS name (repeatable)")
+	flags.StringSliceVar(&f.trustedProxies, "trusted-proxy", nil, "believe X-Forwarded-For on WebSockets from this `IP` address or CIDR range (repeatable)")
 	flags.StringVar(&f.api.Listen, "node-api", "", "also serve production's HTTPS node API on `HOST:PORT`, as in 0.0.0.0:9185 (default: off)")
 	flags.StringSliceVar(&f.api.Hosts, "node-api-host", nil, "put this host `NAME` or IP address into its self-signed certificate (repeatable)")
 	settings.PathVar(flags, &f.api.CertificateFile, "node-api-cert", "or use the PEM chain in `FILE`, which is read again when it changes")

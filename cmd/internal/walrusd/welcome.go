@@ -114,6 +114,9 @@ func (d *daemon) advice(n *node.Node, health protocols.Health, state *chain.Stat
 	case health.Status != protocols.Candidate:
 		return ""
 	case d.onSui:
+		if err := checkKeyForSui(n.Host().Peerstore().PubKey(n.Host().ID())); err != nil {
+			return fmt.Sprintf("This node cannot get shards: %v.\n", err)
+		}
 		return d.candidateOnSui(n.Wallet().Address(), admitted)
 	case admitted:
 		return "This node is admitted. It gets shards in the next epoch, or once the founder runs:\n\n  walrus advance-epoch\n" + advanceCaution
