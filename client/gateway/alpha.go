@@ -1,21 +1,19 @@
 package gateway
 
 import (
-	"context"
+	"bytes"
 	"crypto/sha256"
 	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"io"
 	"net/http"
-	"strconv"
 	"strings"
-	"sync"
 	"time"
 
-	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/pasted"
 )
 
 // This file has the routes under /v1alpha.
@@ -28,32 +26,15 @@ const (
 
 // stream sends a blob as its slivers arrive, without the check of the whole that would have to come first.
 func (g *gateway) stream(w http.ResponseWriter, r *http.Request) error {
-	id, err := parseBlobID(r)
+	id, err := parseID(r.PathValue("id"))
 	if err != nil {
 		return err
 	}
-	blob, err := g.beginReading(r.Context(), id)
-	if err != nil {
-		return err
-	}
-	defer blob.end()
-	if notModified(w, r, id.String()) {
+	err = g.serveBlob(w, r, id, func(_ *client.Blob, c *content) error {
+		c.Set("X-Walrus-Streaming", "true")
 		return nil
-	}
-	describe := func() {
-		header := w.Header()
-		setCacheHeaders(header, id.String())
-		header["Content-Type"] = contentType(r)
-		header.Set("Content-Length", strconv.FormatInt(blob.Size(), 10))
-		header.Set("X-Walrus-Streaming", "true")
-	}
-	err = blob.send(w, r, describe, func(out *sender) error {
-		if out.left = blob.Size(); r.Method == http.MethodHead {
-			return nil
-		}
-		return blob.ReadRange(r.Context(), out, 0, blob.Size())
 	})
-	if errors.As(err, new(*client.ShortageError)) {
+	if short, ok := errors.AsType[*client.ShortageError](err); ok && short.What == "slivers" {
 		return fail(http.StatusInternalServerError, "SLIVER_RETRIEVAL_FAILED", "%v", err)
 	}
 	return err
@@ -64,55 +45,72 @@ func (g *gateway) concat(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	c, err := g.client()
-	if err != nil {
-		return err
-	}
 	// The place is kept to the end, so that a full queue does not break the reply off between two blobs.
-	if !g.load.reads.enter() {
-		return errBusy
-	}
-	defer g.load.reads.leave()
-	ids, attributes, err := g.resolve(r.Context(), c, texts)
+	rd, err := g.beginReading(w, r)
 	if err != nil {
 		return err
 	}
-	started := false
-	begin := sync.OnceFunc(func() {
-		header, sum := w.Header(), sha256.Sum256([]byte(strings.Join(texts, ",")))
-		setCacheHeaders(header, base64.RawURLEncoding.EncodeToString(sum[:]))
-		header["Content-Type"] = contentType(r)
-		g.setAttributeHeaders(header, attributes)
-		w.WriteHeader(http.StatusOK)
+	defer rd.end()
+	targets, err := rd.resolveAll(texts)
+	if err != nil {
+		return err
+	}
+	blob, err := rd.openToRead(targets[0])
+	if err != nil {
+		return err
+	}
+	sum := sha256.Sum256([]byte(strings.Join(texts, ",")))
+	etag := base64.RawURLEncoding.EncodeToString(sum[:])
+	if notModified(w, r, etag) {
+		return nil
+	}
+	d, started := describe(r, etag), false
+	if err := rd.addAttributes(d.Header, targets[0]); err != nil {
+		return err
+	}
+	begin := func(head []byte) {
+		if !started {
+			d.send(w, http.StatusOK, detectType(head))
+		}
 		started = true
-	})
-	for _, id := range ids {
-		if err := g.sendPart(w, r, c, id, begin); err != nil && started {
-			// The reply has no Content-Length, so only a dropped connection tells the caller that it is not whole.
-			log.Debugf("the concatenation broke off at %s: %v", id, err)
-			_ = http.NewResponseController(w).Flush()
-			panic(http.ErrAbortHandler)
-		} else if err != nil || r.Method == http.MethodHead {
-			return err
+	}
+	if err := rd.sendPart(blob, begin); !started || r.Method == http.MethodHead {
+		return err
+	} else if err != nil {
+		breakOff(w, targets[0].id, err)
+	}
+	for _, t := range targets[1:] {
+		if blob, err = rd.openToRead(t); err == nil {
+			err = rd.sendPart(blob, begin)
+		}
+		if err != nil {
+			breakOff(w, t.id, err)
 		}
 	}
 	return nil
 }
 
-// sendPart sends one blob of a concatenation.
-func (g *gateway) sendPart(w http.ResponseWriter, r *http.Request, c *client.Client, id codec.BlobID, begin func()) error {
-	blob, grant, err := g.openToRead(r.Context(), c, id)
-	if err != nil {
+// breakOff drops the connection. A concatenation has no Content-Length, so nothing else tells that it is not whole.
+func breakOff(w http.ResponseWriter, at codec.BlobID, err error) {
+	log.Debugf("the concatenation broke off at %s: %v", at, err)
+	_ = http.NewResponseController(w).Flush()
+	panic(http.ErrAbortHandler)
+}
+
+// sendPart sends one blob of a concatenation. For a HEAD it reads only what decides the type.
+func (rd *reading) sendPart(blob *client.Blob, begin func(head []byte)) (err error) {
+	out := rd.newSender(begin)
+	defer out.close()
+	if out.left = blob.Size(); rd.r.Method == http.MethodHead {
+		var head bytes.Buffer
+		if err = blob.ReadRange(rd.r.Context(), &head, 0, min(blob.Size(), sniffSize)); err == nil {
+			begin(head.Bytes())
+		}
 		return err
 	}
-	defer grant.release()
-	out := &sender{gateway: g, w: w, begin: begin, grant: grant, left: blob.Size()}
-	defer out.close()
-	if r.Method != http.MethodHead {
-		err = blob.Read(r.Context(), out)
-	}
-	grant.release()
-	return errors.Join(out.finish(r, err), out.broken)
+	err = blob.Read(rd.r.Context(), out)
+	rd.memory.release()
+	return errors.Join(out.finish(rd.r, err), out.broken)
 }
 
 // parseConcat returns the IDs of a request, as text. Each blob gets the strict check, whichever was asked for.
@@ -122,7 +120,7 @@ func (g *gateway) parseConcat(w http.ResponseWriter, r *http.Request) ([]string,
 		Strict bool     `json:"strict_consistency_check"`
 		Skip   bool     `json:"skip_consistency_check"`
 	}
-	q := newQuery(r)
+	q := newReadQuery(r)
 	strict, skip := q.flag("strict_consistency_check"), q.flag("skip_consistency_check")
 	if r.Method == http.MethodPost {
 		control := http.NewResponseController(w)
@@ -146,8 +144,8 @@ func (g *gateway) parseConcat(w http.ResponseWriter, r *http.Request) ([]string,
 	if len(request.IDs) == 0 || len(request.IDs) > maxConcat {
 		q.reject("ids must have 1 to %d blob IDs or object IDs, not %d", maxConcat, len(request.IDs))
 	}
-	if err := q.finish(); err != nil {
-		return nil, err
+	if q.err != nil {
+		return nil, q.err
 	}
 	if (strict || request.Strict) && (skip || request.Skip) {
 		return nil, errStrictAndSkipped
@@ -155,34 +153,19 @@ func (g *gateway) parseConcat(w http.ResponseWriter, r *http.Request) ([]string,
 	return request.IDs, nil
 }
 
-// resolve turns blob IDs and object IDs into blob IDs that are not blocked. attributes are those of the first, if
-// that is an object.
-func (g *gateway) resolve(ctx context.Context, c *client.Client, texts []string) (ids []codec.BlobID, attributes []chain.Attribute, err error) {
+// resolveAll resolves the IDs of a concatenation.
+func (rd *reading) resolveAll(texts []string) ([]target, error) {
+	targets := make([]target, len(texts))
 	for i, text := range texts {
-		id, err := codec.ParseBlobID(text)
+		id, err := pasted.BlobOrObject(text)
 		if err != nil {
-			objectID, err := chain.ParseObjectID(text)
-			if err != nil {
-				return nil, nil, fail(http.StatusBadRequest, "INVALID_ID_FORMAT", "%.70q is neither a blob ID nor an object ID", text)
-			}
-			object, err := c.Object(ctx, objectID)
-			if errors.Is(err, chain.ErrNoObject) {
-				return nil, nil, fail(http.StatusNotFound, "OBJECT_ID_RESOLUTION_FAILED", "there is no blob object %s", objectID)
-			} else if err != nil {
-				return nil, nil, err
-			}
-			if id = object.BlobID; i == 0 {
-				all, err := c.AttributesOf(ctx, []chain.Blob{object})
-				if err != nil {
-					return nil, nil, err
-				}
-				attributes = all[object.ID]
-			}
+			return nil, fail(http.StatusBadRequest, "INVALID_ID_FORMAT", "%v", err)
 		}
-		if err := g.checkBlocklist(id); err != nil {
-			return nil, nil, err
+		if targets[i], err = rd.resolve(id); errors.Is(err, errNoObject) {
+			return nil, fail(http.StatusNotFound, "OBJECT_ID_RESOLUTION_FAILED", "there is no blob object %s", id)
+		} else if err != nil {
+			return nil, err
 		}
-		ids = append(ids, id)
 	}
-	return ids, attributes, nil
+	return targets, nil
 }

@@ -23,6 +23,25 @@ var ownHeaders = []string{
 	"content-length", "content-range", "transfer-encoding", "trailer", "connection", "keep-alive", "upgrade",
 }
 
+// siteHeaders act beyond one reply: on the browser's state for the gateway's host, or on a proxy or cache in front of
+// it. A tag sets one only if the operator has named it in Config.AllowedHeaders. A name that ends in - is a prefix.
+var siteHeaders = []string{
+	"set-cookie", "set-cookie2", "set-login", "clear-site-data", "strict-transport-security", "public-key-pins", "public-key-pins-", "expect-ct",
+	"alt-svc", "nel", "report-to", "reporting-endpoints", "accept-ch", "critical-ch", "service-worker-", "use-as-dictionary", "no-vary-search",
+	"origin-", "cross-origin-", "content-security-policy-", "permissions-policy", "document-policy", "referrer-policy", "speculation-rules",
+	"sec-", "secure-session-", "attribution-reporting-", "timing-allow-origin", "x-permitted-cross-domain-policies",
+	"location", "refresh", "www-authenticate", "proxy-",
+	"date", "age", "expires", "surrogate-", "edge-control", "cdn-cache-control", "cloudflare-cdn-cache-control",
+	"x-accel-", "x-sendfile", "x-sendfile2", "x-lighttpd-", "x-litespeed-", "x-reproxy-", "fly-replay",
+}
+
+func isSiteHeader(name string) bool {
+	name = strings.ToLower(name)
+	return slices.ContainsFunc(siteHeaders, func(site string) bool {
+		return name == site || strings.HasSuffix(site, "-") && strings.HasPrefix(name, site)
+	})
+}
+
 // checkAllowedHeaders refuses a Config.AllowedHeaders that has a name which would never be sent.
 func checkAllowedHeaders(names []string) error {
 	for _, name := range names {
@@ -36,16 +55,17 @@ func checkAllowedHeaders(names []string) error {
 	return nil
 }
 
-// setAttributeHeaders adds the attributes that Config.AllowedHeaders names, as setHeaders does. Call it once the
-// reply is known to succeed and has its other headers.
-func (g *gateway) setAttributeHeaders(header http.Header, attributes []chain.Attribute) {
+func (g *gateway) allowsHeader(key string) bool {
 	allowed := g.config.AllowedHeaders
 	if allowed == nil {
 		allowed = defaultAllowedHeaders
 	}
-	setHeaders(header, slices.DeleteFunc(slices.Clone(attributes), func(a chain.Attribute) bool {
-		return !slices.ContainsFunc(allowed, func(name string) bool { return strings.EqualFold(name, a.Key) })
-	}))
+	return slices.ContainsFunc(allowed, func(name string) bool { return strings.EqualFold(name, key) })
+}
+
+// setAttributeHeaders adds the attributes that Config.AllowedHeaders names, as setHeaders does.
+func (g *gateway) setAttributeHeaders(header http.Header, attributes []chain.Attribute) {
+	setHeaders(header, slices.DeleteFunc(slices.Clone(attributes), func(a chain.Attribute) bool { return !g.allowsHeader(a.Key) }))
 }
 
 // setHeaders adds a stranger's attributes as headers. It skips those that are set already, that are the gateway's

@@ -33,7 +33,7 @@ func TestAttributesOfAStoreBecomeHeaders(t *testing.T) {
 	}
 	object := must(store()).Object.ID
 	path := "/v1/blobs/by-object-id/" + object.String()
-	s.get(path).is(http.StatusOK, data, "Content-Type: ")
+	s.get(path).is(http.StatusOK, data, "Content-Type: "+utf8Text)
 
 	// An object that is there already gets what it lacks, and keeps what it has.
 	must(must(c.Account()).(*local.Account).Upgrade(ctx))
@@ -53,9 +53,9 @@ func TestAttributesOfAStoreBecomeHeaders(t *testing.T) {
 	if failed := s.get(path, "Range: bytes=100-"); failed.code != http.StatusRequestedRangeNotSatisfiable || failed.header.Get("Content-Language") != "" {
 		t.Errorf("a failure has %d and %v", failed.code, failed.header)
 	}
-	s.get("/v1/blobs/"+must(store()).ID.String()).is(http.StatusOK, data, "Content-Type: ")
-	startSite(t, network, Config{AllowedHeaders: []string{"X-OWN"}}).get(path).is(http.StatusOK, data, "X-Own: 1", "Content-Type: ")
-	startSite(t, network, Config{AllowedHeaders: []string{}}).get(path).is(http.StatusOK, data, "Content-Type: ")
+	s.get("/v1/blobs/"+must(store()).ID.String()).is(http.StatusOK, data, "Content-Type: text/html", "Content-Language: ")
+	startSite(t, network, Config{AllowedHeaders: []string{"X-OWN"}}).get(path).is(http.StatusOK, data, "X-Own: 1", "Content-Type: "+utf8Text)
+	startSite(t, network, Config{AllowedHeaders: []string{}}).get(path).is(http.StatusOK, data, "Content-Type: "+utf8Text)
 
 	// A new object has them from its registration, or is not made.
 	data = []byte("another")

@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"cmp"
 	"crypto/rand"
 	"encoding/json"
 	"errors"
@@ -21,6 +22,8 @@ import (
 type failure struct {
 	code            int
 	reason, message string
+	// status and domain, if set, replace the usual ones for the code.
+	status, domain string
 }
 
 func (f *failure) Error() string { return f.message }
@@ -40,6 +43,8 @@ var statusNames = map[int]string{
 	http.StatusForbidden:                    "PERMISSION_DENIED",
 	http.StatusNotFound:                     "NOT_FOUND",
 	http.StatusRequestedRangeNotSatisfiable: "RANGE_NOT_SATISFIABLE",
+	http.StatusTooManyRequests:              "RESOURCE_EXHAUSTED",
+	http.StatusNotImplemented:               "UNIMPLEMENTED",
 	http.StatusUnavailableForLegalReasons:   "UNAVAILABLE_FOR_LEGAL_REASONS",
 	http.StatusInternalServerError:          "INTERNAL",
 	http.StatusServiceUnavailable:           "UNAVAILABLE",
@@ -143,15 +148,12 @@ func writeFailure(w http.ResponseWriter, r *http.Request, err error) {
 	case http.StatusTooManyRequests, http.StatusServiceUnavailable:
 		header.Set("Retry-After", "1")
 	}
-	if r.ContentLength != 0 {
-		header.Set("Connection", "close") // otherwise net/http reads the rest of the body before it replies
-	}
 	if f.reason == "" {
 		http.Error(w, f.message, f.code)
 		return
 	}
-	details[0].Reason = f.reason
-	status := statusNames[f.code]
+	details[0].Reason, details[0].Domain = f.reason, cmp.Or(f.domain, details[0].Domain)
+	status := cmp.Or(f.status, statusNames[f.code])
 	if f.reason == reasonTooLarge {
 		status = "SIZE_EXCEEDED"
 	}

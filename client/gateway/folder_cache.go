@@ -60,17 +60,14 @@ func (c *folderCache) add(f *folder.Folder, size int64) {
 }
 
 // openFolder asks the members for the manifest's blob every time, so a folder that is deleted or blocked is not served.
-func (g *gateway) openFolder(ctx context.Context, id codec.BlobID) (*folder.Folder, error) {
-	c, err := g.client()
+func (rd *reading) openFolder(t target) (*folder.Folder, error) {
+	ctx, id := rd.r.Context(), t.id
+	blob, err := rd.open(t)
 	if err != nil {
 		return nil, err
 	}
-	blob, err := g.open(ctx, c, id)
-	if err != nil {
-		return nil, err
-	}
-	size, turn := blob.Size(), g.folders.small
-	switch f := g.folders.get(id); {
+	size, turn := blob.Size(), rd.folders.small
+	switch f := rd.folders.get(id); {
 	case f != nil:
 		return f, nil
 	case !folder.MayBeManifest(size):
@@ -78,27 +75,24 @@ func (g *gateway) openFolder(ctx context.Context, id codec.BlobID) (*folder.Fold
 	case size > maxManifests:
 		return nil, fail(http.StatusForbidden, reasonTooLarge, "the folder's manifest has %d bytes, and a gateway reads at most %d; use `walrus read --recursive`", size, maxManifests)
 	case size > 1<<20:
-		turn = g.folders.large
+		turn = rd.folders.large
 	}
 	waiting, cancel := context.WithTimeoutCause(ctx, readQueueTimeout, errBusy)
 	defer cancel()
-	select {
-	case turn <- struct{}{}:
-		defer turn.leave()
-	case <-waiting.Done():
-		return nil, context.Cause(waiting)
-	}
-	if f := g.folders.get(id); f != nil {
-		return f, nil
-	}
-	grant, err := g.load.awaitRead(ctx, readCost(3*size))
-	if err != nil {
+	if err := turn.await(waiting); err != nil {
 		return nil, err
 	}
-	defer grant.release()
-	f, err := folder.Open(ctx, c, id)
+	defer turn.leave()
+	if f := rd.folders.get(id); f != nil {
+		return f, nil
+	}
+	if err := rd.awaitMemory(readCost(3 * size)); err != nil {
+		return nil, err
+	}
+	defer rd.memory.release()
+	f, err := folder.Open(ctx, rd.client, id)
 	if err == nil {
-		g.folders.add(f, size)
+		rd.folders.add(f, size)
 	}
 	return f, err
 }

@@ -1,20 +1,25 @@
 // Package gateway is Walrus's HTTP publisher, aggregator and upload relay, on top of a client.Client. Start with New.
 //
-// To add a route, write a method like readByID, which returns its error for writeFailure to send, and add it to
-// blobRoutes, where the paths below a blob ID share one switch; a new path prefix also goes into New. A route that
-// writes calls guard.checkWrite first. One that reads without g.read calls beginReading.
+// To add a route, write a method like readFolder, which returns its error for writeFailure to send, and add it to
+// blobRoutes, or to readBelowBlobs; a new path prefix also goes into New. A route that writes calls guard.checkWrite
+// first, and one that reads calls beginReading. Who may do what is decided in guard.go alone.
 // Then describe it in openapi.yaml, which is served under /v1/api, and in docs/http.md.
 package gateway
 
 import (
 	"cmp"
+	"crypto/sha256"
 	_ "embed" // for the OpenAPI file
 	"errors"
 	"fmt"
 	"io"
 	"net/http"
+	"net/url"
+	"slices"
+	"strings"
 	"time"
 
+	lru "github.com/hashicorp/golang-lru/v2"
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
@@ -46,6 +51,8 @@ type Config struct {
 	// Token is the bearer token that every write must carry. With none, writes
 	// are taken from loopback only.
 	Token string
+	// JWT, if set, lets a JSON Web Token stand in for Token in one store. Nobody writes without one of the two then.
+	JWT *JWTConfig
 	// AllowOrigins are the other origins whose pages may write, or "*".
 	AllowOrigins []string
 	// AllowHosts are the host names, beside localhost, under which writes
@@ -54,17 +61,24 @@ type Config struct {
 	// ManageAccount lets the holder of the token, or with none loopback, list, keep and delete the account's blobs.
 	ManageAccount bool
 
+	// BurnAfterStore, on Sui, burns each blob object that a store makes and does not send on. Its blob stays until
+	// it expires, and can no longer be extended or deleted.
+	BurnAfterStore bool
+
 	// Relay says who may use the upload relay. By default that is whoever may write.
 	Relay RelayConfig
 
 	// Blocklist names blobs that are neither served nor stored.
 	Blocklist []codec.BlobID
+	// Control, if set, gets Token and Blocklist from New, and can then replace them.
+	Control *Control
 	// MaxBodySize bounds uploads, and MaxBlobSize the blobs served. Zero leaves
 	// only the bound of the encoding.
 	MaxBodySize, MaxBlobSize int64
 	// MaxQuiltBodySize bounds the uploads of quilts. Zero means MaxBodySize.
 	MaxQuiltBodySize int64
-	// AllTagHeaders sends a patch's tags as headers even if they are not among the allowed headers.
+	// AllTagHeaders sends a patch's tags as headers even if they are not among the allowed headers, but for those that
+	// act beyond the reply, such as Set-Cookie.
 	AllTagHeaders bool
 	// AllowedHeaders are the attributes that become headers, in any case. Nil means Walrus's: content-type,
 	// content-disposition, content-encoding, content-language, content-location, link and authorization.
@@ -79,9 +93,10 @@ type Config struct {
 type gateway struct {
 	config  Config
 	guard   *guard
-	blocked map[codec.BlobID]bool
 	load    *load
 	folders *folderCache
+	// detected has the types of the contents that were read last; see reading.serve.
+	detected *lru.Cache[[sha256.Size]byte, string]
 	// tips is nil unless the upload relay takes a tip.
 	tips *spentTips
 	// stallTimeout is how long a caller may take to send or receive one chunk of a blob.
@@ -98,18 +113,20 @@ func New(config Config) (http.Handler, error) {
 	if err := checkAllowedHeaders(config.AllowedHeaders); err != nil {
 		return nil, err
 	}
+	config.Control = cmp.Or(config.Control, new(Control))
+	config.Control.SetBlocklist(config.Blocklist)
 	guard, err := newGuard(config)
 	if err != nil {
 		return nil, err
 	}
-	g := &gateway{config: config, guard: guard, blocked: map[codec.BlobID]bool{}, load: newLoad(), folders: newFolderCache(), stallTimeout: time.Minute, mux: http.NewServeMux()}
+	g := &gateway{config: config, guard: guard, load: newLoad(), folders: newFolderCache(), stallTimeout: time.Minute, mux: http.NewServeMux()}
 	if config.Relay.Tip != nil {
 		if g.tips, err = openSpentTips(config.Relay.Dir); err != nil {
 			return nil, err
 		}
 	}
-	for _, id := range config.Blocklist {
-		g.blocked[id] = true
+	if g.detected, err = lru.New[[sha256.Size]byte, string](maxDetected); err != nil {
+		return nil, err
 	}
 	requests := prometheus.NewCounterVec(prometheus.CounterOpts{
 		Name: "walrus_gateway_requests_total", Help: "HTTP requests for blobs, by method and status code.",
@@ -124,8 +141,9 @@ func New(config Config) (http.Handler, error) {
 		}
 	}
 	blobs := promhttp.InstrumentHandlerDuration(seconds, promhttp.InstrumentHandlerCounter(requests, g.blobRoutes()))
-	for _, path := range []string{"/v1/blobs", "/v1/blobs/", "/v1/quilts", "/v1/quilts/", "/v1/files/", "/v1/folders/", "/v1alpha/", uploadrelay.TipPath, uploadrelay.UploadPath} {
+	for _, path := range []string{"/v1/blobs", "/v1/quilts", "/v1/files", "/v1/folders", "/v1alpha", uploadrelay.TipPath, uploadrelay.UploadPath} {
 		g.mux.Handle(path, g.crossOrigin(blobs))
+		g.mux.Handle(path+"/", g.crossOrigin(blobs))
 	}
 	account := g.accountRoutes()
 	g.mux.Handle(accountPath, account)
@@ -136,31 +154,45 @@ func New(config Config) (http.Handler, error) {
 	return g, nil
 }
 
-func (g *gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) { g.mux.ServeHTTP(w, r) }
+func (g *gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	serveExchange(w, r, func(w http.ResponseWriter, r *http.Request) {
+		r.URL = trimSlashes(r.URL)
+		g.mux.ServeHTTP(w, r)
+	})
+}
+
+// trimSlashes drops the extra slashes that come of joining a base URL and a path, or of a habit. It leaves those at the
+// end of a file's name or a folder's path, and of the fallback's pages.
+func trimSlashes(u *url.URL) *url.URL {
+	path := "/" + strings.TrimLeft(u.EscapedPath(), "/")
+	has := func(prefixes ...string) bool {
+		return slices.ContainsFunc(prefixes, func(prefix string) bool { return strings.HasPrefix(path, prefix) })
+	}
+	if !has("/v1/", "/v1alpha/", "/status", "/metrics") {
+		return u
+	} else if !has("/v1/folders/", "/v1/blobs/by-quilt-id/") {
+		path = strings.TrimRight(path, "/")
+	}
+	trimmed := *u
+	trimmed.RawPath = path
+	trimmed.Path, _ = url.PathUnescape(path) // EscapedPath is valid
+	return &trimmed
+}
 
 func (g *gateway) blobRoutes() http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("PUT /v1/blobs", g.handle(g.store))
+	// Without this, ServeMux would redirect to the path with a slash, and trimSlashes back.
+	mux.Handle("GET /v1/blobs", g.handle(func(w http.ResponseWriter, _ *http.Request) error {
+		w.Header().Set("Allow", "PUT")
+		return refuse(http.StatusMethodNotAllowed, "add a blob's ID to the path to read it, or use PUT to store one")
+	}))
 	mux.Handle("GET "+uploadrelay.TipPath, g.handle(g.tipConfig))
 	mux.Handle("POST "+uploadrelay.UploadPath, g.handle(g.relay))
-	mux.Handle("GET /v1/blobs/{id}", g.handle(g.readByID))
+	mux.Handle("GET /v1/blobs/{path...}", g.handle(g.readBelowBlobs))
 	mux.Handle("GET /v1/files/{id}/{path}", g.handle(g.readFile))
 	mux.Handle("GET /v1/folders/{id}", g.handle(g.readFolder))
 	mux.Handle("GET /v1/folders/{id}/{path...}", g.handle(g.readFolder))
-	// by-object-id/{id} and {id}/byte-range overlap as patterns, which ServeMux refuses, so they share one.
-	mux.Handle("GET /v1/blobs/{id}/{rest...}", g.handle(func(w http.ResponseWriter, r *http.Request) error {
-		switch {
-		case r.PathValue("id") == "by-object-id":
-			return g.readByObject(w, r)
-		case r.PathValue("id") == "by-quilt-id":
-			return g.readPatchByIdentifier(w, r)
-		case r.PathValue("id") == "by-quilt-patch-id":
-			return g.readPatchByID(w, r)
-		case r.PathValue("rest") == "byte-range":
-			return g.readByteRange(w, r)
-		}
-		return refuse(http.StatusNotFound, "there is no such route; /v1/api lists them")
-	}))
 	mux.Handle("PUT /v1/quilts", g.handle(g.storeQuilt))
 	mux.Handle("GET /v1/quilts/{id}/patches", g.handle(g.listPatches))
 	mux.Handle("GET /v1alpha/blobs/{id}/stream", g.handle(g.stream))
@@ -206,7 +238,7 @@ func (g *gateway) client() (*client.Client, error) {
 }
 
 func (g *gateway) checkBlocklist(id codec.BlobID) error {
-	if g.blocked[id] {
+	if g.config.Control.blocks(id) {
 		return fmt.Errorf("%w: %s is on this gateway's block list", client.ErrBlocked, id)
 	}
 	return nil

@@ -37,7 +37,9 @@ func TestStore(t *testing.T) {
 	first.is(http.StatusOK, fmt.Appendf(nil, `{"newlyCreated":{"blobObject":{"id":"%s","registeredEpoch":1,"blobId":"%s","size":17,"encodingType":"RS2","certifiedEpoch":1,`+
 		`"storage":{"id":"%s","startEpoch":1,"endEpoch":2,"storageSize":%d},"deletable":true},`+
 		`"resourceOperation":{"registerFromScratch":{"encodedLength":%[4]d,"epochsAhead":1}},"cost":0}}`+"\n", object.ID, object.BlobID, object.Storage.ID, encoded))
-	s.put("?deletable=true&encoding_type=RS2", data).is(http.StatusOK, fmt.Appendf(nil, `{"alreadyCertified":{"blobId":"%s","object":"%s","endEpoch":2}}`+"\n", object.BlobID, object.ID))
+	again := s.put("?deletable=true&encoding_type=RS2", data)
+	again.is(http.StatusOK, fmt.Appendf(nil, `{"alreadyCertified":{"blobId":"%s","event":{"txDigest":"%s","eventSeq":"0"},"object":"%s","endEpoch":2}}`+"\n",
+		object.BlobID, again.stored().AlreadyCertified.Event.Transaction, object.ID))
 	if longer := s.put("?epochs=5", data).stored().NewlyCreated; longer.ResourceOperation["reuseAndExtend"].EpochsExtended != 4 {
 		t.Errorf("a longer lifetime gave %+v", longer)
 	}
@@ -104,7 +106,7 @@ func TestRead(t *testing.T) {
 		"ETag: " + id, "Cache-Control: public, max-age=86400, stale-while-revalidate=3600", "X-Content-Type-Options: nosniff",
 		"Content-Security-Policy: sandbox", "Access-Control-Allow-Origin: *", "Content-Length: 200000", "Accept-Ranges: bytes",
 	}
-	s.get(path, "Accept: text/html, */*").is(http.StatusOK, data, append(headers, "Content-Type: ")...)
+	s.get(path, "Accept: text/html, */*").is(http.StatusOK, data, append(headers, "Content-Type: "+unknownType)...)
 	s.get(path, "Accept: text/html").is(http.StatusOK, data, append(headers, "Content-Type: text/html")...)
 	s.get(path, "Content-Type: image/svg+xml").is(http.StatusOK, data, append(headers, "Content-Type: image/svg+xml")...)
 	s.do(http.MethodHead, path, nil).is(http.StatusOK, nil, headers...)
@@ -132,7 +134,6 @@ func TestRead(t *testing.T) {
 	s.get(path+"/byte-range?start=0&length=0").fails(http.StatusBadRequest, "INVALID_BYTE_RANGE")
 	s.get(path+"/byte-range?start=0").fails(http.StatusBadRequest, "")
 	s.get(path+"?strict_consistency_check=true&skip_consistency_check=true").fails(http.StatusBadRequest, "INVALID_CONSISTENCY_CHECK")
-	s.get(path+"?v=2").fails(http.StatusBadRequest, "")
 	s.get("/v1/blobs/nonsense").fails(http.StatusBadRequest, "")
 	s.get("/v1/blobs/"+unknownID, "If-None-Match: *").fails(http.StatusNotFound, "BLOB_NOT_FOUND")
 	s.get("/v1/blobs/by-object-id/0x1").fails(http.StatusNotFound, "BLOB_NOT_FOUND")

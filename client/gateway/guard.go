@@ -3,7 +3,6 @@ package gateway
 import (
 	"crypto/sha256"
 	"crypto/subtle"
-	"errors"
 	"fmt"
 	"net/http"
 	"net/netip"
@@ -16,19 +15,25 @@ import (
 
 // guard decides who may write. A write spends the operator's storage.
 type guard struct {
-	readOnly bool
-	// token is the hash of Config.Token, or nil. Comparing hashes does not reveal the token's length.
-	token          []byte
+	readOnly, manageAccount bool
+	// control has the token.
+	control *Control
+	// jwt is nil unless Config.JWT is set.
+	jwt            *jwtVerifier
 	origins, hosts []string
 }
 
-func newGuard(config Config) (*guard, error) {
-	g := &guard{readOnly: config.ReadOnly}
+func newGuard(config Config) (g *guard, err error) {
+	g = &guard{readOnly: config.ReadOnly, manageAccount: config.ManageAccount, control: config.Control}
 	if config.Token != "" {
-		if strings.ContainsFunc(config.Token, func(r rune) bool { return r <= ' ' || r > '~' }) {
-			return nil, errors.New("the token must be one word of printable ASCII, as from `openssl rand -hex 32`")
+		if err := g.control.SetToken(config.Token); err != nil {
+			return nil, err
 		}
-		g.token = hash(config.Token)
+	}
+	if config.JWT != nil {
+		if g.jwt, err = newJWTVerifier(*config.JWT); err != nil {
+			return nil, err
+		}
 	}
 	for _, given := range config.AllowOrigins {
 		origin := strings.ToLower(strings.TrimSuffix(given, "/"))
@@ -61,6 +66,31 @@ func hostname(hostPort string) string {
 	return strings.TrimSuffix(strings.ToLower((&url.URL{Host: hostPort}).Hostname()), ".")
 }
 
+// bearer returns a request's bearer token, or "".
+func bearer(r *http.Request) string {
+	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	if !strings.EqualFold(scheme, "Bearer") {
+		return ""
+	}
+	return strings.TrimSpace(token)
+}
+
+// carriesToken reports whether the gateway has a token, and the request carries it.
+func (g *guard) carriesToken(r *http.Request) bool {
+	token := g.control.token.Load()
+	return token != nil && subtle.ConstantTimeCompare(hash(bearer(r)), *token) == 1
+}
+
+// checkStore is checkWrite for the routes that also take a JWT. It returns the JWT's permit, or nil if the request
+// needs none. No browser sends a JWT unasked, so it is good from any origin.
+func (g *guard) checkStore(r *http.Request) (*permit, error) {
+	if g.jwt == nil || g.readOnly || g.carriesToken(r) {
+		return nil, g.checkWrite(r)
+	}
+	return g.jwt.verify(bearer(r))
+}
+
+// checkWrite returns nil if the request may write anything.
 func (g *guard) checkWrite(r *http.Request) error {
 	if g.readOnly {
 		return fail(http.StatusForbidden, "READ_ONLY", "this gateway only reads")
@@ -68,12 +98,14 @@ func (g *guard) checkWrite(r *http.Request) error {
 	if err := g.checkOrigin(r); err != nil {
 		return err
 	}
-	if g.token != nil {
-		scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-		if !strings.EqualFold(scheme, "Bearer") || subtle.ConstantTimeCompare(hash(strings.TrimSpace(token)), g.token) != 1 {
-			return fail(http.StatusUnauthorized, "INVALID_TOKEN", "writes need the header `Authorization: Bearer TOKEN`, with the gateway's token")
-		}
+	switch {
+	case g.carriesToken(r):
 		return nil
+	case g.control.token.Load() != nil:
+		return fail(http.StatusUnauthorized, "INVALID_TOKEN", "writes need the header `Authorization: Bearer TOKEN`, with the gateway's token")
+	case g.jwt != nil:
+		return fail(http.StatusUnauthorized, "TOKEN_REQUIRED",
+			"this needs the gateway's own token, since a JWT only stores a blob or a quilt, and this gateway has none; its operator sets one with --token-file")
 	}
 	if !fromLoopback(r) {
 		return fail(http.StatusUnauthorized, "TOKEN_REQUIRED",
@@ -86,6 +118,31 @@ func (g *guard) checkWrite(r *http.Request) error {
 		return fail(http.StatusForbidden, "HOST_NOT_ALLOWED", "writes under the name %.100q are refused; use 127.0.0.1, or have the operator add it with --allow-host", host)
 	}
 	return nil
+}
+
+// checkOwner is stricter than checkWrite: leave to store is no leave to see or delete what is stored.
+func (g *guard) checkOwner(r *http.Request) error {
+	if !g.manageAccount {
+		return fail(http.StatusForbidden, "NOT_MANAGED", "this gateway does not serve %s, as walrusd does; use `walrus list-blobs`", accountPath)
+	}
+	if !fromOwnOrigin(r) {
+		return fail(http.StatusForbidden, "ORIGIN_NOT_ALLOWED", "only the gateway's own page may use %s, whatever --allow-origin says", accountPath)
+	}
+	// No browser speaks HTTP/1.0, but nginx does so by default, and adds no header that shows it to be a proxy.
+	if g.control.token.Load() == nil && !r.ProtoAtLeast(1, 1) {
+		return fail(http.StatusUnauthorized, "TOKEN_REQUIRED", "HTTP/1.0 suggests a proxy, which needs a bearer token, and this gateway has none; its operator sets one with --token-file")
+	}
+	return g.checkWrite(r)
+}
+
+// fromOwnOrigin reports whether a request is from the gateway's own page, or from no page. Sec-Fetch-Site holds
+// behind a proxy that changes Host, but browsers send it only over HTTPS and to loopback.
+func fromOwnOrigin(r *http.Request) bool {
+	if site := r.Header.Get("Sec-Fetch-Site"); site != "" {
+		return site == "same-origin" || site == "none"
+	}
+	origin := r.Header.Get("Origin")
+	return origin == "" || strings.EqualFold(origin, "http://"+r.Host) || strings.EqualFold(origin, "https://"+r.Host)
 }
 
 // proxyHeaders show that a request from loopback began elsewhere.
@@ -122,7 +179,7 @@ func (g *gateway) crossOrigin(next http.Handler) http.Handler {
 		switch mayWrite := !g.guard.readOnly && g.guard.checkOrigin(r) == nil; {
 		case r.URL.Path == concatPath, r.URL.Path == uploadrelay.UploadPath && (mayWrite || g.config.Relay.public()):
 			methods += ", POST"
-		case mayWrite:
+		case mayWrite, g.guard.jwt != nil && !g.guard.readOnly:
 			methods += ", PUT"
 		}
 		header.Set("Access-Control-Allow-Methods", methods)

@@ -17,6 +17,10 @@ type query struct {
 	err    error
 }
 
+// newReadQuery is for a route that only reads, and so ignores what it does not know: sites add their own parameters
+// to links. The route checks err, and does not call finish.
+func newReadQuery(r *http.Request) *query { return &query{values: r.URL.Query()} }
+
 func newQuery(r *http.Request) *query {
 	values, err := url.ParseQuery(r.URL.RawQuery)
 	q := &query{values: values}

@@ -41,6 +41,12 @@ func (g *gateway) storeQuilt(w http.ResponseWriter, r *http.Request) error {
 	if kind != "multipart/form-data" || parameters["boundary"] == "" {
 		return refuse(http.StatusBadRequest, "a quilt is sent as multipart/form-data with a field for each file, as with curl -F NAME=@FILE")
 	}
+	if isEncoded(r) {
+		return refuse(http.StatusBadRequest, "the gateway does not undo a Content-Encoding; send the form without one, as with curl -X PUT -F NAME=@FILE URL")
+	}
+	if err := request.permit.spendOnQuilt(r); err != nil {
+		return err
+	}
 	limit, flag := g.config.MaxQuiltBodySize, "--max-quilt-body-size"
 	if limit == 0 {
 		limit, flag = g.config.MaxBodySize, "--max-body-size"

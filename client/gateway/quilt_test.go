@@ -92,7 +92,7 @@ func TestQuiltAndAlphaRoutes(t *testing.T) {
 
 	t.Run("read", func(t *testing.T) {
 		s := site{s.gateway, t, s.server}
-		s.get(largeID+"?v=2", "Range: bytes=0-1").is(http.StatusOK, large, "ETag: "+id, "X-Quilt-Patch-Identifier: large", "Content-Type: ")
+		s.get(largeID+"?v=2", "Range: bytes=0-1").is(http.StatusOK, large, "ETag: "+id, "X-Quilt-Patch-Identifier: large", "Content-Type: "+unknownType)
 		s.do(http.MethodHead, byName+"large", nil).is(http.StatusOK, nil, "Content-Length: 150000")
 		s.get(byName+"byte-range").is(http.StatusOK, nil, "Content-Length: 0")
 		s.get(page, "If-None-Match: "+id).is(http.StatusNotModified, nil)
@@ -134,9 +134,9 @@ func TestQuiltAndAlphaRoutes(t *testing.T) {
 		s.get("/v1alpha/blobs/"+second+"/stream?v=2", "Range: bytes=0-1").is(http.StatusOK, large, "X-Walrus-Streaming: true", "Content-Length: 150000")
 		sum := sha256.Sum256([]byte(first.ID.String() + "," + second))
 		s.get(concatPath+"?ids="+first.ID.String()+",,%20"+second).is(http.StatusOK, slices.Concat([]byte("one"), large),
-			"Content-Type: text/csv", "ETag: "+base64.RawURLEncoding.EncodeToString(sum[:]))
+			"Content-Type: text/csv; charset=utf-8", "ETag: "+base64.RawURLEncoding.EncodeToString(sum[:]))
 		post := func(body string) reply { return s.do(http.MethodPost, concatPath, strings.NewReader(body)) }
-		post(fmt.Sprintf(`{"ids": [%q, %q]}`, second, first.ID)).is(http.StatusOK, slices.Concat(large, []byte("one")), "Content-Type: ")
+		post(fmt.Sprintf(`{"ids": [%q, %q]}`, second, first.ID)).is(http.StatusOK, slices.Concat(large, []byte("one")), "Content-Type: "+unknownType)
 		s.do(http.MethodOptions, concatPath, nil, "Origin: https://app.example").is(http.StatusOK, nil, "Access-Control-Allow-Methods: GET, HEAD, POST")
 
 		post("[").fails(http.StatusBadRequest, "")

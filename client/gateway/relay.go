@@ -14,6 +14,7 @@ import (
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/client/internal/uploadrelay"
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/pasted"
 	"github.com/walrusd/walrusd/internal/spill"
 )
 
@@ -50,7 +51,9 @@ func (g *gateway) tipConfig(w http.ResponseWriter, _ *http.Request) error {
 // relay answers an upload. As in Walrus, its errors are plain text.
 func (g *gateway) relay(w http.ResponseWriter, r *http.Request) error {
 	err := g.relayUpload(w, r)
-	if errors.Is(err, client.ErrWrongBlob) {
+	if errors.Is(err, client.ErrWrongBlob) && wrapping(r) != "" {
+		return refuse(http.StatusBadRequest, "%v. The body must be the blob alone, in no form and with no Content-Encoding", err)
+	} else if errors.Is(err, client.ErrWrongBlob) {
 		return refuse(http.StatusBadRequest, "%v", err)
 	} else if errors.As(err, new(*client.ShortageError)) {
 		return refuse(http.StatusInternalServerError, "%v", err)
@@ -60,15 +63,48 @@ func (g *gateway) relay(w http.ResponseWriter, r *http.Request) error {
 	return err
 }
 
+// parseRelay is uploadrelay.ParseRequest for IDs as people paste them. Like every write, it refuses unknown parameters.
+func parseRelay(r *http.Request) (request uploadrelay.Request, err error) {
+	q := newQuery(r)
+	blobText, _ := q.text("blob_id")
+	objectText, deletable := q.text("deletable_blob_object")
+	for _, name := range []string{"tx_id", "nonce", "encoding_type"} {
+		q.text(name)
+	}
+	id, err := pasted.BlobOrObject(blobText)
+	if err != nil {
+		q.reject("blob_id: %v", err)
+	}
+	if deletable {
+		object, err := pasted.Object(objectText)
+		if err != nil {
+			q.reject("deletable_blob_object: %v", err)
+		}
+		q.values.Set("deletable_blob_object", object.String())
+	}
+	if err := q.finish(); err != nil {
+		return request, err
+	}
+	if id.Kind == pasted.KindObject {
+		// It is not looked up, because strangers could then use up the full node's rate limit before they have paid.
+		return request, refuse(http.StatusBadRequest, "blob_id: %s is an object ID; give the blob's ID, and a deletable blob's object as deletable_blob_object", id)
+	}
+	q.values.Set("blob_id", id.String())
+	if request, err = uploadrelay.ParseRequest(q.values.Encode()); err != nil {
+		return request, refuse(http.StatusBadRequest, "%v", err)
+	}
+	return request, nil
+}
+
 func (g *gateway) relayUpload(w http.ResponseWriter, r *http.Request) (err error) {
 	if !g.config.Relay.public() {
 		if err := g.guard.checkWrite(r); err != nil {
 			return err
 		}
 	}
-	request, err := uploadrelay.ParseRequest(r.URL.RawQuery)
+	request, err := parseRelay(r)
 	if err != nil {
-		return refuse(http.StatusBadRequest, "%v", err)
+		return err
 	}
 	c, err := g.client()
 	if err = errors.Join(g.checkBlocklist(request.BlobID), err); err != nil {

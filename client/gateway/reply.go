@@ -20,6 +20,7 @@ type NewlyCreated struct {
 	BlobObject        BlobObject             `json:"blobObject"`
 	ResourceOperation map[string]ResourceUse `json:"resourceOperation"`
 	Cost              uint64                 `json:"cost"`
+	Warning           string                 `json:"warning,omitempty"`
 }
 
 // AlreadyCertified mirrors schema.AlreadyCertified.
@@ -29,6 +30,7 @@ type AlreadyCertified struct {
 	Object   chain.ObjectID `json:"object,omitzero"`
 	EndEpoch chain.Epoch    `json:"endEpoch"`
 	Kept     bool           `json:"kept,omitempty"`
+	Warning  string         `json:"warning,omitempty"`
 }
 
 // BlobObject mirrors schema.BlobObject.
@@ -66,10 +68,10 @@ func NewBlobObject(b chain.Blob) BlobObject {
 func NewStoreReply(result *client.StoreResult) StoreReply {
 	r, uses := schema.NewStoreReply(result), map[string]ResourceUse{}
 	if a := r.AlreadyCertified; a != nil {
-		return StoreReply{AlreadyCertified: &AlreadyCertified{a.BlobID, Event(a.Event), a.Object, a.EndEpoch, a.Kept}}
+		return StoreReply{AlreadyCertified: &AlreadyCertified{a.BlobID, Event(a.Event), a.Object, a.EndEpoch, a.Kept, a.Warning}}
 	}
 	for operation, use := range r.NewlyCreated.ResourceOperation {
 		uses[operation] = ResourceUse(use)
 	}
-	return StoreReply{NewlyCreated: &NewlyCreated{NewBlobObject(result.Object), uses, r.NewlyCreated.Cost}}
+	return StoreReply{NewlyCreated: &NewlyCreated{NewBlobObject(result.Object), uses, r.NewlyCreated.Cost, r.NewlyCreated.Warning}}
 }

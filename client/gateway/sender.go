@@ -24,11 +24,12 @@ const (
 
 // sender writes a blob to the caller. If the caller is slow while other requests wait for the read's memory,
 // it spills the rest to a temporary file, so that the read can end. begin sends the headers only with the
-// first byte, so a read that fails before then still gets an error reply.
+// first chunk, so a read that fails before then still gets an error reply. It is called once, with that chunk,
+// which is all of the bytes or at least sniffSize.
 type sender struct {
 	*gateway
 	w     http.ResponseWriter
-	begin func()
+	begin func(head []byte)
 	grant grant
 	// left counts the bytes that have been neither sent nor given room in the temporary file.
 	left int64
@@ -59,15 +60,22 @@ func (s *sender) Write(p []byte) (int, error) {
 			break
 		}
 		// The copy lets the read end while this chunk is still on its way.
-		s.chunk = append(s.chunk[:0], rest[:min(len(rest), chunkSize)]...)
-		rest, s.left = rest[len(s.chunk):], s.left-int64(len(s.chunk))
-		s.startChunk()
+		if s.started {
+			s.chunk = s.chunk[:0]
+		}
+		n := min(len(rest), chunkSize-len(s.chunk))
+		s.chunk, rest, s.left = append(s.chunk, rest[:n]...), rest[n:], s.left-int64(n)
+		if s.started || len(s.chunk) >= sniffSize || s.left <= 0 {
+			s.startChunk()
+		}
 	}
 	return len(p), nil
 }
 
 func (s *sender) startChunk() {
-	s.begin()
+	if !s.started {
+		s.begin(s.chunk)
+	}
 	s.started, s.sending = true, make(chan error, 1)
 	s.extendWriteDeadline(s.w)
 	go func(sending chan<- error, chunk []byte) {
@@ -106,10 +114,12 @@ func (s *sender) awaitChunk() {
 
 // finish sends what is left, after a read that ended with err.
 func (s *sender) finish(r *http.Request, err error) error {
-	if err != nil && !s.started {
+	if !s.started {
+		if err == nil {
+			s.begin(nil)
+		}
 		return err
 	}
-	s.begin()
 	s.awaitChunk()
 	if s.spilled != nil {
 		rest := io.NewSectionReader(s.spilled, 0, s.spilled.Size())

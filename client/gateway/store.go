@@ -5,8 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"mime"
 	"net/http"
 	"os"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/walrusd/walrusd/chain"
@@ -20,12 +23,21 @@ type storeRequest struct {
 	client.StoreOptions
 	// recipient is nil if the gateway's account is to own the object.
 	recipient *chain.Address
+	// maxEpochs says that the lifetime is the longest that the network allows.
+	maxEpochs bool
+	// permit is nil unless a JWT allows the store.
+	permit *permit
 }
 
 func parseStore(r *http.Request) (storeRequest, error) {
 	q := newQuery(r)
-	epochs, epochsGiven := q.number("epochs", 32)
-	request := storeRequest{StoreOptions: client.StoreOptions{
+	text, epochsGiven := q.text("epochs")
+	epochs, err := strconv.ParseUint(text, 10, 32)
+	maxEpochs := strings.EqualFold(text, "max")
+	if epochsGiven && !maxEpochs && err != nil {
+		q.reject("epochs must be max or a whole number below 2^32, not %.40q", text)
+	}
+	request := storeRequest{maxEpochs: maxEpochs, StoreOptions: client.StoreOptions{
 		Epochs: uint32(epochs), Keep: q.flag("keep"), Permanent: q.flag("permanent"), Force: q.flag("force"), ReuseStorage: q.flag("reuse_resources"),
 	}}
 	deletable, share := q.flag("deletable"), q.flag("share")
@@ -42,7 +54,7 @@ func parseStore(r *http.Request) (storeRequest, error) {
 	switch err := q.finish(); {
 	case err != nil:
 		return request, err
-	case epochsGiven && epochs == 0:
+	case epochsGiven && !maxEpochs && epochs == 0:
 		return request, fail(http.StatusBadRequest, "MALFORMED_REQUEST", "epochs must be at least 1")
 	case deletable && request.Permanent:
 		return request, fail(http.StatusBadRequest, "INVALID_BLOB_PERSISTENCE", "a blob cannot be both deletable and permanent")
@@ -52,9 +64,10 @@ func parseStore(r *http.Request) (storeRequest, error) {
 	return request, nil
 }
 
-// checkStore refuses what can be refused before the caller sends gigabytes.
+// checkStore refuses what can be refused before the caller sends gigabytes. The route then spends the request's permit.
 func (g *gateway) checkStore(r *http.Request) (request storeRequest, c *client.Client, state *chain.State, err error) {
-	if err := g.guard.checkWrite(r); err != nil {
+	permit, err := g.guard.checkStore(r)
+	if err != nil {
 		return request, nil, nil, err
 	}
 	if request, err = parseStore(r); err != nil {
@@ -63,7 +76,13 @@ func (g *gateway) checkStore(r *http.Request) (request storeRequest, c *client.C
 	if c, err = g.client(); err != nil {
 		return request, nil, nil, err
 	}
-	switch state, err = c.Chain().State(r.Context()); {
+	if state, err = c.Chain().State(r.Context()); err != nil {
+		return request, nil, nil, err
+	}
+	if request.permit = permit; request.maxEpochs {
+		request.Epochs = state.MaxEpochsAhead
+	}
+	switch err = permit.checkQuery(request); {
 	case err != nil:
 	case request.Keep && state.CanKeep() != nil:
 		err = state.CanKeep()
@@ -80,6 +99,9 @@ func (g *gateway) store(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
+	if err := request.permit.spendOnBlob(r); err != nil {
+		return err
+	}
 	body := spill.NewBuffer(g.config.TempDir, chunkSize)
 	defer body.Close()
 	if err := g.receive(body, w, r, state.Shards, g.config.MaxBodySize, "this gateway's --max-body-size"); err != nil {
@@ -92,8 +114,29 @@ func (g *gateway) store(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	g.extendWriteDeadline(w)
-	writeJSON(w, http.StatusOK, schema.NewStoreReply(result))
+	reply := schema.NewStoreReply(result)
+	if wrapped := wrapping(r); wrapped != "" {
+		reply.Warn("the body was stored as it came, " + wrapped)
+	}
+	writeJSON(w, http.StatusOK, reply)
 	return nil
+}
+
+// wrapping says how a request's body is wrapped, and how to send a file without that. It returns "" for a plain body.
+// Such a body is not unwrapped, since Walrus would give it another blob ID.
+func wrapping(r *http.Request) string {
+	const fix = " to the same URL, as with `curl -X PUT --data-binary @FILE URL`"
+	if kind, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); kind == "multipart/form-data" {
+		return "as a form with its boundaries and headers; to store the file alone, send it as the whole body" + fix + ", or put the form to /v1/quilts"
+	} else if isEncoded(r) {
+		return "without undoing its Content-Encoding, so readers get the encoded bytes; to store the file itself, send it without that header" + fix
+	}
+	return ""
+}
+
+func isEncoded(r *http.Request) bool {
+	encoding := r.Header.Get("Content-Encoding")
+	return encoding != "" && !strings.EqualFold(encoding, "identity")
 }
 
 // receive reads the whole upload before the request joins the queue, so that a slow caller holds no slot
@@ -152,10 +195,13 @@ func (g *gateway) admitStore(ctx context.Context, size int64) (leave func(), err
 	return func() { release(); g.load.stores.leave() }, nil
 }
 
-// storeBlob queues for a blob of size bytes, runs store, and hands the object to the request's recipient.
+// storeBlob queues for a blob of size bytes, runs store, and hands the object to the request's recipient or burns it.
 func (g *gateway) storeBlob(ctx context.Context, c *client.Client, size int64, request storeRequest,
 	store func(client.StoreOptions) (*client.StoreResult, error),
 ) (*client.StoreResult, error) {
+	if err := request.permit.checkSize(size); err != nil {
+		return nil, err
+	}
 	leave, err := g.admitStore(ctx, size)
 	if err != nil {
 		return nil, err
@@ -164,6 +210,9 @@ func (g *gateway) storeBlob(ctx context.Context, c *client.Client, size int64, r
 
 	request.Approve = g.checkBlocklist
 	result, err := store(request.StoreOptions)
+	if err == nil && request.recipient == nil && g.config.BurnAfterStore {
+		burnIfNew(ctx, c, result)
+	}
 	if err != nil || request.recipient == nil {
 		return result, err
 	}
@@ -175,4 +224,22 @@ func (g *gateway) storeBlob(ctx context.Context, c *client.Client, size int64, r
 		return nil, fmt.Errorf("blob %s is stored, but its object %s was not sent on: %w", result.ID, result.Object.ID, err)
 	}
 	return result, nil
+}
+
+// burner is an account on Sui.
+type burner interface {
+	Burn(ctx context.Context, objects ...chain.ObjectID) ([]chain.ObjectID, error)
+}
+
+// burnIfNew burns an object that this store has made. One that the account had before may be in use elsewhere, and
+// stays. The blob is stored either way, so a failure is only logged.
+func burnIfNew(ctx context.Context, c *client.Client, result *client.StoreResult) {
+	account, _ := c.Account() // it has stored the blob
+	onSui, ok := account.(burner)
+	if !ok || result.Outcome != client.Registered && result.Outcome != client.ReusedStorage {
+		return
+	}
+	if _, err := onSui.Burn(ctx, result.Object.ID); err != nil {
+		log.Warnf("blob %s is stored, but its object %s was not burned: %v", result.ID, result.Object.ID, err)
+	}
 }

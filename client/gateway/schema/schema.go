@@ -20,6 +20,7 @@ type NewlyCreated struct {
 	// ResourceOperation has one key, which says where the storage came from.
 	ResourceOperation map[string]ResourceUse `json:"resourceOperation"`
 	Cost              uint64                 `json:"cost"`
+	Warning           string                 `json:"warning,omitempty"`
 }
 
 // ResourceUse is the storage that a store took.
@@ -29,15 +30,26 @@ type ResourceUse struct {
 	EpochsExtended uint32 `json:"epochsExtended,omitempty"`
 }
 
-// AlreadyCertified says that the blob was already stored for long enough. It has
-// Object if the account owns that blob object, and otherwise the Event that certified it.
+// AlreadyCertified says that the blob was already stored for long enough. It has the Event that certified it,
+// and Object too if the account owns that blob object. Walrus's own clients take whichever of the two comes first.
 type AlreadyCertified struct {
 	BlobID   codec.BlobID   `json:"blobId"`
 	Event    Event          `json:"event,omitzero"`
 	Object   chain.ObjectID `json:"object,omitzero"`
 	EndEpoch chain.Epoch    `json:"endEpoch"`
 	// Kept says that Object is renewed at every epoch change.
-	Kept bool `json:"kept,omitempty"`
+	Kept    bool   `json:"kept,omitempty"`
+	Warning string `json:"warning,omitempty"`
+}
+
+// Warn says that what was stored may not be what the caller meant. The warning goes within the reply's one key,
+// because Walrus's own clients refuse a second.
+func (r StoreReply) Warn(warning string) {
+	if r.NewlyCreated != nil {
+		r.NewlyCreated.Warning = warning
+	} else {
+		r.AlreadyCertified.Warning = warning
+	}
 }
 
 // Event is the JSON of a chain.EventID, and converts from it.
