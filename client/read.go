@@ -55,7 +55,7 @@ func (c *Client) Open(ctx context.Context, id codec.BlobID) (*Blob, error) {
 			return err
 		}
 		blob.state, blob.found = state, found[0].Blob
-		return publicError(id, found[0].Err)
+		return c.explainMissing(ctx, state, id, publicError(id, found[0].Err))
 	})
 	if err != nil {
 		return nil, err

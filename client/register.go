@@ -27,7 +27,7 @@ func (w *write) findExisting(ctx context.Context, state *chain.State) error {
 		w.result.Object = best
 		switch certified, lasts := best.CertifiedEpoch != 0, w.lasts(best); {
 		case certified && lasts:
-			w.result.Outcome, w.result.End = AlreadyCertified, best.Storage.End
+			w.result.Outcome, w.result.End, w.result.Event = AlreadyCertified, best.Storage.End, w.certification(ctx, state, best)
 		case certified:
 			w.result.Outcome = Extended
 		case lasts, w.options.Keep:

@@ -74,9 +74,10 @@ type StoreResult struct {
 	// End is the epoch in which the blob expires, unless Object is kept.
 	End chain.Epoch
 	// Object is the account's blob object. It is zero if the blob is already stored by
-	// another owner's permanent object; Event then points at its certification.
+	// another owner's permanent object.
 	Object chain.Blob
-	Event  chain.EventID
+	// Event points at the certification, if the Outcome is AlreadyCertified.
+	Event chain.EventID
 	// EncodedSize is the storage that the blob takes on chain.
 	EncodedSize int64
 	// EpochsBought is how many epochs of storage were bought, and Cost their

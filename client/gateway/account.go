@@ -5,7 +5,6 @@ import (
 	"errors"
 	"net/http"
 	"path/filepath"
-	"strings"
 	"sync"
 	"time"
 
@@ -40,7 +39,7 @@ type accountClient struct {
 	folders *folder.Client
 }
 
-// accountRoute is a route whose caller has passed checkOwner.
+// accountRoute is a route whose caller has passed guard.checkOwner.
 type accountRoute func(w http.ResponseWriter, r *http.Request, c accountClient, state *chain.State) error
 
 // accountRoutes sends no CORS headers, so no other origin's page can read a reply or pass a preflight.
@@ -68,7 +67,7 @@ func (g *gateway) accountRoutes() http.Handler {
 }
 
 func (a *account) serve(w http.ResponseWriter, r *http.Request, route accountRoute) error {
-	if err := a.checkOwner(r); err != nil {
+	if err := a.guard.checkOwner(r); err != nil {
 		return err
 	}
 	c, err := a.client()
@@ -80,31 +79,6 @@ func (a *account) serve(w http.ResponseWriter, r *http.Request, route accountRou
 		return err
 	}
 	return route(w, r, a.withFolders(c), state)
-}
-
-// checkOwner is stricter than checkWrite: leave to store is no leave to see or delete what is stored.
-func (a *account) checkOwner(r *http.Request) error {
-	if !a.config.ManageAccount {
-		return fail(http.StatusForbidden, "NOT_MANAGED", "this gateway does not serve %s, as walrusd does; use `walrus list-blobs`", accountPath)
-	}
-	if !fromOwnOrigin(r) {
-		return fail(http.StatusForbidden, "ORIGIN_NOT_ALLOWED", "only the gateway's own page may use %s, whatever --allow-origin says", accountPath)
-	}
-	// No browser speaks HTTP/1.0, but nginx does so by default, and adds no header that shows it to be a proxy.
-	if a.guard.token == nil && !r.ProtoAtLeast(1, 1) {
-		return fail(http.StatusUnauthorized, "TOKEN_REQUIRED", "HTTP/1.0 suggests a proxy, which needs a bearer token, and this gateway has none; its operator sets one with --token-file")
-	}
-	return a.guard.checkWrite(r)
-}
-
-// fromOwnOrigin reports whether a request is from the gateway's own page, or from no page. Sec-Fetch-Site holds
-// behind a proxy that changes Host, but browsers send it only over HTTPS and to loopback.
-func fromOwnOrigin(r *http.Request) bool {
-	if site := r.Header.Get("Sec-Fetch-Site"); site != "" {
-		return site == "same-origin" || site == "none"
-	}
-	origin := r.Header.Get("Origin")
-	return origin == "" || strings.EqualFold(origin, "http://"+r.Host) || strings.EqualFold(origin, "https://"+r.Host)
 }
 
 func (a *account) withFolders(c *client.Client) accountClient {

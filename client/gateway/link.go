@@ -6,8 +6,6 @@ import (
 	"net/url"
 	"path"
 	"strings"
-
-	"github.com/walrusd/walrusd/chain"
 )
 
 // plainLink returns the path at which whoever may read can open a blob.
@@ -32,13 +30,9 @@ func linkName(name string) string {
 
 // readFile serves /v1/files/ID/NAME. A browser saves the blob under that name, and its extension gives the type.
 func (g *gateway) readFile(w http.ResponseWriter, r *http.Request) error {
-	id, err := parseBlobID(r)
+	id, err := parseID(r.PathValue("id"))
 	if err != nil {
 		return err
 	}
-	request := readRequest{id: id, etag: id.String()}
-	if mediaType := mime.TypeByExtension(path.Ext(r.PathValue("path"))); mediaType != "" {
-		request.attributes = []chain.Attribute{{Key: chain.TypeAttribute, Value: mediaType}}
-	}
-	return g.read(w, r, request)
+	return g.readBlob(w, r, id, mime.TypeByExtension(path.Ext(r.PathValue("path"))))
 }

@@ -140,6 +140,9 @@ func indexed(r Reader, key []byte) *pb.Object {
 // List returns up to limit of the objects asked for, and where the next page
 // starts if there is one.
 func List(r Reader, q *pb.List, limit int) (objects []*pb.Object, more []byte, err error) {
+	if !q.Kept && !q.Reservations && len(q.Owner) == 0 && areIDs(q.BlobId) {
+		return findBlobs(r, q.BlobId, limit), nil, nil
+	}
 	if !q.Kept && !areIDs(q.Owner) || (q.Kept || len(q.BlobId) != 0) && !areIDs(q.BlobId) {
 		return nil, nil, fmt.Errorf("%w: an owner and a blob ID have 32 bytes", ErrMalformed)
 	}
