@@ -6,7 +6,6 @@
 package admin
 
 import (
-	"embed"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -18,13 +17,6 @@ import (
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/protocols"
 )
-
-//go:embed page
-var page embed.FS
-
-// pagePolicy lets the page reach nothing but this server, and run no script but its own.
-const pagePolicy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
-	"base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
 
 const maxScrapes = 4
 
@@ -40,8 +32,8 @@ type Config struct {
 	Metrics *prometheus.Registry
 }
 
-// New returns the handler of /, /v1/health and /metrics. The page's drop zone
-// needs a gateway on the same origin.
+// New returns the handler of /, /v1/health and /metrics. The page's files and uploads
+// need a gateway on the same origin, with ManageAccount.
 func New(config Config) (http.Handler, error) {
 	if config.Health == nil || config.Client == nil || config.Metrics == nil {
 		return nil, errors.New("the admin pages need a node's health, its client and a metrics registry")
@@ -56,23 +48,10 @@ func New(config Config) (http.Handler, error) {
 	mux.HandleFunc("GET /page/overview", func(w http.ResponseWriter, r *http.Request) {
 		writeJSON(w, newOverview(r.Context(), config, members))
 	})
-	for path, file := range map[string]struct{ name, kind string }{
-		"/{$}":             {"index.html", "text/html; charset=utf-8"},
-		"/page/status.css": {"status.css", "text/css; charset=utf-8"},
-		"/page/status.js":  {"status.js", "text/javascript; charset=utf-8"},
-		"/page/icon.svg":   {"icon.svg", "image/svg+xml"},
-	} {
-		content, err := page.ReadFile("page/" + file.name)
-		if err != nil {
-			return nil, err
-		}
-		mux.HandleFunc("GET "+path, func(w http.ResponseWriter, _ *http.Request) {
-			w.Header().Set("Content-Type", file.kind)
-			_, _ = w.Write(content)
-		})
-	}
+	mux.HandleFunc("GET /{$}", servePage)
+	mux.HandleFunc("GET /page/{file}", servePageFile)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		w.Header().Set("Content-Security-Policy", pagePolicy)
+		w.Header().Set("Content-Security-Policy", "default-src 'none'; frame-ancestors 'none'")
 		w.Header().Set("X-Content-Type-Options", "nosniff")
 		w.Header().Set("Cache-Control", "no-store")
 		mux.ServeHTTP(w, r)

@@ -38,20 +38,37 @@ func waitFor(t *testing.T, what string, condition func() bool) {
 	}
 }
 
-// startSite serves the first of some named nodes as walrusd does, and returns the URL.
-func startSite(t *testing.T, shards int, token string, names ...string) (*devnet.Network, string) {
+type siteConfig struct {
+	shards  int
+	names   []string
+	gateway gateway.Config
+	// adjust, if set, changes each node's configuration.
+	adjust func(*node.Config)
+}
+
+type site struct {
+	*httptest.Server
+	network *devnet.Network
+}
+
+// startSite serves the first of some named nodes as walrusd does.
+func startSite(t *testing.T, config siteConfig) site {
 	metrics := prometheus.NewRegistry()
-	network := must(devnet.Start(t.Context(), devnet.Config{Dir: t.TempDir(), Nodes: len(names), Shards: shards, Configure: func(i int, config *node.Config) {
-		if config.Name = names[i]; i == 0 {
-			config.Metrics = metrics
+	network := must(devnet.Start(t.Context(), devnet.Config{Dir: t.TempDir(), Nodes: len(config.names), Shards: config.shards, Configure: func(i int, c *node.Config) {
+		if c.Name = config.names[i]; i == 0 {
+			c.Metrics = metrics
+		}
+		if config.adjust != nil {
+			config.adjust(c)
 		}
 	}}))
 	t.Cleanup(func() { _ = network.Close() })
-	n := network.Node(0)
-	pages := must(New(Config{Health: n.Health, Client: n.Client, Metrics: metrics}))
-	server := httptest.NewServer(must(gateway.New(gateway.Config{Client: n.Client, TempDir: t.TempDir(), Token: token, Fallback: pages, Metrics: metrics})))
+	n, g := network.Node(0), config.gateway
+	g.Client, g.TempDir, g.Metrics, g.ManageAccount = n.Client, t.TempDir(), metrics, true
+	g.Fallback = must(New(Config{Health: n.Health, Client: n.Client, Metrics: metrics}))
+	server := httptest.NewServer(must(gateway.New(g)))
 	t.Cleanup(server.Close)
-	return network, server.URL
+	return site{server, network}
 }
 
 func get(t *testing.T, url string, code int) string {
@@ -76,11 +93,12 @@ func getJSON[T any](t *testing.T, url string) (value T) {
 }
 
 func TestRunningNode(t *testing.T) {
-	network, url := startSite(t, 12, "", "a", "b", "c")
+	s := startSite(t, siteConfig{shards: 12, names: []string{"a", "b", "c"}})
+	network, url := s.network, s.URL
 	if health := getJSON[protocols.Health](t, url+"/v1/health"); health.Status != protocols.Active || health.Shards != 4 {
 		t.Errorf("health is %+v", health)
 	}
-	for _, file := range regexp.MustCompile(`(?:src|href)="([^"]+)"`).FindAllStringSubmatch(get(t, url+"/", http.StatusOK), -1) {
+	for _, file := range regexp.MustCompile(`(?:src|href)="([^"#]+)"`).FindAllStringSubmatch(get(t, url+"/", http.StatusOK), -1) {
 		get(t, url+"/"+file[1], http.StatusOK)
 	}
 
@@ -138,6 +156,21 @@ func TestTroublesHaveMetrics(t *testing.T) {
 		if !strings.Contains(metrics, "\nwalrus_"+line+"\n") {
 			t.Errorf("the metrics lack %s", line)
 		}
+	}
+}
+
+func TestPageRunsOnlyItsOwnScripts(t *testing.T) {
+	handler := must(New(Config{Health: troubledHealth, Client: func() *client.Client { return nil }, Metrics: prometheus.NewRegistry()}))
+	nonces := map[string]bool{}
+	for range 2 {
+		got := httptest.NewRecorder()
+		handler.ServeHTTP(got, httptest.NewRequest(http.MethodGet, "/", nil))
+		policy := got.Header().Get("Content-Security-Policy")
+		nonce := regexp.MustCompile(`^default-src 'none'; script-src 'nonce-(\w{26})';`).FindStringSubmatch(policy)
+		if nonce == nil || nonces[nonce[1]] || !strings.Contains(got.Body.String(), `nonce="`+nonce[1]+`"`) {
+			t.Fatalf("the policy is %s", policy)
+		}
+		nonces[nonce[1]] = true
 	}
 }
 

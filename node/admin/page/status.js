@@ -1,41 +1,7 @@
-// Peers choose their names and reports, so all text goes in as text nodes, never as markup.
+// The operator's part of the page: this node, and the members of its network.
 
-const $ = (id) => document.getElementById(id);
-
-function element(tag, className, ...children) {
-  const made = document.createElement(tag);
-  made.className = className;
-  made.append(...children);
-  return made;
-}
-
-// setText leaves unchanged text alone, so that the user's selection in it survives a refresh.
-function setText(id, text) {
-  if ($(id).textContent !== text) $(id).textContent = text;
-}
-
-// redraw replaces a part of the page only if its data has changed, for the same reason.
-const drawnFrom = new Map();
-function redraw(id, data, draw) {
-  const key = JSON.stringify(data);
-  if (drawnFrom.get(id) !== key) $(id).replaceChildren(...draw());
-  drawnFrom.set(id, key);
-}
-
-const count = (n, noun) => `${n.toLocaleString("en")} ${noun}${n === 1 ? "" : "s"}`;
-
-function size(bytes) {
-  let unit = 0;
-  for (; bytes >= 1023.5 && unit < 5; unit++) bytes /= 1024;
-  return `${bytes < 100 ? Number(bytes.toPrecision(3)) : Math.round(bytes)} ${["B", "KiB", "MiB", "GiB", "TiB", "PiB"][unit]}`;
-}
-
-function duration(secs) {
-  for (const [length, unit] of [[86400, "day"], [3600, "hour"], [60, "minute"]]) {
-    if (secs >= 2 * length) return count(Math.round(secs / length), unit);
-  }
-  return count(Math.max(Math.round(secs), 0), "second");
-}
+import { get } from "./api.js";
+import { $, count, duration, element, redraw, setText, size, svg } from "./view.js";
 
 function card(id, figure, part, note, noteID = `${id}-note`) {
   setText(id, figure);
@@ -108,8 +74,7 @@ function showNode(overview) {
   const { node, network, status } = overview;
   document.title = `${node.name || "walrusd"} · ${status}`;
   setText("name", node.name || "walrusd");
-  setText("status", status);
-  $("status").className = pillClass(status);
+  showStatus(status);
   setText("peer", node.peerId);
   setText("join", `walrusd --join ${node.addrs[0] ?? "…"}`);
   setText("version", `walrusd ${node.version}`);
@@ -136,16 +101,9 @@ function showNode(overview) {
     ].filter(Boolean).join("\n"));
 }
 
-function svg(tag, attributes, ...children) {
-  const made = document.createElementNS($("map").namespaceURI, tag);
-  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
-  made.append(...children);
-  return made;
-}
-
 // Shards run down each column, so that a member's range is a block.
 function showMap({ shards, members, assessment }) {
-  const rows = Math.max(Math.round(Math.sqrt(shards / 3.9)), 1);
+  const rows = Math.max(Math.round(Math.sqrt(shards / 10)), 1);
   const isDown = (member) => Boolean(member.answer?.error);
   $("map").setAttribute("viewBox", `0 0 ${Math.ceil(shards / rows)} ${rows}`);
   redraw("map", members.map((m) => [m.name, m.shards, isDown(m)]), () => members.map((member, i) =>
@@ -183,109 +141,33 @@ function memberRow(member, i, self) {
     element("td", "number", told ? `${answer.missingBlobs}` : "–"));
 }
 
-let network = null;
-
-const keeping = () => Boolean(network?.canKeep) && $("keep").checked;
-
-function showLifetime() {
-  $("keep-field").hidden = !network?.canKeep;
-  $("epochs-field").hidden = keeping();
-  const epochs = $("epochs").valueAsNumber;
-  setText("lifetime", network && epochs > 0 ? `epochs (${duration(epochs * network.epochSecs)})` : "epochs");
+function showStatus(status) {
+  setText("status", status);
+  $("status").className = pillClass(status);
 }
 
-async function refresh() {
+let network = null;
+
+// watchNode shows the node, again and again.
+export async function watchNode() {
   let pause = 2000;
   try {
     if (document.hidden && network) return;
-    const reply = await fetch("page/overview", { signal: AbortSignal.timeout(10000) });
-    const overview = await reply.json();
-    if (overview.network && !network) {
-      $("epochs").max = overview.network.maxEpochsAhead;
-      $("epochs").value = overview.sui ? 1 : overview.network.maxEpochsAhead; // on Sui each epoch costs money
-    }
+    const overview = await get("page/overview");
     network = overview.network;
-    document.body.classList.remove("stale");
+    $("node").hidden = false;
+    $("node").classList.remove("stale");
     showNode(overview);
     if (!network) return;
     showMap(network);
     redraw("members", network.members, () => network.members.map((member, i) => memberRow(member, i, overview.node.peerId)));
-    showLifetime();
     if (network.members.some((member) => !member.answer)) pause = 400;
-  } catch {
-    document.body.classList.add("stale");
-    setText("status", "no answer");
-    $("status").className = pillClass("no answer");
-    notify([{ text: "The node does not answer. This page shows what it last said, and keeps trying." }]);
-  } finally {
-    setTimeout(refresh, pause);
-  }
-}
-
-// put uses XMLHttpRequest, because fetch does not report an upload's progress.
-function put(body, onProgress) {
-  return new Promise((resolve, reject) => {
-    const request = new XMLHttpRequest();
-    request.open("PUT", keeping() ? "v1/blobs?keep=true" : `v1/blobs?epochs=${encodeURIComponent($("epochs").value)}`);
-    if ($("token").value) request.setRequestHeader("Authorization", `Bearer ${$("token").value.trim()}`);
-    request.upload.onprogress = (event) => onProgress(event.loaded / event.total);
-    request.onerror = () => {
-      // A browser that is still sending may report the gateway's refusal as a network error.
-      $("token-field").hidden = false;
-      reject(new Error("The upload broke off: the node is down or wants a token, or this is a folder."));
-    };
-    request.onload = () => {
-      const json = request.getResponseHeader("Content-Type") === "application/json" ? JSON.parse(request.responseText) : null;
-      if (request.status === 200) return resolve(json);
-      if (request.status === 401) $("token-field").hidden = false;
-      reject(new Error(json?.error.message ?? request.responseText));
-    };
-    request.send(body);
-  });
-}
-
-async function store(file, state) {
-  try {
-    if (!network) throw new Error("The node is not ready.");
-    if (file.size > network.maxBlobSize) throw new Error(`Too large: this network takes at most ${size(network.maxBlobSize)}.`);
-    const reply = await put(file, (part) => { state.textContent = part < 1 ? `sending, ${Math.floor(100 * part)}%` : "encoding and storing…"; });
-    const object = reply.newlyCreated?.blobObject;
-    const end = object?.storage.endEpoch ?? reply.alreadyCertified.endEpoch;
-    const link = element("a", "");
-    link.href = `v1/blobs/${object?.blobId ?? reply.alreadyCertified.blobId}`;
-    link.download = file.name;
-    link.textContent = link.href;
-    state.before(link);
-    state.textContent = `${size(file.size)}; ${(object ?? reply.alreadyCertified).kept ? "kept until it is deleted" : `expires when epoch ${end} begins`}`;
   } catch (error) {
-    state.className = "note bad";
-    state.textContent = error.message;
+    $("node").hidden ||= Boolean(error.refused);
+    $("node").classList.add("stale");
+    showStatus(error.refused ? "locked" : "no answer");
+    notify(error.refused ? [] : [{ text: "The node does not answer. This page shows what it last said, and keeps trying." }]);
+  } finally {
+    setTimeout(watchNode, pause);
   }
 }
-
-// Files go one at a time.
-let queue = Promise.resolve();
-function storeAll(files) {
-  for (const file of files) {
-    const state = element("span", "note", "waiting");
-    $("uploads").prepend(element("li", "", element("bdi", "", file.name), state));
-    $("uploads-card").hidden = false;
-    queue = queue.then(() => store(file, state));
-  }
-}
-
-$("epochs").oninput = $("keep").onchange = showLifetime;
-$("file").onchange = () => {
-  storeAll([...$("file").files]);
-  $("file").value = "";
-};
-$("drop").ondragenter = $("drop").ondragover = () => $("drop").classList.add("over");
-$("drop").ondragleave = () => $("drop").classList.remove("over");
-$("drop").ondrop = (event) => {
-  $("drop").classList.remove("over");
-  storeAll([...event.dataTransfer.files]);
-};
-// Without this, the browser would open a file that is dropped beside the drop zone, and leave the page.
-document.ondragover = document.ondrop = (event) => event.preventDefault();
-
-refresh();
