@@ -1,8 +1,8 @@
 // Package client stores and reads blobs on a Walrus network, whose members speak libp2p or production's HTTPS API.
 //
 // Start with Dial, then read Store (store.go) and Read (read.go). Objects finds the account's blob objects,
-// for Extend and Delete; Keep renews a blob for good. quilt.go has many files in one blob. docs/cli.md gives the
-// calls for each walrus command.
+// for Extend and Delete; Keep renews a blob for good. quilt.go has many files in one blob, and encrypt.go and
+// decrypt.go keep one private. docs/cli.md gives the calls for each walrus command.
 //
 // Nothing that a node says is taken on trust: a read returns the bytes that the blob ID commits to, or an
 // error. Memory use does not grow with a blob's size; what does not fit goes to temporary files.
@@ -226,6 +226,7 @@ type Phase string
 
 // The phases, in their order within a store and within a read.
 const (
+	Encrypting  Phase = "encrypting"
 	Encoding    Phase = "encoding"
 	Uploading   Phase = "uploading"
 	Downloading Phase = "downloading"

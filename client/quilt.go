@@ -18,6 +18,9 @@ var ErrNoPatch = errors.New("patch not found")
 // is the quilt's, and the ID method of each of q.Patches makes a patch ID from it. Where the network has
 // attributes, the blob object gets chain.KindAttribute with the value "quilt".
 func (c *Client) StoreQuilt(ctx context.Context, q *quilt.Quilt, options StoreOptions) (*StoreResult, error) {
+	if options.Encrypts() {
+		return nil, errors.New("a quilt cannot be encrypted, since its files are found by their place in the blob; store a folder instead")
+	}
 	state, err := c.writable(ctx, options)
 	if err != nil {
 		return nil, err

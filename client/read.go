@@ -70,11 +70,15 @@ func (b *Blob) Size() int64 { return b.found.Meta.Layout().Size() }
 // Only then does it write to w, so w gets the right bytes or none. A blob that
 // fails the comparison gives ErrInconsistent, and the nodes get the proof.
 func (b *Blob) Read(ctx context.Context, w io.Writer) error {
-	return b.decode(ctx, w, 0, b.Size())
+	return b.decodeRange(ctx, w, 0, b.Size())
 }
 
-// rangeWindow is how much of a range is fetched at a time, unless one sliver is more.
-const rangeWindow = 32 << 20
+const (
+	// rangeWindow is how much of a range is fetched at a time, unless one sliver is more.
+	rangeWindow = 32 << 20
+	// copyBuffer is how much of a decoded blob is written at a time.
+	copyBuffer = 1 << 20
+)
 
 // ReadRange writes length bytes from offset to w. It fetches only the slivers
 // that cover the range and checks each against the blob ID before it writes it.
@@ -83,31 +87,47 @@ const rangeWindow = 32 << 20
 // Unlike Read, it does not show that the whole blob is consistently encoded, and
 // after an error w may have got the first part of the range.
 func (b *Blob) ReadRange(ctx context.Context, w io.Writer, offset, length int64) error {
-	if offset < 0 || length < 0 || offset > b.Size() || length > b.Size()-offset {
-		return fmt.Errorf("%w: %d bytes from offset %d were asked for, and the blob has %d", ErrBadRange, length, offset, b.Size())
+	if err := checkRange(offset, length, b.Size()); err != nil {
+		return err
 	}
-	// The first primary slivers are the blob's own bytes, row by row.
-	rowSize := int64(b.found.Meta.Layout().SliverSize(codec.Primary))
 	for at, end := offset, offset+length; at < end; {
-		first := at / rowSize
-		rows := min((end-1)/rowSize-first+1, max(rangeWindow/rowSize, 1))
-		window := buffers.Get(int(rows * rowSize))
-		complete, err := b.fetchRows(ctx, int(first), int(rows), window)
-		stop := min(end, (first+rows)*rowSize)
-		if err == nil && complete {
-			_, err = w.Write(window[at-first*rowSize : stop-first*rowSize])
-		}
-		buffers.Put(window)
+		window, start, err := b.fetchWindow(ctx, at, end)
 		if err != nil {
 			return err
+		} else if window == nil {
+			return b.decodeRange(ctx, w, at, end-at)
 		}
-		if !complete {
-			return b.decode(ctx, w, at, end-at)
+		stop := min(end, start+int64(len(window)))
+		_, err = w.Write(window[at-start : stop-start])
+		if buffers.Put(window); err != nil {
+			return err
 		}
 		at = stop
 		b.Progress.of(Downloading)(at-offset, length)
 	}
 	return nil
+}
+
+func checkRange(offset, length, size int64) error {
+	if offset < 0 || length < 0 || offset > size || length > size-offset {
+		return fmt.Errorf("%w: %d bytes from offset %d were asked for, and the blob has %d", ErrBadRange, length, offset, size)
+	}
+	return nil
+}
+
+// fetchWindow returns the slivers that cover the bytes from at to end, or the first of them, and the offset at which
+// they start. The window is for buffers.Put. It is nil if their owners do not answer.
+func (b *Blob) fetchWindow(ctx context.Context, at, end int64) (window []byte, start int64, err error) {
+	// The first primary slivers are the blob's own bytes, row by row.
+	rowSize := int64(b.found.Meta.Layout().SliverSize(codec.Primary))
+	first := at / rowSize
+	count := min((end-1)/rowSize-first+1, max(rangeWindow/rowSize, 1))
+	window = buffers.Get(int(count * rowSize))
+	if complete, err := b.fetchRows(ctx, int(first), int(count), window); !complete {
+		buffers.Put(window)
+		return nil, 0, err
+	}
+	return window, first * rowSize, nil
 }
 
 // fetchRows fills window with count systematic slivers, if their owners answer.
@@ -127,34 +147,43 @@ func (b *Blob) fetchRows(ctx context.Context, first, count int, window []byte) (
 	return err == nil && lacking[0].Empty(), err
 }
 
-func (b *Blob) decode(ctx context.Context, w io.Writer, offset, length int64) error {
+func (b *Blob) decodeRange(ctx context.Context, w io.Writer, offset, length int64) error {
+	content, release, err := b.decode(ctx)
+	if err != nil {
+		return err
+	}
+	defer release()
+	_, err = io.CopyBuffer(writerOnly{w}, io.NewSectionReader(content, offset, length), make([]byte, min(max(length, 1), copyBuffer)))
+	return err
+}
+
+// decode returns the blob's bytes, checked as Read says. They are valid until release is called.
+func (b *Blob) decode(ctx context.Context) (content *io.SectionReader, release func(), err error) {
 	c, meta := b.client, b.found.Meta
 	var decoder *codec.Decoder
-	err := c.acrossEpochs(ctx, b.state, func(state *chain.State) (err error) {
+	err = c.acrossEpochs(ctx, b.state, func(state *chain.State) (err error) {
 		decoder, err = c.gatherer.Decoder(ctx, state, b.found, b.Progress.of(Downloading), b.Progress.of(Verifying))
 		return publicError(meta.ID(), err)
 	})
 	if errors.As(err, new(*ShortageError)) {
 		// The nodes may have dropped the blob since it was opened.
 		if _, gone := c.Open(ctx, meta.ID()); errors.Is(gone, ErrNotFound) || errors.Is(gone, ErrInconsistent) {
-			return gone
+			return nil, nil, gone
 		}
 	}
 	if err != nil {
-		return err
+		return nil, nil, err
 	}
-	defer func() { _ = decoder.Close() }()
-
-	content, err := decoder.Decode(ctx)
-	if inconsistent := new(codec.InconsistentError); errors.As(err, &inconsistent) {
+	release = func() { _ = decoder.Close() }
+	if content, err = decoder.Decode(ctx); err == nil {
+		return content, release, nil
+	}
+	defer release()
+	if inconsistent, ok := errors.AsType[*codec.InconsistentError](err); ok {
 		b.reportInconsistency(ctx, inconsistent.Proof)
-		return fmt.Errorf("%w: the writer of %s did not encode it correctly, and it cannot be read", ErrInconsistent, meta.ID())
-	} else if err != nil {
-		return err
+		err = fmt.Errorf("%w: the writer of %s did not encode it correctly, and it cannot be read", ErrInconsistent, meta.ID())
 	}
-	const copyBuffer = 1 << 20
-	_, err = io.CopyBuffer(writerOnly{w}, io.NewSectionReader(content, offset, length), make([]byte, min(max(length, 1), copyBuffer)))
-	return err
+	return nil, nil, err
 }
 
 // writerOnly hides a writer's ReadFrom, with which io.CopyBuffer would ignore the large buffer.

@@ -40,6 +40,12 @@ type StoreOptions struct {
 	// another owner's object makes one unnecessary, none are set. On a network without attributes the store
 	// fails before it begins, with chain.ErrNoAttributes.
 	Attributes []chain.Attribute
+	// Encrypt stores an age file that Client.Identity opens, in place of the bytes; see Blob.Decrypt. No plain text
+	// goes to a temporary file. Each such store makes another blob, so none is found stored already, and one that
+	// fails deletes its unfinished object.
+	Encrypt bool
+	// Recipients can open it too. With any, Encrypt need not be set.
+	Recipients []Recipient
 	// Approve, if set, is told the blob ID before anything is registered. An
 	// error from it ends the store.
 	Approve  func(codec.BlobID) error
@@ -93,6 +99,13 @@ func (c *Client) StoreStream(ctx context.Context, src io.Reader, options StoreOp
 	if err != nil {
 		return nil, err
 	}
+	if options.Encrypts() {
+		return c.storeEncrypted(ctx, state, src, -1, options)
+	}
+	return c.storeStream(ctx, state, src, options)
+}
+
+func (c *Client) storeStream(ctx context.Context, state *chain.State, src io.Reader, options StoreOptions) (*StoreResult, error) {
 	buffer := spill.NewBuffer(c.codec.TempDir, streamMemory)
 	defer func() { _ = buffer.Close() }()
 	if _, err := io.Copy(buffer, io.LimitReader(src, codec.MaxBlobSize(state.Shards)+1)); err != nil {
@@ -104,6 +117,9 @@ func (c *Client) StoreStream(ctx context.Context, src io.Reader, options StoreOp
 // writable returns the state, or the error with which the chain would refuse the store after all the work.
 func (c *Client) writable(ctx context.Context, options StoreOptions) (*chain.State, error) {
 	go codec.Warm()
+	if err := options.CheckEncryption(); err != nil {
+		return nil, err
+	}
 	state, err := c.stateForAccount(ctx)
 	if err == nil && len(options.Attributes) > 0 {
 		_, err = c.attributeWriterOn(state)
@@ -131,6 +147,9 @@ func (c *Client) Store(ctx context.Context, src io.ReaderAt, size int64, options
 	layout, err := codec.NewLayout(state.Shards, size)
 	if err != nil {
 		return nil, err
+	}
+	if options.Encrypts() {
+		return c.storeEncrypted(ctx, state, io.NewSectionReader(src, 0, size), size, options)
 	}
 	encoding := c.codec
 	encoding.Progress = options.Progress.of(Encoding)

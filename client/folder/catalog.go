@@ -129,7 +129,7 @@ func (c *Client) head(ctx context.Context, id codec.BlobID) (*manifest.Head, err
 	if !known {
 		var err error
 		// Nobody can read a blob that the chain has marked invalid, so it is nobody's manifest.
-		if head, err = readHead(ctx, c.blobs, id); err != nil && !errors.Is(err, ErrNotFolder) && !errors.As(err, new(*client.InvalidError)) {
+		if head, err = c.own.head(ctx, id); err != nil && !errors.Is(err, ErrNotFolder) && !errors.As(err, new(*client.InvalidError)) {
 			return nil, err
 		}
 		c.mu.Lock()

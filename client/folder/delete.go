@@ -1,7 +1,6 @@
 package folder
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -152,7 +151,21 @@ func (c *Client) isPack(ctx context.Context, object chain.Blob) (bool, error) {
 	} else if object.CertifiedEpoch == 0 {
 		return true, nil // it cannot be read, and stores nothing
 	}
-	var header bytes.Buffer
-	err := readPack(ctx, c.blobs, manifest.Pack{ID: object.BlobID, Size: object.Size}, &header, 0, int64(manifest.PackHeaderSize))
-	return err == nil && manifest.IsPack(header.Bytes()), err
+	blob, err := c.blobs.Open(ctx, object.BlobID)
+	if err != nil {
+		return false, err
+	}
+	header, err := firstBytes(ctx, blob, int64(manifest.PackHeaderSize))
+	if err != nil || !client.IsEncrypted(header) {
+		return manifest.IsPack(header), err
+	}
+	plain, err := blob.Decrypt(ctx, c.own.identities...)
+	if err == nil {
+		defer plain.Close()
+		header, err = firstBytes(ctx, plain, int64(manifest.PackHeaderSize))
+	}
+	if errors.Is(err, client.ErrWrongKey) || errors.Is(err, client.ErrCorrupt) {
+		return false, nil // it may be any file, so it stays
+	}
+	return err == nil && manifest.IsPack(header), err
 }

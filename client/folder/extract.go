@@ -114,7 +114,7 @@ func (f *Folder) fetch(ctx context.Context, w *tree.Writer, wants []tree.Want, p
 			buffer := &buffers[turn]
 			buffer.Reset()
 			buffer.Grow(int(s.end - s.start))
-			s.err = readPack(ctx, f.blobs, f.manifest.Packs[i], buffer, int64(s.start), int64(s.end-s.start))
+			s.err = f.packs.read(ctx, f.manifest.Packs[i], buffer, int64(s.start), int64(s.end-s.start))
 			s.data, turn = buffer.Bytes(), 1-turn
 			fetched <- s
 		}

@@ -3,7 +3,8 @@
 //
 // Start with Client.Store, and with Open and Folder.Extract, which need no account. Versions share packs, so they
 // are extended, kept and deleted through a Client. Package client knows nothing of folders: ask Client.CheckAlone
-// before using it on a blob that may belong to one. docs/folders.md has the format and the rules.
+// before using it on a blob that may belong to one. docs/folders.md has the format and the rules, and
+// encrypt.go what differs for an encrypted folder.
 package folder
 
 import (
@@ -13,6 +14,8 @@ import (
 	"fmt"
 	"sync"
 	"time"
+
+	"filippo.io/age"
 
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/client/folder/internal/journal"
@@ -26,6 +29,8 @@ var (
 	ErrNotFolder = manifest.ErrNotManifest
 	// ErrNewerFormat means that a manifest has a version that this package does not know.
 	ErrNewerFormat = manifest.ErrNewer
+	// ErrEncrypted means that a folder is encrypted, and that no identity was given to open it.
+	ErrEncrypted = errors.New("an encrypted folder")
 	// ErrIncomplete comes with a result: the work was done, but for the files or packs that the error or the result names.
 	ErrIncomplete = errors.New("incomplete")
 	// ErrBelongsToFolder means that a change to one blob would harm a folder.
@@ -54,10 +59,13 @@ type Summary struct {
 	Size  int64
 	// Packs are the blobs that hold those bytes.
 	Packs []codec.BlobID
+	// Recipients are the public keys that can open an encrypted version, its account's included, in ascending order.
+	// A plain one has none.
+	Recipients []string
 }
 
 func summarize(id codec.BlobID, head *manifest.Head) Summary {
-	return Summary{ID: id, Name: head.Name, Created: head.Created, Files: head.Files, Size: head.Size, Packs: packIDs(head.Packs)}
+	return Summary{ID: id, Name: head.Name, Created: head.Created, Files: head.Files, Size: head.Size, Packs: packIDs(head.Packs), Recipients: head.Recipients}
 }
 
 func packIDs(packs []manifest.Pack) []codec.BlobID {
@@ -73,6 +81,8 @@ func packIDs(packs []manifest.Pack) []codec.BlobID {
 type Client struct {
 	blobs    *client.Client
 	stateDir string
+	// own reads with the account's identity.
+	own reader
 
 	mu sync.Mutex // guards heads
 	// heads has the account's blobs of a manifest's size that have been read, with nil for one that is no manifest.
@@ -82,7 +92,11 @@ type Client struct {
 // New returns a Client for the account of c. In stateDir it notes how far it has come, so that an interrupted store
 // or deletion goes on. That may be empty, or be lost: then more is transferred, and no stored file is at risk.
 func New(c *client.Client, stateDir string) *Client {
-	return &Client{blobs: c, stateDir: stateDir, heads: map[codec.BlobID]*manifest.Head{}}
+	own := reader{blobs: c}
+	if identity, err := c.Identity(); err == nil {
+		own.identities = []age.Identity{identity}
+	}
+	return &Client{blobs: c, stateDir: stateDir, own: own, heads: map[codec.BlobID]*manifest.Head{}}
 }
 
 // openJournal opens the journal of one task of this account on this network.

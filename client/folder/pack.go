@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"slices"
 	"sync/atomic"
@@ -44,22 +45,26 @@ type place struct {
 type packer struct {
 	ctx     context.Context
 	cancel  context.CancelFunc
-	blobs   *client.Client
+	reader  packReader
 	options StoreOptions
-	salt    [16]byte
-	limit   int
-	total   int64
-	done    atomic.Int64
+	// encryption is nil for a plain folder.
+	encryption *encryption
+	salt       [16]byte
+	limit      int
+	total      int64
+	done       atomic.Int64
 
 	packs  []*pack
 	places map[manifest.Hash]place
 	// shares says, after renumber, that the version lists a pack of the base.
 	shares bool
-	// filling is the last of packs while it is open, and chunks are those in it. spare is the buffer of the pack before.
-	filling, spare []byte
-	chunks         []manifest.Chunk
-	buffer         []byte
-	uploaded       []int64
+	// filling is the last of packs while it is open, and chunks are those in it. last is the buffer of the pack before,
+	// which may still be uploading, and spare that of the one before that.
+	filling     *draft
+	spare, last []byte
+	chunks      []manifest.Chunk
+	buffer      []byte
+	uploaded    []int64
 
 	// uploads runs one at a time. That one has the use of journal and cost, and sets its pack's ID.
 	uploads *errgroup.Group
@@ -68,14 +73,17 @@ type packer struct {
 }
 
 // newPacker returns a packer for about total bytes.
-func newPacker(ctx context.Context, c *client.Client, j *journal.Journal, options StoreOptions, shards int, total int64) *packer {
-	p := &packer{blobs: c, journal: j, options: options, total: total, places: map[manifest.Hash]place{}}
-	p.limit = int(min(packSize, codec.MaxBlobSize(shards))) - manifest.MaxPadding
+func newPacker(ctx context.Context, r reader, e *encryption, j *journal.Journal, options StoreOptions, shards int, total int64) (*packer, error) {
+	p := &packer{reader: packReader{r, e != nil}, encryption: e, journal: j, options: options, total: total, places: map[manifest.Hash]place{}}
+	largest := min(packSize, codec.MaxBlobSize(shards))
+	if p.limit = int(largest - e.overhead(largest)); p.limit < int(largest/4) {
+		return nil, errors.New("this network's blobs are too small for so many recipients; give fewer")
+	}
 	p.buffer = make([]byte, min(manifest.MaxChunk, (p.limit-manifest.PackHeaderSize)/4))
 	ctx, p.cancel = context.WithCancel(ctx)
 	p.uploads, p.ctx = errgroup.WithContext(ctx)
 	p.uploads.SetLimit(1)
-	return p
+	return p, nil
 }
 
 func (p *packer) stop() {
@@ -101,10 +109,14 @@ func (p *packer) share(base *manifest.Manifest, ours bool, stored func(codec.Blo
 	}
 }
 
-// resume offers a pack that an interrupted store has completed.
+// resume offers a pack that an interrupted store has completed, if that had the same recipients, or none like this one.
 func (p *packer) resume(record journal.Record) {
+	chunks, ok := p.encryption.recordedChunks(record)
+	if !ok {
+		return
+	}
 	offset := uint32(manifest.PackHeaderSize)
-	for _, chunk := range record.Chunks {
+	for _, chunk := range chunks {
 		var hash manifest.Hash
 		copy(hash[:], chunk.Hash)
 		p.places[hash] = place{pack: uint32(len(p.packs)), offset: offset, length: chunk.Length}
@@ -126,15 +138,25 @@ func (p *packer) canUse(k *pack) bool {
 	if k.checked {
 		return k.usable
 	}
-	blob, err := openPack(p.ctx, p.blobs, k.Pack)
-	if k.checked, k.usable = true, err == nil; k.usable && k.claims != nil {
-		data := bytes.NewBuffer(make([]byte, 0, k.Size))
-		k.usable = blob.Read(p.ctx, data) == nil && manifest.IsPack(data.Bytes()) && !slices.ContainsFunc(k.claims, func(c manifest.Chunk) bool {
-			return sha256.Sum256(data.Bytes()[c.Offset:][:c.Length]) != c.Hash
-		})
-	}
-	k.claims = nil
+	k.checked, k.usable, k.claims = true, p.holds(k.Pack, k.claims), nil
 	return k.usable
+}
+
+// holds reports whether a pack can be opened, and has those chunks.
+func (p *packer) holds(pack manifest.Pack, claims []manifest.Chunk) bool {
+	if claims == nil {
+		_, err := p.reader.find(p.ctx, pack)
+		return err == nil
+	}
+	source, release, err := p.reader.open(p.ctx, pack)
+	if err != nil {
+		return false
+	}
+	defer release()
+	data := bytes.NewBuffer(make([]byte, 0, source.Size()))
+	return source.Read(p.ctx, data) == nil && manifest.IsPack(data.Bytes()) && !slices.ContainsFunc(claims, func(c manifest.Chunk) bool {
+		return int(c.Offset+c.Length) > data.Len() || sha256.Sum256(data.Bytes()[c.Offset:][:c.Length]) != c.Hash
+	})
 }
 
 // addFiles reads every file and gives it its chunks. It returns the indexes of those that failed.
@@ -185,29 +207,33 @@ func (p *packer) advance(n int64) {
 
 // put appends a chunk to the open pack.
 func (p *packer) put(hash manifest.Hash, data []byte) (manifest.Chunk, error) {
-	if len(p.filling)+len(data) > p.limit {
+	if p.filling != nil && p.filling.size+len(data) > p.limit {
 		p.flush()
 	}
-	if len(p.filling) == 0 {
-		room := min(int64(p.limit), p.total+int64(manifest.PackHeaderSize)) + manifest.MaxPadding
-		p.filling = manifest.BeginPack(slices.Grow(p.filling, int(room)), p.salt)
+	if p.filling == nil {
+		room := min(int64(p.limit), p.total+int64(manifest.PackHeaderSize))
+		var err error
+		if p.filling, err = p.encryption.newPack(slices.Grow(p.spare[:0], int(room+p.encryption.overhead(room))), p.salt); err != nil {
+			return manifest.Chunk{}, err
+		}
 		p.packs = append(p.packs, &pack{own: true, checked: true, usable: true})
 	}
-	at := place{pack: uint32(len(p.packs) - 1), offset: uint32(len(p.filling)), length: uint32(len(data)), live: true}
-	p.places[hash], p.filling, p.chunks = at, append(p.filling, data...), append(p.chunks, at.chunk(hash))
+	at := place{pack: uint32(len(p.packs) - 1), offset: uint32(p.filling.size), length: uint32(len(data)), live: true}
+	p.filling.add(data)
+	p.places[hash], p.chunks = at, append(p.chunks, at.chunk(hash))
 	return at.chunk(hash), context.Cause(p.ctx)
 }
 
 // flush starts the upload of the open pack, once that of the one before has ended.
 func (p *packer) flush() {
-	if len(p.filling) == 0 {
+	if p.filling == nil {
 		return
 	}
-	payload := int64(len(p.filling) - manifest.PackHeaderSize)
-	k, data, chunks := p.packs[len(p.packs)-1], manifest.EndPack(p.filling), p.chunks
+	payload := int64(p.filling.size - manifest.PackHeaderSize)
+	k, data, chunks := p.packs[len(p.packs)-1], p.filling.finish(manifest.MayBePack), p.chunks
 	k.Size, p.uploaded = int64(len(data)), append(p.uploaded, int64(len(data)))
 	p.uploads.Go(func() error { return p.upload(k, data, chunks, payload) })
-	p.filling, p.spare, p.chunks = p.spare[:0], data, nil
+	p.filling, p.spare, p.last, p.chunks = nil, p.last, data, nil
 }
 
 func (p *packer) upload(k *pack, data []byte, chunks []manifest.Chunk, payload int64) error {
@@ -217,34 +243,29 @@ func (p *packer) upload(k *pack, data []byte, chunks []manifest.Chunk, payload i
 		count(payload)
 		return nil
 	}
-	options := p.options.StoreOptions
-	options.Force, options.Attributes = false, nil
-	options.Approve = func(id codec.BlobID) error {
-		if p.options.Approve != nil {
-			if err := p.options.Approve(id); err != nil {
-				return err
-			}
-		}
-		return p.journal.Add(journal.Record{Begun: &id})
-	}
+	options := p.options.forBlob(func(id codec.BlobID) error { return p.journal.Add(journal.Record{Begun: &id}) })
+	options.Attributes = nil
 	options.Progress = func(phase client.Phase, done, total int64) {
 		if phase == client.Uploading {
 			count(int64(float64(payload) * min(float64(done)/float64(max(total, 1)), 1)))
 		}
 	}
-	stored, err := p.blobs.Store(p.ctx, bytes.NewReader(data), k.Size, options)
+	stored, err := p.reader.blobs.Store(p.ctx, bytes.NewReader(data), k.Size, options)
 	if err != nil {
 		return fmt.Errorf("store a pack: %w", err)
 	}
 	k.ID, p.cost = stored.ID, p.cost+stored.Cost
-	err = p.journal.Add(journal.Record{Pack: &k.ID, Size: k.Size, Chunks: journal.Chunks(chunks)})
+	record, err := p.encryption.record(k.Pack, chunks)
+	if err == nil {
+		err = p.journal.Add(record)
+	}
 	count(payload)
 	return err
 }
 
 // mostlyDead reports whether the new version needs under half of a pack of the base.
-func (k *pack) mostlyDead() bool {
-	return !k.own && 2*k.live < k.Size-int64(manifest.PackHeaderSize)-manifest.MaxPadding
+func (p *packer) mostlyDead(k *pack) bool {
+	return !k.own && 2*k.live < k.Size-int64(manifest.PackHeaderSize)-p.encryption.overhead(k.Size)
 }
 
 // finish packs again what is left alive in packs that are mostly dead, and waits for the last upload.
@@ -261,12 +282,12 @@ func (p *packer) finish(source *tree.Source) error {
 	}
 	p.flush()
 	err := p.uploads.Wait()
-	p.filling, p.spare, p.places = nil, nil, nil
+	p.spare, p.last, p.places = nil, nil, nil
 	return err
 }
 
 func (p *packer) move(source *tree.Source, file int, offset int64, chunk manifest.Chunk) (manifest.Chunk, error) {
-	if !p.packs[chunk.Pack].mostlyDead() {
+	if !p.mostlyDead(p.packs[chunk.Pack]) {
 		return chunk, nil
 	}
 	if at := p.places[chunk.Hash]; p.packs[at.pack].own {

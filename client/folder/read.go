@@ -11,6 +11,8 @@ import (
 	"slices"
 	"time"
 
+	"filippo.io/age"
+
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/client/folder/internal/manifest"
 	"github.com/walrusd/walrusd/codec"
@@ -23,82 +25,15 @@ import (
 type Folder struct {
 	Summary
 
-	blobs    *client.Client
+	packs    packReader
 	manifest *manifest.Manifest
 }
 
-// Open reads a folder's manifest. It fails with ErrNotFolder, ErrNewerFormat, or an error of client.Client.Read.
-func Open(ctx context.Context, c *client.Client, id codec.BlobID) (*Folder, error) {
-	blob, err := c.Open(ctx, id)
-	if err != nil {
-		return nil, err
-	}
-	var data bytes.Buffer
-	var m *manifest.Manifest
-	// The first bytes of a large blob tell whether it is worth fetching.
-	const small = 4 << 20
-	if !manifest.MayBeManifest(blob.Size()) || blob.Size() > small {
-		_, _, err = readPrefix(ctx, blob)
-	}
-	if err == nil {
-		data.Grow(int(blob.Size()))
-		err = blob.Read(ctx, &data)
-	}
-	if err == nil {
-		m, err = manifest.Parse(data.Bytes())
-	}
-	if errors.Is(err, ErrNotFolder) {
-		return nil, fmt.Errorf("%s is %w", id, err)
-	} else if err != nil {
-		return nil, err
-	}
-	return &Folder{Summary: summarize(id, &m.Head), blobs: c, manifest: m}, nil
-}
-
-// readPrefix returns the first bytes of a manifest, which are mostly all of its head, and the head's size.
-func readPrefix(ctx context.Context, blob *client.Blob) (*bytes.Buffer, int64, error) {
-	if !manifest.MayBeManifest(blob.Size()) {
-		return nil, 0, ErrNotFolder
-	}
-	const usualHead = 2 << 10
-	data := new(bytes.Buffer)
-	if err := blob.ReadRange(ctx, data, 0, min(usualHead, blob.Size())); err != nil {
-		return nil, 0, err
-	}
-	size, err := manifest.HeadSize(data.Bytes(), blob.Size())
-	return data, size, err
-}
-
-func readHead(ctx context.Context, c *client.Client, id codec.BlobID) (*manifest.Head, error) {
-	blob, err := c.Open(ctx, id)
-	if err != nil {
-		return nil, err
-	}
-	data, size, err := readPrefix(ctx, blob)
-	if err == nil && size > int64(data.Len()) {
-		err = blob.ReadRange(ctx, data, int64(data.Len()), size-int64(data.Len()))
-	}
-	if err != nil {
-		return nil, err
-	}
-	return manifest.ParseHead(data.Bytes(), blob.Size())
-}
-
-// openPack also bounds what a manifest can make a reader fetch, since the size that it gives a pack is bounded.
-func openPack(ctx context.Context, c *client.Client, pack manifest.Pack) (*client.Blob, error) {
-	blob, err := c.Open(ctx, pack.ID)
-	if err == nil && blob.Size() != pack.Size {
-		return nil, fmt.Errorf("%w: the manifest gives the pack %s %d bytes, and it has %d", ErrNotFolder, pack.ID, pack.Size, blob.Size())
-	}
-	return blob, err
-}
-
-func readPack(ctx context.Context, c *client.Client, pack manifest.Pack, w io.Writer, offset, length int64) error {
-	blob, err := openPack(ctx, c, pack)
-	if err != nil {
-		return err
-	}
-	return blob.ReadRange(ctx, w, offset, length)
+// Open reads a folder's manifest. An encrypted folder needs one of the identities: that of c's account is used only if
+// it is among them. Open fails with ErrNotFolder, ErrNewerFormat, ErrEncrypted, or an error of client.Client.Read or
+// client.Blob.Decrypt.
+func Open(ctx context.Context, c *client.Client, id codec.BlobID, identities ...age.Identity) (*Folder, error) {
+	return reader{c, identities}.folder(ctx, id)
 }
 
 // Entry is a file, a folder or a symbolic link.
@@ -180,7 +115,7 @@ type File struct {
 	Packs    []codec.BlobID
 	PackSize int64
 
-	blobs   *client.Client
+	packs   packReader
 	extents []extent
 }
 
@@ -202,7 +137,7 @@ func (f *Folder) File(path string) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
-	file := &File{Entry: f.entry(index), blobs: f.blobs}
+	file := &File{Entry: f.entry(index), packs: f.packs}
 	if !file.Mode.IsRegular() {
 		return nil, fmt.Errorf("%.200q is a folder or a link, and not a file", path)
 	}
@@ -234,7 +169,7 @@ func (f *File) ReadRange(ctx context.Context, w io.Writer, offset, length int64)
 		if offset, length = offset-skip, length-take; take == 0 {
 			continue
 		}
-		if err := readPack(ctx, f.blobs, r.pack, w, r.offset+skip, take); err != nil {
+		if err := f.packs.read(ctx, r.pack, w, r.offset+skip, take); err != nil {
 			return err
 		}
 	}

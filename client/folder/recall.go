@@ -5,9 +5,11 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/client/folder/internal/journal"
+	"github.com/walrusd/walrusd/client/folder/internal/manifest"
 	"github.com/walrusd/walrusd/codec"
 )
 
@@ -51,7 +53,7 @@ func (s *store) recall(ctx context.Context, name string) error {
 	}
 	if id, ours := s.chooseBase(ctx, h, last, name); id != nil {
 		// A version that cannot be read is not built on: all is uploaded again.
-		if base, err := Open(ctx, s.blobs, *id); err == nil {
+		if base, err := s.own.folder(ctx, *id); err == nil {
 			s.base = base
 			s.baseObject, _ = h.stored(*id, false)
 			s.packer.share(base.manifest, ours, stored)
@@ -101,21 +103,33 @@ func (s *store) settleSeal(ctx context.Context, h holdings) error {
 	return s.journal.Reset(rest...)
 }
 
-// chooseBase returns the version that this machine stored last, or else the account's newest of that name.
+// chooseBase returns the version that this machine stored last, or else the account's newest of that name. Only one
+// with the same recipients counts, so that every key that opens a manifest opens its packs, and no other does. If it
+// has to search, it sets the result's Others.
 func (s *store) chooseBase(ctx context.Context, h holdings, last *codec.BlobID, name string) (id *codec.BlobID, ours bool) {
+	fits := func(head *manifest.Head) bool { return slices.Equal(head.Recipients, s.encryption.names()) }
+	if last != nil {
+		if _, ok := h.stored(*last, false); ok {
+			if head, err := s.head(ctx, *last); err == nil && fits(head) {
+				id, ours = last, true
+			}
+		}
+	}
+	if !ours {
+		versions := s.readHeads(ctx, h, h.candidates()).versions
+		for other, head := range versions {
+			switch {
+			case head.Name != name:
+			case !fits(head):
+				s.result.Others = append(s.result.Others, summarize(other, head))
+			case id == nil || head.Created.After(versions[*id].Created):
+				id = &other
+			}
+		}
+		slices.SortFunc(s.result.Others, func(a, b Summary) int { return a.Created.Compare(b.Created) })
+	}
 	if s.options.Force {
 		return nil, false
 	}
-	if last != nil {
-		if _, ok := h.stored(*last, false); ok {
-			return last, true
-		}
-	}
-	versions := s.readHeads(ctx, h, h.candidates()).versions
-	for other, head := range versions {
-		if head.Name == name && (id == nil || head.Created.After(versions[*id].Created)) {
-			id = &other
-		}
-	}
-	return id, false
+	return id, ours
 }

@@ -24,12 +24,29 @@ import (
 type StoreOptions struct {
 	// StoreOptions hold for the manifest and for every pack, with these differences. Force shares no pack with an
 	// earlier version. Attributes go to the manifest alone. Progress follows the whole, as client.Uploading.
+	// With Encrypt, what is unchanged is still not uploaded again, unless the recipients have changed.
 	client.StoreOptions
 	// Exclude has patterns of path.Match for what is left out. One without a slash is matched with every name, and
 	// one with a slash with the path from the top. A slash at the end matches only folders.
 	Exclude []string
 	// DryRun reads the files and fills in the result, but stores nothing. It needs no account.
 	DryRun bool
+}
+
+// forBlob returns the options for a pack or a manifest, which is encrypted already if it is to be. note is told the
+// blob's ID before anything is registered, once the caller has approved it.
+func (o StoreOptions) forBlob(note func(codec.BlobID) error) client.StoreOptions {
+	options := o.StoreOptions
+	options.Force, options.Encrypt, options.Recipients = false, false, nil
+	options.Approve = func(id codec.BlobID) error {
+		if o.Approve != nil {
+			if err := o.Approve(id); err != nil {
+				return err
+			}
+		}
+		return note(id)
+	}
+	return options
 }
 
 // StoreResult describes a stored version.
@@ -45,6 +62,9 @@ type StoreResult struct {
 	// Failed are the entries that could not be read, or changed meanwhile, and Skipped the sockets, devices and
 	// named pipes. The version has neither.
 	Failed, Skipped []Problem
+	// Others are the account's versions of this name that have other recipients, or none, the oldest first. Whoever
+	// could read them still can. They are not looked for if this machine's last version had the same recipients.
+	Others []Summary
 }
 
 // errOvertaken means that something that a store relies on was deleted, or expired, before it ended.
@@ -85,9 +105,13 @@ func (c *Client) Store(ctx context.Context, dir string, options StoreOptions) (*
 type scanner func(tree.Report) (*tree.Source, error)
 
 func (c *Client) storeTree(ctx context.Context, j *journal.Journal, name string, options StoreOptions, scan scanner) (*StoreResult, error) {
+	encryption, err := c.newEncryption(options)
+	if err != nil {
+		return nil, err
+	}
 	const attempts = 3
 	for attempt := 1; ; attempt++ {
-		s := &store{Client: c, options: options, journal: j}
+		s := &store{Client: c, options: options, encryption: encryption, journal: j}
 		err := s.run(ctx, name, scan)
 		if errors.Is(err, errOvertaken) && attempt < attempts {
 			continue
@@ -105,8 +129,10 @@ func (c *Client) storeTree(ctx context.Context, j *journal.Journal, name string,
 type store struct {
 	*Client
 	options StoreOptions
-	journal *journal.Journal
-	result  StoreResult
+	// encryption is nil for a plain folder.
+	encryption *encryption
+	journal    *journal.Journal
+	result     StoreResult
 	// remark is an error that leaves the version stored.
 	remark error
 
@@ -137,8 +163,10 @@ func (s *store) run(ctx context.Context, name string, scan scanner) error {
 	}
 	defer source.Close()
 	m := source.Manifest
-	m.Name = name
-	s.packer = newPacker(ctx, s.blobs, s.journal, s.options, state.Shards, m.Size)
+	m.Name, m.Recipients = name, s.encryption.names()
+	if s.packer, err = newPacker(ctx, s.own, s.encryption, s.journal, s.options, state.Shards, m.Size); err != nil {
+		return err
+	}
 	defer s.packer.stop()
 	if err := s.recall(ctx, name); err != nil {
 		return err
@@ -158,7 +186,11 @@ func (s *store) run(ctx context.Context, name string, scan scanner) error {
 		m.Packs, m.Created = s.packer.renumber(m.Entries), time.Now()
 		_, _ = rand.Read(m.Nonce[:]) // it never fails
 	}
-	data := m.Encode()
+	plain := m.Encode()
+	data, err := s.manifestBlob(ctx, plain)
+	if err != nil {
+		return err
+	}
 	if most := min(manifest.MaxSize, codec.MaxBlobSize(state.Shards)); int64(len(data)) > most {
 		return fmt.Errorf("the list of its files takes %d bytes, and can have %d on this network; store its subfolders one by one, or exclude some", len(data), most)
 	}
@@ -173,10 +205,27 @@ func (s *store) run(ctx context.Context, name string, scan scanner) error {
 		}
 		return nil
 	}
-	if _, err := manifest.Parse(data); err != nil {
+	if _, err := manifest.Parse(plain); err != nil {
 		return fmt.Errorf("the manifest would not be readable, so it was not stored: %w", err)
 	}
 	return s.commit(ctx, data)
+}
+
+// manifestBlob returns the blob for an encoded manifest. age never makes the same bytes twice, so that of an
+// unchanged encrypted version is read back.
+func (s *store) manifestBlob(ctx context.Context, encoded []byte) ([]byte, error) {
+	switch {
+	case s.encryption == nil:
+		return encoded, nil
+	case !s.result.Unchanged:
+		return s.encryption.manifest(encoded)
+	}
+	var data bytes.Buffer
+	err := s.blobs.Read(ctx, s.base.ID, &data)
+	if errors.Is(err, client.ErrNotFound) {
+		err = errOvertaken
+	}
+	return data.Bytes(), err
 }
 
 func (s *store) report(path string, err error) {
@@ -243,20 +292,13 @@ func (s *store) coverAndCheck(ctx context.Context, goal chain.Blob) (uint64, err
 }
 
 func (s *store) storeManifest(ctx context.Context, data []byte) (*client.StoreResult, error) {
-	options := s.options.StoreOptions
-	// A spare reservation could last longer than the packs.
-	options.Force, options.ReuseStorage = false, false
-	options.Approve = func(id codec.BlobID) error {
-		if s.options.Approve != nil {
-			if err := s.options.Approve(id); err != nil {
-				return err
-			}
-		}
+	options := s.options.forBlob(func(id codec.BlobID) error {
 		if s.result.Unchanged {
 			return nil
 		}
 		return s.journal.Add(journal.Record{Sealed: &id})
-	}
+	})
+	options.ReuseStorage = false // a spare reservation could last longer than the packs
 	var sent atomic.Bool
 	options.Progress = func(phase client.Phase, _, _ int64) { sent.CompareAndSwap(false, phase == client.Uploading) }
 	stored, err := s.blobs.Store(ctx, bytes.NewReader(data), int64(len(data)), options)

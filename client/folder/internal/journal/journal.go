@@ -33,6 +33,8 @@ type Record struct {
 	Pack   *codec.BlobID `json:"pack,omitempty"`
 	Size   int64         `json:"size,omitempty"`
 	Chunks []Chunk       `json:"chunks,omitempty"`
+	// Encrypted takes the place of Chunks for an encrypted pack, since a hash would confirm a guess at a file.
+	Encrypted []byte `json:"encrypted,omitempty"`
 	// Sealed is a manifest that is about to be registered, and lists the packs above. Unsealed takes that back.
 	Sealed   *codec.BlobID `json:"sealed,omitempty"`
 	Unsealed bool          `json:"unsealed,omitempty"`

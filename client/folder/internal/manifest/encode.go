@@ -25,14 +25,25 @@ func appendTime(b []byte, t time.Time) []byte {
 	return be.AppendUint32(be.AppendUint64(b, uint64(t.Unix())), uint32(t.Nanosecond()))
 }
 
-// Encode returns the manifest's blob. It checks nothing; Parse does.
+// Encode returns the manifest's blob or, if it has recipients, the plain text for that, without padding. It checks
+// nothing; Parse does.
 func (m *Manifest) Encode() []byte {
-	b := be.AppendUint32(be.AppendUint32([]byte(manifestMagic), Version), 0)
+	magic, encrypted := manifestMagic, len(m.Recipients) > 0
+	if encrypted {
+		magic = encryptedMagic
+	}
+	b := be.AppendUint32(be.AppendUint32([]byte(magic), Version), 0)
 	b = appendText(appendTime(append(b, m.Nonce[:]...), m.Created), m.Name)
 	b = be.AppendUint64(be.AppendUint32(b, uint32(m.Files)), uint64(m.Size))
 	b = be.AppendUint32(b, uint32(len(m.Packs)))
 	for _, pack := range m.Packs {
 		b = be.AppendUint32(append(b, pack.ID[:]...), uint32(pack.Size))
+	}
+	if encrypted {
+		b = be.AppendUint32(b, uint32(len(m.Recipients)))
+		for _, recipient := range m.Recipients {
+			b = appendText(b, recipient)
+		}
 	}
 	be.PutUint32(b[PrefixSize-4:], uint32(len(b)))
 
@@ -50,6 +61,9 @@ func (m *Manifest) Encode() []byte {
 				b = be.AppendUint32(be.AppendUint32(be.AppendUint32(append(b, p.Hash[:]...), p.Pack), p.Offset), p.Length)
 			}
 		}
+	}
+	if encrypted {
+		return b
 	}
 	return pad(b, manifestMark)
 }

@@ -25,6 +25,8 @@ const (
 	MaxTarget   = 4096
 	MaxPackSize = 64 << 20
 	MaxChunk    = 4 << 20
+	// MaxRecipient is the bytes of one recipient's text.
+	MaxRecipient = 4096
 )
 
 // Kind says what an entry is.
@@ -87,6 +89,9 @@ type Head struct {
 	Files int
 	Size  int64
 	Packs []Pack
+	// Recipients are the public keys that the manifest and all its packs are encrypted to, in ascending order. A plain
+	// folder has none. With them, a pack's Size is that of its age file, and a chunk's Offset is in the plain text.
+	Recipients []string
 }
 
 // Manifest is one version of a folder.

@@ -17,9 +17,15 @@ const (
 // MaxPadding is the most that padding adds to a manifest or a pack.
 const MaxPadding = modulus - 1
 
+// MaxEncryptedPadding is the same within an age file, whose size must then have the mark. That size leaps by a tag
+// every 64 KiB, and may so pass over the nearest one that has it.
+const MaxEncryptedPadding = 2 * modulus
+
 const (
 	manifestMagic = "\x89WALDIR\n"
-	packMagic     = "\x89WALPAK\n"
+	// encryptedMagic begins the plain text of an encrypted manifest.
+	encryptedMagic = "\x89WALAGE\n"
+	packMagic      = "\x89WALPAK\n"
 )
 
 // PackHeaderSize is the bytes before a pack's first chunk.

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/walrusd/walrusd/client/internal/agefile"
 	"github.com/walrusd/walrusd/codec"
 )
 
@@ -17,9 +18,11 @@ var (
 	ErrNewer = errors.New("the folder was stored by a newer walrus")
 )
 
-// HeadSize returns how many bytes ParseHead needs, from the first PrefixSize bytes of a blob of that size.
+// HeadSize returns how many bytes ParseHead needs, from the first PrefixSize bytes of a blob of that size. Here
+// and below, the plain text stands for an encrypted blob.
 func HeadSize(prefix []byte, blobSize int64) (int64, error) {
-	if len(prefix) < PrefixSize || !MayBeManifest(blobSize) || !bytes.HasPrefix(prefix, []byte(manifestMagic)) {
+	plain := MayBeManifest(blobSize) && bytes.HasPrefix(prefix, []byte(manifestMagic))
+	if len(prefix) < PrefixSize || !plain && !ForEncryption(prefix) {
 		return 0, ErrNotManifest
 	}
 	version, size := be.Uint32(prefix[len(manifestMagic):]), int64(be.Uint32(prefix[PrefixSize-4:]))
@@ -31,6 +34,9 @@ func HeadSize(prefix []byte, blobSize int64) (int64, error) {
 	}
 	return size, nil
 }
+
+// ForEncryption reports whether these bytes begin the plain text of an encrypted manifest.
+func ForEncryption(prefix []byte) bool { return bytes.HasPrefix(prefix, []byte(encryptedMagic)) }
 
 // ParseHead reads the head from the first bytes of a blob of that size.
 func ParseHead(b []byte, blobSize int64) (*Head, error) {
@@ -52,6 +58,9 @@ func ParseHead(b []byte, blobSize int64) (*Head, error) {
 		r.require(pack.Size <= MaxPackSize && MayBePack(pack.Size), "a pack of an impossible size")
 		r.require(!listed[pack.ID], "a pack twice")
 		h.Packs[i], listed[pack.ID] = pack, true
+	}
+	if ForEncryption(b) {
+		h.Recipients = r.recipients()
 	}
 	if r.require(len(r.rest) == 0 && size <= int64(len(b)), "a head of the wrong size"); r.err != nil {
 		return nil, r.err
@@ -93,7 +102,8 @@ func Parse(b []byte) (*Manifest, error) {
 	}
 	m.Index()
 	r.require(m.Files == head.Files && m.Size == head.Size, "wrong totals")
-	if r.require(len(r.rest) <= MaxPadding && bytes.Count(r.rest, []byte{0}) == len(r.rest), "bytes after its entries"); r.err != nil {
+	padded := len(r.rest) <= MaxPadding || ForEncryption(b) && len(r.rest) <= MaxEncryptedPadding
+	if r.require(padded && bytes.Count(r.rest, []byte{0}) == len(r.rest), "bytes after its entries"); r.err != nil {
 		return nil, r.err
 	}
 	return m, nil
@@ -141,6 +151,17 @@ func (r *reader) time() (seconds int64, nanos uint32) {
 	seconds, nanos = int64(be.Uint64(r.take(8))), r.uint32()
 	r.require(nanos < 1e9, "a bad time")
 	return seconds, nanos
+}
+
+func (r *reader) recipients() (keys []string) {
+	count := r.count(2)
+	r.require(count >= 1 && count <= agefile.MaxRecipients, "no recipients, or too many")
+	for len(keys) < count && r.err == nil {
+		key := r.text(MaxRecipient)
+		r.require(key != "" && (keys == nil || keys[len(keys)-1] < key), "recipients that are repeated or out of order")
+		keys = append(keys, key)
+	}
+	return keys
 }
 
 func (r *reader) entry(e *Entry, packs []Pack) {
