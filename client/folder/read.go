@@ -36,6 +36,11 @@ func Open(ctx context.Context, c *client.Client, id codec.BlobID, identities ...
 	return reader{c, identities}.folder(ctx, id)
 }
 
+// Open is the function Open, with the identity of c's account.
+func (c *Client) Open(ctx context.Context, id codec.BlobID) (*Folder, error) {
+	return c.own.folder(ctx, id)
+}
+
 // Entry is a file, a folder or a symbolic link.
 type Entry struct {
 	Path string

@@ -53,7 +53,7 @@ func (s *session) asFolder(ctx context.Context, object chain.Blob, r reach, chan
 func (f deleteFlags) deleteFolder(ctx context.Context, s *session, objects client.Objects, output *deleteOutput) error {
 	id := *output.Target.BlobID
 	if len(objects) > 0 && !f.yes {
-		opened, err := folder.Open(ctx, s.Client, id)
+		opened, err := s.folders.Open(ctx, id)
 		if err != nil {
 			return err
 		}
@@ -120,7 +120,11 @@ func (l folderList) mark(objects []listedObject) []listedObject {
 
 // folderName is the name of a version in a table.
 func folderName(v folder.Version) string {
-	return fmt.Sprintf("%s/ (%s, %s)", v.Name, units.Count(v.Files, "file"), v.Created.Format(timeLayout))
+	encrypted := ""
+	if len(v.Recipients) > 0 {
+		encrypted = ", encrypted to " + units.Count(len(v.Recipients), "key")
+	}
+	return fmt.Sprintf("%s/ (%s, %s%s)", v.Name, units.Count(v.Files, "file"), v.Created.Format(timeLayout), encrypted)
 }
 
 // checkGivingUp refuses to have objects leave the account that one of its folders consists of. Once a manifest is

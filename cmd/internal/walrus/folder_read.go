@@ -14,6 +14,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/client/folder"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/progress"
@@ -21,15 +22,25 @@ import (
 	"github.com/walrusd/walrusd/codec"
 )
 
-// withFolder opens the folder that args name, as ID [PATH].
-func (a *app) withFolder(ctx context.Context, args []string, body func(f *folder.Folder, path string) error) error {
+// withFolder opens the folder that args name, as ID [PATH]. If it is encrypted and keys is empty, it uses those that
+// otherwise returns.
+func (a *app) withFolder(ctx context.Context, args []string, keys keyring, otherwise func() (keyring, error), body func(f *folder.Folder, path string) error) error {
 	go codec.Warm()
 	return a.withBlob(ctx, args[0], func(s *session, id codec.BlobID) error {
-		f, err := folder.Open(ctx, s.Client, id)
+		f, err := folder.Open(ctx, s.Client, id, keys.identities...)
+		if errors.Is(err, folder.ErrEncrypted) {
+			var lacking error
+			if keys, lacking = otherwise(); lacking != nil {
+				return fmt.Errorf("%w; %w", err, lacking)
+			}
+			f, err = folder.Open(ctx, s.Client, id, keys.identities...)
+		}
 		if errors.Is(err, folder.ErrNotFolder) {
 			return fmt.Errorf("%w; `walrus read` without --recursive gives a blob's bytes", err)
 		} else if err != nil {
-			return err
+			return keys.explain(err)
+		} else if len(keys.identities) > 0 && len(f.Recipients) == 0 {
+			return keys.explain(fmt.Errorf("%w: %s is a plain folder; read it as it is", client.ErrNotEncrypted, id))
 		}
 		at := append(slices.Clone(args), "")[1]
 		if _, err := f.Stat(at); err != nil {
@@ -39,13 +50,20 @@ func (a *app) withFolder(ctx context.Context, args []string, body func(f *folder
 	})
 }
 
-func (a *app) readFolder(ctx context.Context, args []string, out string, overwrite, hasRange bool) error {
+func (a *app) readFolder(ctx context.Context, args []string, out string, overwrite, hasRange bool, decryption decryptFlags) error {
 	if out == "" || out == "-" {
 		return cli.Usagef("give the folder to write into, with --out DIR")
 	} else if hasRange {
 		return cli.Usagef("give --recursive or --range, not both")
 	}
-	return a.withFolder(ctx, args, func(f *folder.Folder, at string) error {
+	keys, err := a.keyring(ctx, decryption)
+	if err != nil {
+		return err
+	}
+	refuse := func() (keyring, error) {
+		return keyring{}, errors.New("add --decrypt, or --identity FILE for another key than the account's")
+	}
+	return a.withFolder(ctx, args, keys, refuse, func(f *folder.Folder, at string) error {
 		bar := progress.Start(out)
 		result, err := f.Extract(ctx, out, folder.ExtractOptions{Path: at, Overwrite: overwrite, Progress: bar.Update})
 		if bar.Stop(); result == nil {
@@ -74,6 +92,8 @@ func hintFolder(ctx context.Context, s *session, id codec.BlobID, size int64) {
 	}
 	if _, err := folder.Open(ctx, s.Client, id); err == nil {
 		cli.Warnf("this blob is only the list of a folder's files; `walrus read --recursive %s --out DIR` gives the files", id)
+	} else if errors.Is(err, folder.ErrEncrypted) {
+		cli.Warnf("this blob is only the list of an encrypted folder's files; `walrus read --recursive --decrypt %s --out DIR` gives the files", id)
 	}
 }
 
@@ -106,15 +126,22 @@ func newEntryOutput(e folder.Entry) entryOutput {
 
 func (a *app) lsCommand() *cobra.Command {
 	var deep bool
+	var decryption decryptFlags
 	command := &cobra.Command{
 		Use:   "ls FOLDER_ID [PATH]",
 		Short: "List what a stored folder contains",
+		Long:  "List what a stored folder contains. An encrypted one is opened with this account's identity, or with --identity.",
 		Args:  cli.Args(1, 2, "the folder's ID"), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: run(func(ctx context.Context, args []string) error {
-			return a.withFolder(ctx, args, func(f *folder.Folder, at string) error { return a.ls(f, at, deep) })
+			keys, err := a.keyring(ctx, decryption)
+			if err != nil {
+				return err
+			}
+			return a.withFolder(ctx, args, keys, a.accountKeyring, func(f *folder.Folder, at string) error { return a.ls(f, at, deep) })
 		}),
 	}
 	command.Flags().BoolVarP(&deep, "recursive", "r", false, "list subfolders too")
+	decryption.register(command.Flags())
 	return command
 }
 

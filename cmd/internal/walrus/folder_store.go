@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/spf13/pflag"
@@ -57,10 +58,12 @@ type folderOutput struct {
 	Files int            `json:"files"`
 	Size  int64          `json:"size"`
 	Packs []codec.BlobID `json:"packs"`
+	// Recipients is left out for a plain folder.
+	Recipients []string `json:"recipients,omitempty"`
 }
 
 func newFolderOutput(s folder.Summary) folderOutput {
-	return folderOutput{s.Name, s.Files, s.Size, append([]codec.BlobID{}, s.Packs...)}
+	return folderOutput{s.Name, s.Files, s.Size, append([]codec.BlobID{}, s.Packs...), s.Recipients}
 }
 
 type problemOutput struct {
@@ -106,7 +109,7 @@ func (a *app) storeFolders(ctx context.Context, s *session, f storeFlags, blobs 
 	options := folder.StoreOptions{StoreOptions: blobs, Exclude: f.folders.exclude, DryRun: f.dryRun}
 	outputs, failed := []any{}, 0
 	for _, dir := range dirs {
-		if abs, err := filepath.Abs(dir); err == nil && f.names.wanted(s) {
+		if abs, err := filepath.Abs(dir); err == nil && f.names.wanted(s) && !options.Encrypts() {
 			options.Attributes = []chain.Attribute{{Key: chain.NameAttribute, Value: strings.ToValidUTF8(filepath.Base(abs), "\uFFFD")}}
 		}
 		bar := progress.Start(dir)
@@ -126,18 +129,49 @@ func (a *app) storeFolders(ctx context.Context, s *session, f storeFlags, blobs 
 		}
 		output, describe := folderResult(s.state, dir, options, result)
 		if outputs = append(outputs, output); !a.json {
-			if err := printPage(describe); err != nil {
+			if err := printPage(func(p *page) { describe(p); describeEncryption(p, s, blobs) }); err != nil {
 				return err
 			}
 		}
 		if err != nil {
 			cli.Warnf("%s: %v", dir, err)
 		}
+		warnOfReaders(dir, result, f.dryRun)
 		if cannotKeep := s.state.CanKeep(); cannotKeep != nil && !f.dryRun && (f.lifetimes() == 0 || !a.json) {
 			cli.Warnf("the folder will expire %s, unless `walrus extend --recursive %s` is run before", expiry(s.state, result.Manifest.End), result.ID)
 		}
 	}
 	return errors.Join(a.show(outputs, func(*page) {}), someFailed(failed, len(dirs), "folder"))
+}
+
+// warnOfReaders says so if a folder has been stored for other readers than before, since a user may take it that
+// this holds for its earlier versions too, or may only have forgotten a flag.
+func warnOfReaders(dir string, r *folder.StoreResult, dryRun bool) {
+	const maxNamed = 5
+	if len(r.Recipients) == 0 {
+		if len(r.Others) > 0 && dryRun {
+			cli.Warnf("%s was stored encrypted before, and without --encrypt this version would not be", dir)
+		} else if len(r.Others) > 0 {
+			cli.Warnf("%s was stored encrypted before, and this version is NOT; if that is a mistake, run `walrus delete --recursive %s`, and store it with --encrypt", dir, r.ID)
+		}
+		return
+	}
+	var lines []string
+	for _, other := range slices.Backward(r.Others) {
+		dropped := slices.DeleteFunc(slices.Clone(other.Recipients), func(key string) bool { return slices.Contains(r.Recipients, key) })
+		if len(other.Recipients) == 0 {
+			lines = append(lines, fmt.Sprintf("  %s is not encrypted", other.ID))
+		} else if len(dropped) > 0 {
+			lines = append(lines, fmt.Sprintf("  %s still opens for %s", other.ID, strings.Join(dropped, ", ")))
+		}
+	}
+	if count := len(lines); count > 0 {
+		if count > maxNamed {
+			lines = append(lines[:maxNamed], fmt.Sprintf("  and %d more, which `walrus list-blobs --json` shows with their recipients", count-maxNamed))
+		}
+		cli.Warnf("some who cannot read this version of %s can read %s of that name, until `walrus delete --recursive ID` is run, and keep any copy that they have:\n%s",
+			dir, units.Count(count, "earlier version"), strings.Join(lines, "\n"))
+	}
 }
 
 // folderResult warns of what was left out, and returns the JSON and the text of a store or a dry run.
