@@ -39,7 +39,7 @@ func (r sshRecipient) String() string { return r.text }
 // Its errors do not quote a secret key that was given by mistake.
 func ParseRecipient(text string) (Recipient, error) {
 	switch text = strings.TrimSpace(text); {
-	case strings.Contains(text, "AGE-SECRET-KEY-"), strings.Contains(text, "PRIVATE KEY"):
+	case strings.Contains(strings.ToUpper(text), "AGE-SECRET-KEY-"), strings.Contains(text, "PRIVATE KEY-----"):
 		return nil, errors.New("it is a secret key; a recipient is the public one, which `walrus identity --public` or `age-keygen -y` prints")
 	case strings.ContainsAny(text, "\r\n"):
 		return nil, errors.New("it has several lines, and a recipient is one key")

@@ -2,6 +2,7 @@ package folder_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log"
 	"os"
@@ -46,5 +47,20 @@ func Example() {
 		log.Fatal(err)
 	}
 	fmt.Println(f.Name, "has", copied.Written, "file of", f.Size, "bytes")
-	// Output: poems has 1 file of 18 bytes
+
+	// An encrypted folder opens only with an identity. Client.Open uses the account's.
+	stored, err = folders.Store(ctx, poems, folder.StoreOptions{StoreOptions: client.StoreOptions{Keep: true, Encrypt: true}})
+	if err != nil {
+		log.Fatal(err)
+	}
+	_, err = folder.Open(ctx, c, stored.ID)
+	fmt.Println("without a key:", errors.Unwrap(err))
+	if f, err = folders.Open(ctx, stored.ID); err != nil {
+		log.Fatal(err)
+	}
+	fmt.Println("with it:", f.Name)
+	// Output:
+	// poems has 1 file of 18 bytes
+	// without a key: an encrypted folder
+	// with it: poems
 }

@@ -167,7 +167,7 @@ func (w *world) store(dir string, options folder.StoreOptions) *folder.StoreResu
 	return result
 }
 
-func (w *world) open(id codec.BlobID) *folder.Folder { return must(folder.Open(w.ctx, w.blobs, id)) }
+func (w *world) open(id codec.BlobID) *folder.Folder { return must(w.folders.Open(w.ctx, id)) }
 
 // gives checks that a version is the tree with that snapshot.
 func (w *world) gives(id codec.BlobID, want map[string]string) {

@@ -78,6 +78,8 @@ func TestNoHistoryHarmsARemainingVersion(t *testing.T) {
 						edit(r, dir)
 					}
 					options := []folder.StoreOptions{kept, forEpochs(1 + r.Uint32N(20))}[r.IntN(2)]
+					// Odd seeds mostly encrypt, and even ones mostly do not.
+					options.Encrypt = (seed%2 == 1) == (r.IntN(5) > 0)
 					machine := w.folders
 					if choice == 0 {
 						machine = folder.New(w.blobs, "")

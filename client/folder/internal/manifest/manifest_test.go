@@ -91,6 +91,7 @@ func TestParseRefuses(t *testing.T) {
 
 func FuzzParse(f *testing.F) {
 	f.Add(bytes.TrimRight(sample().Encode(), "\x00"))
+	f.Add(encryptedSample().Encode())
 	f.Add([]byte(manifestMagic + "\x00\x00\x00\x02"))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		data = pad(bytes.Clone(data), manifestMark)
@@ -101,7 +102,8 @@ func FuzzParse(f *testing.F) {
 			}
 			return
 		}
-		if !bytes.Equal(m.Encode(), data) {
+		// The padding of an encrypted manifest depends on its age header.
+		if again := m.Encode(); !bytes.HasPrefix(data, again) || len(m.Recipients) == 0 && len(again) != len(data) {
 			t.Fatal("two manifests mean the same")
 		}
 		for i, e := range m.Entries {
