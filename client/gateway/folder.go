@@ -95,6 +95,8 @@ func folderFailure(err error) error {
 	switch {
 	case errors.Is(err, folder.ErrNotFolder):
 		return fail(http.StatusNotFound, "NOT_A_FOLDER", "%v", err)
+	case errors.Is(err, folder.ErrEncrypted):
+		return fail(http.StatusForbidden, "ENCRYPTED_FOLDER", "%v, and a gateway decrypts nothing; use `walrus read --recursive --decrypt`", err)
 	case errors.Is(err, folder.ErrScattered):
 		return fail(http.StatusForbidden, reasonTooLarge, "%v", err)
 	case errors.Is(err, folder.ErrNewerFormat):

@@ -85,7 +85,12 @@ func ReadWalletFile(path string) (*WalletFile, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot read the wallet: %w", err)
 	}
-	file := &WalletFile{path: path, data: data}
+	return ParseWalletFile(path, data)
+}
+
+// ParseWalletFile is ReadWalletFile for a file that has been read.
+func ParseWalletFile(path string, data []byte) (file *WalletFile, err error) {
+	file = &WalletFile{path: path, data: data}
 	if decoded := text.Decode(data); isSuiClient.Match(decoded) {
 		file.Sui, err = parseSuiClient(path, decoded)
 	}

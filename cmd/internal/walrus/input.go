@@ -34,36 +34,43 @@ type input struct {
 func openInput(ctx context.Context, path string, shards int) (*input, error) {
 	// Opening and reading a pipe block until it has a writer, and a signal must be able to end that.
 	return cli.Await(ctx, func() (*input, error) {
-		f := os.Stdin
-		if path != stdinName {
-			var err error
-			if f, err = os.Open(path); err != nil {
-				return nil, errors.Unwrap(err)
-			}
-		}
-		info, err := f.Stat()
-		if err == nil && info.IsDir() {
-			err = errors.New("it is a directory; `walrus store --recursive` stores a folder")
-		}
-		if err != nil {
-			return nil, errors.Join(err, f.Close())
-		}
-		// Only a large file is read in place: a small one may report a false size, as under /proc and /sys.
-		if offset, err := f.Seek(0, io.SeekCurrent); err == nil && info.Mode().IsRegular() && info.Size()-offset > streamMemory {
-			return &input{io.NewSectionReader(f, offset, info.Size()-offset), f, func() bool {
-				now, err := f.Stat()
-				return err == nil && (now.Size() != info.Size() || !now.ModTime().Equal(info.ModTime()))
-			}}, nil
+		f, inPlace, err := openFile(path)
+		if err != nil || inPlace != nil {
+			return inPlace, err
 		}
 		defer f.Close()
 		return copyInput(f, shards)
 	})
 }
 
-func copyInput(f *os.File, shards int) (*input, error) {
+// openFile opens a file, or standard input for "-". If it can be read in place, it also returns that input.
+func openFile(path string) (f *os.File, inPlace *input, err error) {
+	if f = os.Stdin; path != stdinName {
+		if f, err = os.Open(path); err != nil {
+			return nil, nil, errors.Unwrap(err)
+		}
+	}
+	info, err := f.Stat()
+	if err == nil && info.IsDir() {
+		err = errors.New("it is a directory; `walrus store --recursive` stores a folder")
+	}
+	if err != nil {
+		return nil, nil, errors.Join(err, f.Close())
+	}
+	// Only a large file is read in place: a small one may report a false size, as under /proc and /sys.
+	if offset, err := f.Seek(0, io.SeekCurrent); err == nil && info.Mode().IsRegular() && info.Size()-offset > streamMemory {
+		return f, &input{io.NewSectionReader(f, offset, info.Size()-offset), f, func() bool {
+			now, err := f.Stat()
+			return err == nil && (now.Size() != info.Size() || !now.ModTime().Equal(info.ModTime()))
+		}}, nil
+	}
 	if term.IsTerminal(int(f.Fd())) {
 		cli.Warnf("reading from the terminal; end with Ctrl-D")
 	}
+	return f, nil, nil
+}
+
+func copyInput(f *os.File, shards int) (*input, error) {
 	buffer, limit := spill.NewBuffer(tempDir(), streamMemory), codec.MaxBlobSize(shards)
 	size, err := io.Copy(buffer, io.LimitReader(f, limit+1))
 	if size > limit {

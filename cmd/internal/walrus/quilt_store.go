@@ -34,6 +34,8 @@ its base name. --blobs gives each file an identifier and tags.`,
   walrus store-quilt --blobs '{"path": "a.txt", "identifier": "docs/a", "tags": {"lang": "en"}}' '{"path": "b.png"}'`,
 		RunE: run(func(ctx context.Context, more []string) error {
 			switch {
+			case f.encryption.wanted():
+				return errEncryptedQuilt
 			case (len(paths) == 0) == (len(blobs) == 0):
 				return cli.Usagef("give the files with either --paths or --blobs")
 			case len(paths) > 0:
@@ -50,6 +52,7 @@ its base name. --blobs gives each file an identifier and tags.`,
 	flags.StringArrayVar(&paths, "paths", nil, "store the files at and below each `PATH` that follows")
 	flags.StringArrayVar(&blobs, "blobs", nil, "store the file that each `JSON` that follows describes, by path, identifier and tags")
 	f.register(flags)
+	f.encryption.registerHidden(flags)
 	return command
 }
 

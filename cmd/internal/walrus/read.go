@@ -73,6 +73,7 @@ func (a *app) readCommand() *cobra.Command {
 	var out string
 	var part byteRange
 	var recursive, overwrite bool
+	var decryption decryptFlags
 	command := &cobra.Command{
 		Use:   "read {BLOB_ID | --recursive FOLDER_ID [PATH] --out DIR}",
 		Short: "Read a blob or a folder",
@@ -80,12 +81,14 @@ func (a *app) readCommand() *cobra.Command {
 That file appears only once it is complete, verified and on disk.
 
 With --recursive, write a folder into the directory --out, or only the file or
-subfolder PATH. Run it again after an interruption, and it fetches what is missing.`,
+subfolder PATH. Run it again after an interruption, and it fetches what is missing.
+
+What was stored with --encrypt needs --decrypt, or another key's --identity.`,
 		Args: cli.Args(1, 2, "the blob's ID"), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(command *cobra.Command, args []string) error {
 			switch {
 			case recursive:
-				return a.readFolder(command.Context(), args, out, overwrite, part.text != "")
+				return a.readFolder(command.Context(), args, out, overwrite, part.text != "", decryption)
 			case len(args) > 1:
 				return cli.Usagef("unexpected argument %q; a path within a folder needs --recursive", args[1])
 			case overwrite:
@@ -94,7 +97,7 @@ subfolder PATH. Run it again after an interruption, and it fetches what is missi
 			if out == "" && command.Flags().Changed("out") {
 				return cli.Usagef("--out is empty")
 			}
-			return a.read(command.Context(), args[0], out, part)
+			return a.read(command.Context(), args[0], out, part, decryption)
 		},
 	}
 	flags := command.Flags()
@@ -102,6 +105,7 @@ subfolder PATH. Run it again after an interruption, and it fetches what is missi
 	flags.Var(&part, "range", "read only these bytes: FIRST-LAST, FIRST- or -COUNT")
 	flags.BoolVarP(&recursive, "recursive", "r", false, "read a folder, into the directory --out")
 	flags.BoolVar(&overwrite, "overwrite", false, "with --recursive, replace files and links that differ")
+	decryption.register(flags)
 	// These flags of Walrus's CLI are accepted and ignored: a whole blob is always checked strictly.
 	for _, name := range []string{"strict-consistency-check", "skip-consistency-check"} {
 		flags.Bool(name, false, "")
@@ -110,34 +114,42 @@ subfolder PATH. Run it again after an interruption, and it fetches what is missi
 	return command
 }
 
-func (a *app) read(ctx context.Context, idText string, out string, part byteRange) error {
+func (a *app) read(ctx context.Context, idText string, out string, part byteRange, decryption decryptFlags) error {
 	go codec.Warm()
+	keys, err := a.keyring(ctx, decryption)
+	if err != nil {
+		return err
+	}
 	var file *outfile.File
 	if out != "" && !isStdout(out) {
-		var err error
 		// Opening a named pipe blocks until it has a reader, and a signal must be able to end that.
 		if file, err = cli.Await(ctx, func() (*outfile.File, error) { return outfile.Create(out, 0o666) }); err != nil {
 			return err
 		}
 		defer file.Close()
 	}
-	return a.withBlob(ctx, idText, func(s *session, id codec.BlobID) error { return a.readTo(ctx, s, id, part, out, file) })
+	return a.withBlob(ctx, idText, func(s *session, id codec.BlobID) error { return a.readTo(ctx, s, id, keys, part, out, file) })
 }
 
 // readTo writes to file, whose name is out, or to standard output if file is nil.
-func (a *app) readTo(ctx context.Context, s *session, id codec.BlobID, part byteRange, out string, file *outfile.File) error {
+func (a *app) readTo(ctx context.Context, s *session, id codec.BlobID, keys keyring, part byteRange, out string, file *outfile.File) error {
 	bar := progress.Start(id.String())
 	defer bar.Stop()
-	blob, err := s.Open(ctx, id)
+	stored, err := s.Open(ctx, id)
 	if err != nil {
 		return err
 	}
-	hintFolder(ctx, s, id, blob.Size())
+	hintFolder(ctx, s, id, stored.Size())
+	stored.Progress = bar.Update
+	blob, done, err := keys.open(ctx, stored)
+	if err != nil {
+		return err
+	}
+	defer func() { bar.Stop(); done() }()
 	offset, length, err := part.within(blob.Size())
 	if err != nil {
 		return err
 	}
-	blob.Progress = bar.Update
 	fetch := func(w io.Writer) error {
 		w = &interruptibleWriter{ctx: ctx, w: w}
 		if length == blob.Size() {

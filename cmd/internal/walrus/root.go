@@ -72,7 +72,7 @@ and the account of the walrusd that runs on this machine.`,
 			root.AddCommand(command)
 		}
 	}
-	group("Blobs:", a.storeCommand(), a.readCommand(), a.lsCommand(), a.blobIDCommand(), a.convertCommand(), a.statusCommand(), a.listCommand(), a.keepCommand(), a.extendCommand(), a.deleteCommand())
+	group("Blobs:", a.storeCommand(), a.readCommand(), a.lsCommand(), a.identityCommand(), a.blobIDCommand(), a.convertCommand(), a.statusCommand(), a.listCommand(), a.keepCommand(), a.extendCommand(), a.deleteCommand())
 	group("Quilts, which hold many small files in one blob:", a.storeQuiltCommand(), a.readQuiltCommand(), a.listPatchesCommand())
 	group("Attributes:", a.attributeCommands()...)
 	group("On Sui:", a.shareCommand(), a.fundSharedCommand(), a.burnCommand(), a.getWALCommand())

@@ -64,6 +64,7 @@ type storeFlags struct {
 	relay                                     relayFlags
 	names                                     nameFlags
 	folders                                   folderFlags
+	encryption                                encryptFlags
 	share                                     bool
 }
 
@@ -80,15 +81,19 @@ version, and uploads only what has changed.
 
 With no lifetime given, a private network keeps the blob: it never expires. With
 one, and always on Sui, it is dropped when it expires, unless it is extended.
-Anyone who can reach a node and knows a blob's ID can read it, so encrypt what is
-private. A private network also records each file's name and type, which they
-can read too, unless --no-name is given.`,
+The nodes' operators can read what is stored, and on an open network anyone can. A
+private network also records each file's name and type, unless --no-name is given.
+
+--encrypt hides contents and names from all but this account and each --recipient.
+An encrypted file is a new blob each time, and its store starts over if interrupted.
+An encrypted folder still uploads only what has changed.`,
 		Args: cli.Args(1, -1, "the files to store, or - for standard input"),
 		RunE: run(func(ctx context.Context, paths []string) error { return a.runStore(ctx, f, paths) }),
 	}
 	f.register(command.Flags())
 	f.names.register(command.Flags())
 	f.folders.register(command.Flags())
+	f.encryption.register(command.Flags())
 	return command
 }
 
@@ -123,7 +128,7 @@ func (f *storeFlags) check(paths []string) error {
 	case first >= 0 && slices.Contains(paths[first+1:], stdinName):
 		return cli.Usagef("standard input can be stored only once")
 	}
-	return cmp.Or(f.names.check(), f.folders.check(f.share), f.relay.check(first >= 0))
+	return cmp.Or(f.names.check(), f.folders.check(f.share), f.relay.check(first >= 0), f.encryption.load(f.names))
 }
 
 func (f storeFlags) lifetime(s *session) (uint32, error) {
@@ -214,7 +219,10 @@ func (f storeFlags) options(ctx context.Context, s *session) (client.StoreOption
 	}
 	keep := f.lifetimes() == 0 && cannotKeep == nil
 	epochs, err := f.lifetime(s)
-	return client.StoreOptions{Epochs: epochs, Keep: keep, Permanent: f.permanent, Force: f.force, ReuseStorage: true, Relay: f.relay.options(ctx)}, err
+	return client.StoreOptions{
+		Epochs: epochs, Keep: keep, Permanent: f.permanent, Force: f.force, ReuseStorage: true, Relay: f.relay.options(ctx),
+		Encrypt: f.encryption.wanted(), Recipients: f.encryption.recipients,
+	}, err
 }
 
 // warnOfExpiry warns that what was stored cannot be kept. A script that gave --json and a lifetime knows that already.
@@ -232,7 +240,9 @@ func (a *app) store(ctx context.Context, s *session, f storeFlags, paths []strin
 	if f.folders.recursive {
 		return a.storeFolders(ctx, s, f, options, paths)
 	}
-	if f.dryRun {
+	if f.dryRun && options.Encrypts() {
+		return a.dryRunEncrypted(ctx, s, options, paths)
+	} else if f.dryRun {
 		return a.dryRun(ctx, s.state, options.Epochs, options.Keep, paths)
 	}
 
@@ -256,7 +266,10 @@ func (a *app) store(ctx context.Context, s *session, f storeFlags, paths []strin
 		}
 		outputs = append(outputs, storeOutput{newStoreResult(result, shared), path})
 		if !a.json {
-			if err := printPage(func(p *page) { describeStore(p, s.state, path, size, result, shared) }); err != nil {
+			if err := printPage(func(p *page) {
+				describeStore(p, s.state, path, size, result, shared)
+				describeEncryption(p, s, options)
+			}); err != nil {
 				return err
 			}
 		}
@@ -269,6 +282,9 @@ func (a *app) store(ctx context.Context, s *session, f storeFlags, paths []strin
 
 // storeFile stores one file. It returns the last phase reached, which the JSON of a failure names.
 func storeFile(ctx context.Context, s *session, path string, names nameFlags, options client.StoreOptions) (result *client.StoreResult, size int64, phase client.Phase, err error) {
+	if options.Encrypts() {
+		return storeEncrypted(ctx, s, path, options)
+	}
 	in, err := openInput(ctx, path, s.state.Shards)
 	if err != nil {
 		return nil, 0, "reading", err

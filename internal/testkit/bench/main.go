@@ -34,7 +34,7 @@ type bench struct {
 }
 
 func main() {
-	only := flag.String("only", "", "run the sections whose names match this `regexp`: codec, devnet, transport, memory, scale, folders, files")
+	only := flag.String("only", "", "run the sections whose names match this `regexp`: codec, devnet, transport, memory, scale, folders, files, encryption")
 	dir := flag.String("dir", "", "keep the data under this `directory` (default: the system's temporary one)")
 	codecOnly := flag.String("codec", "", "print the codec's times for the files in this `directory`, as JSON; the run uses this itself")
 	flag.Parse()
@@ -71,7 +71,7 @@ func run(only, parent string) error {
 	for _, section := range []struct {
 		name string
 		run  func() error
-	}{{"codec", b.codec}, {"devnet", b.devnet}, {"transport", b.transports}, {"memory", b.memory}, {"scale", b.scale}, {"folders", b.folders}, {"files", b.files}} {
+	}{{"codec", b.codec}, {"devnet", b.devnet}, {"transport", b.transports}, {"memory", b.memory}, {"scale", b.scale}, {"folders", b.folders}, {"files", b.files}, {"encryption", b.encryption}} {
 		if chosen.MatchString(section.name) {
 			if err := section.run(); err != nil {
 				return fmt.Errorf("%s: %w", section.name, err)
