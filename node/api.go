@@ -134,7 +134,9 @@ func (n *Node) serveAPI(p *parts, certificate func() *tls.Certificate, gatherer 
 		}
 		return found[0].Meta, found[0].Err
 	})
-	server := nodeapi.Serve(n.api.listener, nodeapi.ServerConfig{Service: service, Key: n.identity.BLS.Public(), Certificate: certificate, Observe: n.stats.observe})
+	server := nodeapi.Serve(n.api.listener, nodeapi.ServerConfig{
+		Service: service, Key: n.identity.BLS.Public(), Certificate: certificate, Closed: p.controlPlane.closed, Observe: n.stats.observe,
+	})
 	return func() {
 		server.Close()
 		service.Close()

@@ -29,7 +29,7 @@ type Config struct {
 	Dir string
 	// Name is shown to other operators.
 	Name string
-	// P2P configures the host. Its Key, Dir and Metrics are set from this Config.
+	// P2P configures the host. Its Key, Dir, Metrics and Gated are set from this Config.
 	P2P p2p.Config
 	// API configures the HTTPS node API, which is off by default.
 	API APIConfig
@@ -38,6 +38,8 @@ type Config struct {
 	// ledger in Dir, the node founds a network from Genesis.
 	Join    []peer.AddrInfo
 	Genesis local.Genesis
+	// Token, if set, is an invitation to redeem, unless the node is admitted already. Its peers count as in Join.
+	Token *local.Token
 	// BeforeFounding, if set, is called when the node is about to found a network.
 	// An error stops the node instead, and is what Ready returns.
 	BeforeFounding func() error

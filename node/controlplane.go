@@ -27,6 +27,8 @@ type controlPlane struct {
 	drive func(context.Context)
 	// voting reports on the node as a voter of the embedded ledger.
 	voting func() local.Voting
+	// closed reports whether the network is closed. It is nil on Sui.
+	closed func() bool
 	close  func() error
 }
 
@@ -63,7 +65,7 @@ func (n *Node) openSui(ctx context.Context) (controlPlane, error) {
 }
 
 func (n *Node) openLedger(ctx context.Context) (controlPlane, error) {
-	config := local.Config{Dir: n.config.Dir, Host: n.host, Identity: n.identity, Join: n.config.Join, Genesis: n.config.Genesis}
+	config := local.Config{Dir: n.config.Dir, Host: n.host, Identity: n.identity, Join: n.config.Join, Token: n.config.Token, Genesis: n.config.Genesis}
 	config.Identity.Addrs, config.BeforeFounding, config.AcceptTakeover = n.transportAddrs, n.config.BeforeFounding, n.config.AcceptTakeover
 	if bound := n.store.Network(); bound != "" {
 		if err := config.Network.UnmarshalText([]byte(bound)); err != nil {
@@ -76,7 +78,7 @@ func (n *Node) openLedger(ctx context.Context) (controlPlane, error) {
 	}
 	return controlPlane{
 		follower: ledger, operator: ledger, account: ledger.Account(), founded: ledger.Founded(),
-		drive: func(context.Context) {}, voting: ledger.Voting, close: ledger.Close,
+		drive: func(context.Context) {}, voting: ledger.Voting, closed: ledger.Closed, close: ledger.Close,
 	}, nil
 }
 

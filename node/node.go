@@ -60,7 +60,7 @@ func Start(config Config) (*Node, error) {
 	if config.Key == nil || config.Dir == "" || len(config.P2P.Listen) == 0 {
 		return nil, errors.New("a node needs a key, a data directory and an address to listen on")
 	}
-	if config.Sui != nil && len(config.Join) > 0 {
+	if config.Sui != nil && (len(config.Join) > 0 || config.Token != nil) {
 		return nil, errors.New("a node follows either Sui or a private network: give a Sui endpoint or an address to join, not both")
 	}
 	self, err := peer.IDFromPrivateKey(config.Key)
@@ -81,7 +81,7 @@ func Start(config Config) (*Node, error) {
 		log.Warnf("cannot clear old temporary files: %v", err)
 	}
 	network := config.P2P
-	network.Key, network.Dir, network.Metrics = config.Key, config.Dir, config.Metrics
+	network.Key, network.Dir, network.Metrics, network.Gated = config.Key, config.Dir, config.Metrics, config.Sui == nil
 	if n.host, err = p2p.New(network); err != nil {
 		return nil, errors.Join(err, n.store.Close())
 	}

@@ -34,6 +34,7 @@ const (
 	NoSpace          = Reason(pb.Refusal_NO_SPACE)
 	BadCertificate   = Reason(pb.Refusal_BAD_CERTIFICATE)
 	BadProof         = Reason(pb.Refusal_BAD_PROOF)
+	NoAccess         = Reason(pb.Refusal_NO_ACCESS)
 )
 
 // Error returns the reason's name on the wire, such as NOT_REGISTERED.

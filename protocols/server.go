@@ -14,6 +14,7 @@ import (
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/internal/frame"
+	"github.com/walrusd/walrusd/internal/gate"
 	"github.com/walrusd/walrusd/p2p"
 	"github.com/walrusd/walrusd/protocols/internal/pb"
 )
@@ -46,11 +47,17 @@ func Serve(host *p2p.Host, config ServerConfig, service Service) *Server {
 	s := &Server{host: host, config: config, service: service}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	for _, proto := range streamProtocols {
+		host.Gate().OnRefusal(proto, refuseStranger)
 		host.SetStreamHandler(proto, func(stream network.Stream) {
 			s.serve(stream, stream.Conn().RemotePeer(), proto)
 		})
 	}
 	return s
+}
+
+// refuseStranger answers a peer that a closed network does not admit.
+func refuseStranger(stream network.Stream, reason string) {
+	gate.Refuse(stream, &pb.Reply{Body: &pb.Reply_Refusal{Refusal: Refuse(NoAccess, "%s", reason).toWire()}})
 }
 
 // Close aborts the requests under way and waits for them to end.

@@ -22,6 +22,7 @@ type backend interface {
 	// view and era return the newest that are known.
 	view() *rules.View
 	era() *rules.Era
+	caller() *link
 	// anchor returns a recent height of the ledger, for a new transaction to name; see rules.AnchorWindow.
 	anchor() uint64
 	submit(ctx context.Context, transaction []byte) (answer, error)

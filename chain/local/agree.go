@@ -42,7 +42,7 @@ func (a absences) explain(era *rules.Era, needed int) error {
 // substance returns the part of a response on which honest voters agree. That leaves out the height, texts,
 // and the bytes in use, which change with almost every entry.
 func substance(resp *pb.Response) string {
-	same := &pb.Response{Code: resp.Code, Objects: resp.Objects, More: resp.More, Result: resp.Result, Attributes: resp.Attributes}
+	same := &pb.Response{Code: resp.Code, Objects: resp.Objects, More: resp.More, Result: resp.Result, Attributes: resp.Attributes, Invitations: resp.Invitations}
 	if resp.State != nil {
 		same.State = proto.CloneOf(resp.State)
 		same.State.Used = 0

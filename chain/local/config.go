@@ -5,7 +5,8 @@
 // Start reading at Open, which gives a node its Ledger, or at Dial, which gives a client a Remote. role.go
 // decides what a node does in each era. A write goes from account.go to a sole voter's sequencer.go, or to
 // several voters' pool.go and voter.go. It is executed by internal/rules and stored by internal/ledgerdb, and
-// reaches the other nodes through replicate.go and follow.go. docs/ledger.md has the rules and the wire format.
+// reaches the other nodes through replicate.go and follow.go. access.go decides who may use a closed network's nodes.
+// docs/ledger.md has the rules and the wire format.
 package local
 
 import (
@@ -112,6 +113,8 @@ type Config struct {
 	Identity Identity
 	// Join lists nodes of the network to get the ledger from. They need not include the founder.
 	Join []peer.AddrInfo
+	// Token, if set, is redeemed unless the node is admitted already. Its peers count as in Join.
+	Token *Token
 	// Genesis is used only when there is no ledger and no Join.
 	Genesis Genesis
 	// BeforeFounding, if set, is called before Genesis is used. An error ends Open.

@@ -24,6 +24,8 @@ const (
 
 // door has what a voter knows about transactions apart from the ledger's state.
 type door struct {
+	// invited reports whether a transaction redeems an outstanding invitation.
+	invited   func(*rules.Transaction) bool
 	strangers *rate.Limiter
 	// refusals has the errors of the latest logged transactions. The state keeps only their codes.
 	refusals *lru.Cache[chain.Digest, error]
@@ -34,9 +36,9 @@ type door struct {
 	expected []peer.ID
 }
 
-func newDoor(burst int) *door {
+func newDoor(burst int, invited func(*rules.Transaction) bool) *door {
 	refusals, _ := lru.New[chain.Digest, error](maxRefusals) // fails only for a size below 1
-	return &door{strangers: rate.NewLimiter(rate.Every(strangerInterval), burst), refusals: refusals}
+	return &door{invited: invited, strangers: rate.NewLimiter(rate.Every(strangerInterval), burst), refusals: refusals}
 }
 
 // limitStrangers refuses an announcement by a stranger if there have been too many.
@@ -47,7 +49,7 @@ func (d *door) limitStrangers(tx *rules.Transaction, view *rules.View) error {
 	id := peer.ID(tx.Node.PeerId)
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if view.Trusts(id) || slices.Contains(d.expected, id) || d.strangers.Allow() {
+	if view.Trusts(id) || d.invited(tx) || slices.Contains(d.expected, id) || d.strangers.Allow() {
 		return nil
 	}
 	return fmt.Errorf("%w: the network has had too many announcements; it takes this one at once after `walrus admit %s`", chain.ErrUnavailable, id)

@@ -135,8 +135,12 @@ func (l *Ledger) catchUp(ctx context.Context, from peer.ID, height uint64) error
 // pull applies a peer's log for as long as more returns true. If the peer has pruned the entries that this
 // replica needs next, it installs the peer's snapshot first.
 func (l *Ledger) pull(ctx context.Context, from peer.ID, more func(*pb.Response) bool) error {
-	for {
+	for proved := false; ; {
 		err := l.pullLog(ctx, from, more)
+		if errors.Is(err, chain.ErrNoAccess) && !proved {
+			proved = true
+			continue
+		}
 		pruned := errors.Is(err, chain.ErrPruned)
 		if pruned {
 			err = l.pullSnapshot(ctx, from)

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"time"
@@ -60,6 +61,9 @@ func (l *Ledger) batchHeadRequests() {
 		for attempt, era := 0, (*rules.Era)(nil); attempt <= resends && era != l.era(); attempt++ {
 			era = l.era()
 			a.height, a.err = l.askHead(l.life, era)
+		}
+		if a.err = l.link.orShutOut(a.err); errors.Is(a.err, chain.ErrNoAccess) {
+			a.err = fmt.Errorf("%w: %w", chain.ErrUnavailable, a.err)
 		}
 		for _, reply := range waiting {
 			reply <- a
@@ -159,11 +163,13 @@ func (l *Ledger) decided(ctx context.Context) (rules.Header, error) {
 	return l.db.Tip().Header, nil
 }
 
-// refresh brings the replica up to the head, if that can be done within limit.
-func (l *Ledger) refresh(ctx context.Context, limit time.Duration) {
+// refresh brings the replica up to the head, and reports whether that could be done within limit.
+func (l *Ledger) refresh(ctx context.Context, limit time.Duration) bool {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
-	if head, err := l.Head(ctx); err == nil {
-		_, _ = l.awaitHeight(ctx, head.Checkpoint)
+	head, err := l.Head(ctx)
+	if err == nil {
+		_, err = l.awaitHeight(ctx, head.Checkpoint)
 	}
+	return err == nil
 }

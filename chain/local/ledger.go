@@ -45,6 +45,12 @@ type Ledger struct {
 	current atomic.Pointer[role]
 	// refusedTakeover is why the replica cannot go on, if it has met a takeover that the operator has not accepted.
 	refusedTakeover atomic.Pointer[error]
+	// invitation is Config.Token until it has been redeemed or refused. Open uses it, and then watchOwnAccess alone.
+	invitation *Token
+	// maybeClosed says that the network may have been closed by an entry that the replica lacks. accessLearned
+	// is closed once the other nodes have been asked about that, at the start.
+	maybeClosed   atomic.Bool
+	accessLearned chan struct{}
 	// snapshotMu lets one snapshot be fetched at a time.
 	snapshotMu sync.Mutex
 
@@ -85,6 +91,7 @@ func (l *Ledger) Close() (err error) {
 	l.once.Do(func() {
 		l.link.host.RemoveStreamHandler(Protocol)
 		l.link.host.RemoveStreamHandler(consensusProtocol)
+		l.link.host.RemoveStreamHandler(accessProtocol)
 		l.stop(errClosed)
 		l.server.close()
 		l.tasks.Wait()
@@ -99,6 +106,8 @@ func (l *Ledger) view() *rules.View {
 	}
 	return nil
 }
+
+func (l *Ledger) caller() *link { return l.link }
 
 // era returns the era of the next entry, or nil if the replica is empty.
 func (l *Ledger) era() *rules.Era {

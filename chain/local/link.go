@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -14,9 +15,11 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
 	"github.com/walrusd/walrusd/internal/frame"
+	"github.com/walrusd/walrusd/internal/gate"
 )
 
 const (
@@ -43,6 +46,13 @@ type link struct {
 	peerTimeout time.Duration // how long a peer may take to be dialled, or stay silent
 	// rules is the newest version that this process says it can execute.
 	rules uint32
+	// gate is the host's, or nil if it has none.
+	gate *gate.Gate
+	// wallet, unless nil, has the account to prove to a closed network. tip is nil on a client.
+	wallet atomic.Pointer[chain.Wallet]
+	tip    func() *pb.Signed
+	// shutOut is a closed network's refusal, if that was the latest response.
+	shutOut atomic.Pointer[error]
 	// given are the peers that the user named.
 	given []peer.AddrInfo
 	// view and era return the newest that are known, or nil.
@@ -120,7 +130,23 @@ func receive(conn *frame.Conn, limit time.Duration) (*pb.Response, error) {
 func refusal(resp *pb.Response) error { return rules.ErrorOf(resp.Code, resp.Message) }
 
 // call makes a request that has one response. If the peer refuses, that is in the response and not an error.
+// A closed network's refusal is the exception: the request is repeated after a proof, and then counts as unsent.
 func (k *link) call(ctx context.Context, to peer.ID, req *pb.Request) (*pb.Response, error) {
+	for proved := false; ; proved = true {
+		resp, err := k.callWhenFree(ctx, to, req)
+		if err != nil {
+			return nil, err
+		}
+		if err = k.checkAccess(to, resp); err == nil {
+			return resp, nil
+		}
+		if proved {
+			return nil, unreachedError{err}
+		}
+	}
+}
+
+func (k *link) callWhenFree(ctx context.Context, to peer.ID, req *pb.Request) (*pb.Response, error) {
 	// A host at its limit of streams resets a new one unread. Retry, because it may still be counting streams
 	// that have already ended on this side.
 	wait := backoff{limit: k.peerTimeout / 4}

@@ -36,6 +36,9 @@ func Open(ctx context.Context, cfg Config) (*Ledger, error) {
 	if err := cfg.Identity.check(key); err != nil {
 		return nil, err
 	}
+	if err := cfg.applyToken(); err != nil {
+		return nil, err
+	}
 	voterKey, err := deriveVoterKey(key)
 	if err != nil {
 		return nil, err
@@ -47,12 +50,15 @@ func Open(ctx context.Context, cfg Config) (*Ledger, error) {
 	}
 	l := &Ledger{
 		db: db, dir: cfg.Dir, self: self, key: key, voterKey: voterKey, identity: cfg.Identity, settings: settings,
-		acceptsTakeoverBy: cfg.AcceptTakeover, door: newDoor(settings.Announcements), heads: make(chan chan headAnswer),
+		acceptsTakeoverBy: cfg.AcceptTakeover, heads: make(chan chan headAnswer), invitation: cfg.Token, accessLearned: make(chan struct{}),
 	}
+	l.door = newDoor(settings.Announcements, l.redeemsInvitation)
 	db.Hooks = ledgerdb.Hooks{Running: l.running, Observe: l.door.observe, Accepts: l.acceptsTakeover}
 	l.life, l.stop = context.WithCancelCause(context.WithoutCancel(ctx))
 	l.following, l.stopFollowing = context.WithCancelCause(l.life)
 	l.link = newLink(l.life, cfg.Host, cfg.Join, l.view, l.era)
+	l.link.wallet.Store(cfg.Identity.Wallet)
+	l.link.tip = func() *pb.Signed { return db.Tip().Header.Signed }
 	l.possession = sync.OnceValue(cfg.Identity.possession)
 	joins := db.Tip() == nil && len(cfg.Join) > 0
 	switch {
@@ -68,6 +74,11 @@ func Open(ctx context.Context, cfg Config) (*Ledger, error) {
 		return nil, errors.Join(err, db.Close())
 	}
 	l.start()
+	l.learnAccess(ctx)
+	if l.awaitsInvitation() {
+		l.askAgainToJoin(ctx)
+	}
+	l.tasks.Go(l.watchOwnAccess)
 	if joins && l.era().Sole() != self {
 		// Announce before returning, so that the node can be admitted as soon as it is up.
 		if err := l.announce(ctx); err != nil {
@@ -78,6 +89,20 @@ func Open(ctx context.Context, cfg Config) (*Ledger, error) {
 	return l, nil
 }
 
+// applyToken adds the token's peers to Join, and requires its network.
+func (cfg *Config) applyToken() error {
+	switch t := cfg.Token; {
+	case t == nil:
+	case t.Writer:
+		return fmt.Errorf("%v is for an account: give its token to `walrus --peer`, or ask for one from `walrus invite` without --writer", t)
+	case cfg.Network != (chain.NetworkID{}) && cfg.Network != t.Network:
+		return fmt.Errorf("%w: %v is to network %s, but %s belongs to network %s; drop --join, or use another --data-dir", ErrWrongNetwork, t, t.Network, cfg.Dir, cfg.Network)
+	default:
+		cfg.Join, cfg.Network = slices.Concat(cfg.Join, t.Peers), t.Network
+	}
+	return nil
+}
+
 func (l *Ledger) start() {
 	l.account = &Account{ledger: l, network: l.link.net.ID, wallet: l.identity.Wallet}
 	l.beginRole(l.founded)
@@ -86,7 +111,10 @@ func (l *Ledger) start() {
 	l.tasks.Go(l.watchRivals)
 	l.server = newServer(l)
 	l.link.host.Expedite(consensusProtocol)
+	l.guardHost()
+	l.tasks.Go(l.enforceAccess)
 	l.link.host.SetStreamHandler(Protocol, l.server.handle)
+	l.link.host.SetStreamHandler(accessProtocol, l.server.handleAccess)
 	l.link.host.SetStreamHandler(consensusProtocol, l.server.handleVoter)
 }
 
@@ -192,33 +220,68 @@ func (l *Ledger) join(ctx context.Context, required chain.NetworkID) error {
 		return errors.New("--join names only this node itself: give the address of another node of the network")
 	}
 	var last error
-	var logLimit throttle
+	var failures, refusals throttle
 	for wait := (backoff{limit: 5 * time.Second}); ; {
-		for _, id := range peers {
-			net, height, err := l.askNetwork(ctx, id)
-			if err == nil && required != (chain.NetworkID{}) && net.ID != required {
-				return l.otherNetwork(id, net.ID, required)
-			}
-			if err == nil {
-				// A partial copy is enough: the node's role fetches the rest.
-				if err = l.copyLedger(ctx, id, net, height); l.db.Tip() != nil {
-					return nil
-				}
-			}
-			if errors.Is(err, rules.ErrNewerRules) {
-				return err
-			}
-			if err != nil && (last == nil || ctx.Err() == nil) {
-				last = fmt.Errorf("peer %s: %s", id, oneLine(err))
-			}
+		done, err := l.tryJoin(ctx, peers, required)
+		if done {
+			return err
 		}
-		if ctx.Err() == nil && logLimit.allow() {
+		if last == nil || ctx.Err() == nil {
+			last = err
+		}
+		switch {
+		case ctx.Err() != nil:
+		case errors.Is(last, chain.ErrNoAccess):
+			if refusals.allow() {
+				log.Warnf("this node has asked to join, and waits: %v", last)
+			}
+		case failures.allow():
 			log.Warnf("cannot join yet, and will keep trying (%v); check the --join address, and that walrusd runs there", last)
 		}
 		if !wait.sleep(ctx) {
 			return fmt.Errorf("cannot join (%w): %w", last, context.Cause(ctx))
 		}
 	}
+}
+
+// tryJoin redeems the invitation, if there is one, and asks each peer for the ledger. done says that the node
+// has it now, or that err is one which trying again cannot mend.
+func (l *Ledger) tryJoin(ctx context.Context, peers []peer.ID, required chain.NetworkID) (done bool, last error) {
+	if l.invitation != nil {
+		if err := l.askToJoin(ctx, peers, required); err != nil {
+			return !errors.Is(err, chain.ErrUnavailable) && ctx.Err() == nil, err
+		}
+		l.invitation = nil
+	}
+	var closed []peer.ID
+	for _, id := range peers {
+		net, height, err := l.askNetwork(ctx, id)
+		if err == nil && required != (chain.NetworkID{}) && net.ID != required {
+			return true, l.otherNetwork(id, net.ID, required)
+		}
+		if err == nil {
+			// A partial copy is enough: the node's role fetches the rest.
+			if err = l.copyLedger(ctx, id, net, height); l.db.Tip() != nil {
+				return true, nil
+			}
+		}
+		if errors.Is(err, rules.ErrNewerRules) {
+			return true, err
+		}
+		if errors.Is(err, chain.ErrNoAccess) {
+			closed = append(closed, id)
+		}
+		if err != nil {
+			last = fmt.Errorf("peer %s: %s", id, oneLine(err))
+		}
+	}
+	if len(closed) == 0 {
+		return false, last
+	}
+	if err := l.askToJoin(ctx, closed[:1], required); err != nil {
+		return errors.Is(err, ErrWrongNetwork), err
+	}
+	return false, fmt.Errorf("%w, so an administrator must run `walrus admit %s`", chain.ErrNoAccess, l.self)
 }
 
 func (l *Ledger) copyLedger(ctx context.Context, from peer.ID, net *rules.Network, height uint64) error {

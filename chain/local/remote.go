@@ -17,6 +17,7 @@ import (
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/gate"
 	"github.com/walrusd/walrusd/internal/ledgerhook"
 )
 
@@ -38,10 +39,24 @@ type Remote struct {
 
 var _ chain.Reader = (*Remote)(nil)
 
-// Dial learns the network from the first of peers to answer. Any node will do.
+// Dial learns the network from the first of peers to answer. Any node will do. A closed network needs DialAs.
 func Dial(ctx context.Context, h Host, peers []peer.AddrInfo) (*Remote, error) {
+	return DialAs(ctx, h, peers, nil, nil)
+}
+
+// DialAs is Dial with a wallet, whose account the host proves on all its connections if the network is or becomes
+// closed. A writer's token is redeemed first, unless the account can write already. Both may be nil.
+func DialAs(ctx context.Context, h Host, peers []peer.AddrInfo, wallet *chain.Wallet, token *Token) (*Remote, error) {
+	if token != nil {
+		peers = slices.Concat(peers, token.Peers)
+	}
 	r := &Remote{}
 	r.link = newLink(context.WithoutCancel(ctx), h, peers, r.view, r.era)
+	if r.link.wallet.Store(wallet); token != nil {
+		if err := r.link.redeemAsWriter(ctx, token); err != nil {
+			return nil, err
+		}
+	}
 	nodes := slices.Clone(r.link.givenPeers())
 	if len(nodes) == 0 {
 		return nil, errors.New("no node to ask: give the address of one, ending in /p2p/ and its peer ID")
@@ -55,10 +70,13 @@ func Dial(ctx context.Context, h Host, peers []peer.AddrInfo) (*Remote, error) {
 		if net, err = rules.ParseNetwork(resp.GetState().GetGenesis()); err == nil {
 			view, err = net.ParseView(resp.State, nil)
 		}
+		if err == nil && token != nil && net.ID != token.Network {
+			err = fmt.Errorf("%w: it belongs to network %s, and %v is to %s", ErrWrongNetwork, net.ID, token, token.Network)
+		}
 		return err
 	})
 	if err != nil {
-		return nil, err
+		return nil, r.link.orShutOut(err)
 	}
 	r.link.net, r.state, r.stateAt, r.height = net, view, resp.Height, resp.Height
 	r.newestEra = net.Era(nil)
@@ -76,10 +94,15 @@ func Dial(ctx context.Context, h Host, peers []peer.AddrInfo) (*Remote, error) {
 
 func newLink(life context.Context, h Host, given []peer.AddrInfo, view func() *rules.View, era func() *rules.Era) *link {
 	h.Expedite(Protocol) // on a bandwidth-capped node, ledger requests would otherwise time out behind slivers
-	return &link{
-		host: h, given: slices.Clone(given), view: view, era: era, life: life,
+	h.Expedite(accessProtocol)
+	k := &link{
+		host: h, given: withRelays(given), view: view, era: era, life: life,
 		peerTimeout: ledgerhook.From(life).PeerTimeout, rules: cmp.Or(ledgerhook.From(life).ClaimedRules, rules.Newest), calls: make(chan struct{}, maxCalls),
 	}
+	if gated, ok := h.(interface{ Gate() *gate.Gate }); ok {
+		k.gate = gated.Gate()
+	}
+	return k
 }
 
 // race asks peers in order until accept takes an answer. It starts the next request when one fails or is
@@ -133,8 +156,9 @@ func (k *link) race(ctx context.Context, peers []peer.ID, req *pb.Request, accep
 // Founder returns the peer that made the network. chain.State.Voters has those that order the transactions.
 func (r *Remote) Founder() peer.ID { return r.link.net.Founder }
 
-// Account returns the account of a wallet.
+// Account returns the account of a wallet. If Dial was given none, the first is the one proved to a closed network.
 func (r *Remote) Account(w *chain.Wallet) *Account {
+	r.link.wallet.CompareAndSwap(nil, w)
 	return &Account{ledger: r, network: r.link.net.ID, wallet: w}
 }
 
@@ -143,6 +167,8 @@ func (r *Remote) view() *rules.View {
 	defer r.mu.Unlock()
 	return r.state
 }
+
+func (r *Remote) caller() *link { return r.link }
 
 func (r *Remote) era() *rules.Era {
 	r.mu.Lock()
@@ -216,7 +242,7 @@ func (r *Remote) read(ctx context.Context, req *pb.Request, accept func(resp *pb
 		}
 	}
 	if err != nil {
-		return nil, err
+		return nil, r.link.orShutOut(err)
 	}
 	return resp, refusal(resp)
 }
@@ -336,7 +362,7 @@ func (r *Remote) submit(ctx context.Context, transaction []byte) (a answer, err 
 		}
 	}
 	if a.resent = a.resent || resent; err != nil {
-		return a, err
+		return a, r.link.orShutOut(err)
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -34,6 +34,9 @@ func (x *exchange) serveLog(ctx context.Context, follow *pb.Follow) error {
 	defer cancel()
 	go x.watchReset(cancel)
 	for {
+		if !x.admitted(x.stream) { // not even the entry that shuts the caller out
+			return chain.ErrNoAccess
+		}
 		if refusal := x.refuseOldRules(tip.Header); refusal != nil {
 			return x.conn.Send(refusal)
 		}

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"runtime/debug"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -19,14 +20,17 @@ import (
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
 	"github.com/walrusd/walrusd/internal/failpoint"
 	"github.com/walrusd/walrusd/internal/frame"
+	"github.com/walrusd/walrusd/internal/gate"
 	"github.com/walrusd/walrusd/internal/ledgerhook"
 )
 
 // server answers the ledger protocol.
 type server struct {
 	*Ledger
-	streams, followers, snapshots *quota
-	refounded                     throttle // for the log message about a key that founded two networks
+	streams, followers, snapshots, joiners *quota
+	// catchingUp is set while catchUpWithCaller fetches entries.
+	catchingUp atomic.Bool
+	refounded  throttle // for the log message about a key that founded two networks
 
 	// mu guards closed, after which no handler may start.
 	mu       sync.Mutex
@@ -40,6 +44,7 @@ func newServer(l *Ledger) *server {
 		streams:   newQuota("streams", 32, 1024),
 		followers: newQuota("followers", 4, 256),
 		snapshots: newQuota("snapshots", 1, 4),
+		joiners:   newQuota("requests to join", 2, 4),
 	}
 }
 
@@ -71,7 +76,10 @@ type exchange struct {
 	rules uint32
 }
 
-func (s *server) handle(stream network.Stream) {
+func (s *server) handle(stream network.Stream)       { s.run(stream, (*exchange).serve) }
+func (s *server) handleAccess(stream network.Stream) { s.run(stream, (*exchange).serveAccess) }
+
+func (s *server) run(stream network.Stream, serve func(*exchange, context.Context) error) {
 	if !s.enter() {
 		_ = stream.Reset()
 		return
@@ -85,7 +93,7 @@ func (s *server) handle(stream network.Stream) {
 		}
 	}()
 	x.trusted = s.view().Trusts(x.from)
-	if err := x.serve(s.life); err != nil {
+	if err := serve(x, s.life); err != nil {
 		log.Debugw("a ledger stream ended early", "peer", x.from, "error", err)
 		x.conn.Reset()
 		return
@@ -121,6 +129,9 @@ func (x *exchange) serve(ctx context.Context) error {
 		return x.refuse(fmt.Errorf("%w: %w", rules.ErrMalformed, err))
 	} else if err != nil {
 		return err
+	}
+	if !x.admitted(x.stream) {
+		return x.conn.Send(noAccess(policy{x.Ledger}.Refusal(gate.Caller{Peer: x.from})))
 	}
 	if err := x.checkNetwork(req); err != nil {
 		return x.refuse(err)
@@ -181,7 +192,7 @@ func (s *server) answer(ctx context.Context, req *pb.Request) *pb.Response {
 		s.awaitHeightFor(ctx, req.MinHeight, s.link.peerTimeout/4)
 	}
 	// With several voters no one replica is always the newest, and a read must show every write that has returned.
-	reads := req.GetGetState() != nil || req.GetGetObject() != nil || req.GetList() != nil || req.GetGetAttributes() != nil
+	reads := req.GetGetState() != nil || req.GetGetObject() != nil || req.GetList() != nil || req.GetGetAttributes() != nil || req.GetGetInvitations() != nil
 	if reads && len(req.Network) > 0 && s.era().Group != nil {
 		s.refresh(ctx, s.link.peerTimeout/4)
 	}
@@ -199,7 +210,7 @@ func (s *server) dispatch(ctx context.Context, req *pb.Request) (*pb.Response, e
 	switch call := req.Call.(type) {
 	case *pb.Request_GetState:
 		w := tip.Wire
-		state := &pb.State{Epoch: w.Epoch, Changing: w.Changing, EpochStart: w.EpochStart, Capacity: w.Capacity, Used: w.Used, RosterDigest: w.RosterDigest, Rules: w.Rules}
+		state := &pb.State{Epoch: w.Epoch, Changing: w.Changing, EpochStart: w.EpochStart, Capacity: w.Capacity, Used: w.Used, RosterDigest: w.RosterDigest, Rules: w.Rules, Closed: w.Closed}
 		if !bytes.Equal(call.GetState.RosterDigest, w.RosterDigest) {
 			state.Roster = w.Roster
 		}
@@ -217,6 +228,8 @@ func (s *server) dispatch(ctx context.Context, req *pb.Request) (*pb.Response, e
 		return s.list(ctx, call.List)
 	case *pb.Request_GetAttributes:
 		return s.attributes(call.GetAttributes)
+	case *pb.Request_GetInvitations:
+		return s.invitations()
 	case *pb.Request_Forward:
 		return s.forward(ctx, call.Forward)
 	case *pb.Request_GetEras:

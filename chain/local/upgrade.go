@@ -92,6 +92,9 @@ func (x *exchange) refuseOldRules(header rules.Header) *pb.Response {
 // replicaRefusal is refusal for a response to Follow or GetSnapshot. It returns rules.ErrNewerRules if a
 // signed header proves that this program is too old for the network.
 func (k *link) replicaRefusal(ctx context.Context, from peer.ID, resp *pb.Response) error {
+	if err := k.checkAccess(from, resp); err != nil {
+		return err
+	}
 	if resp.Code == pb.Code_NOT_ALLOWED {
 		if header, err := k.parseHeader(ctx, from, resp.Header); err == nil && header.CheckRules() != nil {
 			return header.CheckRules()

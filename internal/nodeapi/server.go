@@ -36,6 +36,8 @@ type ServerConfig struct {
 	// Key is the node's BLS key.
 	Key         chain.PublicKey
 	Certificate func() *tls.Certificate
+	// Closed, if set, reports whether the network is closed. Every request is then refused.
+	Closed func() bool
 	// Observe, if set, is told of each request's operation and error.
 	Observe func(operation string, err error)
 }
@@ -62,7 +64,7 @@ func Serve(tcp net.Listener, config ServerConfig) *Server {
 	life, end := context.WithCancel(context.Background())
 	s.end, s.http = end, &http.Server{
 		BaseContext: func(net.Listener) context.Context { return life },
-		Handler:     crossOrigin(s.routes()), Protocols: new(http.Protocols), ErrorLog: stdlog.New(debugWriter{}, "", 0),
+		Handler:     crossOrigin(s.unlessClosed(s.routes())), Protocols: new(http.Protocols), ErrorLog: stdlog.New(debugWriter{}, "", 0),
 		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: requestTimeout, WriteTimeout: requestTimeout, IdleTimeout: time.Minute, MaxHeaderBytes: 32 << 10,
 		HTTP2: &http.HTTP2Config{
 			MaxConcurrentStreams: 1000, MaxReadFrameSize: 64 << 10, MaxReceiveBufferPerStream: streamWindow, MaxReceiveBufferPerConnection: 3 << 20,
@@ -128,6 +130,17 @@ func (s *Server) routes() http.Handler {
 		_, _ = fmt.Fprintf(w, "<!doctype html><title>walrusd</title><h1>The storage node API</h1><pre>%s</pre><p>docs/node-api.md in walrusd describes these routes.\n", strings.Join(patterns, "\n"))
 	})
 	return mux
+}
+
+// unlessClosed stands before all routes. Production's API has no way for a caller to prove an account.
+func (s *Server) unlessClosed(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if s.Closed != nil && s.Closed() {
+			writeError(w, fmt.Errorf("%w: %w, so this API is off. Use libp2p with an account for which an administrator has run `walrus allow ADDRESS`", errUnauthorized, chain.ErrNoAccess))
+			return
+		}
+		next.ServeHTTP(w, r)
+	})
 }
 
 // crossOrigin lets any page call the API, which has no credentials that a browser would add.

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/local"
 	"github.com/walrusd/walrusd/chain/sui"
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/client/folder"
@@ -59,12 +60,16 @@ func (a *app) withSession(ctx context.Context, need accountNeed, body func(*sess
 // withPrivateSession is withSession for a command that only a private network has. On Sui it
 // returns refusal without dialing.
 func (a *app) withPrivateSession(ctx context.Context, refusal error, body func(*session) error) error {
+	return a.withPrivateSessionAs(ctx, existingAccount, refusal, body)
+}
+
+func (a *app) withPrivateSessionAs(ctx context.Context, need accountNeed, refusal error, body func(*session) error) error {
 	if _, onSui, err := a.locate(noAccount); err != nil {
 		return err
 	} else if onSui != nil {
 		return refusal
 	}
-	return a.withSession(ctx, existingAccount, body)
+	return a.withSession(ctx, need, body)
 }
 
 // withSuiSession is withSession for what only Sui has. On a private network it fails without dialing.
@@ -109,11 +114,39 @@ func (a *app) dialControlPlane(ctx context.Context, need accountNeed, options cl
 	case len(a.peers) == 0:
 		return a.dialLocal(ctx, dir, need, options)
 	}
-	wallet, err := a.wallet(need, "")
+	_, token, err := local.ParsePeers(a.peers)
 	if err != nil {
 		return nil, err
 	}
-	return client.Dial(ctx, client.Config{Peers: a.peers, Wallet: wallet, Options: options})
+	if token != nil && token.Writer {
+		need = anyAccount
+	}
+	wallet, err := a.walletToDial(need, "")
+	if err != nil {
+		return nil, err
+	}
+	return a.dialPrivate(ctx, client.Config{Peers: a.peers, Wallet: wallet, Options: options}, "")
+}
+
+// walletToDial is wallet, but for noAccount it returns any wallet that is at hand, in case the network is closed.
+func (a *app) walletToDial(need accountNeed, dir datadir.Dir) (*chain.Wallet, error) {
+	if need != noAccount {
+		return a.wallet(need, dir)
+	}
+	wallet, _ := a.wallet(existingAccount, dir) // dialPrivate reports the error if it matters
+	return wallet, nil
+}
+
+// dialPrivate creates a wallet if a closed network asks for one, so that its refusal names the account to allow.
+func (a *app) dialPrivate(ctx context.Context, config client.Config, dir datadir.Dir) (*client.Client, error) {
+	c, err := client.Dial(ctx, config)
+	if config.Wallet != nil || !errors.Is(err, chain.ErrNoAccess) {
+		return c, err
+	}
+	if config.Wallet, err = a.wallet(anyAccount, dir); err != nil {
+		return nil, fmt.Errorf("%w, so reading needs an account: %w", chain.ErrNoAccess, err)
+	}
+	return client.Dial(ctx, config)
 }
 
 // locate returns the data directory in use, or "", and the deployment on Sui, or nil.
@@ -175,12 +208,12 @@ func (a *app) dialLocal(ctx context.Context, dir datadir.Dir, need accountNeed, 
 		}
 		if err == nil {
 			config := client.Config{Peers: contact.Addrs, Options: options}
-			if config.Wallet, err = a.wallet(need, dir); err != nil {
+			if config.Wallet, err = a.walletToDial(need, dir); err != nil {
 				return nil, err
 			}
 			var c *client.Client
-			if c, err = client.Dial(ctx, config); err == nil {
-				return c, nil
+			if c, err = a.dialPrivate(ctx, config, dir); err == nil || errors.Is(err, chain.ErrNoAccess) {
+				return c, err
 			}
 		}
 		if time.Since(began) > startTimeout || ctx.Err() != nil {
@@ -212,8 +245,11 @@ func (a *app) wallet(need accountNeed, dir datadir.Dir) (*chain.Wallet, error) {
 		return nil, nil
 	case a.sui.Configured():
 		return a.sui.Wallet()
+	case a.givenWallet != nil:
+		return a.givenWallet, nil
 	case a.walletFile != "":
 		wallet, err := datadir.LoadWallet(a.walletFile)
+		a.givenWallet = wallet
 		if errors.Is(err, fs.ErrNotExist) {
 			err = fmt.Errorf("%w; `walrus address --create --wallet %s` makes a new one", err, cli.Quote(a.walletFile))
 		}

@@ -161,6 +161,9 @@ func (a *app) retireCommand() *cobra.Command {
 					if voters := s.state.Voters; len(voters) == 1 && !slices.Equal(voters, before) {
 						p.line("With fewer than four nodes, %s now orders the ledger alone, and writes need it.", voters[0])
 					}
+					if s.state.Closed {
+						p.line("For that it has access until the epoch after that one has ended too.")
+					}
 					p.line("If it can still run, keep it running until it says that it holds no shards.")
 				})
 			})
@@ -302,7 +305,7 @@ func (a *app) allowCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "allow ADDRESS",
 		Short: "Let an account store blobs",
-		Long:  "Let an account store blobs. Its owner gets the address from `walrus address`.",
+		Long:  "Let an account store blobs, and read a closed network. Its owner gets the address from `walrus address`.",
 		Args:  cli.Args(1, 1, "the account's address"), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: a.changeRight((*local.Account).Allow, "may now store blobs"),
 	}
@@ -314,7 +317,8 @@ func (a *app) revokeCommand() *cobra.Command {
 		Short: "Stop an account storing blobs",
 		Long: `Stop an account storing blobs, until it is allowed again. Its unused storage and
 unfinished stores are released. Its certified blobs stay until they expire, and
-its kept blobs until it runs "walrus keep --off".`,
+its kept blobs until it runs "walrus keep --off". On a closed network it can no
+longer do that, nor read.`,
 		Args: cli.Args(1, 1, "the account's address"), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: a.changeRight((*local.Account).Revoke, "may no longer store blobs"),
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/walrusd/walrusd/chain/local"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/datadir"
 	"github.com/walrusd/walrusd/cmd/internal/deployment"
@@ -84,7 +85,7 @@ func (f *nodeFlags) config(dir datadir.Dir, past datadir.Contact) (config node.C
 // follows is true on Sui and for a node that joins or has joined, and false for a founder.
 func (f *nodeFlags) chooseControlPlane(config *node.Config, dir datadir.Dir, past datadir.Contact) (follows bool, err error) {
 	if f.set.Changed("join") && len(f.join) == 0 {
-		return false, cli.Usagef("--join is empty; give the address that a node of the network prints when it starts")
+		return false, cli.Usagef("--join is empty; give the token from `walrus invite`, or the address that a node of the network prints when it starts")
 	}
 	if f.newNetwork > 0 && (len(f.join) > 0 || f.sui.Given()) {
 		return false, cli.Usagef("--new-network founds a network; it cannot go with --join or --sui")
@@ -97,7 +98,7 @@ func (f *nodeFlags) chooseControlPlane(config *node.Config, dir datadir.Dir, pas
 			return false, cli.Usagef("--accept-takeover: %q is not a peer ID; `walrus info` lists them", f.acceptTakeover)
 		}
 	}
-	if config.Join, err = p2p.ParsePeers(f.join); err != nil {
+	if config.Join, config.Token, err = local.ParsePeers(f.join); err != nil {
 		return false, cli.Usagef("--join: %v", err)
 	}
 	return len(config.Join) > 0 || past.Joined, nil
@@ -174,6 +175,7 @@ func runNode(signalCtx context.Context, flags *nodeFlags) (err error) {
 	if d.onSui = config.Sui != nil; d.onSui && flags.keyFile == "" {
 		keyPath = registeredKey(keyPath, d.past)
 	}
+	d.invited = config.Token != nil
 	var newKey bool
 	if config.Key, newKey, err = d.loadKey(keyPath); err != nil {
 		return err

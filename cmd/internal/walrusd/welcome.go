@@ -33,6 +33,7 @@ func (d *daemon) welcome(headline string, n *node.Node, state *chain.State) stri
 	if api := n.APIAddr(); api.IsValid() {
 		fmt.Fprintf(&b, "  Node API     https://%s\n", api)
 	}
+	fmt.Fprintf(&b, "  Who can read: %s\n", survey.Readers(state))
 	return b.String()
 }
 
@@ -92,6 +93,12 @@ func (d *daemon) welcomeNode(n *node.Node, state *chain.State, newKey bool) {
 			n.Wallet().Address(), d.walrusCommand())
 	case len(health.Addrs) > 0:
 		text += d.thingsToTry(state) + fmt.Sprintf("\nAdd a node, on this machine or another:\n\n  walrusd --peer-key OTHER.pem --data-dir OTHER --join %s\n", health.Addrs[0])
+		if state.Rules >= chain.VotingRules && slices.Contains(state.Administrators, n.Wallet().Address()) {
+			text += fmt.Sprintf("\nWith a token from `%s invite` in place of that address, it is admitted too.\n", d.walrusCommand())
+		}
+	}
+	if health := n.Health(); d.invited && health.Shards > 0 {
+		text += "\n" + membership(health)
 	}
 	if n.Founded() && !newKey {
 		text += "\nThis network is new and empty. To get back one that this key was part of, start\nwith the --data-dir that it had, or with another, empty one and --join one of its members.\n"
@@ -108,7 +115,7 @@ func (d *daemon) advice(n *node.Node, health protocols.Health, state *chain.Stat
 	case health.Chain.Fork != "":
 		return "" // the status comes from a forked ledger, and cannot be relied on
 	case health.Status == protocols.Active:
-		return fmt.Sprintf("This node is a member, with %s in epoch %d.\n", units.Count(health.Shards, "shard"), health.Epoch)
+		return membership(health)
 	case health.Status == protocols.Retired:
 		return retirement(health)
 	case health.Status != protocols.Candidate:
@@ -118,10 +125,16 @@ func (d *daemon) advice(n *node.Node, health protocols.Health, state *chain.Stat
 			return fmt.Sprintf("This node cannot get shards: %v.\n", err)
 		}
 		return d.candidateOnSui(n.Wallet().Address(), admitted)
+	case admitted && d.invited:
+		return "This node is admitted. It gets shards in a moment or, if starting an epoch now would expire blobs, when this one ends.\n"
 	case admitted:
 		return "This node is admitted. It gets shards in the next epoch, or once the founder runs:\n\n  walrus advance-epoch\n" + advanceCaution
 	}
 	return fmt.Sprintf("This node is a candidate. To give it shards, the network's founder, or another administrator, must run:\n\n  walrus admit %s\n  walrus advance-epoch\n", health.PeerID) + advanceCaution
+}
+
+func membership(health protocols.Health) string {
+	return fmt.Sprintf("This node is a member, with %s in epoch %d.\n", units.Count(health.Shards, "shard"), health.Epoch)
 }
 
 // retirement says whether a retired node can be stopped.

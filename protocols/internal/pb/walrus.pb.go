@@ -97,6 +97,7 @@ const (
 	Refusal_BAD_CERTIFICATE   Refusal_Reason = 17
 	Refusal_BAD_PROOF         Refusal_Reason = 18
 	Refusal_REQUEST_TOO_LARGE Refusal_Reason = 19
+	Refusal_NO_ACCESS         Refusal_Reason = 20
 )
 
 // Enum value maps for Refusal_Reason.
@@ -122,6 +123,7 @@ var (
 		17: "BAD_CERTIFICATE",
 		18: "BAD_PROOF",
 		19: "REQUEST_TOO_LARGE",
+		20: "NO_ACCESS",
 	}
 	Refusal_Reason_value = map[string]int32{
 		"UNSPECIFIED":       0,
@@ -144,6 +146,7 @@ var (
 		"BAD_CERTIFICATE":   17,
 		"BAD_PROOF":         18,
 		"REQUEST_TOO_LARGE": 19,
+		"NO_ACCESS":         20,
 	}
 )
 
@@ -2481,11 +2484,11 @@ const file_walrus_proto_rawDesc = "" +
 	"\x06Health\x12\x12\n" +
 	"\x04json\x18\x01 \x01(\fR\x04json\"\t\n" +
 	"\aWorking\"\x06\n" +
-	"\x04Done\"\xe8\x03\n" +
+	"\x04Done\"\xf7\x03\n" +
 	"\aRefusal\x121\n" +
 	"\x06reason\x18\x01 \x01(\x0e2\x19.walrus.v1.Refusal.ReasonR\x06reason\x12\x18\n" +
 	"\amessage\x18\x02 \x01(\tR\amessage\x12(\n" +
-	"\x05event\x18\x03 \x01(\v2\x12.walrus.v1.EventIDR\x05event\"\xe5\x02\n" +
+	"\x05event\x18\x03 \x01(\v2\x12.walrus.v1.EventIDR\x05event\"\xf4\x02\n" +
 	"\x06Reason\x12\x0f\n" +
 	"\vUNSPECIFIED\x10\x00\x12\r\n" +
 	"\tMALFORMED\x10\x01\x12\x13\n" +
@@ -2507,7 +2510,8 @@ const file_walrus_proto_rawDesc = "" +
 	"\bNO_SPACE\x10\x10\x12\x13\n" +
 	"\x0fBAD_CERTIFICATE\x10\x11\x12\r\n" +
 	"\tBAD_PROOF\x10\x12\x12\x15\n" +
-	"\x11REQUEST_TOO_LARGE\x10\x13\"_\n" +
+	"\x11REQUEST_TOO_LARGE\x10\x13\x12\r\n" +
+	"\tNO_ACCESS\x10\x14\"_\n" +
 	"\vCertificate\x12\x18\n" +
 	"\amessage\x18\x01 \x01(\fR\amessage\x12\x1c\n" +
 	"\tsignature\x18\x02 \x01(\fR\tsignature\x12\x18\n" +

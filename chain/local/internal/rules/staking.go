@@ -153,7 +153,7 @@ func (s *Step) admit(a *pb.Admit) error {
 // joinAddress returns an address of a voter, for advice.
 func (m *Machine) joinAddress() string {
 	voter := m.voters().Voters[0].PeerId
-	addrs := parseAddrs(m.node(voter).Profile.Addrs)
+	addrs := ParseAddrs(m.node(voter).Profile.Addrs)
 	if len(addrs) == 0 {
 		return "ADDRESS"
 	}

@@ -187,13 +187,13 @@ func parseNode(node *pb.Node) (chain.Member, error) {
 	}
 	key, err := parseKey(node.Profile.BlsKey)
 	return chain.Member{
-		ID: chain.NodeID(node.Id), Name: node.Profile.Name, PeerID: id, Addrs: parseAddrs(node.Profile.Addrs),
+		ID: chain.NodeID(node.Id), Name: node.Profile.Name, PeerID: id, Addrs: ParseAddrs(node.Profile.Addrs),
 		Key: key, Stake: node.Stake, Retired: node.Retired, Capacity: node.Profile.Capacity,
 	}, err
 }
 
-// parseAddrs skips what it cannot read: a newer peer may know more transports.
-func parseAddrs(raw [][]byte) (addrs []multiaddr.Multiaddr) {
+// ParseAddrs skips what it cannot read: a newer peer may know more transports.
+func ParseAddrs(raw [][]byte) (addrs []multiaddr.Multiaddr) {
 	for _, b := range raw {
 		if addr, err := multiaddr.NewMultiaddrBytes(b); err == nil {
 			addrs = append(addrs, addr)
