@@ -74,9 +74,9 @@ func (g *gateway) serveIfAllowed(w http.ResponseWriter, r *http.Request) {
 		closed, known = g.access.closed()
 	}
 	switch {
-	case refusal == nil || !closed:
+	case refusal == nil || !closed || g.config.Client() == nil && !g.goesToFallback(r): // without a client, routes have nothing to give
 		g.mux.ServeHTTP(&accessWriter{ResponseWriter: w, access: g.access, mayRead: refusal == nil}, r)
-	case r.Method == http.MethodOptions: // a browser sends no token with a preflight
+	case r.Method == http.MethodOptions && !strings.HasPrefix(r.URL.Path, accountPath): // a browser sends no token with a preflight
 		g.crossOrigin(http.NotFoundHandler()).ServeHTTP(w, r)
 	default:
 		if !known {
@@ -90,6 +90,11 @@ func (g *gateway) serveIfAllowed(w http.ResponseWriter, r *http.Request) {
 		}
 		writeFailure(w, r, refusal)
 	}
+}
+
+func (g *gateway) goesToFallback(r *http.Request) bool {
+	_, pattern := g.mux.Handler(r)
+	return pattern == "/"
 }
 
 // challenger makes a browser ask its user for the token, since a link cannot carry a header.
@@ -170,11 +175,11 @@ func (w *accessWriter) Write(p []byte) (int, error) {
 }
 
 func (w *accessWriter) begin() {
-	closed, _ := w.access.closed()
-	if closed && !w.mayRead {
+	closed, known := w.access.closed()
+	if closed && !w.mayRead && w.access.client() != nil {
 		panic(http.ErrAbortHandler)
 	}
-	if closed && !w.begun {
+	if closed && known && !w.begun {
 		w.Header().Set("Cache-Control", "no-store")
 		w.Header().Set("Cross-Origin-Resource-Policy", "same-origin") // for a browser that sends no Sec-Fetch-Site
 	}
