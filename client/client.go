@@ -49,11 +49,13 @@ type Options struct {
 // Config says which network to dial, and as whom.
 type Config struct {
 	// Peers are addresses of members of a private network, each ending in
-	// /p2p/ and the peer ID. One that answers is enough.
+	// /p2p/ and the peer ID. One that answers is enough. A token from
+	// `walrus invite --writer` can stand for them, and lets Wallet write.
 	Peers []string
 	// Sui, if set, is the deployment to use in place of a private network.
 	Sui *sui.Config
-	// Wallet owns the blobs that the client stores. Without it, it only reads.
+	// Wallet owns the blobs that the client stores. Without it, it only
+	// reads, and only an open network.
 	Wallet *chain.Wallet
 	Options
 }
@@ -81,7 +83,7 @@ func Dial(ctx context.Context, config Config) (*Client, error) {
 	if (len(config.Peers) == 0) == (config.Sui == nil) {
 		return nil, errors.New("give either the address that a member of a private network prints when it starts, or a Sui endpoint")
 	}
-	peers, err := p2p.ParsePeers(config.Peers)
+	peers, token, err := local.ParsePeers(config.Peers)
 	if err != nil {
 		return nil, err
 	}
@@ -94,7 +96,7 @@ func Dial(ctx context.Context, config Config) (*Client, error) {
 	if config.Sui != nil {
 		err = c.dialSui(ctx, *config.Sui, config.Wallet)
 	} else {
-		err = c.dialLedger(ctx, host, peers, config.Wallet)
+		err = c.dialLedger(ctx, host, peers, config.Wallet, token)
 	}
 	if err != nil {
 		return nil, errors.Join(err, host.Close())
@@ -102,8 +104,8 @@ func Dial(ctx context.Context, config Config) (*Client, error) {
 	return c, nil
 }
 
-func (c *Client) dialLedger(ctx context.Context, host *p2p.Host, peers []peer.AddrInfo, wallet *chain.Wallet) error {
-	ledger, err := local.Dial(ctx, host, peers)
+func (c *Client) dialLedger(ctx context.Context, host *p2p.Host, peers []peer.AddrInfo, wallet *chain.Wallet, token *local.Token) error {
+	ledger, err := local.DialAs(ctx, host, peers, wallet, token)
 	if err != nil {
 		return err
 	}

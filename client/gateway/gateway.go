@@ -58,6 +58,9 @@ type Config struct {
 	// AllowHosts are the host names, beside localhost, under which writes
 	// without a token are taken.
 	AllowHosts []string
+	// AlwaysOpen says that the network cannot be closed, as on Sui. On a closed one, and until Client has shown
+	// that it is not, every request needs Token unless it is from this machine.
+	AlwaysOpen bool
 	// ManageAccount lets the holder of the token, or with none loopback, list, keep and delete the account's blobs.
 	ManageAccount bool
 
@@ -93,6 +96,7 @@ type Config struct {
 type gateway struct {
 	config  Config
 	guard   *guard
+	access  *accessWatch
 	load    *load
 	folders *folderCache
 	// detected has the types of the contents that were read last; see reading.serve.
@@ -120,6 +124,7 @@ func New(config Config) (http.Handler, error) {
 		return nil, err
 	}
 	g := &gateway{config: config, guard: guard, load: newLoad(), folders: newFolderCache(), stallTimeout: time.Minute, mux: http.NewServeMux()}
+	g.access = &accessWatch{client: config.Client, alwaysOpen: config.AlwaysOpen}
 	if config.Relay.Tip != nil {
 		if g.tips, err = openSpentTips(config.Relay.Dir); err != nil {
 			return nil, err
@@ -157,7 +162,7 @@ func New(config Config) (http.Handler, error) {
 func (g *gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	serveExchange(w, r, func(w http.ResponseWriter, r *http.Request) {
 		r.URL = trimSlashes(r.URL)
-		g.mux.ServeHTTP(w, r)
+		g.serveIfAllowed(w, r)
 	})
 }
 

@@ -76,9 +76,11 @@ func bearer(r *http.Request) string {
 }
 
 // carriesToken reports whether the gateway has a token, and the request carries it.
-func (g *guard) carriesToken(r *http.Request) bool {
+func (g *guard) carriesToken(r *http.Request) bool { return g.isToken(bearer(r)) }
+
+func (g *guard) isToken(text string) bool {
 	token := g.control.token.Load()
-	return token != nil && subtle.ConstantTimeCompare(hash(bearer(r)), *token) == 1
+	return token != nil && subtle.ConstantTimeCompare(hash(text), *token) == 1
 }
 
 // checkStore is checkWrite for the routes that also take a JWT. It returns the JWT's permit, or nil if the request

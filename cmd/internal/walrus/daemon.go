@@ -54,6 +54,8 @@ func (a *app) serve(ctx context.Context, flags *serve.Flags, need accountNeed) e
 	others.Handle("GET /metrics", promhttp.HandlerFor(metrics, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
 	others.Handle("GET /{$}", http.RedirectHandler("/v1/api", http.StatusFound))
 	config.Client, config.TempDir, config.ReadOnly, config.Fallback, config.Metrics = connected.Load, tempDir(), need == noAccount, others, metrics
+	_, onSui, _ := a.locate(noAccount) // connect reports the error
+	config.AlwaysOpen = onSui != nil
 	handler, err := gateway.New(config)
 	if err != nil {
 		return err
@@ -76,7 +78,7 @@ func (a *app) serve(ctx context.Context, flags *serve.Flags, need accountNeed) e
 	fmt.Printf("Serving network %s at %s\n", s.state.Network, serve.URL(listener))
 	if s.account != nil {
 		fmt.Printf("Blobs are stored with account %s\n", s.account.Address())
-		if !serve.Address(listener).Addr().IsLoopback() && config.Token == "" {
+		if !serve.Address(listener).Addr().IsLoopback() && config.Token == "" && !s.state.Closed {
 			cli.Warnf("other machines can read, but not write; --token-file lets them")
 		}
 	}

@@ -64,7 +64,7 @@ func (a *app) info(ctx context.Context, s *session, topic string) error {
 	state := s.state
 	parts := []infoPart{
 		{"epoch", newEpochInfo(state), describeEpoch},
-		{"storage", storageInfo{state.Shards, len(state.Current.Members), state.Network, state.Capacity, state.Used}, describeStorage},
+		{"storage", storageInfo{state.Shards, len(state.Current.Members), state.Network, state.Capacity, state.Used, accessName(state.Closed)}, describeStorage},
 		{"size", sizeInfo{storageUnit, codec.MaxBlobSize(state.Shards)}, describeSize},
 		{"price", priceInfo{state.StoragePrice, state.WritePrice}, describePrice},
 		{"bft", newBFTInfo(state, network), func(p *page, _ *chain.State) { describeMargins(p, network) }},
@@ -138,10 +138,12 @@ type storageInfo struct {
 	Network  chain.NetworkID `json:"network"`
 	Capacity uint64          `json:"capacity"`
 	Used     uint64          `json:"used"`
+	Access   string          `json:"access"`
 }
 
 func describeStorage(p *page, state *chain.State) {
 	p.row("Network", state.Network.String())
+	p.row("Who can read", survey.Readers(state))
 	p.row("Shards", fmt.Sprintf("%d, on %s", state.Shards, units.Count(len(state.Current.Members), "node")))
 	limit := "with no limit"
 	if state.Capacity > 0 {

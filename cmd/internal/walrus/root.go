@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/deployment"
 	"github.com/walrusd/walrusd/cmd/internal/settings"
@@ -39,6 +40,8 @@ type app struct {
 	sui        deployment.ClientFlags
 	// ignoreSui is set when --peer on the command line overrules variables for Sui.
 	ignoreSui bool
+	// givenWallet is that of walletFile once it has been read, which a pipe can be only once.
+	givenWallet *chain.Wallet
 }
 
 func newRoot() *cobra.Command {
@@ -58,7 +61,7 @@ and the account of the walrusd that runs on this machine.`,
 	}
 	flags := root.PersistentFlags()
 	settings.PathVar(flags, &a.dataDir, "data-dir", "use the network and account of the walrusd that runs in `DIR`")
-	flags.StringSliceVar(&a.peers, "peer", nil, "use the network of the node at `MULTIADDR` (repeatable)")
+	settings.PeersVar(flags, &a.peers, "peer", "use the network of the node at `MULTIADDR` (repeatable), or of a token from \"walrus invite --writer\"")
 	settings.PathVar(flags, &a.walletFile, "wallet", "use the account whose wallet, Sui client.yaml or node key is in `FILE`")
 	a.sui.Register(flags)
 	flags.BoolVar(&a.json, "json", false, "print the result as JSON")
@@ -77,7 +80,7 @@ and the account of the walrusd that runs on this machine.`,
 	group("Attributes:", a.attributeCommands()...)
 	group("On Sui:", a.shareCommand(), a.fundSharedCommand(), a.burnCommand(), a.getWALCommand())
 	group("The network:", a.infoCommand(), a.healthCommand(), a.addressCommand(), cli.Daemon(a.daemonCommand()), cli.Daemon(a.aggregatorCommand()))
-	group("For the founder of a private network, and other administrators:", a.admitCommand(), a.retireCommand(), a.allowCommand(), a.revokeCommand(), a.advanceCommand(), a.upgradeCommand(),
+	group("For the founder of a private network, and other administrators:", a.inviteCommand(), a.accessCommand(), a.admitCommand(), a.retireCommand(), a.allowCommand(), a.revokeCommand(), a.advanceCommand(), a.upgradeCommand(),
 		a.administratorsCommand(), a.takeOverCommand())
 	unshieldArgs(root)
 	return root

@@ -34,8 +34,8 @@ type daemon struct {
 	gateway gateway.Config
 	metrics *prometheus.Registry
 	// past is the contact file of the last run, and contact that of this one.
-	past, contact datadir.Contact
-	onSui         bool
+	past, contact  datadir.Contact
+	onSui, invited bool
 
 	// self and node are what HTTP shows. Each is nil until it is known.
 	self atomic.Pointer[peer.ID]
@@ -94,6 +94,7 @@ func (d *daemon) serveHTTP(ctx context.Context) (context.Context, error) {
 		return nil, err
 	}
 	d.gateway.Client, d.gateway.TempDir, d.gateway.Fallback, d.gateway.Metrics = d.client, d.dir.Path("tmp"), pages, d.metrics
+	d.gateway.AlwaysOpen = d.onSui
 	d.gateway.ManageAccount = true // for the status page
 	handler, err := gateway.New(d.gateway)
 	if err != nil {
@@ -104,7 +105,7 @@ func (d *daemon) serveHTTP(ctx context.Context) (context.Context, error) {
 	}
 	d.contact.HTTP = serve.URL(d.listener)
 	if !serve.Address(d.listener).Addr().IsLoopback() && d.gateway.Token == "" {
-		d.noticef("other machines can read over HTTP, but not write; --token-file lets them")
+		d.noticef("other machines can read over HTTP unless the network is closed, but not write; --token-file lets them")
 	}
 	serving, fail := context.WithCancelCause(ctx)
 	stop := serve.Start(d.listener, handler, fail)

@@ -1,7 +1,9 @@
 package walrusd
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -82,12 +84,16 @@ func (d *doctor) checkChain(ctx context.Context, host *p2p.Host) *chain.State {
 	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
 	defer cancel()
 	var state *chain.State
-	ledger, err := local.Dial(ctx, host, peers)
+	wallet, _ := d.dir.Wallet() // only a closed network needs one, and then says so
+	ledger, err := local.DialAs(ctx, host, peers, cmp.Or(d.config.Wallet, wallet), nil)
 	if err == nil {
 		state, err = ledger.State(ctx)
 	}
 	if err != nil && d.forked {
 		d.report("chain", skipped, "it cannot be read during the fork")
+		return nil
+	} else if errors.Is(err, chain.ErrNoAccess) {
+		d.report("chain", problem, "%v", err)
 		return nil
 	} else if err != nil {
 		d.report("chain", problem, "%v; a firewall may be in the way, and --join gives another member's address", err)

@@ -143,7 +143,7 @@ type nodeFlags struct {
 func (f *nodeFlags) register(flags *pflag.FlagSet) {
 	f.relayRate = p2p.DefaultRelayRate
 	settings.PathVar(flags, &f.keyFile, "peer-key", "the node's private key; a missing `FILE` is created (default: key.pem in the data directory)")
-	flags.StringSliceVar(&f.join, "join", nil, "follow the private network of the node at `MULTIADDR` (repeatable)")
+	settings.PeersVar(flags, &f.join, "join", "follow the private network of the node at `MULTIADDR` (repeatable), or of a token from \"walrus invite\"")
 	flags.StringVar(&f.acceptTakeover, "accept-takeover", "", "agree that the node `PEER_ID` takes the ledger over from voters that are gone; see \"walrus take-over --help\"")
 	flags.VarPF(&f.newNetwork, "new-network", "", "in an empty data directory, found a network even if the key has served another; it counts once").NoOptDefVal = "true"
 	flags.StringVar(&f.name, "name", "", "a `NAME` for other operators to see")
