@@ -1,5 +1,7 @@
 // Writing and reading a blob. See docs/protocols.md.
 import { bls12381_min_pk_aggregate, bls12381_min_pk_verify, bls12381_min_pk_verify_aggregate } from '@mysten/walrus-wasm';
+import { Buffer } from 'buffer';
+import { base64url } from 'multiformats/bases/base64';
 import { decode, encode, layout, pairOf } from './encoding.mjs';
 import { submit } from './ledger.mjs';
 import { metadataCollector } from './metadata.mjs';
@@ -56,7 +58,7 @@ export async function store(network, wallet, blob, deletable) {
   }
   const certificate = { message, signature, signers: toBitmap(signers, current.length) };
   await submit(network, wallet, { certify: { object: object.id, certificate } });
-  return blobId;
+  return base64url.baseEncode(blobId);
 }
 
 // Asks one member after another, until `attempt` has a result.
@@ -69,7 +71,8 @@ async function gather(network, what, attempt) {
 }
 
 /** Returns the bytes that a blob ID commits to. */
-export async function read(network, blobId) {
+export async function read(network, id) {
+  const blobId = Buffer.from(base64url.baseDecode(id.trim()));
   const n = network.shards;
   const collect = metadataCollector(n, blobId);
   const size = await gather(network, 'metadata', (member) =>

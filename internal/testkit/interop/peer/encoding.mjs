@@ -1,6 +1,7 @@
 // Layouts and hashes from docs/encoding.md, and the official encoder.
 import { BlobEncoder } from '@mysten/walrus-wasm';
 import { blake2b } from '@noble/hashes/blake2';
+import { Buffer } from 'buffer';
 import protobuf from 'protobufjs';
 import { littleEndian } from './wire.mjs';
 

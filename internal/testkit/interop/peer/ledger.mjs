@@ -1,13 +1,18 @@
 // /walrus/ledger/1: the committee, and transactions. See docs/ledger-protocol.md.
-import { createPublicKey, randomBytes, sign } from 'node:crypto';
+import { randomBytes } from '@libp2p/crypto';
+import { generateKeyPairFromSeed } from '@libp2p/crypto/keys';
 import { peerIdFromMultihash, peerIdFromString } from '@libp2p/peer-id';
 import { multiaddr } from '@multiformats/multiaddr';
+import { sha256 } from '@noble/hashes/sha2';
+import { Buffer } from 'buffer';
 import * as Digest from 'multiformats/hashes/digest';
 import { hash } from './encoding.mjs';
-import { peerIdFromPublicKey, publicKeyFromProtobuf } from './p256.mjs';
-import { exchange, ledger, littleEndian } from './wire.mjs';
+import { exchange, ledger, littleEndian, startHost } from './wire.mjs';
 
 const ED25519 = Buffer.of(0);
+
+// The peer ID of a key in libp2p's form. js-libp2p's own function refuses a P-256 key, as an older founder has.
+const peerIdOf = (key) => peerIdFromMultihash(key.length <= 42 ? Digest.create(0x00, key) : Digest.create(0x12, sha256(key)));
 
 function labelledHash(label, ...parts) {
   const all = [Buffer.from(`walrus/ledger/1 ${label}`), ...parts];
@@ -26,8 +31,20 @@ function ask(host, peer, request) {
   });
 }
 
-/** Asks the node at an address what network it is in, and who holds which shards. */
-export async function discover(host, address) {
+/** Connects to the network of the node at an address, and returns what `use` makes of it. */
+export async function withNetwork(text, use) {
+  const address = multiaddr(text.trim());
+  if (!address.getPeerId()) throw new Error('the address must end in /p2p/ and the peer ID');
+  const host = await startHost(address);
+  try {
+    return await use(await discover(host, address));
+  } finally {
+    await host.stop();
+  }
+}
+
+// Asks the node at an address what network it is in, and who holds which shards.
+async function discover(host, address) {
   const first = { id: peerIdFromString(address.getPeerId()), addrs: [address.decapsulate('/p2p/' + address.getPeerId())] };
   const { state, height } = await ask(host, first, { getState: {} });
   const genesis = ledger.Genesis.decode(state.genesis);
@@ -44,7 +61,7 @@ export async function discover(host, address) {
       blsKey: seat.blsKey,
       shards: seat.shards,
     }));
-  const founder = peerIdFromPublicKey(publicKeyFromProtobuf(genesis.founderKey));
+  const founder = peerIdOf(genesis.founderKey);
   return {
     host,
     id: labelledHash('genesis', state.genesis),
@@ -57,12 +74,17 @@ export async function discover(host, address) {
   };
 }
 
-/** Makes a wallet of a node:crypto Ed25519 private key. */
-export function wallet(key) {
-  const publicKey = Buffer.from(createPublicKey(key).export({ format: 'jwk' }).x, 'base64url');
+/** Makes a wallet of an Ed25519 private key in PEM. */
+export async function wallet(pem) {
+  const der = Buffer.from(pem.replace(/-----.*-----|\s/g, ''), 'base64');
+  // In PKCS#8, such a key is always these 16 bytes and then the seed.
+  if (der.length !== 48 || der.toString('hex', 0, 16) !== '302e020100300506032b657004220420') {
+    throw new Error('the wallet is not an Ed25519 key; make one with `openssl genpkey -algorithm ed25519`');
+  }
+  const key = await generateKeyPairFromSeed('Ed25519', Uint8Array.from(der.subarray(16)));
   return {
-    address: hash(ED25519, publicKey),
-    sign: (digest) => Buffer.concat([ED25519, sign(null, digest, key), publicKey]),
+    address: hash(ED25519, key.publicKey.raw),
+    sign: async (digest) => Buffer.concat([ED25519, await key.sign(digest), key.publicKey.raw]),
   };
 }
 
@@ -70,7 +92,7 @@ export function wallet(key) {
 export async function submit(network, sender, call) {
   const transaction = { network: network.id, sender: sender.address, anchor: network.height, nonce: randomBytes(16), ...call };
   const body = ledger.Transaction.encode(transaction).finish();
-  const signed = ledger.Signed.encode({ body, signature: sender.sign(labelledHash('transaction', body)) }).finish();
+  const signed = ledger.Signed.encode({ body, signature: await sender.sign(labelledHash('transaction', body)) }).finish();
   const { result } = await ask(network.host, network.founder, { network: network.id, submit: signed });
   return result.object;
 }

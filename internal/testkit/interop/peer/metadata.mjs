@@ -1,5 +1,6 @@
 // Rebuilds a blob's metadata from the parts that nodes keep. See "Metadata parts"
 // and "The code" in docs/encoding.md.
+import { Buffer } from 'buffer';
 import { blobIdOf, even, inner, layout, leaf, range } from './encoding.mjs';
 import { fromBitmap } from './wire.mjs';
 

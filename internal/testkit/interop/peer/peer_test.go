@@ -23,6 +23,7 @@ import (
 	"github.com/walrusd/walrusd/internal/testkit/interop"
 	"github.com/walrusd/walrusd/node"
 	"github.com/walrusd/walrusd/node/devnet"
+	"github.com/walrusd/walrusd/p2p"
 )
 
 func TestPeerAndClientReadEachOthersBlobs(t *testing.T) {
@@ -95,6 +96,22 @@ func TestPeerReportsRefusals(t *testing.T) {
 	}
 }
 
+func TestPeerReadsAroundANodeWithAP256Key(t *testing.T) {
+	dir := t.TempDir()
+	_, _, err := p2p.LoadOrCreateKey(filepath.Join(dir, "node-0.pem"))
+	check(t, err)
+	network, blob, out := startIn(t, dir, 2, 10), random(1, 1000), filepath.Join(t.TempDir(), "out")
+	stored, err := network.client.Store(t.Context(), bytes.NewReader(blob), int64(len(blob)), client.StoreOptions{})
+	check(t, err)
+	if _, err := run(t, "read", network.address(0, false), stored.ID.String(), out); err == nil || !strings.Contains(err.Error(), "probably P-256") {
+		t.Errorf("got %v; if js-libp2p now connects to such a node, docs/networking.md should say so", err)
+	}
+	mustRun(t, "read", network.address(1, false), stored.ID.String(), out)
+	if read, err := os.ReadFile(out); err != nil || !bytes.Equal(read, blob) {
+		t.Errorf("the peer read other bytes than the client stored: %v", err)
+	}
+}
+
 type testNetwork struct {
 	*devnet.Network
 	t      *testing.T
@@ -102,8 +119,12 @@ type testNetwork struct {
 }
 
 func start(t *testing.T, nodes, shards int) testNetwork {
+	return startIn(t, t.TempDir(), nodes, shards)
+}
+
+func startIn(t *testing.T, dir string, nodes, shards int) testNetwork {
 	network, err := devnet.Start(t.Context(), devnet.Config{
-		Dir: t.TempDir(), Nodes: nodes, Shards: shards,
+		Dir: dir, Nodes: nodes, Shards: shards,
 		Configure: func(_ int, config *node.Config) {
 			config.P2P.Listen = append(config.P2P.Listen, multiaddr.StringCast("/ip4/127.0.0.1/tcp/0/ws"))
 		},

@@ -1,40 +1,29 @@
 // The libp2p host, the protobuf schemas, and streams of frames.
-import { register } from 'node:module';
-import { fileURLToPath } from 'node:url';
+import { noise } from '@chainsafe/libp2p-noise';
 import { yamux } from '@chainsafe/libp2p-yamux';
-import { tcp } from '@libp2p/tcp';
-import { webSockets } from '@libp2p/websockets';
+import { Buffer } from 'buffer';
 import { byteStream } from 'it-byte-stream';
 import { createLibp2p } from 'libp2p';
 import protobuf from 'protobufjs';
+import { protoFiles, transportFor } from '#platform';
 
-// js-libp2p needs this, and Node 20 lacks it.
-Promise.withResolvers ??= () => {
-  const resolvers = {};
-  resolvers.promise = new Promise((resolve, reject) => Object.assign(resolvers, { resolve, reject }));
-  return resolvers;
-};
-
-register('./p256.mjs', import.meta.url);
-const { noise } = await import('@chainsafe/libp2p-noise');
-
-// Imports in the .proto files are relative to the top of the repository.
 const schemas = new protobuf.Root();
-schemas.resolvePath = (_, path) => fileURLToPath(new URL(`../../../../${path}`, import.meta.url));
-schemas.loadSync(['protocols/walrus.proto', 'chain/local/internal/pb/ledger.proto']).resolveAll();
+for (const text of protoFiles) protobuf.parse(text, schemas);
+schemas.resolveAll();
 export const walrus = schemas.lookup('walrus.v1');
 export const ledger = schemas.lookup('walrus.ledger.v1');
 
 const SILENCE_MS = 10_000;
 const MAX_FRAME = 4 << 20;
 
-/** Starts a host that only dials, over WebSocket if the address has it and over TCP if not. */
+/** Starts a host that only dials, with the transport that the address needs. */
 export function startHost(address) {
   return createLibp2p({
-    transports: [address.protoNames().includes('ws') ? webSockets() : tcp()],
+    transports: [transportFor(address)],
     connectionEncrypters: [noise()],
     streamMuxers: [yamux()],
     connectionMonitor: { enabled: false },
+    connectionGater: { denyDialMultiaddr: () => false }, // in a browser, the default bars private addresses
   });
 }
 
@@ -42,8 +31,12 @@ export function startHost(address) {
 export async function exchange(host, peer, protocol, request, use) {
   const patience = () => ({ signal: AbortSignal.timeout(SILENCE_MS) });
   const addrs = peer.addrs.map((addr) => addr.encapsulate(`/p2p/${peer.id}`));
-  const connection = await host.dial(addrs, patience());
-  // Noise makes this check only for peer IDs that contain their key.
+  const connection = await host.dial(addrs, patience()).catch((error) => {
+    // js-libp2p takes every Qm… ID for an RSA key's.
+    if (peer.id.type !== 'RSA') throw error;
+    throw new Error(`${error.message}; its key is probably P-256, to which js-libp2p cannot connect`, { cause: error });
+  });
+  // js-libp2p 2 does not make this check itself.
   if (!connection.remotePeer.equals(peer.id)) throw new Error(`dialed ${peer.id}, but ${connection.remotePeer} answered`);
 
   const stream = await connection.newStream(protocol, patience());
