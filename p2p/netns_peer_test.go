@@ -27,6 +27,7 @@ const (
 // peerOptions configure a peer process.
 type peerOptions struct {
 	Client, PortMap bool
+	Stock           bool // go-libp2p as it comes, in place of a Host
 	RelayRate       int64
 }
 
@@ -62,6 +63,10 @@ func TestPeerProcess(t *testing.T) {
 	}
 	if err := SetupLogging(""); err != nil {
 		t.Fatal(err)
+	}
+	if opts.Stock {
+		runStockHome(t)
+		return
 	}
 	cfg := Config{PortMap: opts.PortMap, RelayRate: opts.RelayRate}
 	if !opts.Client {

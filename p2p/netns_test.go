@@ -26,6 +26,7 @@ func TestBehindNATs(t *testing.T) {
 		"AddressChangesWhenRelayed":            func(t *testing.T) { addressChanges(t, netlab.RandomizePorts) },
 		"RelaysVanish":                         relaysVanish,
 		"OpenToNeighboursIsNotOpenToAll":       openToNeighbours,
+		"StockHomeStartsDCUtR":                 stockHomeStartsDCUtR,
 		"PartitionHeals":                       partitionHeals,
 		"TwentyBehindOneAddress":               twentyBehindOneAddress,
 		"NATPMPMakesAHomePublic":               func(t *testing.T) { portMapping(t, servePMP) },
