@@ -79,7 +79,8 @@ func TestLimitsForEachAddressApplyBehindAProxy(t *testing.T) {
 
 func TestProxyCannotSendTwoRequestsOnAConnection(t *testing.T) {
 	server := startProxied(t, thisMachine)
-	resp := must(http.Get("http://127.0.0.1:" + server.Addrs()[0][1].Value()))
+	resp, err := http.Get("http://127.0.0.1:" + server.Addrs()[0][1].Value())
+	check(t, err)
 	defer resp.Body.Close()
 	if !resp.Close {
 		t.Error("the next request would count as the first one's client's")
