@@ -69,7 +69,9 @@ func (c APIConfig) open(peerKey crypto.PrivKey, listener net.Listener) (port *ap
 		return nil, err
 	}
 	if c.CertificateFile != "" {
-		port.file, err = nodeapi.OpenCertificate(c.CertificateFile, port.key)
+		if port.file, err = nodeapi.OpenCertificate(c.CertificateFile, port.key); err != nil && peerKey.Type() != crypto.ECDSA {
+			err = fmt.Errorf("%w (this node's peer key is %v and is not used for TLS, so the file needs its own)", err, peerKey.Type())
+		}
 	} else {
 		_, err = nodeapi.SelfSigned(port.key, c.Hosts)
 	}
