@@ -278,7 +278,7 @@ func (c *catalog) readIndex(ctx context.Context, path string, files filePaths) e
 	}
 	for id, f := range records {
 		for _, path := range paths(id) {
-			if current && stampOf(path).size <= f.size {
+			if current && endsWithin(path, f.size) {
 				delete(c.gaps, path) // the index names every blob in this file
 			}
 		}

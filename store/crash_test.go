@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"runtime"
 	"strconv"
 	"strings"
 	"sync"
@@ -198,6 +199,10 @@ const (
 	childDirVariable   = "STORE_TEST_CHILD_DIR"
 	childFirstVariable = "STORE_TEST_CHILD_FIRST"
 	childBlobSize      = 30_000
+
+	// emulatorVariable names the program that runs the test's binary, if the kernel cannot. Wine
+	// starts its programs' children itself.
+	emulatorVariable = "WALRUS_TEST_EMULATOR"
 )
 
 // writeUntilKilled stores blobs, deletes two in three, compacts, and prints the
@@ -241,7 +246,11 @@ func TestKillLosesNothingAcknowledged(t *testing.T) {
 	dir := t.TempDir()
 	var acknowledged []testBlob
 	for round := range 6 {
-		child := exec.CommandContext(t.Context(), os.Args[0])
+		args := []string{os.Args[0]}
+		if emulator := os.Getenv(emulatorVariable); emulator != "" && runtime.GOOS != "windows" {
+			args = []string{emulator, os.Args[0]}
+		}
+		child := exec.CommandContext(t.Context(), args[0], args[1:]...)
 		child.Env = append(os.Environ(), childDirVariable+"="+dir, fmt.Sprint(childFirstVariable, "=", round*100_000))
 		child.Stderr = os.Stderr
 		out, err := child.StdoutPipe()

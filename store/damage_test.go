@@ -5,6 +5,8 @@ import (
 	"errors"
 	"math/rand/v2"
 	"os"
+	"runtime"
+	"slices"
 	"syscall"
 	"testing"
 
@@ -90,9 +92,13 @@ func TestDamagedFileCostsOnlyItself(t *testing.T) {
 		"element counts": everyPage(func(page []byte) { page[11] = 0xff }),
 		"overflows":      everyPage(func(page []byte) { page[15] = 0xff }),
 	}
+	shortening := []string{"deleted", "emptied", "truncated", "another file's bytes"}
 	for name, damage := range damages {
 		for _, when := range []string{"while written", "while closed"} {
 			t.Run(name+" "+when, func(t *testing.T) {
+				if runtime.GOOS == "windows" && when == "while written" && slices.Contains(shortening, name) {
+					t.Skip("Windows does not let a mapped file be deleted or cut short")
+				}
 				t.Parallel()
 				r := newRig(t, Options{})
 				safe, hit, later := newBlob(0, 70_000), newBlob(1, 70_000), newBlob(2, 70_000)

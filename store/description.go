@@ -133,7 +133,16 @@ func (f *scan) identify() (fileIdentity, error) {
 }
 
 // blank reports whether the file was created and never written.
-func (f *scan) blank() bool { return len(f.runs) == 0 && stampOf(f.path).size <= 4*boltfile.PageSize }
+func (f *scan) blank() bool { return len(f.runs) == 0 && endsWithin(f.path, 4*boltfile.PageSize) }
+
+// endsWithin reports whether a payload file has nothing but padding after its first size bytes.
+func endsWithin(path string, size int64) bool {
+	if stampOf(path).size <= size {
+		return true
+	}
+	unpadded, err := payload.UnpaddedSize(path)
+	return err == nil && unpadded <= size
+}
 
 // hasRunOutside reports whether one of the file's runs starts outside the pieces p.
 func (f *scan) hasRunOutside(p pieces) bool {

@@ -9,7 +9,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/walrusd/walrusd/store/internal/disk"
+	"github.com/walrusd/walrusd/internal/disk"
 )
 
 // fileID numbers payload files from 1. An index uses no number twice, but a file copied from

@@ -1,4 +1,4 @@
-//go:build netns && linux
+//go:build netns && (linux || windows)
 
 package store
 
@@ -6,16 +6,11 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
-	"syscall"
+	"runtime"
 	"testing"
-)
 
-func mountTmpfs(t *testing.T, size string) string {
-	dir := t.TempDir()
-	must(t, syscall.Mount("tmpfs", dir, "tmpfs", 0, "size="+size))
-	t.Cleanup(func() { must(t, syscall.Unmount(dir, 0)) })
-	return dir
-}
+	"github.com/walrusd/walrusd/internal/disk"
+)
 
 // fillDisk takes every byte that is left.
 func fillDisk(t *testing.T, dir string) {
@@ -25,7 +20,7 @@ func fillDisk(t *testing.T, dir string) {
 	for err == nil {
 		_, err = f.Write(make([]byte, 4096))
 	}
-	wantError(t, err, syscall.ENOSPC)
+	same(t, "the disk is full", disk.IsFull(err), true)
 }
 
 func TestFullDisk(t *testing.T) {
@@ -40,7 +35,10 @@ func TestFullDisk(t *testing.T) {
 		"many small deleted": {5000, 3},
 	} {
 		t.Run(name, func(t *testing.T) {
-			dir := mountTmpfs(t, "24m")
+			if c.keepEvery > 0 && runtime.GOOS != "linux" {
+				t.Skip("this system cannot punch holes")
+			}
+			dir := smallDisk(t)
 			r := newRigIn(t, dir, testShards, Options{})
 			var stored, kept []testBlob
 			var refused testBlob
@@ -84,7 +82,7 @@ func TestFullDisk(t *testing.T) {
 }
 
 func TestDiskFillsDuringWrite(t *testing.T) {
-	dir := mountTmpfs(t, "8m")
+	dir := smallDisk(t)
 	r := newRigIn(t, dir, testShards, Options{})
 	kept, refused := newBlob(0, 100_000), newBlob(1, 100_000)
 	r.put(kept)
@@ -101,4 +99,28 @@ func TestDiskFillsDuringWrite(t *testing.T) {
 	must(t, os.Remove(filepath.Join(dir, "filler")))
 	r.put(refused)
 	r.wantWhole(kept, refused)
+}
+
+// On Windows the index is extended when it outgrows its map.
+func TestFullDiskDoesNotCondemnTheIndex(t *testing.T) {
+	dir := smallDisk(t)
+	r := newRigIn(t, dir, testShards, Options{})
+	b := newBlob(0, 100_000)
+	r.put(b)
+	r.ballast.drop()
+	fillDisk(t, dir)
+	grow := func(tx *Tx) error { return tx.SetValue("large", make([]byte, 1<<20)) }
+	wantError(t, r.Update(grow), ErrDiskFull)
+	r.wantWhole(b)
+	r.reopen(func() {
+		if s, err := Open(dir, r.options); err == nil {
+			must(t, s.Close())
+		} else {
+			wantError(t, err, ErrDiskFull) // Wine needs room even to set a file's size to what it is
+		}
+		must(t, os.Remove(filepath.Join(dir, "filler")))
+	})
+	must(t, r.Update(grow))
+	r.reopen()
+	same(t, "refs", r.refs(b), []Ref{{Object: ObjectID(b.id), End: 5}})
 }

@@ -16,6 +16,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/boltmap"
 )
 
 func TestMain(m *testing.M) {
@@ -222,9 +223,15 @@ func (r *rig) fileOf(b testBlob) (path string) {
 	return path
 }
 
+// wantExactFileBytes allows for padding only in the files that are being written.
 func (r *rig) wantExactFileBytes() {
 	r.t.Helper()
 	want := treeSize(r.t, r.payloadDir()) + treeSize(r.t, filepath.Join(r.dir, indexName))
+	for i := range r.lanes {
+		if w := r.lanes[i].writer; w != nil && boltmap.Pads {
+			want -= stampOf(r.path(fileID(r.lanes[i].file.Load()))).size - w.Size()
+		}
+	}
 	if got := r.usage().FileBytes; got != want {
 		r.t.Fatalf("FileBytes is %d, and the files have %d", got, want)
 	}

@@ -6,9 +6,9 @@ import (
 	"time"
 
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/disk"
 	"github.com/walrusd/walrusd/internal/failpoint"
 	"github.com/walrusd/walrusd/store/internal/boltfile"
-	"github.com/walrusd/walrusd/store/internal/disk"
 	"github.com/walrusd/walrusd/store/internal/kv"
 )
 

@@ -6,8 +6,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/walrusd/walrusd/internal/disk"
 	"github.com/walrusd/walrusd/internal/failpoint"
-	"github.com/walrusd/walrusd/store/internal/disk"
 	"github.com/walrusd/walrusd/store/internal/payload"
 )
 

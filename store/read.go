@@ -4,8 +4,8 @@ import (
 	"fmt"
 
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/disk"
 	"github.com/walrusd/walrusd/internal/failpoint"
-	"github.com/walrusd/walrusd/store/internal/disk"
 	"github.com/walrusd/walrusd/store/internal/payload"
 )
 

@@ -7,8 +7,8 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/walrusd/walrusd/internal/disk"
 	"github.com/walrusd/walrusd/internal/failpoint"
-	"github.com/walrusd/walrusd/store/internal/disk"
 )
 
 // To rebuild the index, Open renames the damaged one and makes an empty one, bound to the network
@@ -35,7 +35,7 @@ func (s *Store) renameDamagedIndex(why error) error {
 				break
 			}
 		}
-		if err := os.Rename(path, kept); err != nil {
+		if err := disk.Rename(path, kept); err != nil {
 			return err
 		}
 		kept = " The damaged file is kept as " + kept + "."

@@ -9,7 +9,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/walrusd/walrusd/internal/boltmap"
 	"github.com/walrusd/walrusd/store/internal/boltfile"
+	"github.com/walrusd/walrusd/store/internal/payload"
 )
 
 // The index may be behind the payload files: after a crash, when it was restored from a backup or
@@ -182,6 +184,11 @@ func (s *Store) reconcileFile(id fileID, paths []string) (copies []string, err e
 	s.setPath(id, best.path)
 	if record.needsContents {
 		return copies, s.reconcileVersion1(id, record, best.path)
+	}
+	if boltmap.Pads && stampOf(best.path).size > record.size { // a crash kept the lane from trimming it
+		if err := payload.Trim(best.path, record.size); err != nil {
+			log.Infow("cannot cut the padding off a payload file", "file", best.path, "err", err)
+		}
 	}
 	before := record.known
 	if record.known, err = s.adoptRuns(id, record, best); err != nil {

@@ -75,6 +75,7 @@ func TestAFileThatIsStillBeingCopiedIsAwaited(t *testing.T) {
 	twice, last := newBlob(0, 100_000), newBlob(1, 50_000)
 	source.put(twice, last)
 	r.put(twice)
+	source.stopWriting(1) // so that it is not padded
 	data := readFile(t, source.defaultPath(1))
 	must(t, os.WriteFile(r.defaultPath(9), data[:len(data)/2], 0o600))
 	r.reclaim()

@@ -12,7 +12,7 @@ import (
 	"slices"
 
 	"github.com/walrusd/walrusd/codec"
-	"github.com/walrusd/walrusd/store/internal/disk"
+	"github.com/walrusd/walrusd/internal/disk"
 )
 
 // salvageRounds bounds how often Salvage looks again for what it lacks, in
@@ -186,7 +186,7 @@ func (s salvager) write(path string, blob io.Reader) error {
 		return nil
 	}
 	if _, missing := os.Lstat(path); errors.Is(missing, fs.ErrNotExist) {
-		return os.Rename(f.Name(), path) // some file systems have no hard links
+		return disk.Rename(f.Name(), path) // some file systems have no hard links
 	}
 	return err
 }

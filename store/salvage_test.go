@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"runtime"
 	"testing"
 
 	"github.com/walrusd/walrusd/codec"
@@ -209,10 +210,14 @@ func TestSalvageReplacesNothing(t *testing.T) {
 	salvageTo(t, out, r.dir).want(0, b, other)
 
 	ignore := func(Salvaged) {}
-	link := filepath.Join(t.TempDir(), "link")
-	must(t, os.Symlink(r.payloadDir(), link))
+	insides := []string{r.dir, filepath.Join(r.dir, "a", "b")}
+	if runtime.GOOS != "windows" { // which lets only some users make links
+		link := filepath.Join(t.TempDir(), "link")
+		must(t, os.Symlink(r.payloadDir(), link))
+		insides = append(insides, filepath.Join(link, "out"))
+	}
 	wantUnchanged(t, r.dir, func() {
-		for _, inside := range []string{r.dir, filepath.Join(r.dir, "a", "b"), filepath.Join(link, "out")} {
+		for _, inside := range insides {
 			wantError(t, Salvage(ctx, []string{r.dir}, inside, ignore), nil, "outside")
 		}
 	})

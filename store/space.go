@@ -7,8 +7,8 @@ import (
 	"path/filepath"
 	"sync"
 
+	"github.com/walrusd/walrusd/internal/disk"
 	"github.com/walrusd/walrusd/internal/failpoint"
-	"github.com/walrusd/walrusd/store/internal/disk"
 )
 
 // Usage is the store's size.

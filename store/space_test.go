@@ -5,7 +5,6 @@ import (
 	"math"
 	"os"
 	"path/filepath"
-	"runtime"
 	"syscall"
 	"testing"
 
@@ -37,9 +36,6 @@ func TestAdmit(t *testing.T) {
 }
 
 func TestUpdateSpendsBallastOnFullDisk(t *testing.T) {
-	if runtime.GOOS == "windows" {
-		t.Skip("a full disk is not ENOSPC here")
-	}
 	r := newRig(t, Options{})
 	gone, next := newBlob(0, 1000), newBlob(1, 1000)
 	r.put(gone)
@@ -131,6 +127,7 @@ func TestReclaimGoesOnPastAnError(t *testing.T) {
 	r := newRig(t, smallFiles)
 	blobs := blobRange(0, 3, 40_000) // a file each
 	r.put(blobs...)
+	r.reopen() // so that no file is padded
 	for _, b := range blobs {
 		must(t, r.Update(b.unregister))
 	}

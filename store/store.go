@@ -27,15 +27,16 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/bits"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
 
 	logging "github.com/ipfs/go-log/v2"
 
+	"github.com/walrusd/walrusd/internal/disk"
 	"github.com/walrusd/walrusd/internal/failpoint"
 	"github.com/walrusd/walrusd/store/internal/boltfile"
-	"github.com/walrusd/walrusd/store/internal/disk"
 	"github.com/walrusd/walrusd/store/internal/kv"
 )
 
@@ -83,7 +84,9 @@ const (
 
 	defaultFileSize = 256 << 20
 	maxFileSize     = 1 << 30
-	maxOpenFiles    = 64
+	// maxFileSize32 lets the maps of the four files being written fit a 32-bit process, at 64 MiB each.
+	maxFileSize32 = 60 << 20
+	maxOpenFiles  = 64
 )
 
 // Options configure a Store.
@@ -96,7 +99,7 @@ type Options struct {
 	// twentieth of the file system and at most 1 GiB; negative means none.
 	Reserve int64
 	// FileSize is about the size at which a payload file is closed, at most
-	// 1 GiB. 0 means 256 MiB.
+	// 1 GiB. 0 means 256 MiB. A 32-bit process closes files at 60 MiB or less.
 	FileSize int64
 }
 
@@ -149,6 +152,9 @@ func Open(dir string, o Options) (*Store, error) {
 	}
 	if o.FileSize == 0 {
 		o.FileSize = defaultFileSize
+	}
+	if bits.UintSize == 32 {
+		o.FileSize = min(o.FileSize, maxFileSize32)
 	}
 	s, err := start(dir, o)
 	if errors.Is(err, boltfile.ErrDamaged) { // start has asked for a rebuild, which a second start does

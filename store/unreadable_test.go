@@ -130,6 +130,7 @@ func TestAFileThatVanishesIsNoticedWithoutARead(t *testing.T) {
 	r := newRig(t, Options{})
 	b := newBlob(0, 10_000)
 	r.put(b)
+	r.stopWriting(1) // Windows would not let it be moved
 	must(t, os.Rename(r.fileOf(b), filepath.Join(t.TempDir(), "away")))
 	r.reclaim()
 	same(t, "the unreadable slivers", r.holding(b).Unreadable[codec.Primary], allShards)

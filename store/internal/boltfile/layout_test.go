@@ -80,10 +80,10 @@ func compare(t *testing.T, tx *bolt.Tx, file *os.File) {
 	}
 	f, err := Open(file, info.Size())
 	must(t, err)
-	if f.Tx != tx.ID() || f.Size != tx.Size() || f.Doubtful {
+	if f.Tx != int64(tx.ID()) || f.Size != tx.Size() || f.Doubtful {
 		t.Fatalf("the meta pages read as %+v, and bbolt has transaction %d with %d bytes", f, tx.ID(), tx.Size())
 	}
-	must(t, CheckAppendPath(file, tx.ID()))
+	must(t, CheckAppendPath(file, int64(tx.ID())))
 
 	buckets, err := f.Buckets()
 	must(t, err)

@@ -18,7 +18,7 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/walrusd/walrusd/store/internal/disk"
+	"github.com/walrusd/walrusd/internal/disk"
 )
 
 // ErrDamaged marks an error caused by the bytes of a file, which trying again
@@ -147,7 +147,7 @@ func (p *Page) Entry(i int) (offset, keySize, valueSize int64) {
 
 // CheckAppendPath checks the pages that bbolt reads and frees when it appends a top-level bucket
 // after transaction tx: the meta page, the free list and the right edge of the root tree.
-func CheckAppendPath(f io.ReaderAt, tx int) error {
+func CheckAppendPath(f io.ReaderAt, tx int64) error {
 	var p Page
 	// A commit uses page tx%2, but a copy of the file has its newest in page 0.
 	for page := tx % 2; ; page-- {

@@ -26,7 +26,7 @@ type File struct {
 
 	// Tx is the newest transaction whose meta page is intact, and Size the
 	// bytes that it needs.
-	Tx   int
+	Tx   int64
 	Size int64
 	// Doubtful says that the other meta page is damaged, and may have been newer.
 	Doubtful bool
@@ -46,7 +46,7 @@ func Open(src io.ReaderAt, size int64) (*File, error) {
 		end := native.Uint64(p.buf[metaEnd:])
 		if err != nil || native.Uint32(p.buf[headerSize:]) != magic || native.Uint64(p.buf[metaSum:]) != sum.Sum64() || end > maxPage {
 			f.Doubtful = true
-		} else if tx := int(native.Uint64(p.buf[metaTx:])); tx > f.Tx {
+		} else if tx := int64(native.Uint64(p.buf[metaTx:])); tx > f.Tx {
 			f.Tx, f.Size, f.root, f.pages = tx, int64(end)*PageSize, native.Uint64(p.buf[metaRoot:]), min(end, uint64(size/PageSize))
 		}
 	}

@@ -7,17 +7,16 @@ package kv
 import (
 	"errors"
 	"fmt"
-	"os"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
 	berrors "go.etcd.io/bbolt/errors"
 
+	"github.com/walrusd/walrusd/internal/boltmap"
+	"github.com/walrusd/walrusd/internal/disk"
 	"github.com/walrusd/walrusd/store/internal/boltfile"
-	"github.com/walrusd/walrusd/store/internal/disk"
 )
 
 // ErrLocked means that another DB has the file open.
@@ -40,8 +39,7 @@ type Hooks struct {
 
 // DB is an open file.
 type DB struct {
-	bolt  *bolt.DB
-	file  *os.File
+	bolt  *boltmap.DB
 	hooks Hooks
 	size  atomic.Int64
 
@@ -52,7 +50,7 @@ type DB struct {
 
 	mu      sync.Mutex // guards syncing and unsynced
 	synced  sync.Cond  // signals a change of syncing
-	syncing int        // the transaction being committed, or 0
+	syncing *int       // the transaction being committed, or nil
 	// unsynced is set when readers would see a commit that is not on disk.
 	unsynced error
 
@@ -74,28 +72,19 @@ func open(path string, options bolt.Options) (*DB, error) {
 	options.Timeout = time.Nanosecond // fail at once if the file is locked
 	options.PageSize = boltfile.PageSize
 	options.NoStatistics = true
-	options.OpenFile = func(name string, flag int, mode os.FileMode) (f *os.File, err error) {
-		if f, err = os.OpenFile(name, flag, mode); db.file == nil {
-			db.file = f
-		}
-		return f, err
-	}
 	err := boltfile.Guard(func() (err error) {
-		db.bolt, err = bolt.Open(path, 0o600, &options)
+		db.bolt, err = boltmap.Open(path, options)
 		return err
 	})
-	var errno syscall.Errno
 	switch {
 	case err == nil:
 		return db, nil
 	case errors.Is(err, berrors.ErrTimeout):
 		return nil, ErrLocked
-	case errors.Is(err, boltfile.ErrDamaged):
-		return nil, errors.Join(err, db.file.Close())
-	case errors.As(err, &errno):
-		return nil, err
+	case errors.Is(err, boltmap.ErrMalformed):
+		return nil, boltfile.Damagedf("%v", err)
 	}
-	return nil, boltfile.Damagedf("%v", err)
+	return nil, err
 }
 
 // Read runs fn on a file that has passed Inspect, without writing to it.
@@ -108,13 +97,17 @@ func Read(path string, fn func(*Tx) error) error {
 	return db.View(fn)
 }
 
-// Open opens or creates a file, and locks it.
+// Open opens or creates a file, and locks it. One that exists must have passed Inspect.
 func Open(path string, hooks Hooks) (*DB, error) {
-	options := bolt.Options{FreelistType: bolt.FreelistMapType, NoGrowSync: true}
-	if disk.SparseMaps {
-		options.InitialMmapSize = 256 << 20 // remapping stalls readers
+	options := bolt.Options{
+		FreelistType:    bolt.FreelistMapType,
+		NoGrowSync:      true,      // as for payload files
+		InitialMmapSize: 256 << 20, // remapping stalls readers
 	}
 	db, err := open(path, options)
+	if boltmap.Pads && disk.IsFull(err) && hooks.MakeRoom() {
+		db, err = open(path, options)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -127,7 +120,7 @@ func Open(path string, hooks Hooks) (*DB, error) {
 }
 
 func (db *DB) measure() error {
-	info, err := db.file.Stat()
+	info, err := db.bolt.File.Stat()
 	if err == nil {
 		db.size.Store(info.Size())
 	}
@@ -140,7 +133,7 @@ func (db *DB) Size() int64 { return db.size.Load() }
 // Close closes the file. No transaction may be running.
 func (db *DB) Close() error {
 	if db.stuck.Load() {
-		return db.file.Close()
+		return db.bolt.File.Close()
 	}
 	return db.bolt.Close()
 }
@@ -176,7 +169,7 @@ func (db *DB) View(fn func(*Tx) error) error {
 	defer func() { _ = tx.Rollback() }()
 	// bbolt shows a commit to readers before its last sync.
 	db.mu.Lock()
-	for db.syncing == tx.ID() {
+	for db.syncing != nil && *db.syncing == tx.ID() {
 		db.synced.Wait()
 	}
 	err = db.unsynced
@@ -272,9 +265,15 @@ func (db *DB) commit(g *group) error {
 		return err
 	}
 	id := g.tx.ID()
-	db.setSyncing(id)
-	defer db.setSyncing(0)
-	err := boltfile.Guard(g.tx.Commit)
+	db.setSyncing(&id)
+	defer db.setSyncing(nil)
+	err := db.bolt.Commit(func() error {
+		defer g.rollback()
+		if err := db.resume(g); err != nil {
+			return err
+		}
+		return boltfile.Guard(g.tx.Commit)
+	})
 	if err == nil {
 		err = db.hooks.AfterCommit()
 	}
@@ -291,7 +290,7 @@ func (db *DB) commit(g *group) error {
 // synced. A node that acted on that commit could confirm or delete something, and lose the commit
 // in a reboot.
 func (db *DB) failUnsynced(cause error) error {
-	db.broken = fmt.Errorf("a commit to %s could not be synced; check the disk and restart the node: %w", db.file.Name(), cause)
+	db.broken = fmt.Errorf("a commit to %s could not be synced; check the disk and restart the node: %w", db.bolt.File.Name(), cause)
 	db.mu.Lock()
 	defer db.mu.Unlock()
 	db.unsynced = db.broken
@@ -305,10 +304,10 @@ func (db *DB) visible(id int) bool {
 		return true
 	}
 	defer func() { _ = tx.Rollback() }()
-	return tx.ID() >= id
+	return tx.ID()-id >= 0 // an int of 32 bits may have wrapped around
 }
 
-func (db *DB) setSyncing(id int) {
+func (db *DB) setSyncing(id *int) {
 	db.mu.Lock()
 	db.syncing = id
 	db.mu.Unlock()

@@ -83,13 +83,13 @@ func TestViewWaitsForTheSync(t *testing.T) {
 	db, _ := openTest(t)
 	var id int
 	_ = db.View(func(tx *Tx) error { id = tx.bolt.ID(); return nil })
-	db.setSyncing(id)
+	db.setSyncing(&id)
 	var viewer sync.WaitGroup
 	viewer.Go(func() {
 		_ = db.View(func(*Tx) error {
 			db.mu.Lock()
 			defer db.mu.Unlock()
-			if db.syncing != 0 {
+			if db.syncing != nil {
 				t.Error("a view saw a commit that was not synced")
 			}
 			return nil
@@ -100,7 +100,7 @@ func TestViewWaitsForTheSync(t *testing.T) {
 			break
 		}
 	}
-	db.setSyncing(0)
+	db.setSyncing(nil)
 	viewer.Wait()
 }
 
@@ -115,7 +115,7 @@ func TestDamageWhileOpenIsAnError(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			db, _ := openTest(t)
-			if err := damage(db.file); err != nil {
+			if err := damage(db.bolt.File); err != nil {
 				t.Skip("this system does not truncate mapped files")
 			}
 			get := func(tx *Tx) error { tx.Get(table, []byte("k")); return nil }

@@ -33,7 +33,7 @@ func Inspect(path string, fn func(*File) error) error {
 		return err
 	}
 	defer db.Close()
-	f, err := Peek(db.file)
+	f, err := Peek(db.bolt.File)
 	if err != nil {
 		return err
 	}

@@ -10,8 +10,8 @@ import (
 	"path/filepath"
 	"slices"
 
+	"github.com/walrusd/walrusd/internal/disk"
 	"github.com/walrusd/walrusd/store/internal/boltfile"
-	"github.com/walrusd/walrusd/store/internal/disk"
 )
 
 // A note on disk is the magic, then four numbers (its whole length, Seed, First
@@ -148,7 +148,7 @@ func WriteContents(path string, seed Seed, texts [][]byte) error {
 	}
 	_, err = f.Write(slices.Concat(b, padding, b))
 	if err = errors.Join(err, f.Sync(), f.Close()); err == nil {
-		err = os.Rename(temp, path)
+		err = disk.Rename(temp, path)
 	}
 	if err != nil {
 		return errors.Join(err, os.Remove(temp))

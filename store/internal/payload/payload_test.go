@@ -101,12 +101,12 @@ func TestCheckNoticesDamagedAppendPath(t *testing.T) {
 	// The run's root is followed by the root of the file and the free list.
 	for _, page := range []int64{int64(at.Root) + 1, int64(at.Root) + 2} {
 		overflowTop := page*boltfile.PageSize + 15
-		_, err = w.file.WriteAt([]byte{0x80}, overflowTop)
+		_, err = w.db.File.WriteAt([]byte{0x80}, overflowTop)
 		must(t, err)
 		if err := w.Check(); !errors.Is(err, boltfile.ErrDamaged) {
 			t.Errorf("page %d claims terabytes, and Check returned %v", page, err)
 		}
-		_, err = w.file.WriteAt([]byte{0}, overflowTop)
+		_, err = w.db.File.WriteAt([]byte{0}, overflowTop)
 		must(t, err)
 		must(t, w.Check())
 	}
@@ -117,6 +117,7 @@ func TestAppendToTruncatedFileFails(t *testing.T) {
 	w, err := Create(path, testSeed, 1<<20)
 	must(t, err)
 	if err := os.Truncate(path, 0); err != nil {
+		must(t, w.Close())
 		t.Skip("this system does not truncate mapped files")
 	}
 	if _, err := w.Append(nil, [][]byte{{1}}); !errors.Is(err, boltfile.ErrDamaged) {
@@ -158,7 +159,7 @@ func FuzzReader(f *testing.F) {
 			}
 		}
 		parseContents(image)
-		if err := boltfile.CheckAppendPath(r.src, 1+len(runs)); err != nil && !errors.Is(err, boltfile.ErrDamaged) {
+		if err := boltfile.CheckAppendPath(r.src, int64(1+len(runs))); err != nil && !errors.Is(err, boltfile.ErrDamaged) {
 			t.Fatal(err)
 		}
 	})

@@ -6,8 +6,8 @@ import (
 	"os"
 	"slices"
 
+	"github.com/walrusd/walrusd/internal/disk"
 	"github.com/walrusd/walrusd/store/internal/boltfile"
-	"github.com/walrusd/walrusd/store/internal/disk"
 )
 
 // Range is bytes of one run.

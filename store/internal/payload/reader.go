@@ -8,8 +8,8 @@ import (
 	"os"
 	"sync"
 
+	"github.com/walrusd/walrusd/internal/disk"
 	"github.com/walrusd/walrusd/store/internal/boltfile"
-	"github.com/walrusd/walrusd/store/internal/disk"
 )
 
 // Reader reads runs of one file, which may be growing or damaged. It is not
@@ -44,7 +44,7 @@ func (u unopened) ReadAt([]byte, int64) (int, error) { return 0, u.err }
 
 // Open opens a file for reading. If that fails, so does every read.
 func Open(path string, seed Seed) *Reader {
-	file, err := os.Open(path)
+	file, err := disk.Open(path)
 	var src io.ReaderAt = file
 	if err != nil {
 		src = unopened{err}

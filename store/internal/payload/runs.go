@@ -80,7 +80,7 @@ func (r *Reader) listedRuns(size int64) (runs []Run, ok bool) {
 		}
 		runs = append(runs, Run{b.Root, first})
 	}
-	return runs, len(runs) == f.Tx-1 // each commit after the file's creation adds one
+	return runs, int64(len(runs)) == f.Tx-1 // each commit after the file's creation adds one
 }
 
 // firstPiece returns the number of the first piece under a page, if the page is

@@ -18,8 +18,9 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
+	"github.com/walrusd/walrusd/internal/boltmap"
+	"github.com/walrusd/walrusd/internal/disk"
 	"github.com/walrusd/walrusd/store/internal/boltfile"
-	"github.com/walrusd/walrusd/store/internal/disk"
 )
 
 const (
@@ -76,12 +77,11 @@ var piecePool = sync.Pool{New: func() any { return new([PieceSize]byte) }}
 // Writer appends to a file that it created. It is not safe for concurrent use,
 // and after an error it is only good for Close.
 type Writer struct {
-	db     *bolt.DB
-	file   *os.File
+	db     *boltmap.DB
 	info   os.FileInfo
 	seed   Seed
 	pieces uint32 // the next piece's number
-	tx     int    // the last transaction
+	tx     int64  // the last transaction
 	size   int64
 	bytes  int64 // the sum of all parts appended
 	stuck  bool  // bbolt panicked, perhaps holding its locks
@@ -91,31 +91,33 @@ type Writer struct {
 // caller syncs the directory.
 func Create(path string, seed Seed, limit int64) (*Writer, error) {
 	w := &Writer{seed: seed, tx: 1}
-	options := &bolt.Options{
-		Timeout:      time.Second,
-		PageSize:     boltfile.PageSize,
-		NoGrowSync:   true, // the file grows by its writes, whose sync covers the size
-		NoStatistics: true,
-		OpenFile: func(name string, flag int, mode os.FileMode) (f *os.File, err error) {
-			w.file, err = os.OpenFile(name, flag|os.O_EXCL, mode)
-			return w.file, err
-		},
-	}
-	if disk.SparseMaps {
-		options.InitialMmapSize = int(limit + limit/8) // remapping copies all pending values
-	}
 	var err error
-	if w.db, err = bolt.Open(path, 0o600, options); err != nil {
+	w.db, err = boltmap.Create(path, bolt.Options{
+		Timeout:         time.Second,
+		PageSize:        boltfile.PageSize,
+		NoGrowSync:      true, // the file grows by its writes, whose sync covers the size: see docs/storage.md
+		NoStatistics:    true,
+		InitialMmapSize: int(limit + limit/8), // remapping copies all pending values
+	})
+	if err != nil {
 		return nil, err
 	}
-	if w.info, err = w.file.Stat(); err != nil {
+	if w.info, err = w.db.File.Stat(); err == nil {
+		w.size, err = w.committed()
+	}
+	if err != nil {
 		return nil, errors.Join(err, w.db.Close())
 	}
-	w.size = w.info.Size()
 	return w, nil
 }
 
-// Size returns the size of the file.
+// committed returns where the pages of the last commit end.
+func (w *Writer) committed() (size int64, err error) {
+	err = w.db.View(func(tx *bolt.Tx) error { size = tx.Size(); return nil })
+	return size, err
+}
+
+// Size returns the size of the file, without the padding that Close cuts off.
 func (w *Writer) Size() int64 { return w.size }
 
 // Appended returns the sum of the sizes of all parts appended.
@@ -123,14 +125,22 @@ func (w *Writer) Appended() int64 { return w.bytes }
 
 // Check returns an error if the file was deleted, replaced, cut short or overwritten.
 func (w *Writer) Check() error {
-	info, err := os.Stat(w.file.Name())
+	if err := w.checkPath(); err != nil {
+		return err
+	}
+	return boltfile.CheckAppendPath(w.db.File, w.tx)
+}
+
+// checkPath returns an error unless the file's path still leads to all of it.
+func (w *Writer) checkPath() error {
+	info, err := os.Stat(w.db.File.Name())
 	if err != nil {
 		return err
 	}
 	if !os.SameFile(info, w.info) || info.Size() < w.size {
 		return boltfile.Damagedf("the file was replaced or cut short")
 	}
-	return boltfile.CheckAppendPath(w.file, w.tx)
+	return nil
 }
 
 // Pieces returns how many pieces all runs have.
@@ -154,25 +164,26 @@ func (w *Writer) Append(text []byte, parts [][]byte) (Address, error) {
 	pieces, release := cut(parts)
 	defer release()
 	at := note.Data(Run{})
-	err := boltfile.Guard(func() (err error) {
-		at.Root, err = w.commit(pieces)
-		return err
+	var end int64
+	err := boltfile.Guard(func() error {
+		return w.db.Commit(func() (err error) {
+			if at.Root, err = w.commit(pieces); err == nil {
+				end, err = w.committed()
+			}
+			return err
+		})
 	})
 	if err != nil {
 		w.stuck = errors.Is(err, boltfile.ErrDamaged)
 		if disk.IsFull(err) {
-			_ = w.file.Truncate(w.size) // if this fails, compaction frees the bytes
+			_ = w.db.File.Truncate(w.size) // if this fails, compaction frees the bytes
 		}
 		return Address{}, err
 	}
-	info, err := w.file.Stat()
-	if err != nil {
-		return Address{}, err
+	if end-w.size >= minEvicted {
+		disk.Evict(w.db.File, w.size, end-keptTail)
 	}
-	if info.Size()-w.size >= minEvicted {
-		disk.Evict(w.file, w.size, info.Size()-keptTail)
-	}
-	w.size = info.Size()
+	w.size = end
 	w.pieces += uint32(len(pieces))
 	w.bytes += size
 	return at, nil
@@ -197,7 +208,7 @@ func (w *Writer) commit(pieces [][]byte) (root uint64, err error) {
 			return 0, errors.Join(err, tx.Rollback())
 		}
 	}
-	w.tx = tx.ID()
+	w.tx = int64(tx.ID())
 	if err := tx.Commit(); err != nil {
 		return 0, err
 	}
@@ -245,7 +256,10 @@ func cut(parts [][]byte) (pieces [][]byte, release func()) {
 // Close ends the writing of the file.
 func (w *Writer) Close() error {
 	if w.stuck {
-		return w.file.Close() // leak the memory map, since db.Close could wait for ever
+		return w.db.File.Close() // leak the memory map, since db.Close could wait for ever
 	}
-	return w.db.Close()
+	if err := w.db.Close(); err != nil || !boltmap.Pads || w.checkPath() != nil {
+		return err
+	}
+	return Trim(w.db.File.Name(), w.size)
 }

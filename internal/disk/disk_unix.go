@@ -9,8 +9,14 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// SparseMaps reports whether a file can be mapped past its end without growing.
-const SparseMaps = true
+// Open is os.Open for a file that may be renamed or deleted while it is open, as any may here.
+func Open(path string) (*os.File, error) { return os.Open(path) }
+
+// MakeSparse does nothing: files are sparse here wherever the file system allows.
+func MakeSparse(*os.File) {}
+
+// Rename is os.Rename. Only on Windows does it do more.
+func Rename(from, to string) error { return os.Rename(from, to) }
 
 // Space returns the bytes that an ordinary user may still write to the file
 // system of dir, and that file system's size.

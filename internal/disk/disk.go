@@ -1,9 +1,12 @@
-// Package disk holds what the store needs from the operating system beyond package os. Start with
-// disk_unix.go; hints_linux.go has the calls that only Linux offers.
+// Package disk holds the calls on files that differ between operating systems, and the meaning of
+// their errors. Start with disk_unix.go and disk_windows.go; hints_linux.go has the calls that only
+// Linux offers.
 package disk
 
 import (
+	"crypto/rand"
 	"errors"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -26,14 +29,8 @@ func MakeDir(dir string) error {
 	return SyncDir(parent)
 }
 
-func writeZeros(f *os.File, from, to int64) error {
-	zeros := make([]byte, 64<<10)
-	for from < to {
-		n, err := f.WriteAt(zeros[:min(int64(len(zeros)), to-from)], from)
-		if err != nil {
-			return err
-		}
-		from += int64(n)
-	}
-	return nil
+// fill writes random bytes to a range of f. Zeros would take no blocks on a file system that compresses.
+func fill(f *os.File, from, to int64) error {
+	_, err := io.CopyN(io.NewOffsetWriter(f, from), rand.Reader, to-from)
+	return err
 }

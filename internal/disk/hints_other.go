@@ -8,7 +8,7 @@ import (
 )
 
 // Allocate gives a range of f real blocks, growing the file to hold it.
-func Allocate(f *os.File, from, to int64) error { return writeZeros(f, from, to) }
+func Allocate(f *os.File, from, to int64) error { return fill(f, from, to) }
 
 // Punch is not available on this platform.
 func Punch(*os.File, int64, int64) error { return errors.ErrUnsupported }

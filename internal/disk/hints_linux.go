@@ -13,7 +13,7 @@ func blockSize(st *unix.Statfs_t) int64 { return int64(st.Frsize) } //nolint:unc
 func Allocate(f *os.File, from, to int64) error {
 	err := unix.Fallocate(int(f.Fd()), 0, from, to-from)
 	if errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, unix.EINTR) {
-		return writeZeros(f, from, to)
+		return fill(f, from, to)
 	}
 	return err
 }
