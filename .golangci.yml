@@ -1,6 +1,6 @@
 version: "2"
 run:
-  build-tags: [compat, interop, mutation, netns, soak]
+  build-tags: [compat, interop, mutation, netns, platform, soak]
 linters:
   default: standard
   enable:

@@ -1,6 +1,9 @@
 package codec
 
-import "fmt"
+import (
+	"fmt"
+	"math/bits"
+)
 
 // Bounds of the encoding.
 const (
@@ -10,6 +13,11 @@ const (
 	MaxShards = 49155
 
 	maxSymbolSize = 65534
+
+	// maxLine32 bounds an extended row or column in a 32-bit process, so that two of them fit an int.
+	// It is more than any blob needs at the embedded ledger's most shards, so its rules are the same
+	// on every machine.
+	maxLine32 = 768 << 20
 )
 
 // Layout is the shape of one blob's encoding. Make it with NewLayout.
@@ -30,7 +38,8 @@ func (e *TooLargeError) Error() string {
 }
 
 // NewLayout returns the layout of a blob of size bytes over that many shards.
-// The error for a blob that is too large is a *TooLargeError.
+// The error for a blob that is too large is a *TooLargeError. With more than
+// 12,288 shards, a 32-bit process also refuses the largest blobs.
 func NewLayout(shards int, size int64) (Layout, error) {
 	if shards < MinShards || shards > MaxShards {
 		return Layout{}, fmt.Errorf("%d shards cannot be encoded for: use %d to %d", shards, MinShards, MaxShards)
@@ -45,6 +54,9 @@ func NewLayout(shards int, size int64) (Layout, error) {
 	symbols := int64(l.rows()) * int64(l.columns())
 	l.symbolSize = int((max(size, 1) + symbols - 1) / symbols)
 	l.symbolSize += l.symbolSize % 2
+	if bits.UintSize == 32 && int64(shards)*int64(l.symbolSize) > maxLine32 {
+		return Layout{}, fmt.Errorf("a blob of %d bytes over %d shards is too large for a 32-bit program: use a 64-bit one", size, shards)
+	}
 	return l, nil
 }
 

@@ -2,6 +2,7 @@ package codec
 
 import (
 	"context"
+	"math/bits"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -17,8 +18,9 @@ type Options struct {
 	// TempDir is where temporary files go. Empty means the system's directory.
 	TempDir string
 	// Memory is how many bytes one encoding or one Decoder may hold before it
-	// spills to temporary files. Zero means 384 MiB. However low it is, one
-	// extended row or column and its slivers are held at a time.
+	// spills to temporary files. Zero means 384 MiB, which is also the most that a
+	// 32-bit process takes. However low it is, one extended row or column and its
+	// slivers are held at a time.
 	Memory int64
 	// Progress, if set, is called as the computation advances, by one goroutine
 	// at a time. The total is the blob's size, and at least 1.
@@ -28,6 +30,9 @@ type Options struct {
 func (o Options) memory() int64 {
 	if o.Memory == 0 {
 		return defaultMemory
+	}
+	if bits.UintSize == 32 {
+		return min(max(o.Memory, 1), defaultMemory)
 	}
 	return max(o.Memory, 1)
 }

@@ -32,6 +32,9 @@ func Symbols(layout Layout, from Axis, data []byte, targets []SliverIndex, openi
 		return nil, err
 	}
 	s, item := layout.symbolSize, layout.itemSize(openings)
+	if size := int64(count) * int64(len(targets)) * int64(item); int64(int(size)) != size {
+		return nil, fmt.Errorf("%d bytes of symbols are too many for a 32-bit program: ask for fewer at a time", size)
+	}
 	out := make([]byte, count*len(targets)*item)
 	if len(out) == 0 {
 		return out, nil

@@ -5,9 +5,10 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"runtime"
 	"strconv"
 	"strings"
+
+	"github.com/walrusd/walrusd/internal/disk"
 )
 
 // createFile writes a synced file with mode 0600, which readers never see half written. If path
@@ -23,7 +24,7 @@ func createFile(path string, data []byte) error {
 		if err != nil {
 			return err
 		}
-		return errors.Join(f.Close(), os.Rename(temp, path))
+		return errors.Join(f.Close(), disk.Rename(temp, path))
 	})
 }
 
@@ -46,14 +47,7 @@ func publishFile(path string, data []byte, publish func(temp string) error) erro
 	if err := publish(f.Name()); err != nil {
 		return err
 	}
-	if runtime.GOOS == "windows" { // directories cannot be synced there
-		return nil
-	}
-	d, err := os.Open(dir)
-	if err != nil {
-		return err
-	}
-	return errors.Join(d.Sync(), d.Close())
+	return disk.SyncDir(dir)
 }
 
 func tempPrefix(path string) string { return "." + filepath.Base(path) + "." }

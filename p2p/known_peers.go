@@ -13,6 +13,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
 
+	"github.com/walrusd/walrusd/internal/disk"
 	"github.com/walrusd/walrusd/internal/text"
 	"github.com/walrusd/walrusd/p2p/internal/book"
 )
@@ -81,7 +82,7 @@ func (h *Host) keepPeersSaved() {
 		known := book.Saved{Peers: h.KnownPeers(), Own: h.twins.listedAddrs()}
 		data, err := h.book.Marshal(known)
 		if err == nil && len(known.Peers)+len(known.Own) > 0 && !bytes.Equal(data, saved) {
-			if err = publishFile(path, data, func(temp string) error { return os.Rename(temp, path) }); err == nil {
+			if err = publishFile(path, data, func(temp string) error { return disk.Rename(temp, path) }); err == nil {
 				saved = data
 			}
 		}

@@ -7,13 +7,13 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"syscall"
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/chain/sui"
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/codec/quilt"
+	"github.com/walrusd/walrusd/internal/disk"
 	"github.com/walrusd/walrusd/protocols"
 )
 
@@ -96,7 +96,7 @@ func classify(err error) *failure {
 	if errors.As(err, new(*codec.TooLargeError)) {
 		return refuse(http.StatusRequestEntityTooLarge, "%v", err)
 	}
-	if errors.Is(err, syscall.ENOSPC) {
+	if disk.IsFull(err) {
 		return fail(http.StatusInsufficientStorage, "GATEWAY_FULL", "the gateway has no disk space left for its temporary files")
 	}
 	for _, known := range knownErrors {

@@ -8,7 +8,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"runtime"
+
+	"github.com/walrusd/walrusd/internal/disk"
 )
 
 // File is output on its way to a path. Call Commit to put it there, and Close
@@ -97,7 +98,7 @@ func (f *File) Commit() error {
 	if err := f.File.Close(); err != nil {
 		return err
 	}
-	if err := os.Rename(f.temp, f.path); err != nil {
+	if err := disk.Rename(f.temp, f.path); err != nil {
 		return err
 	}
 	f.temp = ""
@@ -113,13 +114,11 @@ func (f *File) Close() {
 }
 
 func syncDir(path string) error {
-	dir, err := os.Open(filepath.Dir(path))
-	if err != nil || runtime.GOOS == "windows" {
-		// A directory that can be written but not read cannot be synced, nor can any on Windows.
-		_ = dir.Close()
-		return nil
+	err := disk.SyncDir(filepath.Dir(path))
+	if errors.Is(err, fs.ErrPermission) {
+		return nil // a directory that can be written but not read cannot be synced
 	}
-	return errors.Join(dir.Sync(), dir.Close())
+	return err
 }
 
 // Write replaces path with data. A new file is readable only by its owner.
@@ -149,7 +148,7 @@ func WriteNew(path string, data []byte) error {
 		if err != nil {
 			return err
 		}
-		if err := errors.Join(claim.Close(), os.Rename(temp, path)); err != nil {
+		if err := errors.Join(claim.Close(), disk.Rename(temp, path)); err != nil {
 			return err
 		}
 	}

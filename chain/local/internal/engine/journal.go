@@ -18,6 +18,7 @@ import (
 	"github.com/cometbft/cometbft/types"
 
 	"github.com/walrusd/walrusd/chain/local/internal/commit"
+	"github.com/walrusd/walrusd/internal/disk"
 	"github.com/walrusd/walrusd/internal/failpoint"
 	"github.com/walrusd/walrusd/internal/ledgerhook"
 )
@@ -95,9 +96,7 @@ func openJournal(path string, group *commit.Group, height uint64, push func(*cmt
 	if j.file, err = os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o600); err != nil {
 		return nil, err
 	}
-	if dir, err := os.Open(filepath.Dir(path)); err == nil {
-		_, _ = dir.Sync(), dir.Close() // not every system can sync a directory
-	}
+	_ = disk.SyncDir(filepath.Dir(path)) // not every file system can
 	j.begin(int64(height))
 	if records, ok := bytes.CutPrefix(stored, j.unwritten.Bytes()); ok {
 		j.replay = records[:j.read(records)]

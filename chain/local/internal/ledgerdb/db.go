@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"runtime"
 	"runtime/debug"
 	"slices"
 	"strconv"
@@ -22,6 +21,8 @@ import (
 
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
+	"github.com/walrusd/walrusd/internal/boltmap"
+	"github.com/walrusd/walrusd/internal/disk"
 	"github.com/walrusd/walrusd/internal/ledgerhook"
 )
 
@@ -88,7 +89,7 @@ type Hooks struct {
 type DB struct {
 	Hooks
 
-	bolt     *bbolt.DB
+	bolt     *boltmap.DB
 	dir      string
 	owner    peer.ID
 	settings ledgerhook.Settings
@@ -126,16 +127,14 @@ func Open(dir string, owner peer.ID, settings ledgerhook.Settings) (*DB, error) 
 		return nil, err
 	}
 	path := filepath.Join(dir, FileName)
-	options := &bbolt.Options{Timeout: lockTimeout, FreelistType: bbolt.FreelistMapType}
-	if runtime.GOOS != "windows" && strconv.IntSize == 64 {
-		options.InitialMmapSize = 1 << 30 // growing the map would block writes until a Dump is filled
-	}
+	// Growing the map would block writes until a Dump is filled.
+	options := bbolt.Options{Timeout: lockTimeout, FreelistType: bbolt.FreelistMapType, InitialMmapSize: 1 << 30}
 	d := &DB{dir: dir, owner: owner, settings: settings, ballast: ballast{path: filepath.Join(dir, "ledger.reserve")}}
 	err := catchDamage(func() (err error) {
 		if err = checkBeforeOpen(path); err != nil {
 			return err
 		}
-		if d.bolt, err = bbolt.Open(path, 0o600, options); err != nil {
+		if d.bolt, err = boltmap.Open(path, options); err != nil {
 			return err
 		}
 		d.bolt.AllocSize = 1 << 20
@@ -150,17 +149,9 @@ func Open(dir string, owner peer.ID, settings ledgerhook.Settings) (*DB, error) 
 	removeDumps(dir)
 	d.ballast.hold()
 	if d.Tip() == nil {
-		syncDir(dir)
+		_ = disk.SyncDir(dir) // not every file system can
 	}
 	return d, nil
-}
-
-// syncDir makes a new file's name durable, on systems that can sync a directory.
-func syncDir(dir string) {
-	if f, err := os.Open(dir); err == nil {
-		_ = f.Sync()
-		_ = f.Close()
-	}
 }
 
 // catchDamage runs f, and turns the panics and memory faults that a damaged file causes into ErrDamaged.

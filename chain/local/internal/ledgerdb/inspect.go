@@ -7,7 +7,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"syscall"
 	"time"
 
 	"go.etcd.io/bbolt"
@@ -16,6 +15,7 @@ import (
 
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
+	"github.com/walrusd/walrusd/internal/boltmap"
 )
 
 const (
@@ -56,8 +56,8 @@ func checkBeforeOpen(path string) error {
 
 func readOnly(path string, loadFreelist bool, f func(*bbolt.Tx) error) error {
 	return catchDamage(func() error {
-		db, err := bbolt.Open(path, 0, &bbolt.Options{ReadOnly: true, Timeout: lockTimeout, PreLoadFreelist: loadFreelist})
-		if err != nil && !errors.Is(err, bolterrors.ErrTimeout) && !errors.As(err, new(syscall.Errno)) {
+		db, err := boltmap.Open(path, bbolt.Options{ReadOnly: true, Timeout: lockTimeout, PreLoadFreelist: loadFreelist})
+		if errors.Is(err, boltmap.ErrMalformed) {
 			return fmt.Errorf("%w: %w", ErrDamaged, err)
 		} else if err != nil {
 			return err
@@ -69,8 +69,8 @@ func readOnly(path string, loadFreelist bool, f func(*bbolt.Tx) error) error {
 
 func withPath(path string, err error) error {
 	switch {
-	case err == nil:
-		return nil
+	case err == nil, errors.Is(err, boltmap.ErrTooLarge):
+		return err
 	case errors.Is(err, bolterrors.ErrTimeout):
 		return fmt.Errorf("%s is in use by another process: stop that, or use another --data-dir", path)
 	}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"iter"
+	"maps"
 	"os"
 	"path/filepath"
 	"strings"
@@ -204,7 +205,13 @@ func (d *DB) stage(size uint64, next func() ([]*pb.Record, error)) (*state, erro
 			}
 			batch = append(batch, page...)
 		}
-		if err := catchDamage(func() error { return d.bolt.Update(func(tx *bbolt.Tx) error { return stageBatch(tx, staged, batch) }) }); err != nil {
+		before := *staged
+		err := d.bolt.Commit(func() error {
+			*staged = before
+			staged.unhashed = maps.Clone(before.unhashed)
+			return catchDamage(func() error { return d.bolt.Update(func(tx *bbolt.Tx) error { return stageBatch(tx, staged, batch) }) })
+		})
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
@@ -40,14 +41,20 @@ type writer struct {
 	last rules.Header
 }
 
-// write commits what f does, and then publishes the new tip. If the commit fails, it releases the ballast and
-// runs f a second time.
+// write commits what f does, and then publishes the new tip. It runs f again if the file must be extended first,
+// and after releasing the ballast if the commit fails.
 func (d *DB) write(f func(*writer) error) error {
 	d.writeMu.Lock()
 	defer d.writeMu.Unlock()
-	tip, atCommit, err := d.attempt(f)
+	var tip *Tip
+	var atCommit bool
+	attempt := func() (err error) {
+		tip, atCommit, err = d.attempt(f)
+		return err
+	}
+	err := d.bolt.Commit(attempt)
 	if err != nil && atCommit && d.ballast.release() {
-		tip, _, err = d.attempt(f)
+		err = d.bolt.Commit(attempt)
 	}
 	switch {
 	case errors.Is(err, errIdle):
@@ -61,6 +68,7 @@ func (d *DB) write(f func(*writer) error) error {
 }
 
 func (d *DB) attempt(f func(*writer) error) (tip *Tip, atCommit bool, err error) {
+	signed := d.lastSigned
 	err = catchDamage(func() error {
 		return d.bolt.Update(func(tx *bbolt.Tx) error {
 			w, err := d.newWriter(tx)
@@ -81,6 +89,9 @@ func (d *DB) attempt(f func(*writer) error) (tip *Tip, atCommit bool, err error)
 	})
 	if err != nil && !errors.Is(err, errIdle) {
 		d.machine = nil
+	}
+	if errors.Is(err, bolterrors.ErrMaxSizeReached) {
+		d.lastSigned = signed // nothing was written, so no new term is needed
 	}
 	return tip, atCommit, err
 }

@@ -12,12 +12,12 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"runtime"
 	"time"
 
 	"github.com/gofrs/flock"
 
 	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/internal/disk"
 )
 
 const (
@@ -107,14 +107,10 @@ func replace(path string, data []byte) error {
 	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
 		return err
 	}
-	if err := os.Rename(f.Name(), path); err != nil || runtime.GOOS == "windows" {
-		return err // Windows cannot sync a directory
-	}
-	dir, err := os.Open(filepath.Dir(path))
-	if err != nil {
+	if err := disk.Rename(f.Name(), path); err != nil {
 		return err
 	}
-	return errors.Join(dir.Sync(), dir.Close())
+	return disk.SyncDir(filepath.Dir(path))
 }
 
 // Close gives up the lock.

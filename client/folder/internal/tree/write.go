@@ -9,10 +9,10 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"syscall"
 	"time"
 
 	"github.com/walrusd/walrusd/client/folder/internal/manifest"
+	"github.com/walrusd/walrusd/internal/disk"
 )
 
 // Want is a chunk that a file on disk still lacks.
@@ -84,7 +84,7 @@ func (w *Writer) hiddenName(index int) string { return fmt.Sprintf(".walrus-%s-%
 
 // fail reports an entry, and gives up on it and all that it contains. It returns an error if going on is useless.
 func (w *Writer) fail(index int, err error) error {
-	if errors.Is(err, syscall.ENOSPC) {
+	if disk.IsFull(err) {
 		return fmt.Errorf("cannot write %s: %w; make room, and the same command goes on from here", w.m.Path(index), cause(err))
 	}
 	if !w.states[index].settled {
