@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/walrusd/walrusd/protocols"
@@ -31,42 +32,70 @@ type daemon struct {
 
 // withDaemon runs use on a new walrusd with those arguments.
 func (b *bench) withDaemon(use func(*daemon) error, args ...string) error {
-	data, err := os.MkdirTemp(b.dir, "data")
+	d, err := b.newDaemon(args...)
 	if err != nil {
 		return err
 	}
-	defer os.RemoveAll(data)
+	return errors.Join(use(d), d.remove())
+}
+
+// newDaemon starts a walrusd with those arguments and a new data directory. The caller removes it.
+func (b *bench) newDaemon(args ...string) (*daemon, error) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
-		return err
+		return nil, err
 	}
 	address := listener.Addr().String()
 	_ = listener.Close()
-	d := &daemon{bench: b, data: data, url: "http://" + address, args: append(args, "--data-dir", data, "--http", address, "--scrub-rate", "off")}
-	if err = d.start(); err == nil {
-		err = use(d)
+	data, err := os.MkdirTemp(b.dir, "data")
+	if err != nil {
+		return nil, err
 	}
-	return errors.Join(err, d.stop())
+	d := &daemon{bench: b, data: data, url: "http://" + address}
+	d.args = slices.Concat(args, []string{"--data-dir", data, "--http", address, "--scrub-rate", "off"})
+	if err := d.start(); err != nil {
+		return nil, errors.Join(err, d.remove())
+	}
+	return d, nil
 }
 
-// start returns when the node is active.
+func (d *daemon) remove() error { return errors.Join(d.stop(), os.RemoveAll(d.data)) }
+
+// start returns when the node is active or, if it joins a network, a candidate.
 func (d *daemon) start() error {
-	d.process = exec.Command(filepath.Join(d.dir, "walrusd"), d.args...)
+	d.process = exec.Command(filepath.Join(d.binaries, "walrusd"), d.args...)
 	var output bytes.Buffer
 	d.process.Env, d.process.Stderr = append(os.Environ(), "XDG_STATE_HOME="+d.dir), &output
 	if err := d.process.Start(); err != nil {
 		return err
 	}
 	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
-		var health protocols.Health
-		if reply, err := http.Get(d.url + "/v1/health"); err == nil {
-			err = errors.Join(json.NewDecoder(reply.Body).Decode(&health), reply.Body.Close())
-			if _, missing := os.Stat(filepath.Join(d.data, "contact.json")); err == nil && missing == nil && health.Status == protocols.Active {
-				return nil
-			}
+		health, err := d.health()
+		if _, missing := os.Stat(filepath.Join(d.data, "contact.json")); err == nil && missing == nil &&
+			(health.Status == protocols.Active || health.Status == protocols.Candidate) {
+			return nil
 		}
 	}
 	return errors.Join(d.stop(), fmt.Errorf("walrusd did not become active: %s", &output))
+}
+
+func (d *daemon) health() (health protocols.Health, err error) {
+	reply, err := http.Get(d.url + "/v1/health")
+	if err != nil {
+		return health, err
+	}
+	defer reply.Body.Close()
+	return health, json.NewDecoder(reply.Body).Decode(&health)
+}
+
+// await waits until the node's health is as done wants it.
+func (d *daemon) await(what string, done func(protocols.Health) bool) error {
+	for deadline := time.Now().Add(3 * time.Minute); time.Now().Before(deadline); time.Sleep(20 * time.Millisecond) {
+		if health, err := d.health(); err != nil || done(health) {
+			return err
+		}
+	}
+	return fmt.Errorf("the node does not %s", what)
 }
 
 func (d *daemon) stop() error {
@@ -79,15 +108,19 @@ func (d *daemon) stop() error {
 
 // outcome is one run of the walrus command.
 type outcome struct {
-	took   time.Duration
-	memory int64
-	output []byte
+	took, cpu time.Duration
+	memory    int64
+	output    []byte
 }
 
 func (d *daemon) walrus(args ...string) (outcome, error) {
-	command := exec.Command(filepath.Join(d.dir, "walrus"), append([]string{"--data-dir", d.data}, args...)...)
+	return d.runWalrus(append([]string{"--data-dir", d.data}, args...)...)
+}
+
+func (b *bench) runWalrus(args ...string) (outcome, error) {
+	command := exec.Command(filepath.Join(b.binaries, "walrus"), args...)
 	var output, complaints bytes.Buffer
-	command.Env, command.Stdout, command.Stderr = append(os.Environ(), "XDG_CACHE_HOME="+d.dir), &output, &complaints
+	command.Env, command.Stdout, command.Stderr = append(os.Environ(), "XDG_CACHE_HOME="+b.dir), &output, &complaints
 	began := time.Now()
 	if err := command.Start(); err != nil {
 		return outcome{}, err
@@ -96,9 +129,10 @@ func (d *daemon) walrus(args ...string) (outcome, error) {
 	err := command.Wait()
 	o := outcome{took: time.Since(began), memory: peak(), output: output.Bytes()}
 	if err != nil {
-		err = fmt.Errorf("walrus %v: %w: %s", args, err, &complaints)
+		return o, fmt.Errorf("walrus %v: %w: %s", args, err, &complaints)
 	}
-	return o, err
+	o.cpu = command.ProcessState.UserTime() + command.ProcessState.SystemTime()
+	return o, nil
 }
 
 // roundTrip stores a new file with the walrus command, and reads it back.
@@ -109,18 +143,11 @@ func (d *daemon) roundTrip(size int64) (store, read outcome, err error) {
 	if err = writeRandom(in, size); err != nil {
 		return store, read, err
 	}
-	if store, err = d.walrus("store", "--json", in); err != nil {
+	store, result, err := d.store(in)
+	if err != nil {
 		return store, read, err
 	}
-	var results []struct {
-		BlobStoreResult struct {
-			NewlyCreated struct{ BlobObject struct{ BlobID string } }
-		}
-	}
-	if err = json.Unmarshal(store.output, &results); err != nil {
-		return store, read, err
-	}
-	if read, err = d.walrus("read", results[0].BlobStoreResult.NewlyCreated.BlobObject.BlobID, "--out", out); err == nil {
+	if read, err = d.walrus("read", result.id(), "--out", out); err == nil {
 		err = exec.Command("cmp", in, out).Run()
 	}
 	return store, read, err

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -71,12 +70,18 @@ type stored struct {
 	Folder struct{ UploadedBytes int64 }
 }
 
+func (s stored) id() string { return s.BlobStoreResult.NewlyCreated.BlobObject.BlobID }
+
+// store runs `walrus store` once the disk has no other writes pending.
 func (d *daemon) store(args ...string) (outcome, stored, error) {
-	var results [1]stored
-	err := tool("sync")
-	if err != nil {
-		return outcome{}, results[0], err
+	if err := tool("sync"); err != nil {
+		return outcome{}, stored{}, err
 	}
+	return d.storeNow(args...)
+}
+
+func (d *daemon) storeNow(args ...string) (outcome, stored, error) {
+	var results [1]stored
 	o, err := d.walrus(append([]string{"store", "--json"}, args...)...)
 	if err == nil {
 		err = json.Unmarshal(o.output, &results)
@@ -86,17 +91,7 @@ func (d *daemon) store(args ...string) (outcome, stored, error) {
 
 // settle waits until the founder lacks nothing.
 func (d *daemon) settle() error {
-	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(50 * time.Millisecond) {
-		reply, err := http.Get(d.url + "/v1/health")
-		if err != nil {
-			return err
-		}
-		var health protocols.Health
-		if err := errors.Join(json.NewDecoder(reply.Body).Decode(&health), reply.Body.Close()); err != nil || health.MissingBlobs == 0 {
-			return errors.Join(err, tool("sync"))
-		}
-	}
-	return errors.New("the nodes do not get every blob")
+	return errors.Join(d.await("get every blob", func(h protocols.Health) bool { return h.MissingBlobs == 0 }), tool("sync"))
 }
 
 // viaWalrus stores source twice on a new devnet, and has read write it into a new directory, which must then equal tree.
@@ -114,7 +109,7 @@ func (b *bench) viaWalrus(tree string, source []string, read func(d *daemon, id,
 		if err := errors.Join(afterErr, againErr, os.Mkdir(out, 0o755), d.settle()); err != nil {
 			return err
 		}
-		back, err := read(d, result.BlobStoreResult.NewlyCreated.BlobObject.BlobID, out)
+		back, err := read(d, result.id(), out)
 		run = folderRun{first.took, second.took, back.took, after - before, again.Folder.UploadedBytes, max(first.memory, second.memory), back.memory}
 		return errors.Join(err, tool("diff", "-r", "--no-dereference", tree, out))
 	}, "devnet", "--nodes", "4")

@@ -1,8 +1,9 @@
-// Command bench times walrusd beside the official wasm package, and prints the
-// tables of docs/performance.md. Run it from the repository, on an idle Linux
-// machine with Node 20 and 30 GB of free disk:
+// Command bench times walrusd beside the official wasm package and beside the first release, and
+// prints the tables of docs/performance.md. Run it from a git clone, on an idle Linux machine with
+// Node 20 and 30 GB of free disk:
 //
 //	go run ./internal/testkit/bench
+//	go run ./internal/testkit/bench -only release    # needs neither Node nor more than 10 GB
 package main
 
 import (
@@ -28,21 +29,46 @@ const (
 
 // bench is one run.
 type bench struct {
-	dir string
+	// dir holds the data, and binaries walrus and walrusd.
+	dir, binaries string
+	// releaseBinaries holds the release's walrus and walrusd, or is empty until they are built.
+	releaseBinaries string
+	// rounds is how many turns each build gets in a comparison with the release.
+	rounds int
 	// wasm has the official package's times, measured when first needed.
 	wasm map[work]time.Duration
 }
 
+type section struct {
+	name string
+	run  func(*bench) error
+}
+
+var sections = []section{
+	{"codec", (*bench).codec}, {"devnet", (*bench).devnet}, {"transport", (*bench).transports}, {"memory", (*bench).memory},
+	{"scale", (*bench).scale}, {"folders", (*bench).folders}, {"files", (*bench).files}, {"encryption", (*bench).encryption},
+	{"release/large", (*bench).largeBlobs}, {"release/get", (*bench).repeatedGet}, {"release/small", (*bench).smallBlobs},
+	{"release/transfer", (*bench).transfer}, {"release/blob-id", (*bench).coldBlobID},
+}
+
 func main() {
-	only := flag.String("only", "", "run the sections whose names match this `regexp`: codec, devnet, transport, memory, scale, folders, files, encryption")
+	var names []string
+	for _, s := range sections {
+		names = append(names, s.name)
+	}
+	b := &bench{wasm: map[work]time.Duration{}}
+	only := flag.String("only", "", "run the sections whose names match this `regexp`: "+strings.Join(names, ", "))
 	dir := flag.String("dir", "", "keep the data under this `directory` (default: the system's temporary one)")
+	flag.StringVar(&b.binaries, "binaries", "", "take walrus and walrusd from this `directory` instead of building them")
+	flag.StringVar(&b.releaseBinaries, "release-binaries", "", "take the release's walrus and walrusd from this `directory` instead of building them")
+	flag.IntVar(&b.rounds, "rounds", 5, "give each build `N` turns in the release sections")
 	codecOnly := flag.String("codec", "", "print the codec's times for the files in this `directory`, as JSON; the run uses this itself")
 	flag.Parse()
 	var err error
 	if *codecOnly != "" {
 		err = printCodecTimes(*codecOnly)
 	} else {
-		err = run(*only, *dir)
+		err = b.run(*only, *dir)
 	}
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
@@ -50,34 +76,38 @@ func main() {
 	}
 }
 
-func run(only, parent string) error {
-	chosen, err := regexp.Compile(only)
+func (b *bench) run(only, parent string) error {
+	pattern, err := regexp.Compile(only)
 	if err != nil {
 		return err
 	}
-	b := &bench{wasm: map[work]time.Duration{}}
+	chosen := slices.DeleteFunc(slices.Clone(sections), func(s section) bool { return !pattern.MatchString(s.name) })
+	switch {
+	case len(chosen) == 0:
+		return fmt.Errorf("no section matches %q; -help lists them", only)
+	case b.rounds < 1:
+		return errors.New("-rounds must be at least 1")
+	}
 	if b.dir, err = os.MkdirTemp(parent, "walrus-bench"); err != nil {
 		return err
 	}
 	defer os.RemoveAll(b.dir)
-	if err := goBuild("-o", b.dir+"/", module+"/cmd/walrus", module+"/cmd/walrusd"); err != nil {
-		return err
+	if b.binaries == "" {
+		b.binaries = b.dir
+		if err := goBuild("-o", b.dir+"/", module+"/cmd/walrus", module+"/cmd/walrusd"); err != nil {
+			return err
+		}
 	}
 	for _, size := range []int64{kib, mib, 128 * mib} {
 		if err := writeRandom(sample(b.dir, size), size); err != nil {
 			return err
 		}
 	}
-	for _, section := range []struct {
-		name string
-		run  func() error
-	}{{"codec", b.codec}, {"devnet", b.devnet}, {"transport", b.transports}, {"memory", b.memory}, {"scale", b.scale}, {"folders", b.folders}, {"files", b.files}, {"encryption", b.encryption}} {
-		if chosen.MatchString(section.name) {
-			if err := section.run(); err != nil {
-				return fmt.Errorf("%s: %w", section.name, err)
-			}
-			fmt.Println()
+	for _, s := range chosen {
+		if err := s.run(b); err != nil {
+			return fmt.Errorf("%s: %w", s.name, err)
 		}
+		fmt.Println()
 	}
 	return nil
 }

@@ -12,7 +12,13 @@ import (
 	"time"
 
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/buffers"
 )
+
+// callers is how many requests are under way at once where a rate is measured.
+const callers = 16
+
+var httpClient = &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: callers}}
 
 func sliverBytes(size int64) int64 {
 	layout, _ := codec.NewLayout(shards, size)
@@ -129,13 +135,15 @@ func (b *bench) memory() error {
 }
 
 // put stores new bytes through the gateway.
-func (d *daemon) put(size int64) (id string, err error) {
-	request, err := http.NewRequest(http.MethodPut, d.url+"/v1/blobs", io.LimitReader(randomBytes(), size))
+func (d *daemon) put(size int64) (id string, err error) { return d.putFor(size, 1) }
+
+func (d *daemon) putFor(size int64, epochs int) (id string, err error) {
+	request, err := http.NewRequest(http.MethodPut, fmt.Sprint(d.url, "/v1/blobs?epochs=", epochs), io.LimitReader(randomBytes(), size))
 	if err != nil {
 		return "", err
 	}
 	request.ContentLength = size
-	reply, err := http.DefaultClient.Do(request)
+	reply, err := httpClient.Do(request)
 	if err != nil {
 		return "", err
 	}
@@ -150,8 +158,11 @@ func (d *daemon) put(size int64) (id string, err error) {
 	return result.NewlyCreated.BlobObject.BlobID, err
 }
 
-func (d *daemon) get(id string) error {
-	reply, err := http.Get(d.url + "/v1/blobs/" + id)
+func (d *daemon) get(id string) error { return download(d.url + "/v1/blobs/" + id) }
+
+// download reads a URL to its end.
+func download(url string) error {
+	reply, err := httpClient.Get(url)
 	if err != nil {
 		return err
 	}
@@ -159,7 +170,10 @@ func (d *daemon) get(id string) error {
 	if reply.StatusCode != http.StatusOK {
 		return fmt.Errorf("GET gave %s", reply.Status)
 	}
-	_, err = io.Copy(io.Discard, reply.Body)
+	// io.Discard would read 8 KiB at a time, and make the caller the bottleneck.
+	buf := buffers.Get(256 * kib)
+	defer buffers.Put(buf)
+	_, err = io.CopyBuffer(struct{ io.Writer }{io.Discard}, reply.Body, buf)
 	return err
 }
 
