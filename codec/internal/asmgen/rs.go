@@ -101,8 +101,8 @@ func generateRS() {
 	})
 	product("mulAdd", "adds to dst src times", loadBlock)
 
-	TEXT("addAVX2", NOSPLIT, "func(dst, src *byte, size int)")
-	Doc("addAVX2 adds src to dst.")
+	TEXT("addSIMD", NOSPLIT, "func(dst, src *byte, size int)")
+	Doc("addSIMD adds src to dst.")
 	eachBlock(func(dst, src Mem) {
 		sum := loadBlock(src)
 		VPXOR(dst, sum[0], sum[0])
@@ -112,8 +112,8 @@ func generateRS() {
 }
 
 func layer(name string, small bool, butterfly func(m *multiplier, a, b block)) {
-	TEXT(name+"AVX2", NOSPLIT, "func(layer *byte, half, count int, factors *[128]byte)")
-	Doc(name + "AVX2 runs the butterflies of count groups, each with the next table of factors.")
+	TEXT(name+"SIMD", NOSPLIT, "func(layer *byte, half, count int, factors *[128]byte)")
+	Doc(name + "SIMD runs the butterflies of count groups, each with the next table of factors.")
 	Pragma("noescape")
 	at, half := Load(Param("layer"), GP64()), Load(Param("half"), GP64())
 	count, factors := Load(Param("count"), GP64()), Load(Param("factors"), GP64())
@@ -139,8 +139,8 @@ func layer(name string, small bool, butterfly func(m *multiplier, a, b block)) {
 }
 
 func product(name, doc string, start func(dst Mem) block) {
-	TEXT(name+"AVX2", NOSPLIT, "func(dst, src *byte, size int, low, high *[128]byte)")
-	Doc(name + "AVX2 " + doc + " the sum of two constants, given by their tables.")
+	TEXT(name+"SIMD", NOSPLIT, "func(dst, src *byte, size int, low, high *[128]byte)")
+	Doc(name + "SIMD " + doc + " the sum of two constants, given by their tables.")
 	m := newMultiplier(false)
 	m.load(Load(Param("low"), GP64()), Load(Param("high"), GP64()))
 	eachBlock(func(dst, src Mem) {

@@ -4,37 +4,37 @@
 
 package rs
 
-// forwardAVX2 runs the butterflies of count groups, each with the next table of factors.
+// forwardSIMD runs the butterflies of count groups, each with the next table of factors.
 //
 //go:noescape
-func forwardAVX2(layer *byte, half int, count int, factors *[128]byte)
+func forwardSIMD(layer *byte, half int, count int, factors *[128]byte)
 
-// inverseAVX2 runs the butterflies of count groups, each with the next table of factors.
+// inverseSIMD runs the butterflies of count groups, each with the next table of factors.
 //
 //go:noescape
-func inverseAVX2(layer *byte, half int, count int, factors *[128]byte)
+func inverseSIMD(layer *byte, half int, count int, factors *[128]byte)
 
-// forwardSmallAVX2 runs the butterflies of count groups, each with the next table of factors.
+// forwardSmallSIMD runs the butterflies of count groups, each with the next table of factors.
 //
 //go:noescape
-func forwardSmallAVX2(layer *byte, half int, count int, factors *[128]byte)
+func forwardSmallSIMD(layer *byte, half int, count int, factors *[128]byte)
 
-// inverseSmallAVX2 runs the butterflies of count groups, each with the next table of factors.
+// inverseSmallSIMD runs the butterflies of count groups, each with the next table of factors.
 //
 //go:noescape
-func inverseSmallAVX2(layer *byte, half int, count int, factors *[128]byte)
+func inverseSmallSIMD(layer *byte, half int, count int, factors *[128]byte)
 
-// mulAVX2 sets dst to src times the sum of two constants, given by their tables.
+// mulSIMD sets dst to src times the sum of two constants, given by their tables.
 //
 //go:noescape
-func mulAVX2(dst *byte, src *byte, size int, low *[128]byte, high *[128]byte)
+func mulSIMD(dst *byte, src *byte, size int, low *[128]byte, high *[128]byte)
 
-// mulAddAVX2 adds to dst src times the sum of two constants, given by their tables.
+// mulAddSIMD adds to dst src times the sum of two constants, given by their tables.
 //
 //go:noescape
-func mulAddAVX2(dst *byte, src *byte, size int, low *[128]byte, high *[128]byte)
+func mulAddSIMD(dst *byte, src *byte, size int, low *[128]byte, high *[128]byte)
 
-// addAVX2 adds src to dst.
+// addSIMD adds src to dst.
 //
 //go:noescape
-func addAVX2(dst *byte, src *byte, size int)
+func addSIMD(dst *byte, src *byte, size int)

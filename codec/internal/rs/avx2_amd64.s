@@ -4,9 +4,9 @@
 
 #include "textflag.h"
 
-// func forwardAVX2(layer *byte, half int, count int, factors *[128]byte)
+// func forwardSIMD(layer *byte, half int, count int, factors *[128]byte)
 // Requires: AVX, AVX2
-TEXT ·forwardAVX2(SB), NOSPLIT, $0-32
+TEXT ·forwardSIMD(SB), NOSPLIT, $0-32
 	MOVQ         layer+0(FP), AX
 	MOVQ         half+8(FP), CX
 	MOVQ         count+16(FP), DX
@@ -69,9 +69,9 @@ block:
 	VZEROUPPER
 	RET
 
-// func inverseAVX2(layer *byte, half int, count int, factors *[128]byte)
+// func inverseSIMD(layer *byte, half int, count int, factors *[128]byte)
 // Requires: AVX, AVX2
-TEXT ·inverseAVX2(SB), NOSPLIT, $0-32
+TEXT ·inverseSIMD(SB), NOSPLIT, $0-32
 	MOVQ         layer+0(FP), AX
 	MOVQ         half+8(FP), CX
 	MOVQ         count+16(FP), DX
@@ -134,9 +134,9 @@ block:
 	VZEROUPPER
 	RET
 
-// func forwardSmallAVX2(layer *byte, half int, count int, factors *[128]byte)
+// func forwardSmallSIMD(layer *byte, half int, count int, factors *[128]byte)
 // Requires: AVX, AVX2
-TEXT ·forwardSmallAVX2(SB), NOSPLIT, $0-32
+TEXT ·forwardSmallSIMD(SB), NOSPLIT, $0-32
 	MOVQ         layer+0(FP), AX
 	MOVQ         half+8(FP), CX
 	MOVQ         count+16(FP), DX
@@ -193,9 +193,9 @@ block:
 	VZEROUPPER
 	RET
 
-// func inverseSmallAVX2(layer *byte, half int, count int, factors *[128]byte)
+// func inverseSmallSIMD(layer *byte, half int, count int, factors *[128]byte)
 // Requires: AVX, AVX2
-TEXT ·inverseSmallAVX2(SB), NOSPLIT, $0-32
+TEXT ·inverseSmallSIMD(SB), NOSPLIT, $0-32
 	MOVQ         layer+0(FP), AX
 	MOVQ         half+8(FP), CX
 	MOVQ         count+16(FP), DX
@@ -252,9 +252,9 @@ block:
 	VZEROUPPER
 	RET
 
-// func mulAVX2(dst *byte, src *byte, size int, low *[128]byte, high *[128]byte)
+// func mulSIMD(dst *byte, src *byte, size int, low *[128]byte, high *[128]byte)
 // Requires: AVX, AVX2
-TEXT ·mulAVX2(SB), NOSPLIT, $0-40
+TEXT ·mulSIMD(SB), NOSPLIT, $0-40
 	MOVL           $0x0000000f, AX
 	VMOVD          AX, X0
 	VPBROADCASTB   X0, Y0
@@ -324,9 +324,9 @@ block:
 	VZEROUPPER
 	RET
 
-// func mulAddAVX2(dst *byte, src *byte, size int, low *[128]byte, high *[128]byte)
+// func mulAddSIMD(dst *byte, src *byte, size int, low *[128]byte, high *[128]byte)
 // Requires: AVX, AVX2
-TEXT ·mulAddAVX2(SB), NOSPLIT, $0-40
+TEXT ·mulAddSIMD(SB), NOSPLIT, $0-40
 	MOVL           $0x0000000f, AX
 	VMOVD          AX, X0
 	VPBROADCASTB   X0, Y0
@@ -396,9 +396,9 @@ block:
 	VZEROUPPER
 	RET
 
-// func addAVX2(dst *byte, src *byte, size int)
+// func addSIMD(dst *byte, src *byte, size int)
 // Requires: AVX, AVX2
-TEXT ·addAVX2(SB), NOSPLIT, $0-24
+TEXT ·addSIMD(SB), NOSPLIT, $0-24
 	MOVQ dst+0(FP), AX
 	MOVQ src+8(FP), CX
 	MOVQ size+16(FP), DX

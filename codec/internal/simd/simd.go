@@ -3,16 +3,18 @@ package simd
 
 import (
 	"os"
+	"runtime"
 
 	"golang.org/x/sys/cpu"
 )
 
-// Level is a set of vector instructions. Each level includes those below it.
+// Level is a set of vector instructions. Each level of one architecture includes those below it.
 type Level int
 
 // The levels.
 const (
 	None Level = iota
+	NEON       // which every arm64 processor has
 	AVX2
 	AVX512
 )
@@ -22,7 +24,11 @@ const (
 func Best() Level {
 	limit := os.Getenv("WALRUS_SIMD")
 	switch {
-	case limit == "none" || !cpu.X86.HasAVX2:
+	case limit == "none":
+		return None
+	case runtime.GOARCH == "arm64":
+		return NEON
+	case !cpu.X86.HasAVX2:
 		return None
 	case limit == "avx2" || !cpu.X86.HasAVX512F:
 		return AVX2
