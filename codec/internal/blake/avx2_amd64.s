@@ -3089,10 +3089,12 @@ TEXT ·leavesAVX2(SB), $896-48
 	MOVQ length+32(FP), R9
 
 group:
-	MOVQ         DI, R10
-	MOVQ         $0x00000000, R11
-	MOVQ         $0x1f83d9abfb41bd6b, R12
-	MOVQ         R12, 808(AX)
+	MOVQ DI, R10
+	MOVQ $0x00000000, R11
+	MOVQ $0x1f83d9abfb41bd6b, R12
+	MOVQ R12, 808(AX)
+
+	// The prefix is not in memory, so a block begins one byte before its data.
 	VPBROADCASTQ start<>+0(SB), Y0
 	VMOVDQU      Y0, 512(AX)
 	VPBROADCASTQ start<>+8(SB), Y0
@@ -3109,22 +3111,20 @@ group:
 	VMOVDQU      Y0, 704(AX)
 	VPBROADCASTQ start<>+56(SB), Y0
 	VMOVDQU      Y0, 736(AX)
-
-	// The prefix is not in memory, so a block begins one byte before its data.
-	VMOVDQU     (R10), X14
-	VMOVDQU     (R10)(SI*1), X15
-	VINSERTI128 $0x01, (R10)(SI*2), Y14, Y14
-	VINSERTI128 $0x01, (R10)(CX*1), Y15, Y15
-	VPUNPCKLQDQ Y15, Y14, Y0
-	VPUNPCKHQDQ Y15, Y14, Y1
-	VPSRLQ      $0x38, Y0, Y15
-	VPSLLQ      $0x08, Y1, Y1
-	VPOR        Y15, Y1, Y1
-	VPSLLQ      $0x08, Y0, Y0
+	VMOVDQU      (R10), X14
+	VMOVDQU      (R10)(SI*1), X15
+	VINSERTI128  $0x01, (R10)(SI*2), Y14, Y14
+	VINSERTI128  $0x01, (R10)(CX*1), Y15, Y15
+	VPUNPCKLQDQ  Y15, Y14, Y0
+	VPUNPCKHQDQ  Y15, Y14, Y1
+	VPSRLQ       $0x38, Y0, Y15
+	VPSLLQ       $0x08, Y1, Y1
+	VPOR         Y15, Y1, Y1
+	VPSLLQ       $0x08, Y0, Y0
+	VMOVDQU      Y0, (AX)
+	VMOVDQU      Y1, 32(AX)
 
 block:
-	VMOVDQU     Y0, (AX)
-	VMOVDQU     Y1, 32(AX)
 	VMOVDQU     15(R10), X14
 	VMOVDQU     15(R10)(SI*1), X15
 	VINSERTI128 $0x01, 15(R10)(SI*2), Y14, Y14
@@ -4861,6 +4861,8 @@ compress:
 	VINSERTI128  $0x01, -1(R10)(CX*1), Y15, Y15
 	VPUNPCKLQDQ  Y15, Y14, Y0
 	VPUNPCKHQDQ  Y15, Y14, Y1
+	VMOVDQU      Y0, (AX)
+	VMOVDQU      Y1, 32(AX)
 	JMP          block
 
 digests:

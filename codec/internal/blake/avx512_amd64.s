@@ -2702,10 +2702,12 @@ TEXT ·leavesAVX512(SB), $1728-48
 	MOVQ length+32(FP), R9
 
 group:
-	MOVQ         DI, R10
-	MOVQ         $0x00000000, R11
-	MOVQ         $0x1f83d9abfb41bd6b, R12
-	MOVQ         R12, 1608(AX)
+	MOVQ DI, R10
+	MOVQ $0x00000000, R11
+	MOVQ $0x1f83d9abfb41bd6b, R12
+	MOVQ R12, 1608(AX)
+
+	// The prefix is not in memory, so a block begins one byte before its data.
 	VPBROADCASTQ start<>+0(SB), Z0
 	VMOVDQU64    Z0, 1024(AX)
 	VPBROADCASTQ start<>+8(SB), Z0
@@ -2722,8 +2724,6 @@ group:
 	VMOVDQU64    Z0, 1408(AX)
 	VPBROADCASTQ start<>+56(SB), Z0
 	VMOVDQU64    Z0, 1472(AX)
-
-	// The prefix is not in memory, so a block begins one byte before its data.
 	LEAQ         (R10)(SI*4), R12
 	VMOVDQU      (R10), X14
 	VMOVDQU      (R10)(SI*1), X15
@@ -2739,10 +2739,10 @@ group:
 	VPSLLQ       $0x08, Z1, Z1
 	VPORQ        Z15, Z1, Z1
 	VPSLLQ       $0x08, Z0, Z0
-
-block:
 	VMOVDQU64    Z0, (AX)
 	VMOVDQU64    Z1, 64(AX)
+
+block:
 	LEAQ         (R10)(SI*4), R12
 	VMOVDQU      15(R10), X14
 	VMOVDQU      15(R10)(SI*1), X15
@@ -4305,6 +4305,8 @@ compress:
 	VINSERTI32X4 $0x03, -1(R12)(CX*1), Z15, Z15
 	VPUNPCKLQDQ  Z15, Z14, Z0
 	VPUNPCKHQDQ  Z15, Z14, Z1
+	VMOVDQU64    Z0, (AX)
+	VMOVDQU64    Z1, 64(AX)
 	JMP          block
 
 digests:
