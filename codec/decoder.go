@@ -9,6 +9,8 @@ import (
 	"slices"
 	"sync"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/walrusd/walrusd/codec/internal/table"
 )
 
@@ -20,12 +22,13 @@ type Decoder struct {
 	axis     Axis
 	options  Options
 
-	mu       sync.Mutex   // guards received, slots, have, missing, rows and closed
+	mu       sync.Mutex   // guards received, slots, have, missing, rows, checked and closed
 	received *table.Table // one sliver in each slot; nil before the first
 	slots    []int        // the sliver in each slot, or freeSlot; fixed once missing is 0
 	have     []bool       // by sliver index: whether it is in a slot
 	missing  int
 	rows     *table.Table // the source matrix; the same as received for primary slivers
+	checked  *checkedRows // nil unless it fits in memory, and from the first re-encoding on
 	closed   bool
 
 	decoding sync.Mutex // guards the fields below; taken before mu
@@ -54,20 +57,32 @@ func (d *Decoder) Add(indexes []SliverIndex, data []byte) (bad []SliverIndex, er
 	if d.Missing() == 0 {
 		return nil, nil
 	}
-	good, size := d.metadata.matches(d.axis, indexes, data), l.SliverSize(d.axis)
+	size, failures := l.SliverSize(d.axis), make([]error, len(indexes))
+	good := d.metadata.matches(d.axis, indexes, data, keeper{
+		wants: func(i int) bool { return d.reuses(int(indexes[i])) },
+		keep:  func(i int, h hashedSliver) { failures[i] = d.keep(int(indexes[i]), data[i*size:][:size], &h) },
+	})
+	err = cmp.Or(failures...)
 	for i, index := range indexes {
 		if !good[i] {
 			bad = append(bad, index)
 		} else if err == nil {
-			err = d.keep(int(index), data[i*size:][:size])
+			err = d.keep(int(index), data[i*size:][:size], nil)
 		}
 	}
 	return bad, err
 }
 
-// keep stores a verified sliver. A systematic one goes to the slot of its own
-// index if it can, so that a full set of them needs no decoding.
-func (d *Decoder) keep(index int, sliver []byte) (err error) {
+// reuses reports whether the re-encoding can take over what the check of a sliver computes. That
+// is so for a row with some of the blob, if what all of those give fits in memory beside the rows.
+func (d *Decoder) reuses(index int) bool {
+	l, memory := d.metadata.layout, d.options.memory()
+	return d.axis == Primary && index < l.liveRows(l.size) && l.matrixSize() <= memory/2 && checkedRowsSize(l) <= memory/3
+}
+
+// keep stores a sliver, and what its check has computed unless that is nil. A systematic one goes
+// to the slot of its own index if it can, so that a full set of them needs no decoding.
+func (d *Decoder) keep(index int, sliver []byte, hashed *hashedSliver) (err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.closed {
@@ -88,6 +103,16 @@ func (d *Decoder) keep(index int, sliver []byte) (err error) {
 	if err := d.received.Put(slot, sliver); err != nil {
 		return err
 	}
+	if hashed != nil {
+		if d.checked == nil {
+			if d.checked, err = newCheckedRows(d.metadata); err != nil {
+				return err
+			}
+		}
+		if err := d.checked.add(index, *hashed); err != nil {
+			return err
+		}
+	}
 	d.slots[slot], d.have[index] = index, true
 	d.missing--
 	return nil
@@ -106,17 +131,40 @@ func (d *Decoder) Missing() int {
 func (d *Decoder) Decode(ctx context.Context) (*io.SectionReader, error) {
 	d.decoding.Lock()
 	defer d.decoding.Unlock()
-	if !d.verified {
-		e, err := d.reencode(ctx, false)
-		if err != nil {
-			return nil, err
-		}
-		if err := cmp.Or(checkPadding(e.rows, e.layout), e.Close()); err != nil {
-			return nil, err
-		}
-		d.verified = true
+	if err := d.verify(ctx, func() {}); err != nil {
+		return nil, err
 	}
 	return io.NewSectionReader(d.rows, 0, d.metadata.layout.size), nil
+}
+
+// DecodeTo is Decode for a destination that can be discarded, such as a temporary file. It writes
+// the blob to w while it checks it, so after an error what w has got must not be used. As io.Writer
+// demands, w must not keep the slices that it is given.
+func (d *Decoder) DecodeTo(ctx context.Context, w io.Writer) error {
+	d.decoding.Lock()
+	defer d.decoding.Unlock()
+	var writing errgroup.Group
+	err := d.verify(ctx, func() {
+		writing.Go(func() error { return d.rows.WriteRange(w, 0, d.metadata.layout.size) })
+	})
+	return cmp.Or(err, writing.Wait())
+}
+
+// verify decodes and checks the blob, unless that has been done. It calls solved once d.rows is final.
+func (d *Decoder) verify(ctx context.Context, solved func()) error {
+	if d.verified {
+		solved()
+		return nil
+	}
+	e, err := d.reencode(ctx, false, solved)
+	if err != nil {
+		return err
+	}
+	if err := cmp.Or(checkPadding(d.rows, e.layout), e.Close()); err != nil {
+		return err
+	}
+	d.verified = true
+	return nil
 }
 
 // Encoded is Decode for a node that heals: it returns all slivers, and accepts padding that is not
@@ -124,7 +172,7 @@ func (d *Decoder) Decode(ctx context.Context) (*io.SectionReader, error) {
 func (d *Decoder) Encoded(ctx context.Context) (*Encoded, error) {
 	d.decoding.Lock()
 	defer d.decoding.Unlock()
-	return d.reencode(ctx, true)
+	return d.reencode(ctx, true, func() {})
 }
 
 // Close frees the slivers and the blob. Calls in progress fail.
@@ -132,23 +180,43 @@ func (d *Decoder) Close() error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.closed = true
+	d.checked.close()
 	return closeTables(d.received, d.rows)
 }
 
 // reencode decodes the matrix, encodes it again, and fails with an *InconsistentError if the
-// metadata differs. keep is as for encode.
-func (d *Decoder) reencode(ctx context.Context, keep bool) (*Encoded, error) {
+// metadata differs. keep is as for encode, and solved as for verify.
+func (d *Decoder) reencode(ctx context.Context, keep bool, solved func()) (*Encoded, error) {
 	l, o := d.metadata.layout, d.options
 	var err error
 	if o.Memory, err = d.prepare(); err != nil {
 		return nil, err
 	}
+	checked := d.takeChecked()
+	defer checked.close()
+	useChecked, rest := checked != nil && checked.missing == 0 && !keep, o
+	if useChecked {
+		rest.Memory = max(o.Memory-checkedRowsSize(l), 1)
+	} else {
+		checked.close()
+	}
 	meter := newMeter(o, l, len(d.solved)+encodeSteps(l))
-	if err := d.solve(ctx, o.Memory, meter); err != nil {
+	if err := d.solve(ctx, rest.Memory, meter); err != nil {
 		return nil, err
 	}
-	rows := padded{d.rows, l.matrixSize()}
-	e, err := encode(ctx, rows, l, o, keep, meter)
+	solved()
+	// The padding is encoded as it was decoded. Where that is as zeros, it need not be read.
+	rows := padded{d.rows, l.size}
+	if checkPadding(d.rows, l) != nil {
+		rows.size, useChecked = l.matrixSize(), false
+	}
+	var e *Encoded
+	if useChecked {
+		e, err = encodeChecked(ctx, rows, checked, rest, meter)
+	} else {
+		checked.close()
+		e, err = encode(ctx, rows, l, o, keep, meter)
+	}
 	if err != nil || e.metadata.id == d.metadata.id {
 		return e, err
 	}
@@ -168,6 +236,15 @@ func (d *Decoder) reencode(ctx context.Context, keep bool) (*Encoded, error) {
 		return nil, err
 	}
 	return nil, &InconsistentError{Proof: proof}
+}
+
+// takeChecked hands d.checked over to the caller, who closes it.
+func (d *Decoder) takeChecked() *checkedRows {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	checked := d.checked
+	d.checked = nil
+	return checked
 }
 
 // prepare sets d.rows, and returns the memory left for the passes over it.
@@ -247,7 +324,7 @@ func checkPadding(rows io.ReaderAt, l Layout) error {
 type zerosOnly struct{}
 
 func (zerosOnly) Write(p []byte) (int, error) {
-	if slices.ContainsFunc(p, func(b byte) bool { return b != 0 }) {
+	if len(trimZeros(p)) > 0 {
 		return 0, &InconsistentError{}
 	}
 	return len(p), nil

@@ -25,7 +25,7 @@ func (r *Rebuilder) Add(indexes []SliverIndex, data []byte) error {
 	}
 	size := d.metadata.layout.SliverSize(d.axis)
 	for i, index := range indexes {
-		if err := d.keep(int(index), data[i*size:][:size]); err != nil {
+		if err := d.keep(int(index), data[i*size:][:size], nil); err != nil {
 			return err
 		}
 	}

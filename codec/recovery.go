@@ -54,15 +54,29 @@ func Symbols(layout Layout, from Axis, data []byte, targets []SliverIndex, openi
 		}
 		return out, nil
 	}
-	layout.extendEach(from, data, func(i int, e extendedSliver) {
+	k := layout.sliverSymbols(from)
+	layout.inBatches(from, data, func(w *lineWorker, first int, slivers []byte) {
+		x := w.extend(layout, from, slivers, k)
+		var tree *merkle.Tree
 		if openings {
-			e.hash()
+			tree = merkle.NewTree(layout.shards)
 		}
-		part := out[i*len(targets)*item:][:0]
-		for _, target := range targets {
-			part = append(part, e.symbol(int(target))...)
+		for i := range len(slivers) / layout.SliverSize(from) {
 			if openings {
-				part = e.tree.AppendOpening(part, int(target))
+				layout.hashSymbols(tree.Leaves()[:k], x.sources, i)
+				layout.hashSymbols(tree.Leaves()[k:], x.repairs, i)
+				tree.Build()
+			}
+			part := out[(first+i)*len(targets)*item:][:0]
+			for _, target := range targets {
+				if int(target) < k {
+					part = append(part, x.sources.From(i, int(target)).Data[:s]...)
+				} else {
+					part = append(part, x.repairs.From(i, int(target)-k).Data[:s]...)
+				}
+				if openings {
+					part = tree.AppendOpening(part, int(target))
+				}
 			}
 		}
 	})
@@ -116,7 +130,7 @@ func (m *Metadata) Recover(axis Axis, targets, sources []SliverIndex, data []byt
 		solver.Solve(out.From(first, 0), in.From(first, 0), count, s)
 		return nil
 	})
-	for i, good := range m.matches(axis, targets, slivers) {
+	for i, good := range m.matches(axis, targets, slivers, keeper{}) {
 		if good {
 			continue
 		}

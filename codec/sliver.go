@@ -2,74 +2,63 @@ package codec
 
 import (
 	"context"
-	"sync"
 
 	"github.com/walrusd/walrusd/codec/internal/merkle"
-	"github.com/walrusd/walrusd/codec/internal/stride"
 )
 
-const (
-	// batchBytes is how much of the extended slivers a worker holds at a time.
-	batchBytes = 1 << 20
-	// batchLines is enough slivers to fill the vector blocks of package rs at any symbol size.
-	batchLines = 64
-	// batchMemory bounds the workers of one call together.
-	batchMemory = 64 << 20
-)
+// batchMemory bounds the workers of one call together.
+const batchMemory = 64 << 20
 
-// extender holds what a worker needs to extend and hash slivers.
-type extender struct {
-	repairs []byte
-	tree    *merkle.Tree
-}
-
-var extenders = sync.Pool{New: func() any { return new(extender) }}
-
-// extendedSliver is a sliver with its repair symbols, valid during one visit.
-type extendedSliver struct {
-	sources, repairs []byte
-	size             int
-	tree             *merkle.Tree
-}
-
-func (e extendedSliver) symbol(i int) []byte {
-	if at := i * e.size; at >= len(e.sources) {
-		return e.repairs[at-len(e.sources):][:e.size]
-	}
-	return e.sources[i*e.size:][:e.size]
-}
-
-// hash builds e.tree and returns its root.
-func (e extendedSliver) hash() merkle.Digest {
-	leaves, k := e.tree.Leaves(), len(e.sources)/e.size
-	merkle.HashLeaves(leaves[:k], e.sources, e.size, e.size)
-	merkle.HashLeaves(leaves[k:], e.repairs, e.size, e.size)
-	return e.tree.Build()
-}
-
-// extendEach extends the slivers in data and visits them, several at a time.
-func (l Layout) extendEach(axis Axis, data []byte, visit func(i int, e extendedSliver)) {
-	s, sliverSize := l.symbolSize, l.SliverSize(axis)
-	repairSize := l.shards*s - sliverSize
-	each := max(min(batchBytes/repairSize, batchLines), 1)
-	workers := workersWithin(batchMemory, each*repairSize+l.shards*pairSize)
+// inBatches visits the slivers in data, several at a time and on several goroutines.
+func (l Layout) inBatches(axis Axis, data []byte, visit func(w *lineWorker, first int, slivers []byte)) {
+	size, each := l.SliverSize(axis), l.batchSize(axis)
+	workers := workersWithin(batchMemory, each*l.repairSize(axis)+3*l.groveSize()*l.shards*merkle.DigestSize)
 	// Neither the context nor the task can fail.
-	_ = inParallel(context.Background(), workers, len(data)/sliverSize, each, func(_, first, count int) error {
-		x := extenders.Get().(*extender)
-		defer extenders.Put(x)
-		if len(x.repairs) < count*repairSize {
-			x.repairs = make([]byte, count*repairSize)
-		}
-		if x.tree == nil || len(x.tree.Leaves()) != l.shards {
-			x.tree = merkle.NewTree(l.shards)
-		}
-		sources := stride.Lines{Data: data[first*sliverSize:], Line: sliverSize, Step: s}
-		repairs := stride.Lines{Data: x.repairs, Line: repairSize, Step: s}
-		l.code(axis).Extend(repairs, sources, count, s)
-		for i := range count {
-			visit(first+i, extendedSliver{sources.From(i, 0).Data[:sliverSize], repairs.From(i, 0).Data[:repairSize], s, x.tree})
-		}
+	_ = inParallel(context.Background(), workers, len(data)/size, each, func(_, first, count int) error {
+		w := lineWorkers.Get().(*lineWorker)
+		defer lineWorkers.Put(w)
+		visit(w, first, data[first*size:][:count*size])
 		return nil
+	})
+}
+
+// hashedSliver is what is computed on the way to a sliver's root. It is valid during one visit.
+type hashedSliver struct {
+	root    merkle.Digest
+	repairs []byte
+	leaves  []merkle.Digest // all n, if hashEach was asked for them
+}
+
+// hashEach finds the root of each sliver in data. The zero symbols at a sliver's end, or all n if it
+// is zero, share one leaf and one node for each level, unless allLeaves asks for that sliver's leaves.
+func (l Layout) hashEach(axis Axis, data []byte, allLeaves func(i int) bool, visit func(i int, h hashedSliver)) {
+	n, k, size, zero := l.shards, l.sliverSymbols(axis), l.SliverSize(axis), l.zeroLeaf()
+	l.inBatches(axis, data, func(w *lineWorker, first int, slivers []byte) {
+		batch, roots := len(slivers)/size, make([]merkle.Digest, l.groveSize())
+		x := w.extend(l, axis, slivers, l.liveSymbols(axis, slivers))
+		for at := 0; at < batch; at += len(roots) {
+			count := min(len(roots), batch-at)
+			live := l.liveSymbols(axis, slivers[at*size:][:count*size])
+			for i := 0; i < count && allLeaves != nil; i++ {
+				if allLeaves(first + at + i) {
+					live = k
+				}
+			}
+			gap := merkle.Gap{From: live, To: k, Node: zero}
+			if live == 0 {
+				gap.To = n
+			}
+			each := n - gap.Len()
+			leaves := w.takeLeaves(count * each)
+			for i := range count {
+				l.hashSymbols(leaves[i*each:][:live], x.sources, at+i)
+				l.hashSymbols(leaves[i*each+live:(i+1)*each], x.repairs, at+i)
+			}
+			w.grove.Roots(roots[:count], leaves, n, gap)
+			for i, root := range roots[:count] {
+				visit(first+at+i, hashedSliver{root, x.repairs.From(at+i, 0).Data[:l.repairSize(axis)], leaves[i*each:][:each]})
+			}
+		}
 	})
 }
 
@@ -80,7 +69,7 @@ func SliverRoots(layout Layout, axis Axis, data []byte) ([][32]byte, error) {
 		return nil, err
 	}
 	roots := make([][32]byte, count)
-	layout.extendEach(axis, data, func(i int, e extendedSliver) { roots[i] = e.hash() })
+	layout.hashEach(axis, data, nil, func(i int, h hashedSliver) { roots[i] = h.root })
 	return roots, nil
 }
 
@@ -90,7 +79,7 @@ func (m *Metadata) VerifySlivers(axis Axis, indexes []SliverIndex, data []byte) 
 	if err := m.layout.checkSlivers(axis, indexes, data); err != nil {
 		return nil, err
 	}
-	for i, good := range m.matches(axis, indexes, data) {
+	for i, good := range m.matches(axis, indexes, data, keeper{}) {
 		if !good {
 			bad = append(bad, indexes[i])
 		}
@@ -98,12 +87,21 @@ func (m *Metadata) VerifySlivers(axis Axis, indexes []SliverIndex, data []byte) 
 	return bad, nil
 }
 
+// A keeper takes what the check of some slivers has computed. The zero value takes nothing.
+type keeper struct {
+	wants func(i int) bool
+	// keep is called concurrently, for the wanted slivers that have the right root.
+	keep func(i int, h hashedSliver)
+}
+
 // matches reports for each sliver whether it has the Merkle root that the metadata gives for its
 // index. Every check of a single sliver comes down to this.
-func (m *Metadata) matches(axis Axis, indexes []SliverIndex, data []byte) []bool {
+func (m *Metadata) matches(axis Axis, indexes []SliverIndex, data []byte, k keeper) []bool {
 	good := make([]bool, len(indexes))
-	m.layout.extendEach(axis, data, func(i int, e extendedSliver) {
-		good[i] = e.hash() == m.sliverRoot(axis, indexes[i])
+	m.layout.hashEach(axis, data, k.wants, func(i int, h hashedSliver) {
+		if good[i] = h.root == m.sliverRoot(axis, indexes[i]); good[i] && k.wants != nil && k.wants(i) {
+			k.keep(i, h)
+		}
 	})
 	return good
 }

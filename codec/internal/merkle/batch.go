@@ -32,13 +32,13 @@ func HashLeaves(out []Digest, data []byte, step, size int) {
 		return
 	}
 	table := shortLeaves()
-	for i := range out {
-		out[i] = table[binary.LittleEndian.Uint16(data[i*step:])]
+	for i, at := 0, 0; i < len(out); i, at = i+1, at+step {
+		out[i] = table[uint16(data[at])|uint16(data[at+1])<<8]
 	}
 }
 
-// parents is blake.Nodes, but hashes a long run of equal pairs only once. The
-// padding of a small blob makes up to half of all pairs equal.
+// parents is blake.Nodes, but hashes a long run of equal pairs only once. A blob that
+// is mostly one byte has many.
 func parents(out, left, right []Digest, step int) {
 	const probe = 16
 	same := func(i, j int) bool {

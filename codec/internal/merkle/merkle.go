@@ -1,9 +1,11 @@
 // Package merkle builds and opens the Merkle trees of Red Stuff, in which a level of odd length
-// above one is completed by a node of zero bytes. Start with [Tree] and [Open].
+// above one is completed by a node of zero bytes. Start with [Tree] and [Open]. [Grove] and
+// [Forest] find only the roots, of many trees at a time.
 package merkle
 
 import (
 	"math/bits"
+	"unsafe"
 
 	"github.com/walrusd/walrusd/codec/internal/blake"
 )
@@ -13,6 +15,11 @@ type Digest = blake.Digest
 
 // DigestSize is the size of a Digest in bytes.
 const DigestSize = len(Digest{})
+
+// Bytes returns the memory of some digests.
+func Bytes(digests []Digest) []byte {
+	return unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(digests))), len(digests)*DigestSize)
+}
 
 // Depth returns the number of siblings in an opening of a tree of n leaves.
 func Depth(n int) int { return bits.Len(uint(max(n, 1) - 1)) }

@@ -83,3 +83,24 @@ func TestForestMatchesTrees(t *testing.T) {
 		}
 	})
 }
+
+func TestGroveMatchesTrees(t *testing.T) {
+	var grove Grove
+	rapid.Check(t, func(t *rapid.T) {
+		pool := drawLeaves(t)
+		trees := rapid.IntRange(1, min(len(pool), 9)).Draw(t, "trees")
+		n := rapid.IntRange(1, len(pool)-trees+1).Draw(t, "leaves")
+		gap := Gap{From: rapid.IntRange(0, n).Draw(t, "from"), Node: blake.Leaf([]byte{byte(rapid.IntRange(2, 3).Draw(t, "value"))})}
+		gap.To = rapid.IntRange(gap.From, n).Draw(t, "to")
+		var leaves, want []Digest
+		for i := range trees {
+			before, after := pool[i:i+gap.From], pool[i+gap.To:i+n]
+			leaves = append(append(leaves, before...), after...)
+			want = append(want, plainRoot(slices.Concat(before, slices.Repeat([]Digest{gap.Node}, gap.Len()), after)))
+		}
+		roots := make([]Digest, trees)
+		if grove.Roots(roots, leaves, n, gap); !slices.Equal(roots, want) {
+			t.Fatal("wrong roots")
+		}
+	})
+}

@@ -82,50 +82,63 @@ func (c *Code) stripLimit() int { return max(stripBytes/c.group&^(blockSize-1), 
 
 // Extend computes the n-k repair symbols of some lines from their k sources.
 func (c *Code) Extend(repairs, sources stride.Lines, lines, size int) {
+	c.ExtendPadded(repairs, sources, c.k, lines, size)
+}
+
+// ExtendPadded is Extend for lines whose sources are zero after the first live. It does not read those.
+func (c *Code) ExtendPadded(repairs, sources stride.Lines, live, lines, size int) {
 	w := workspaces.Get().(*workspace)
 	defer workspaces.Put(w)
 	for s := range strips(lines, size, c.stripLimit()) {
 		buf := w.take(2 * c.group * s.width)
 		a, b := buf[:len(buf)/2], buf[len(buf)/2:]
 		if c.sourcesFirst {
-			c.extendToManyGroups(s, repairs, sources, a, b)
+			c.extendToManyGroups(s, repairs, sources, live, a, b)
 		} else {
-			c.extendFromManyGroups(s, repairs, sources, a, b)
+			c.extendFromManyGroups(s, repairs, sources, live, a, b)
 		}
 	}
 }
 
-// load sets buf to the coefficients of the group of sources from first on.
-func (c *Code) load(buf []byte, s *strip, sources stride.Lines, first int) {
-	live := min(c.group, c.k-first)
+// load sets buf to the coefficients of the group of sources from first on, of which those from end on are zero.
+func (c *Code) load(buf []byte, s *strip, sources stride.Lines, first, end int) {
+	live := min(c.group, end-first)
 	s.gather(buf, sources.From(0, first), live)
 	clear(buf[live*s.width:])
 	c.interpolate(buf, s.width, c.group, c.point(first), live)
 }
 
-// store evaluates buf at the group of repairs from first on.
+// store evaluates buf at the group of repairs from first on. buf has a group's coefficients, or,
+// if it has fewer, they have been reduced to that many points.
 func (c *Code) store(repairs stride.Lines, first int, s *strip, buf []byte) {
 	want := min(c.group, c.n-c.k-first)
-	c.evaluate(buf, s.width, c.group, c.point(c.k+first), want)
+	c.evaluate(buf, s.width, len(buf)/s.width, c.point(c.k+first), want)
 	s.scatter(repairs.From(0, first), buf, want)
 }
 
-func (c *Code) extendToManyGroups(s *strip, repairs, sources stride.Lines, polynomial, spare []byte) {
-	c.load(polynomial, s, sources, 0)
-	first := 0
-	for ; first+c.group < c.n-c.k; first += c.group {
-		copy(spare, polynomial)
-		c.store(repairs, first, s, spare)
+// extendToManyGroups evaluates the last group first: it is the only one that may be short, and then
+// needs only half a copy of the polynomial.
+func (c *Code) extendToManyGroups(s *strip, repairs, sources stride.Lines, live int, polynomial, spare []byte) {
+	c.load(polynomial, s, sources, 0, live)
+	for first := (c.n - c.k - 1) / c.group * c.group; first > 0; first -= c.group {
+		if half := len(polynomial) / 2; c.n-c.k-first <= c.group/2 {
+			copy(spare, polynomial[:half])
+			c.reduce(spare[:half], polynomial[half:], c.point(c.k+first), c.group)
+			c.store(repairs, first, s, spare[:half])
+		} else {
+			copy(spare, polynomial)
+			c.store(repairs, first, s, spare)
+		}
 	}
-	c.store(repairs, first, s, polynomial)
+	c.store(repairs, 0, s, polynomial)
 }
 
 // extendFromManyGroups gets the repairs' coefficients as the sum of those of the source groups,
 // since the coefficients of all groups add up to zero.
-func (c *Code) extendFromManyGroups(s *strip, repairs, sources stride.Lines, sum, spare []byte) {
-	c.load(sum, s, sources, 0)
-	for first := c.group; first < c.k; first += c.group {
-		c.load(spare, s, sources, first)
+func (c *Code) extendFromManyGroups(s *strip, repairs, sources stride.Lines, live int, sum, spare []byte) {
+	c.load(sum, s, sources, 0, live)
+	for first := c.group; first < live; first += c.group {
+		c.load(spare, s, sources, first, live)
 		c.kernel.add(sum, spare)
 	}
 	c.store(repairs, 0, s, sum)

@@ -96,3 +96,17 @@ func TestCodesThatFillTheField(t *testing.T) {
 		checkSolveAndSymbol(t, newCode(code[0], code[1]), 1, 8, 2)
 	}
 }
+
+func TestPaddedSourcesNeedNotBeRead(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		c, size := drawCode(t), 2*rapid.IntRange(1, 200).Draw(t, "elements")
+		live := rapid.IntRange(0, c.k).Draw(t, "live")
+		got := stride.Lines{Data: random(rapid.Uint64().Draw(t, "seed"), c.n*size), Step: size}
+		want := stride.Lines{Data: bytes.Clone(got.Data), Step: size}
+		clear(want.Data[live*size:])
+		c.Extend(want.From(0, c.k), want, 1, size)
+		if c.ExtendPadded(got.From(0, c.k), got, live, 1, size); !bytes.Equal(got.Data[c.k*size:], want.Data[c.k*size:]) {
+			t.Fatal("other repair symbols")
+		}
+	})
+}

@@ -19,15 +19,29 @@ func (c *Code) evaluate(buf []byte, width, size, base, want int) {
 		return
 	}
 	half := size / 2
+	if want <= half {
+		c.reduce(buf[:half*width], buf[half*width:size*width], base, size)
+		c.evaluate(buf, width, half, base, want)
+		return
+	}
 	c.kernel.forward(buf, half*width, base/size, 1)
-	c.evaluate(buf, width, half, base, min(want, half))
-	if want > half {
-		c.evaluate(buf[half*width:], width, half, base+half, want-half)
+	c.evaluate(buf, width, half, base, half)
+	c.evaluate(buf[half*width:], width, half, base+half, want-half)
+}
+
+// reduce turns the lower half of some coefficients into those for the first half of the size points
+// from base on. It is the half of a butterfly that leaves the upper coefficients as they are.
+func (c *Code) reduce(lower, upper []byte, base, size int) {
+	if base > 0 {
+		c.kernel.mulAdd(lower, upper, element(2*(base/size)))
 	}
 }
 
 // interpolate turns values into coefficients. All values after the first live ones must be zero.
 func (c *Code) interpolate(buf []byte, width, size, base, live int) {
+	if live == 0 {
+		return
+	}
 	if size*width <= cacheBytes || size == 1 {
 		for span := 2; span <= size; span *= 2 {
 			c.kernel.inverse(buf, span/2*width, base/span, (live+span-1)/span)

@@ -18,7 +18,8 @@ import (
 const copySize = 256 << 10
 
 // Table is a fixed number of lines, end to end. Calls on distinct bytes, and Close, may run
-// concurrently. Callers must stay in bounds, and write bytes before they read them.
+// concurrently. Callers must stay in bounds, and write bytes before they read them, except that those
+// in memory start as zero.
 type Table struct {
 	lineSize int64
 	memory   []byte
@@ -135,6 +136,11 @@ func (t *Table) Put(first int, lines []byte) error {
 	return t.PutAcross(first, 0, lines, len(lines))
 }
 
+// Get is the reverse of Put.
+func (t *Table) Get(first int, lines []byte) error {
+	return t.GetAcross(first, 0, lines, len(lines))
+}
+
 // PutAcross cuts data into pieces of size bytes, and stores them at the same
 // offset of consecutive lines, from line first on.
 func (t *Table) PutAcross(first, offset int, data []byte, size int) error {
@@ -160,14 +166,17 @@ func (t *Table) across(first, offset int, data []byte, size int, move func([]byt
 	return nil
 }
 
-// WriteLines writes count lines, from line first on, to w. Those in memory go
-// without a copy.
+// WriteLines writes count lines, from line first on, to w.
 func (t *Table) WriteLines(w io.Writer, first, count int) error {
+	return t.WriteRange(w, int64(first)*t.lineSize, int64(first+count)*t.lineSize)
+}
+
+// WriteRange writes the bytes from off up to end to w. Those in memory go without a copy.
+func (t *Table) WriteRange(w io.Writer, off, end int64) error {
 	if err := t.enter(); err != nil {
 		return err
 	}
 	defer t.leave()
-	off, end := int64(first)*t.lineSize, int64(first+count)*t.lineSize
 	if stop := min(end, t.Resident()); off < stop {
 		if _, err := w.Write(t.memory[off:stop]); err != nil {
 			return err
