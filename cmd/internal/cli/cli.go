@@ -39,6 +39,7 @@ func Main(root *cobra.Command, args []string) {
 	ctx := catchSignals()
 	command, err := Execute(ctx, root, args)
 	err = dropClosedOutput(err)
+	explainPermission(err)
 	var stopped signalError
 	switch {
 	case err == nil && outputLost.Load():
@@ -65,6 +66,7 @@ func Execute(ctx context.Context, root *cobra.Command, args []string) (*cobra.Co
 		Use: "version", Short: "Print the version", Args: Args(0, 0, ""),
 		Run: func(*cobra.Command, []string) { fmt.Println(root.Name(), root.Version) },
 	})
+	addCompletion(root)
 	root.SilenceErrors, root.SilenceUsage, root.SuggestionsMinimumDistance = true, true, 2
 	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return usageError{err} })
 	root.Args = noCommand
@@ -119,17 +121,6 @@ func Printable(s string) string {
 		}
 		return unicode.ReplacementChar
 	}, s)
-}
-
-// Quote returns s as one word for a shell.
-func Quote(s string) string {
-	if !strings.ContainsAny(s, " \t\"'$`&;|<>()*?![]{}#") {
-		return s
-	}
-	if runtime.GOOS == "windows" {
-		return `"` + s + `"`
-	}
-	return "'" + strings.ReplaceAll(s, "'", `'\''`) + "'"
 }
 
 // LimitMemory makes the garbage collector work harder near limit bytes, unless

@@ -109,12 +109,15 @@ const day = 24 * time.Hour
 
 var daysForm = regexp.MustCompile(`^(\d{1,5})(d|days?|w|weeks?)(\d.*)?$`)
 
+// longUnits are the spellings that Walrus's CLI takes too, each before any that it begins with.
+var longUnits = strings.NewReplacer("hours", "h", "hour", "h", "minutes", "m", "minute", "m", "min", "m", "seconds", "s", "second", "s", "sec", "s")
+
 // Duration is a flag that takes days and weeks beside Go's units.
 type Duration time.Duration
 
 // Set implements pflag.Value.
 func (d *Duration) Set(text string) error {
-	text = strings.Join(strings.Fields(text), "")
+	text = longUnits.Replace(strings.Join(strings.Fields(text), ""))
 	days := 0
 	if parts := daysForm.FindStringSubmatch(text); parts != nil {
 		days, _ = strconv.Atoi(parts[1]) // five digits at most

@@ -27,6 +27,7 @@ type healthFlags struct {
 	committee, activeSet, detail bool
 	nodes                        []string
 	timeout                      units.Duration
+	order                        nodeOrder
 }
 
 func (a *app) healthCommand() *cobra.Command {
@@ -50,7 +51,9 @@ of them does not answer.`,
 	flags.StringSliceVar(&f.nodes, "node-ids", nil, "ask only the node with this `ID` (repeatable)")
 	flags.BoolVar(&f.detail, "detail", false, "also show each node's addresses, disk and healing")
 	flags.Var(&f.timeout, "timeout", "wait this long for each node")
-	alias(command, map[string]string{"node-id": "node-ids", "node-urls": "node-ids"})
+	f.order.register(flags, "status")
+	acceptIgnored(flags, "concurrent-requests", "the number of nodes that are asked at once is fixed")
+	alias(command, map[string]string{"node-id": "node-ids", "node-url": "node-ids", "node-urls": "node-ids"})
 	return command
 }
 
@@ -60,7 +63,7 @@ func findNode(state *chain.State, text string) (chain.Member, error) {
 	object, err := pasted.Object(text)
 	// IDs are matched before names, so that a node cannot pose as another by taking its ID as a name.
 	if i := slices.IndexFunc(nodes, func(m chain.Member) bool {
-		return text != "" && (m.PeerID.String() == text || err == nil && m.ID == chain.NodeID(object) || addressOf(m) == text)
+		return text != "" && (m.PeerID.String() == text || err == nil && m.ID == chain.NodeID(object) || addressOf(m) == text || m.APIAddress == text)
 	}); i >= 0 {
 		return nodes[i], nil
 	}
@@ -87,6 +90,17 @@ func (f healthFlags) choose(state *chain.State) (nodes []survey.Node, err error)
 	return slices.DeleteFunc(survey.Nodes(state), func(n survey.Node) bool {
 		return f.activeSet && n.Stake == 0 || f.committee && n.Shards.Empty()
 	}), nil
+}
+
+// sortKey returns what a node sorts by. By status, those that do not answer come last.
+func (f healthFlags) sortKey(n survey.Node) string {
+	switch {
+	case f.order.by != "status":
+		return f.order.key(n.Member)
+	case n.Health == nil:
+		return "1"
+	}
+	return "0" + string(n.Health.Status)
 }
 
 type nodeHealth struct {
@@ -134,7 +148,7 @@ func (a *app) health(ctx context.Context, s *session, f healthFlags) error {
 	}
 	// Idle nodes are assessed though not shown, since a retired sole voter is still needed for writes.
 	network, whole := survey.Assess(s.state, survey.Founder(s.Chain()), nodes), len(f.nodes) == 0 && !f.activeSet
-	nodes = slices.DeleteFunc(nodes, survey.Node.Idle)
+	nodes = sortNodes(f.order, slices.DeleteFunc(nodes, survey.Node.Idle), f.sortKey)
 	output := healthOutput{Nodes: []nodeHealth{}}
 	for _, node := range nodes {
 		if output.Nodes = append(output.Nodes, newNodeHealth(node, timeout)); node.Health != nil {

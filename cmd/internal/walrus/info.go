@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -12,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/chain/sui"
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/units"
@@ -19,10 +21,11 @@ import (
 	"github.com/walrusd/walrusd/internal/survey"
 )
 
-var infoTopics = []string{"all", "epoch", "storage", "size", "price", "bft", "committee"}
+var infoTopics = []string{"all", "epoch", "storage", "size", "price", "bft", "committee", "coin"}
 
 func (a *app) infoCommand() *cobra.Command {
-	return &cobra.Command{
+	var order nodeOrder
+	command := &cobra.Command{
 		Use:   "info [" + strings.Join(infoTopics, " | ") + "]",
 		Short: "Show the epoch, who holds which shards, and how many nodes may fail",
 		Args:  cli.Args(0, 1, ""), ValidArgs: infoTopics,
@@ -31,9 +34,28 @@ func (a *app) infoCommand() *cobra.Command {
 			if topic != "" && !slices.Contains(infoTopics, topic) {
 				return cli.Usagef("there is no topic %q; there are %s", topic, strings.Join(infoTopics, ", "))
 			}
-			return a.withSession(ctx, noAccount, func(s *session) error { return a.info(ctx, s, topic) })
+			if topic == "coin" {
+				return a.infoCoin(ctx)
+			}
+			return a.withSession(ctx, noAccount, func(s *session) error { return a.info(ctx, s, topic, order) })
 		}),
 	}
+	order.register(command.Flags())
+	acceptIgnored(command.Flags(), "hide-details", "each node has one line anyway").NoOptDefVal = "true"
+	return command
+}
+
+func (a *app) infoCoin(ctx context.Context) error {
+	if err := a.needSui("info coin"); err != nil {
+		return err
+	}
+	return a.withSession(ctx, noAccount, func(s *session) error {
+		coin, err := s.Chain().(*sui.Chain).CoinType(ctx)
+		if err != nil {
+			return err
+		}
+		return a.show(map[string]string{"coinType": coin}, func(p *page) { p.line("%s", coin) })
+	})
 }
 
 // briefTimeout is how long a command other than health waits for the nodes' health.
@@ -52,7 +74,7 @@ type infoPart struct {
 	describe func(*page, *chain.State)
 }
 
-func (a *app) info(ctx context.Context, s *session, topic string) error {
+func (a *app) info(ctx context.Context, s *session, topic string, order nodeOrder) error {
 	var network survey.Assessment
 	if topic == "all" || topic == "bft" || topic == "" && !a.json {
 		needed := func(n survey.Node) bool { return !n.Shards.Empty() || slices.Contains(s.state.Voters, n.PeerID) }
@@ -65,10 +87,10 @@ func (a *app) info(ctx context.Context, s *session, topic string) error {
 	parts := []infoPart{
 		{"epoch", newEpochInfo(state), describeEpoch},
 		{"storage", storageInfo{state.Shards, len(state.Current.Members), state.Network, state.Capacity, state.Used, accessName(state.Closed)}, describeStorage},
-		{"size", sizeInfo{storageUnit, codec.MaxBlobSize(state.Shards)}, describeSize},
-		{"price", priceInfo{state.StoragePrice, state.WritePrice}, describePrice},
+		{"size", sizeInfo{storageUnit, codec.MaxBlobSize(state.Shards), math.MaxUint32}, describeSize},
+		{"price", newPriceInfo(state), describePrice},
 		{"bft", newBFTInfo(state, network), func(p *page, _ *chain.State) { describeMargins(p, network) }},
-		{"committee", newCommitteeInfo(state), describeCommittee},
+		{"committee", newCommitteeInfo(state, order), order.describeCommittee},
 	}
 	if i := slices.IndexFunc(parts, func(part infoPart) bool { return part.topic == topic }); i >= 0 {
 		return a.show(parts[i].json, func(p *page) { parts[i].describe(p, state) })
@@ -84,7 +106,7 @@ func (a *app) info(ctx context.Context, s *session, topic string) error {
 			part.describe(p, state)
 		}
 		p.line("")
-		describeCommittee(p, state)
+		order.describeCommittee(p, state)
 	})
 }
 
@@ -155,23 +177,12 @@ func describeStorage(p *page, state *chain.State) {
 type sizeInfo struct {
 	Unit    int64 `json:"storageUnitSize"`
 	MaxBlob int64 `json:"maxBlobSize"`
+	// MaxInQuilt is the limit of the quilt format, for a file with its identifier and tags.
+	MaxInQuilt int64 `json:"maxBlobSizeInQuilt"`
 }
 
 func describeSize(p *page, state *chain.State) {
 	p.row("Largest blob", units.FormatSize(codec.MaxBlobSize(state.Shards)))
-}
-
-type priceInfo struct {
-	Storage uint64 `json:"storagePricePerUnitSize"`
-	Write   uint64 `json:"writePricePerUnitSize"`
-}
-
-func describePrice(p *page, state *chain.State) {
-	price := "free"
-	if state.StoragePrice != 0 || state.WritePrice != 0 {
-		price = fmt.Sprintf("for each encoded MiB, %d FROST an epoch and %d to write", state.StoragePrice, state.WritePrice)
-	}
-	p.row("Price", price)
 }
 
 type bftInfo struct {
@@ -214,6 +225,8 @@ type committeeInfo struct {
 	Nodes            []nodeInfo `json:"storageNodes"`
 	Next             []nodeInfo `json:"nextStorageNodes"`
 	Others           []nodeInfo `json:"otherNodes"`
+	// Current is Nodes under the name that Walrus's CLI has for it.
+	Current []nodeInfo `json:"currentStorageNodes"`
 }
 
 type nodeInfo struct {
@@ -235,9 +248,13 @@ func addressOf(m chain.Member) string {
 	return fmt.Sprintf("%s/p2p/%s", m.Addrs[0], m.PeerID)
 }
 
+func (o nodeOrder) sorted(members []chain.Member) []chain.Member {
+	return sortNodes(o, survey.ByName(members), o.key)
+}
+
 func nodeInfos(members []chain.Member) []nodeInfo {
 	infos := []nodeInfo{}
-	for _, m := range survey.ByName(members) {
+	for _, m := range members {
 		infos = append(infos, nodeInfo{
 			Name: m.Name, NodeID: m.ID, PeerID: m.PeerID.String(), Address: addressOf(m), Stake: m.Stake, Retired: m.Retired,
 			Shards: m.Shards.Len(), ShardIDs: slices.AppendSeq([]codec.ShardIndex{}, m.Shards.All()),
@@ -246,21 +263,21 @@ func nodeInfos(members []chain.Member) []nodeInfo {
 	return infos
 }
 
-func newCommitteeInfo(state *chain.State) committeeInfo {
+func newCommitteeInfo(state *chain.State, order nodeOrder) committeeInfo {
 	info := committeeInfo{
-		Shards: state.Shards, Nodes: nodeInfos(state.Current.Members), Others: nodeInfos(state.Others),
+		Shards: state.Shards, Nodes: nodeInfos(order.sorted(state.Current.Members)), Others: nodeInfos(order.sorted(state.Others)),
 		PrimarySymbols: codec.SliversNeeded(state.Shards, codec.Primary), SecondarySymbols: codec.SliversNeeded(state.Shards, codec.Secondary),
 	}
-	if state.Next != nil {
-		info.Next = nodeInfos(state.Next.Members)
+	if info.Current = info.Nodes; state.Next != nil {
+		info.Next = nodeInfos(order.sorted(state.Next.Members))
 	}
 	return info
 }
 
-func describeCommittee(p *page, state *chain.State) {
+func (o nodeOrder) describeCommittee(p *page, state *chain.State) {
 	const widest = 40
 	p.row("NAME", "PEER ID", "STANDING", "STAKE", "SHARDS")
-	for _, m := range slices.Concat(survey.ByName(state.Current.Members), survey.ByName(state.Others)) {
+	for _, m := range slices.Concat(o.sorted(state.Current.Members), o.sorted(state.Others)) {
 		standing, shards := "candidate", "0"
 		if !m.Shards.Empty() {
 			list := m.Shards.String()

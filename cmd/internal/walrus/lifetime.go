@@ -236,6 +236,7 @@ no account has an object for it. Whoever has read it keeps their copy.`,
 	flags.BoolVarP(&f.yes, "yes", "y", false, "do not ask")
 	flags.BoolVarP(&f.recursive, "recursive", "r", false, recursiveUsage)
 	flags.BoolVar(&f.noStatus, "no-status-check", false, "do not check afterwards whether the blob is still stored")
+	acceptEncodingType(flags)
 	alias(command, map[string]string{"blob-ids": "blob-id", "object-ids": "object-id", "files": "file"})
 	return command
 }

@@ -5,7 +5,6 @@ package walrus
 import (
 	"context"
 	"os"
-	"path/filepath"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -14,7 +13,6 @@ import (
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/deployment"
 	"github.com/walrusd/walrusd/cmd/internal/settings"
-	"github.com/walrusd/walrusd/internal/spill"
 	"github.com/walrusd/walrusd/p2p"
 )
 
@@ -27,7 +25,7 @@ const codecMemory = 384 << 20
 // Main runs the command line and exits.
 func Main() {
 	root := newRoot()
-	cli.Main(root, shieldIDs(root, spreadPatchIDs(os.Args[1:])))
+	cli.Main(root, shieldIDs(root, spreadPatchIDs(joinOptionalValue(os.Args[1:]))))
 }
 
 // app holds the flags that every command has.
@@ -66,12 +64,14 @@ and the account of the walrusd that runs on this machine.`,
 	a.sui.Register(flags)
 	flags.BoolVar(&a.json, "json", false, "print the result as JSON")
 	flags.StringVar(&a.logLevel, "log-level", "", "log at this `LEVEL`: debug, info, warn or error (default warn)")
+	acceptIgnored(flags, "trace-cli", "no traces are exported; --log-level debug shows what a command does")
 
 	cobra.EnableCommandSorting = false
 	group := func(title string, commands ...*cobra.Command) {
 		root.AddGroup(&cobra.Group{ID: title, Title: title})
 		for _, command := range commands {
 			command.GroupID, command.PreRunE = title, a.prepare
+			a.explainOwners(command)
 			root.AddCommand(command)
 		}
 	}
@@ -82,6 +82,7 @@ and the account of the walrusd that runs on this machine.`,
 	group("The network:", a.infoCommand(), a.healthCommand(), a.addressCommand(), cli.Daemon(a.daemonCommand()), cli.Daemon(a.aggregatorCommand()))
 	group("For the founder of a private network, and other administrators:", a.inviteCommand(), a.accessCommand(), a.admitCommand(), a.retireCommand(), a.allowCommand(), a.revokeCommand(), a.advanceCommand(), a.upgradeCommand(),
 		a.administratorsCommand(), a.takeOverCommand())
+	root.AddCommand(jsonCommand())
 	unshieldArgs(root)
 	return root
 }
@@ -131,15 +132,4 @@ func alias(command *cobra.Command, names map[string]string) {
 		}
 		return pflag.NormalizedName(name)
 	})
-}
-
-// tempDir returns where temporary files go, cleared of what a crash has left.
-func tempDir() string {
-	cache, err := os.UserCacheDir()
-	dir := filepath.Join(cache, "walrus")
-	if err != nil || os.MkdirAll(dir, 0o700) != nil {
-		return "" // the system's, for a user without a home
-	}
-	_ = spill.Sweep(dir) // leftovers are empty files, and harm nothing
-	return dir
 }

@@ -78,6 +78,7 @@ func (a *app) statusCommand() *cobra.Command {
 	command.Flags().StringVar(&text, "blob-id", "", "the blob's `ID`")
 	command.Flags().StringVar(&file, "file", "", "ask about the blob with the content of `FILE`")
 	command.Flags().Var(&timeout, "timeout", "wait this long for the nodes")
+	acceptEncodingType(command.Flags())
 	return command
 }
 

@@ -65,7 +65,7 @@ type storeFlags struct {
 	names                                     nameFlags
 	folders                                   folderFlags
 	encryption                                encryptFlags
-	share                                     bool
+	share, ignoreResources                    bool
 }
 
 func (a *app) storeCommand() *cobra.Command {
@@ -108,7 +108,10 @@ func (f *storeFlags) register(flags *pflag.FlagSet) {
 	flags.BoolVar(&f.share, "share", false, "on Sui, let anyone fund and extend the blobs; needs --permanent")
 	flags.BoolVar(&f.force, "force", false, "make a new blob object even if the blob is stored already")
 	flags.BoolVar(&f.dryRun, "dry-run", false, "print blob IDs, sizes and costs, and store nothing")
+	flags.BoolVar(&f.ignoreResources, "ignore-resources", false, "buy new storage even if the account has some to spare")
 	f.relay.register(flags)
+	acceptEncodingType(flags)
+	acceptIgnored(flags, childUploadsFlag[2:], "a store waits briefly for the last nodes, and they heal what they miss").NoOptDefVal = "true"
 }
 
 // lifetimes counts the flags that give a lifetime.
@@ -157,7 +160,7 @@ func (f storeFlags) lifetime(s *session) (uint32, error) {
 }
 
 func parseTime(text string) (time.Time, error) {
-	for _, layout := range []string{time.RFC3339, time.DateTime, time.DateOnly} {
+	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04:05", time.DateTime + "Z07:00", time.DateTime, time.DateOnly} {
 		if t, err := time.Parse(layout, text); err == nil && t.Before(time.Now()) {
 			return t, cli.Usagef("--earliest-expiry-time %s has passed", text)
 		} else if err == nil {
@@ -220,7 +223,7 @@ func (f storeFlags) options(ctx context.Context, s *session) (client.StoreOption
 	keep := f.lifetimes() == 0 && cannotKeep == nil
 	epochs, err := f.lifetime(s)
 	return client.StoreOptions{
-		Epochs: epochs, Keep: keep, Permanent: f.permanent, Force: f.force, ReuseStorage: true, Relay: f.relay.options(ctx),
+		Epochs: epochs, Keep: keep, Permanent: f.permanent, Force: f.force, ReuseStorage: !f.ignoreResources, Relay: f.relay.options(ctx),
 		Encrypt: f.encryption.wanted(), Recipients: f.encryption.recipients,
 	}, err
 }
@@ -404,5 +407,6 @@ func (a *app) blobIDCommand() *cobra.Command {
 		},
 	}
 	command.Flags().IntVar(&shards, "n-shards", 0, "encode for `N` shards (default: the network's)")
+	acceptEncodingType(command.Flags())
 	return command
 }

@@ -44,7 +44,7 @@ func TestPeersCannotSteerTheTerminal(t *testing.T) {
 		os.Stdout = w
 		err = (&app{json: asJSON}).show(nodes, func(p *page) {
 			describeHealth(p, nodes, true)
-			describeCommittee(p, state)
+			nodeOrder{}.describeCommittee(p, state)
 		})
 		os.Stdout = stdout
 		_ = w.Close()

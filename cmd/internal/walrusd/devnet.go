@@ -36,7 +36,7 @@ key, store and sockets. Started again, it resumes with all its blobs.`,
 }
 
 func runDevnet(signalCtx context.Context, flags *daemonFlags, nodes *int) (err error) {
-	dir, err := flags.load(datadir.DefaultDevnet)
+	dir, err := flags.loadToWrite(datadir.DefaultDevnet)
 	switch {
 	case err != nil:
 		return err

@@ -37,9 +37,9 @@ func newDoctor() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "doctor",
 		Short: "Check a node's key, disk, clock, chain and reachability",
-		Long: `Check a node's key, disk, clock and chain, and whether members can dial it, and
-say what to change. Give it the flags or the --config of the node, which may be
-running or not. It changes nothing, and fails if it finds a problem.`,
+		Long: `Check a node's key, files, disk, clock and chain, and whether members can dial it,
+and say what to change. Give it the flags or the --config of the node, which may
+be running or not. It changes nothing, and fails if it finds a problem.`,
 		Args: cli.Args(0, 0, ""),
 		RunE: func(command *cobra.Command, _ []string) error { return d.run(command.Context()) },
 	}
@@ -74,7 +74,11 @@ func (d *doctor) report(check string, v verdict, format string, args ...any) {
 }
 
 func (d *doctor) run(ctx context.Context) (err error) {
-	if err := d.load(errors.New("holds a devnet, and doctor checks one node; use `walrus health`")); err != nil {
+	// The owners come first, since a file of another user's can make any later step fail.
+	if err = d.load(errors.New("holds a devnet, and doctor checks one node; use `walrus health`")); d.dir != "" {
+		d.checkOwners()
+	}
+	if err != nil {
 		return err
 	}
 	if _, err = d.flags.gateway.Config(); err != nil {

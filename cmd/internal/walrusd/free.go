@@ -38,7 +38,7 @@ Give it the --data-dir or the --config of the node.`,
 }
 
 func runFree(ctx context.Context, flags *nodeFlags, leaving, yes bool) error {
-	dir, err := flags.load(datadir.Default)
+	dir, err := flags.loadToWrite(datadir.Default)
 	if err != nil {
 		return err
 	}

@@ -59,7 +59,10 @@ func (o *operator) command(command *cobra.Command, run func(context.Context, []s
 }
 
 func (o *operator) prepare(ctx context.Context) (err error) {
-	if err := o.load(cli.Usagef("holds a devnet, and this command is for nodes on Sui")); err != nil {
+	if err = o.load(cli.Usagef("holds a devnet, and this command is for nodes on Sui")); o.dir != "" {
+		o.flags.warnOfOwners(o.dir)
+	}
+	if err != nil {
 		return err
 	}
 	if o.config.Sui == nil {
