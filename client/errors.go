@@ -7,6 +7,7 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/gather"
+	"github.com/walrusd/walrusd/internal/ownership"
 	"github.com/walrusd/walrusd/protocols"
 )
 
@@ -62,7 +63,9 @@ func (e *ShortageError) advice() string {
 		if errors.Is(cause, protocols.NoSpace) {
 			full++
 		}
-		if errors.As(cause, new(*protocols.Refusal)) {
+		if refusal, ok := errors.AsType[*protocols.Refusal](cause); ok && refusal.Message == ownership.Refusal {
+			return "a node may not use its own files, as after a start with sudo: `walrusd doctor` on its machine gives the chown that mends it"
+		} else if ok {
 			refused++
 		}
 	}

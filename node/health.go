@@ -41,6 +41,7 @@ func (n *Node) Health() protocols.Health {
 		p.describe(&h)
 	}
 	h.Warnings = append(h.Warnings, n.host.TwinWarnings()...)
+	h.Warnings = append(h.Warnings, n.ownerWarnings()...)
 	return h
 }
 

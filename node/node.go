@@ -41,6 +41,7 @@ type Node struct {
 	api      *apiPort // nil when the API is off
 	started  time.Time
 	stats    stats
+	owners   ownerCheck
 
 	// parts is nil until the node has read the chain.
 	parts atomic.Pointer[parts]

@@ -131,7 +131,7 @@ func (n *Node) newParts(control controlPlane, state *chain.State) (p *parts, err
 	}
 	p.service = serve.New(serve.Config{
 		Key: n.identity.BLS, Custodian: p.custodian, Follower: p.follower, Writer: p.writer, Priority: priority,
-		Healer: healer, Disputes: disputes, Gossip: p.gossip, HolderCalled: gatherer.NoteContact, Report: n.Health, Served: &n.stats.servedBytes,
+		Healer: healer, Disputes: disputes, Gossip: p.gossip, HolderCalled: gatherer.NoteContact, Report: n.Health, OwnerFaults: n.hasOwnerFaults, Served: &n.stats.servedBytes,
 	})
 	p.server = protocols.Serve(n.host, protocols.ServerConfig{Network: state.Network, Shards: state.Shards, Observe: n.stats.observe}, p.service)
 	transport.Transport = p.server.Transport()

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io/fs"
 	"net/http"
 
 	"github.com/walrusd/walrusd/chain"
@@ -98,6 +99,9 @@ func classify(err error) *failure {
 	}
 	if disk.IsFull(err) {
 		return fail(http.StatusInsufficientStorage, "GATEWAY_FULL", "the gateway has no disk space left for its temporary files")
+	}
+	if errors.As(err, new(*fs.PathError)) && errors.Is(err, fs.ErrPermission) {
+		return fail(http.StatusInternalServerError, reasonInternal, "the gateway may not use its own files, as after a start with sudo; what it printed at its start, or `walrusd doctor`, gives the chown")
 	}
 	for _, known := range knownErrors {
 		if errors.Is(err, known.err) {

@@ -144,7 +144,7 @@ func (d *daemon) identify(key crypto.PrivKey) error {
 }
 
 func runNode(signalCtx context.Context, flags *nodeFlags) (err error) {
-	dir, err := flags.load(datadir.Default)
+	dir, err := flags.loadToWrite(datadir.Default)
 	if err != nil {
 		return err
 	}

@@ -3,10 +3,12 @@ package serve
 import (
 	"context"
 	"errors"
+	"io/fs"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/walrusd/walrusd/internal/ownership"
 	"github.com/walrusd/walrusd/node/internal/ingest"
 	"github.com/walrusd/walrusd/node/internal/limit"
 	"github.com/walrusd/walrusd/protocols"
@@ -62,6 +64,9 @@ func refusalFor(err error) error {
 		return protocols.Refuse(protocols.Busy, "the node has too much to do; try again shortly")
 	case ingest.IsNoRoom(err):
 		return protocols.Refuse(protocols.NoSpace, "%v", err)
+	case errors.Is(err, fs.ErrPermission):
+		log.Warnf("%v; `walrusd doctor` says how to mend that", err)
+		return protocols.Refuse(protocols.Internal, ownership.Refusal)
 	}
 	return err
 }

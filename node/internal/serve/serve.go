@@ -45,6 +45,8 @@ type Config struct {
 	// HolderCalled is told of a node that has shown itself to be up and to hold slivers that this one lacks.
 	HolderCalled func(chain.NodeID)
 	Report       func() protocols.Health
+	// OwnerFaults reports whether there are files of the node's that it may not use.
+	OwnerFaults func() bool
 	// Served counts the bytes of slivers and symbols sent.
 	Served *atomic.Int64
 }
@@ -158,7 +160,7 @@ func (s *service) Metadata(ctx context.Context, from protocols.Caller, id codec.
 		part, err = s.store.Metadata(id)
 	}
 	if errors.Is(err, store.ErrNotHeld) {
-		err = protocols.Refuse(protocols.NotHeld, "this node has no metadata of blob %s", id)
+		err = s.noMetadata(b)
 	}
 	return protocols.MetadataPart{Part: part, CertifiedEpoch: b.CertifiedEpoch()}, err
 }
