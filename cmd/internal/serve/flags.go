@@ -1,12 +1,12 @@
-// Package serve runs the HTTP side of a daemon: the gateway's flags, the listener, and a server with limits.
+// Package serve runs the HTTP side of a daemon: the gateway's flags and their files, the listener, and a server with limits.
 // Start with Start, in server.go.
 package serve
 
 import (
 	"errors"
 	"fmt"
+	"net"
 	"strconv"
-	"strings"
 
 	"github.com/spf13/pflag"
 
@@ -16,21 +16,18 @@ import (
 	"github.com/walrusd/walrusd/cmd/internal/datadir"
 	"github.com/walrusd/walrusd/cmd/internal/settings"
 	"github.com/walrusd/walrusd/cmd/internal/units"
-	"github.com/walrusd/walrusd/codec"
 )
 
 // DefaultAddress is where Walrus's publisher and aggregator listen.
 const DefaultAddress = "127.0.0.1:31415"
 
-const (
-	maxTokenSize     = 4 << 10
-	maxBlocklistSize = 64 << 20
-)
-
 // Flags configure a gateway.
 type Flags struct {
 	// Address is the value of --http.
 	Address string
+
+	set *pflag.FlagSet
+	jwt jwtFlags
 
 	token, tokenFile string
 	origins, hosts   []string
@@ -49,12 +46,14 @@ type Flags struct {
 
 // Register adds the flags.
 func (f *Flags) Register(flags *pflag.FlagSet) {
-	flags.StringVar(&f.Address, "http", DefaultAddress, "serve HTTP on `HOST:PORT`")
+	f.set = flags
+	flags.StringVar(&f.Address, "http", DefaultAddress, "serve HTTP on `HOST:PORT`; localhost and the default are on [::1] too")
 	flags.StringVar(&f.token, "token", "", "HTTP writes must carry this bearer `TOKEN`; with none, only this machine may write")
-	settings.PathVar(flags, &f.tokenFile, "token-file", "read that token from `FILE`")
+	settings.PathVar(flags, &f.tokenFile, "token-file", "read that token from `FILE`, and again on SIGHUP")
+	f.jwt.register(flags)
 	flags.StringSliceVar(&f.origins, "allow-origin", nil, "let web pages of this `ORIGIN` write, as in https://app.example (repeatable)")
 	flags.StringSliceVar(&f.hosts, "allow-host", nil, "accept writes without a token under this host `NAME` too (repeatable)")
-	settings.PathVar(flags, &f.blocklist, "blocklist", "refuse the blobs whose IDs are in `FILE`, one on each line")
+	settings.PathVar(flags, &f.blocklist, "blocklist", "refuse the blobs whose IDs are in `FILE`, one on each line; SIGHUP reads it again")
 	flags.Var(&f.maxBody, "max-body-size", "refuse larger HTTP uploads; a bare number is KiB (default: the largest blob)")
 	flags.Var(&f.maxQuiltBody, "max-quilt-body-size", "refuse larger HTTP uploads of quilts; a bare number is KiB (default: --max-body-size)")
 	flags.BoolVar(&f.allTagHeaders, "allow-quilt-patch-tags-in-response", false, "send all of a patch's tags as HTTP headers, not only the allowed ones")
@@ -84,57 +83,33 @@ func (f *Flags) relay() (config gateway.RelayConfig, err error) {
 	return config, err
 }
 
-// Config reads the files that the flags name. The caller adds the client.
-func (f *Flags) Config() (config gateway.Config, err error) {
+// Config reads the files that the flags name. The caller adds the client, by way of Reloader.Client.
+func (f *Flags) Config() (config gateway.Config, reloader *Reloader, err error) {
 	config = gateway.Config{
 		Token: f.token, AllowOrigins: f.origins, AllowHosts: f.hosts, AllowedHeaders: f.headers,
 		MaxBodySize: int64(f.maxBody.Size), MaxBlobSize: int64(f.maxBlob),
 		MaxQuiltBodySize: int64(f.maxQuiltBody.Size), AllTagHeaders: f.allTagHeaders,
 	}
 	if config.Relay, err = f.relay(); err != nil {
-		return config, err
+		return config, nil, err
 	}
-	if f.tokenFile != "" {
-		if f.token != "" {
-			return config, errors.New("give --token or --token-file, not both")
-		}
-		data, err := settings.ReadText(f.tokenFile, maxTokenSize)
-		if err != nil {
-			return config, fmt.Errorf("--token-file: %w", err)
-		}
-		if config.Token = strings.TrimSpace(string(data)); config.Token == "" {
-			return config, fmt.Errorf("--token-file: %s is empty; fill it, as with `openssl rand -hex 32`", f.tokenFile)
-		}
+	if config.JWT, err = f.jwt.config(f.set); err != nil {
+		return config, nil, err
 	}
-	if f.blocklist != "" {
-		data, err := settings.ReadText(f.blocklist, maxBlocklistSize)
-		if err != nil {
-			return config, fmt.Errorf("--blocklist: %w", err)
-		}
-		if config.Blocklist, err = parseBlocklist(string(data)); err != nil {
-			return config, fmt.Errorf("%s: %w", f.blocklist, err)
-		}
+	if f.tokenFile != "" && f.token != "" {
+		return config, nil, errors.New("give --token or --token-file, not both")
 	}
-	return config, nil
+	reloader, err = newReloader(f.tokenFile, f.blocklist, &config)
+	return config, reloader, err
 }
 
-// parseBlocklist reads blob IDs, one on each line or as the YAML list that
-// Walrus's own daemon takes.
-func parseBlocklist(list string) (ids []codec.BlobID, err error) {
-	for number, line := range strings.Split(list, "\n") {
-		line, _, _ = strings.Cut(line, "#")
-		for _, word := range strings.Fields(strings.ReplaceAll(line, ",", " ")) {
-			if word = strings.Trim(word, `"'[]`); word == "" || word == "-" || word == "---" {
-				continue
-			}
-			id, err := codec.ParseBlobID(word)
-			if err != nil {
-				return nil, fmt.Errorf("line %d: %w", number+1, err)
-			}
-			ids = append(ids, id)
-		}
+// ListenAddress returns --http or, if that was not given, the default port of both loopbacks.
+func (f *Flags) ListenAddress() string {
+	if f.set.Changed("http") {
+		return f.Address
 	}
-	return ids, nil
+	_, port, _ := net.SplitHostPort(DefaultAddress)
+	return net.JoinHostPort(Localhost, port)
 }
 
 // bodySize reads a bare number as KiB, as Walrus's publisher does.

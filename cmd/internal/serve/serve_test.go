@@ -5,7 +5,6 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"strings"
 	"testing"
 	"time"
 )
@@ -31,17 +30,5 @@ func TestIdleConnectionsMakeRoom(t *testing.T) {
 	c.track(busy, http.StateClosed)
 	if closed(arrive()) {
 		t.Error("a free place was not given out")
-	}
-}
-
-func TestBlocklistForms(t *testing.T) {
-	id := "-" + strings.Repeat("A", 42)
-	for _, list := range []string{id, "# why\n\n" + id + " # because\n", "---\n- " + id, `["` + id + `"]`} {
-		if ids, err := parseBlocklist(list); err != nil || len(ids) != 1 || ids[0].String() != id {
-			t.Errorf("%q gave %v and %v", list, ids, err)
-		}
-	}
-	if _, err := parseBlocklist(id + "\n" + id[1:]); err == nil || !strings.HasPrefix(err.Error(), "line 2") {
-		t.Errorf("a short ID gave %v", err)
 	}
 }

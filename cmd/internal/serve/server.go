@@ -7,15 +7,11 @@ import (
 	"fmt"
 	"net"
 	"net/http"
-	"net/netip"
-	"strconv"
 	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
-
-	"github.com/walrusd/walrusd/cmd/internal/cli"
 )
 
 const (
@@ -37,45 +33,23 @@ func NewRegistry() *prometheus.Registry {
 	return registry
 }
 
-// Listen binds the value of --http.
-func Listen(address string) (net.Listener, error) {
-	_, port, err := net.SplitHostPort(address)
-	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
-		return nil, cli.Usagef("--http %q is not HOST:PORT, as in %s", address, DefaultAddress)
-	}
-	listener, err := net.Listen("tcp", address)
-	if err != nil {
-		return nil, fmt.Errorf("cannot serve HTTP: %w; choose another address with --http", err)
-	}
-	return listener, nil
-}
-
-// Address returns the address that a listener is bound to.
-func Address(listener net.Listener) netip.AddrPort {
-	bound := listener.Addr().(*net.TCPAddr).AddrPort()
-	return netip.AddrPortFrom(bound.Addr().Unmap(), bound.Port())
-}
-
-// URL returns where this machine reaches a listener.
-func URL(listener net.Listener) string {
-	address := Address(listener)
-	if address.Addr().IsUnspecified() {
-		address = netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), address.Port())
-	}
-	return "http://" + address.String()
-}
-
 // Start serves until stop is called. If serving ends by itself, failed is told why.
 func Start(listener net.Listener, handler http.Handler, failed func(error)) (stop func()) {
 	server := &http.Server{
 		Handler: handler, MaxHeaderBytes: maxHeaderBytes, ConnState: newConnLimiter(maxConnections).track,
 		ReadHeaderTimeout: headerTimeout, ReadTimeout: exchangeTimeout, WriteTimeout: exchangeTimeout, IdleTimeout: idleTimeout,
 	}
-	go func() {
-		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
-			failed(fmt.Errorf("the HTTP server has stopped: %w", err))
-		}
-	}()
+	listeners := []net.Listener{listener}
+	if both, ok := listener.(loopbacks); ok {
+		listeners = []net.Listener{both.Listener, both.ipv6}
+	}
+	for _, listener := range listeners {
+		go func() {
+			if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+				failed(fmt.Errorf("the HTTP server has stopped: %w", err))
+			}
+		}()
+	}
 	return sync.OnceFunc(func() {
 		ctx, cancel := context.WithTimeout(context.Background(), stopGrace)
 		defer cancel()

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"sync/atomic"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"github.com/spf13/cobra"
 
@@ -13,7 +14,6 @@ import (
 	"github.com/walrusd/walrusd/client/gateway"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/serve"
-	"github.com/walrusd/walrusd/cmd/internal/settings"
 )
 
 // gatewayHeap is heapLimit for a process that works on many blobs at once.
@@ -21,11 +21,18 @@ const gatewayHeap = 256 << 20
 
 func (a *app) daemonCommand() *cobra.Command {
 	return a.gatewayCommand(anyAccount, &cobra.Command{
-		Use:     "daemon",
-		Aliases: []string{"publisher"},
-		Short:   "Run the HTTP gateway without a storage node",
+		Use:   "daemon",
+		Short: "Run the HTTP gateway without a storage node",
 		Long: `Run the HTTP gateway without a storage node. It stores with this account. Each flag
 is also a variable (--token is WALRUS_TOKEN) and a key of the --config file.`,
+	})
+}
+
+func (a *app) publisherCommand() *cobra.Command {
+	return a.gatewayCommand(anyAccount, &cobra.Command{
+		Use: "publisher", Short: "Run that gateway, under Walrus's name for one that stores",
+		Long: `Run the HTTP gateway without a storage node, as daemon does. Unlike Walrus's publisher
+it also reads, and other machines can store only with --token-file or --jwt-decode-secret.`,
 	})
 }
 
@@ -34,38 +41,43 @@ func (a *app) aggregatorCommand() *cobra.Command {
 }
 
 func (a *app) gatewayCommand(need accountNeed, command *cobra.Command) *cobra.Command {
-	var flags serve.Flags
-	flags.Register(command.Flags())
-	settings.AddConfigFlag(command.Flags())
-	alias(command, map[string]string{"bind-address": "http"})
-	command.Args, command.ValidArgsFunction = cli.Args(0, 0, ""), cobra.NoFileCompletions
+	var flags daemonFlags
+	flags.register(command, need)
+	command.Args, command.ValidArgsFunction = flags.takeArgs, cobra.NoFileCompletions
 	command.RunE = run(func(ctx context.Context, _ []string) error { return cli.UnlessStopped(ctx, a.serve(ctx, &flags, need)) })
 	return command
 }
 
-func (a *app) serve(ctx context.Context, flags *serve.Flags, need accountNeed) error {
+func (a *app) serve(ctx context.Context, flags *daemonFlags, need accountNeed) error {
 	cli.LimitMemory(gatewayHeap)
-	config, err := flags.Config()
+	config, reloader, err := flags.Config()
 	if err != nil {
 		return err
 	}
-	var connected atomic.Pointer[client.Client]
+	flags.warnOfIgnored()
+	ctx, fail := context.WithCancelCause(ctx)
+	defer fail(nil)
+
 	metrics, others := serve.NewRegistry(), http.NewServeMux()
-	others.Handle("GET /metrics", promhttp.HandlerFor(metrics, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
 	others.Handle("GET /{$}", http.RedirectHandler("/v1/api", http.StatusFound))
-	config.Client, config.TempDir, config.ReadOnly, config.Fallback, config.Metrics = connected.Load, tempDir(), need == noAccount, others, metrics
+	metricsURL, stopMetrics, err := serveMetrics(metrics, flags.metricsAddress, others, fail)
+	if err != nil {
+		return err
+	}
+	defer stopMetrics()
+	var connected atomic.Pointer[client.Client]
+	config.Client, config.TempDir, config.Fallback, config.Metrics = reloader.Client(connected.Load), tempDir(), others, metrics
+	config.ReadOnly, config.BurnAfterStore = need == noAccount, flags.burn
 	_, onSui, _ := a.locate(noAccount) // connect reports the error
 	config.AlwaysOpen = onSui != nil
 	handler, err := gateway.New(config)
 	if err != nil {
 		return err
 	}
-	listener, err := serve.Listen(flags.Address)
+	listener, err := serve.Listen(flags.ListenAddress())
 	if err != nil {
 		return err
 	}
-	ctx, fail := context.WithCancelCause(ctx)
-	defer fail(nil)
 	stop := serve.Start(listener, handler, fail)
 	defer stop()
 
@@ -75,15 +87,42 @@ func (a *app) serve(ctx context.Context, flags *serve.Flags, need accountNeed) e
 	}
 	defer s.Close()
 	connected.Store(s.Client)
+	stopReloading, err := reloader.Start(ctx, s.Client)
+	if err != nil {
+		return err
+	}
+	defer stopReloading()
 	fmt.Printf("Serving network %s at %s\n", s.state.Network, serve.URL(listener))
+	if metricsURL != "" {
+		fmt.Printf("Metrics are at %s\n", metricsURL)
+	}
+	if flags.burn && onSui == nil {
+		cli.Warnf("ignoring --burn-after-store: it is for Sui, and on a private network the account keeps its objects")
+	}
 	if s.account != nil {
 		fmt.Printf("Blobs are stored with account %s\n", s.account.Address())
-		if !serve.Address(listener).Addr().IsLoopback() && config.Token == "" && !s.state.Closed {
-			cli.Warnf("other machines can read, but not write; --token-file lets them")
+		if !serve.Address(listener).Addr().IsLoopback() && config.Token == "" && config.JWT == nil && !s.state.Closed {
+			cli.Warnf("other machines can read, but not write; --token-file or --jwt-decode-secret lets them")
 		}
 	}
 	fmt.Println("Ready.")
 	<-ctx.Done()
 	stop()
 	return context.Cause(ctx)
+}
+
+// serveMetrics serves /metrics on an address of its own, and returns that URL. With no address it adds the route to mux.
+func serveMetrics(metrics prometheus.Gatherer, address string, mux *http.ServeMux, failed func(error)) (url string, stop func(), err error) {
+	handler := promhttp.HandlerFor(metrics, promhttp.HandlerOpts{MaxRequestsInFlight: 4})
+	if address == "" {
+		mux.Handle("GET /metrics", handler)
+		return "", func() {}, nil
+	}
+	listener, err := serve.ListenFor("--metrics-address", address)
+	if err != nil {
+		return "", nil, err
+	}
+	own := http.NewServeMux()
+	own.Handle("GET /metrics", handler)
+	return serve.URL(listener) + "/metrics", serve.Start(listener, own, failed), nil
 }
