@@ -46,7 +46,7 @@ func TestScripts(t *testing.T) {
 			return nil
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
-			"start": start, "halt": halt, "told": told, "capture": capture, "eventually": eventually, "http": request, "random": random,
+			"start": start, "halt": halt, "hangup": hangUp, "told": told, "capture": capture, "eventually": eventually, "http": request, "random": random,
 		},
 	})
 }
@@ -136,6 +136,11 @@ func halt(ts *testscript.TestScript, _ bool, args []string) {
 	if signal == syscall.SIGTERM && d.err != nil {
 		ts.Fatalf("%s ended with %v:\n%s", name, d.err, ts.ReadFile(name+".log"))
 	}
+}
+
+// hangup NAME sends a daemon SIGHUP.
+func hangUp(ts *testscript.TestScript, _ bool, args []string) {
+	ts.Check(daemons(ts)[args[0]].process.Signal(syscall.SIGHUP))
 }
 
 // capture VARIABLE PATTERN [FILE] keeps a pattern's first group, from stdout or a file.

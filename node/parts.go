@@ -62,10 +62,7 @@ type parts struct {
 
 // newParts builds the parts in the order in which they need each other, and starts answering peers.
 func (n *Node) newParts(control controlPlane, state *chain.State) (p *parts, err error) {
-	self, blocked := n.host.ID(), map[codec.BlobID]bool{}
-	for _, id := range n.config.Blocklist {
-		blocked[id] = true
-	}
+	self, blocked := n.host.ID(), custody.NewBlocklist(n.config.Blocklist)
 	p = &parts{controlPlane: control, healWake: wait.NewWakeup(), custodian: custodian.Custodian{Store: n.store, Config: custody.Config{
 		Self: self, Key: n.identity.BLS.Public(), Shards: state.Shards, MaxEpochsAhead: state.MaxEpochsAhead,
 		Blocked: blocked, Page: custodian.Page,

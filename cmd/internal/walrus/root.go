@@ -79,7 +79,7 @@ and the account of the walrusd that runs on this machine.`,
 	group("Quilts, which hold many small files in one blob:", a.storeQuiltCommand(), a.readQuiltCommand(), a.listPatchesCommand())
 	group("Attributes:", a.attributeCommands()...)
 	group("On Sui:", a.shareCommand(), a.fundSharedCommand(), a.burnCommand(), a.getWALCommand())
-	group("The network:", a.infoCommand(), a.healthCommand(), a.addressCommand(), cli.Daemon(a.daemonCommand()), cli.Daemon(a.aggregatorCommand()))
+	group("The network:", a.infoCommand(), a.healthCommand(), a.addressCommand(), cli.Daemon(a.daemonCommand()), cli.Daemon(a.publisherCommand()), cli.Daemon(a.aggregatorCommand()))
 	group("For the founder of a private network, and other administrators:", a.inviteCommand(), a.accessCommand(), a.admitCommand(), a.retireCommand(), a.allowCommand(), a.revokeCommand(), a.advanceCommand(), a.upgradeCommand(),
 		a.administratorsCommand(), a.takeOverCommand())
 	root.AddCommand(jsonCommand())

@@ -32,6 +32,7 @@ type daemon struct {
 	flags   *daemonFlags
 	dir     datadir.Dir
 	gateway gateway.Config
+	reload  *serve.Reloader
 	metrics *prometheus.Registry
 	// past is the contact file of the last run, and contact that of this one.
 	past, contact  datadir.Contact
@@ -50,7 +51,7 @@ type daemon struct {
 func openDaemon(flags *daemonFlags, dir datadir.Dir) (d *daemon, err error) {
 	d = &daemon{flags: flags, dir: dir, metrics: serve.NewRegistry(), stopHTTP: func() {}}
 	d.contact.Ports = map[string]int{}
-	if d.gateway, err = flags.gateway.Config(); err != nil {
+	if d.gateway, d.reload, err = flags.gateway.Config(); err != nil {
 		return nil, cli.Usagef("%w", err)
 	}
 	if d.past, err = dir.Contact(); errors.Is(err, datadir.ErrNewerFormat) {
@@ -93,7 +94,7 @@ func (d *daemon) serveHTTP(ctx context.Context) (context.Context, error) {
 	if err != nil {
 		return nil, err
 	}
-	d.gateway.Client, d.gateway.TempDir, d.gateway.Fallback, d.gateway.Metrics = d.client, d.dir.Path("tmp"), pages, d.metrics
+	d.gateway.Client, d.gateway.TempDir, d.gateway.Fallback, d.gateway.Metrics = d.reload.Client(d.client), d.dir.Path("tmp"), pages, d.metrics
 	d.gateway.AlwaysOpen = d.onSui
 	d.gateway.ManageAccount = true // for the status page
 	handler, err := gateway.New(d.gateway)
@@ -104,7 +105,7 @@ func (d *daemon) serveHTTP(ctx context.Context) (context.Context, error) {
 		return nil, err
 	}
 	d.contact.HTTP = serve.URL(d.listener)
-	if !serve.Address(d.listener).Addr().IsLoopback() && d.gateway.Token == "" {
+	if !serve.Address(d.listener).Addr().IsLoopback() && d.gateway.Token == "" && d.gateway.JWT == nil {
 		d.noticef("other machines can read over HTTP unless the network is closed, but not write; --token-file lets them")
 	}
 	serving, fail := context.WithCancelCause(ctx)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/datadir"
+	"github.com/walrusd/walrusd/cmd/internal/serve"
 	"github.com/walrusd/walrusd/cmd/internal/units"
 	"github.com/walrusd/walrusd/node"
 	"github.com/walrusd/walrusd/node/devnet"
@@ -80,6 +81,15 @@ func runDevnet(signalCtx context.Context, flags *daemonFlags, nodes *int) (err e
 	founder := network.Node(0)
 	d.rememberPorts(given, founder.Host())
 	d.publish(founder)
+	members := make([]serve.Node, network.Len())
+	for i := range members {
+		members[i] = network.Node(i)
+	}
+	stopReloading, err := d.reload.Start(ctx, founder.Client(), members...)
+	if err != nil {
+		return err
+	}
+	defer stopReloading()
 	state, err := founder.Client().Chain().State(ctx)
 	if err != nil {
 		return err

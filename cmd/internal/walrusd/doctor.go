@@ -81,7 +81,7 @@ func (d *doctor) run(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	if _, err = d.flags.gateway.Config(); err != nil {
+	if _, _, err = d.flags.gateway.Config(); err != nil {
 		return cli.Usagef("%w", err)
 	}
 	if d.running, err = d.dir.Running(); err != nil {

@@ -215,6 +215,11 @@ func runNode(signalCtx context.Context, flags *nodeFlags) (err error) {
 	if err := n.Ready(ctx); err != nil {
 		return err
 	}
+	stopReloading, err := d.reload.Start(ctx, n.Client(), n)
+	if err != nil {
+		return err
+	}
+	defer stopReloading()
 	if d.onSui {
 		d.pinSui(flags.deployment, n)
 	}

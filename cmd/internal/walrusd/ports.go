@@ -31,7 +31,7 @@ func (d *daemon) listenHTTP() (net.Listener, error) {
 	}
 	key, ports := address, []string{"0"}
 	if !given {
-		key, ports = defaultHTTPKey, []string{port, "0"}
+		key, host, ports = defaultHTTPKey, serve.Localhost, []string{port, "0"}
 	}
 	if last := d.past.Ports[key]; last != 0 {
 		ports = slices.Insert(ports, 0, strconv.Itoa(last))

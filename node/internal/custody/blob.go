@@ -131,7 +131,7 @@ func (b Blob) unlisted() bool { return b.asideUntil != 0 && len(b.Live) == 0 }
 
 // Owes reports whether a node with those shards has to fetch some of the blob.
 func (c Config) Owes(b Blob, owned codec.ShardSet) bool {
-	return b.CertifiedEpoch() != 0 && !b.Complete(owned) && !c.Blocked[b.ID]
+	return b.CertifiedEpoch() != 0 && !b.Complete(owned) && !c.Blocked.Has(b.ID)
 }
 
 // unreviewed reports whether the store found the blob's bytes without an index

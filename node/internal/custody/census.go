@@ -31,7 +31,7 @@ func (m *Machine) Count(w *Walk, c *Census) error {
 			return nil
 		}
 		lacks := b.Lacks(m.Owned.ShardSet)
-		if c.Leaving = c.Leaving.Union(b.Shards().Minus(m.Owned.ShardSet)); !m.Blocked[b.ID] {
+		if c.Leaving = c.Leaving.Union(b.Shards().Minus(m.Owned.ShardSet)); !m.Blocked.Has(b.ID) {
 			c.Missing = c.Missing.Union(lacks[codec.Primary]).Union(lacks[codec.Secondary])
 		}
 		if e := &c.Expiring; end <= m.Epoch+protocols.ExpiryHorizon {

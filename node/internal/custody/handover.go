@@ -31,8 +31,7 @@ func (m *Machine) TakeAssignment(state *chain.State) {
 	m.Assignment++
 }
 
-// Start takes the state and the block list with which the node starts. After any
-// change to that list, all blobs are looked at again.
+// Start takes the state and the block list with which the node starts.
 func (m *Machine) Start(state *chain.State, blocklist []codec.BlobID) {
 	// During a change on a private network the node signals again, because the ledger may
 	// have been restored from a copy that lacks its signal. A second signal does no harm.
@@ -40,6 +39,11 @@ func (m *Machine) Start(state *chain.State, blocklist []codec.BlobID) {
 		m.Signalled = min(m.Signalled, state.Epoch-1)
 	}
 	m.TakeAssignment(state)
+	m.TakeBlocklist(blocklist)
+}
+
+// TakeBlocklist takes the list that Config.Blocked has now. After any change to it, all blobs are looked at again.
+func (m *Machine) TakeBlocklist(blocklist []codec.BlobID) {
 	digest := ""
 	if len(blocklist) > 0 {
 		hash := sha256.New()

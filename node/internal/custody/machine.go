@@ -23,7 +23,7 @@ import (
 	"github.com/walrusd/walrusd/store"
 )
 
-// Config is what the machine knows of its node and network. It does not change.
+// Config is what the machine knows of its node and network. Only the contents of Blocked change.
 type Config struct {
 	Self peer.ID
 	// Key is the node's BLS key.
@@ -31,7 +31,7 @@ type Config struct {
 	Shards         int
 	MaxEpochsAhead uint32
 	// Blocked has the blobs that the operator refuses. They are not fetched.
-	Blocked map[codec.BlobID]bool
+	Blocked *Blocklist
 	// Page is how many blobs one step of a walk covers.
 	Page int
 }

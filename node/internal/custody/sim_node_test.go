@@ -77,7 +77,7 @@ func (n *simNode) restart() {
 	n.world.check(err)
 	var blocked []codec.BlobID
 	for blob := range simBlobs {
-		if n.Blocked[blobID(blob)] {
+		if n.Blocked.Has(blobID(blob)) {
 			blocked = append(blocked, blobID(blob))
 		}
 	}
@@ -181,7 +181,7 @@ func (n *simNode) read(id codec.BlobID) Blob {
 
 // serves reports whether the node answers requests for a blob's slivers.
 func (n *simNode) serves(id codec.BlobID) bool {
-	return !n.down && !n.Blocked[id] && n.read(id).CertifiedEpoch() != 0
+	return !n.down && !n.Blocked.Has(id) && n.read(id).CertifiedEpoch() != 0
 }
 
 // heal makes one attempt at a blob's task. One that is cut short writes only secondary slivers.

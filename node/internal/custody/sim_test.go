@@ -81,7 +81,13 @@ var moves = []move{
 	{"disk away or back", 2, func(_ *world, n *simNode, arg int) { n.disk.away = arg%2 == 0 }},
 	{"full or not", 3, func(_ *world, n *simNode, arg int) { n.full = arg%3 > 0 }},
 	{"block or unblock", 2, whenUp(func(n *simNode, arg int) {
-		n.Blocked[blobID(arg%simBlobs)] = !n.Blocked[blobID(arg%simBlobs)]
+		var blocked []codec.BlobID
+		for blob := range simBlobs {
+			if n.Blocked.Has(blobID(blob)) != (blob == arg%simBlobs) {
+				blocked = append(blocked, blobID(blob))
+			}
+		}
+		n.Blocked.Set(blocked)
 		n.restart()
 	})},
 	{"rot", 2, func(w *world, n *simNode, arg int) {

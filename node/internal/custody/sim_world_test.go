@@ -35,7 +35,7 @@ func newWorld(shards, founders, page int) *world {
 	for i, id := range simPeers {
 		n := &simNode{world: w, index: i, disk: &simDisk{}, history: w.active}
 		n.Machine = &Machine{Index: n.disk, Config: Config{
-			Self: id, Key: simKey, Shards: shards, MaxEpochsAhead: simEpochsAhead, Blocked: map[codec.BlobID]bool{}, Page: page,
+			Self: id, Key: simKey, Shards: shards, MaxEpochsAhead: simEpochsAhead, Blocked: NewBlocklist(nil), Page: page,
 		}}
 		n.forgetPosition()
 		w.nodes = append(w.nodes, n)
@@ -127,7 +127,7 @@ func (w *world) store(epochs chain.Epoch, keep bool, leftOut int) {
 	e.emitRegistered(blob)
 	weight := e.weight(func(node int) bool {
 		n := w.nodes[node]
-		if node == leftOut || n.down || n.full || n.disk.away || n.Blocked[blobID(blob)] || !n.catchUp() {
+		if node == leftOut || n.down || n.full || n.disk.away || n.Blocked.Has(blobID(blob)) || !n.catchUp() {
 			return false
 		}
 		n.disk.write(blobID(blob), codec.Primary, n.Owned.ShardSet)
@@ -198,7 +198,7 @@ func (w *world) recover() {
 	for _, n := range w.nodes {
 		if !n.gone {
 			n.full, n.disk.away, n.history = false, false, w.active
-			clear(n.Blocked)
+			n.Blocked.Set(nil)
 			n.restart()
 			w.setAdmitted(n.index, w.active.head().admitted[n.index] || n.index == 0)
 			for blob := range simBlobs {

@@ -61,6 +61,9 @@ func (h *Handover) Run(ctx context.Context) {
 	}
 }
 
+// Wake makes Run look at the position again, since a walk may have been started from outside.
+func (h *Handover) Wake() { h.Healer.progressed.Send() }
+
 func (h *Handover) step(ctx context.Context, v *follow.View) error {
 	p, err := h.Healer.config.Custodian.Position()
 	for err == nil && p.Gaining.Active && ctx.Err() == nil {

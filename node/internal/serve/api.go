@@ -127,7 +127,7 @@ func (a *API) Sync(ctx context.Context, from protocols.Caller, first nodeapi.Sli
 			if err != nil {
 				return err
 			}
-			if certified := b.CertifiedEpoch(); certified == 0 || certified >= before || a.Custodian.Blocked[id] || !b.OnDisk(first.Axis).Has(first.Shard) {
+			if certified := b.CertifiedEpoch(); certified == 0 || certified >= before || a.Custodian.Blocked.Has(id) || !b.OnDisk(first.Axis).Has(first.Shard) {
 				continue
 			}
 			more, q := true, protocols.Query{ID: id, Axis: first.Axis, Shards: codec.NewShardSet(first.Shard)}

@@ -28,6 +28,7 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/nodeapi"
+	"github.com/walrusd/walrusd/node/internal/custody"
 	"github.com/walrusd/walrusd/node/internal/serve"
 	"github.com/walrusd/walrusd/node/internal/testkit"
 	"github.com/walrusd/walrusd/protocols"
@@ -309,7 +310,7 @@ func TestABlockedBlobIsNeitherTakenNorServed(t *testing.T) {
 	r := newRecording(t)
 	r.register(chain.ObjectID{1}, false)
 	blocking := *r.nodes[1].Member
-	blocking.Custodian.Blocked = map[codec.BlobID]bool{r.setup.BlobID: true}
+	blocking.Custodian.Blocked = custody.NewBlocklist([]codec.BlobID{r.setup.BlobID})
 	n := serveAPI(t, &blocking)
 	for _, e := range r.puts(1)[:2] {
 		n.want(451, "FORBIDDEN_BLOB", "PUT", e.Path+"?pending=true", e.Request)

@@ -89,7 +89,7 @@ func (s *service) Health() protocols.Health { return s.Report() }
 // find returns a blob that passes check. It catches up with the chain before it
 // refuses, so a blob that is registered is never denied for being too new.
 func (s *service) find(ctx context.Context, from protocols.Caller, id codec.BlobID, check func(custody.Blob) *protocols.Refusal) (custody.Blob, error) {
-	if s.Custodian.Blocked[id] {
+	if s.Custodian.Blocked.Has(id) {
 		return custody.Blob{}, protocols.Refuse(protocols.Blocked, "this node's operator has blocked blob %s", id)
 	}
 	for caughtUp := false; ; caughtUp = true {
