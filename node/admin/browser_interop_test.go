@@ -139,7 +139,7 @@ func (b *browser) open(url string) {
 }
 
 // The widths of windows.
-const desktop, phone = 1080, 360
+const desktop, phone = 1160, 360
 
 func (b *browser) resize(width, height int) {
 	b.call("Emulation.setDeviceMetricsOverride", params{"width": width, "height": height, "deviceScaleFactor": 1, "mobile": false}, nil)

@@ -33,14 +33,14 @@ func TestPageShowsTheNetworkAndStoresWhatIsDropped(t *testing.T) {
 		t.Errorf("the link gives %d other bytes", len(got))
 	}
 	b.eval(`$("#keep").click()`)
-	b.drop(writeFile(t, "Tax return 2026.pdf", content[:210_000]))
+	b.drop(writeFile(t, "Walking tour.pdf", content[:210_000]))
 	b.waitForText("#files li", "Ends in 53 days")
 	b.eval(`$("#keep").click()`)
 	b.look("stored", desktop, "light")
 
 	b.open(s.URL)
 	b.waitFor(`$$("#files li").length === 3 && $$("#members td").filter((cell) => cell.textContent.endsWith("MiB")).length === 5`)
-	b.expect(`$$("#files .name").map((e) => e.innerText)`, "holiday.jpg,Recipes,Tax return 2026.pdf")
+	b.expect(`$$("#files .name").map((e) => e.innerText)`, "holiday.jpg,Recipes,Walking tour.pdf")
 	b.waitFor(`$("#reads").textContent.includes("any 3 nodes") && $("#notices").textContent === ""`)
 	b.look("status", desktop, "light")
 	b.checkNames()

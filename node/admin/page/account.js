@@ -29,6 +29,7 @@ function showLock(refusal) {
   $("locked").hidden = !refusal;
   $("add").hidden = $("files-card").hidden = Boolean(refusal);
   $("lock").hidden = Boolean(refusal) || !hasToken();
+  $("operator-links").hidden = Boolean(account?.closed) && hasToken(); // a link cannot carry the token
   if (!refusal) return;
   const wantsToken = refusal.reason === "INVALID_TOKEN";
   $("unlock").hidden = !wantsToken;
@@ -44,6 +45,11 @@ function refuseToken() {
   $("token").select();
 }
 
+function readers() {
+  if (account.closed) return "The network's members, and those whom they let in,";
+  return account.paid ? "Anyone" : "Anyone who can reach the network";
+}
+
 function showTerms() {
   const epochs = $("epochs").valueAsNumber;
   $("keep-field").hidden = !account.canKeep;
@@ -55,7 +61,7 @@ function showTerms() {
   setText("terms", [
     account.paid && "The node's wallet pays for it.",
     !account.canName && "This network records no names of files until it is upgraded.",
-    `Anyone ${account.paid ? "" : "who can reach the network "}can read what you add.`,
+    `${readers()} can read what you add.`,
   ].filter(Boolean).join(" "));
 }
 

@@ -41,11 +41,12 @@ const explanations = new Map([
   [429, "The node is busy. Try again shortly."],
 ]);
 
-// A Failure has a message for anyone, and the node's own words as its detail.
+// A Failure has a message for anyone, and the node's own words as its detail. refused means that this browser may not
+// use the node, and final that trying again cannot help.
 export class Failure extends Error {
-  constructor(message, { detail = "", reason = "", refused = false } = {}) {
+  constructor(message, { detail = "", reason = "", refused = false, final = false } = {}) {
     super(message);
-    Object.assign(this, { detail, reason, refused });
+    Object.assign(this, { detail, reason, refused, final });
   }
 }
 
@@ -60,7 +61,7 @@ function failureOf({ status, responseText }) {
   } catch { /* it is plain text */ }
   const refused = status === 401 || refusals.includes(reason);
   const message = explanations.get(reason) ?? explanations.get(status) ?? "The node could not do this.";
-  return new Failure(message, { detail: refused ? "" : detail.trim().slice(0, 400), reason, refused });
+  return new Failure(message, { detail: refused ? "" : detail.trim().slice(0, 400), reason, refused, final: status === 413 || status === 451 });
 }
 
 export const noAnswer = "NO_ANSWER";
@@ -72,12 +73,15 @@ export function send(method, path, { body, signal, onProgress, seconds = 0 } = {
     const request = new XMLHttpRequest();
     request.open(method, path);
     request.timeout = 1000 * seconds;
+    const sentToken = token;
     if (token) request.setRequestHeader("Authorization", `Bearer ${token}`);
     if (onProgress) request.upload.onprogress = (event) => onProgress(event.loaded);
     signal?.addEventListener("abort", () => request.abort());
     request.onabort = () => reject(signal?.reason);
     request.onerror = request.ontimeout = () => reject(new Failure("The node does not answer.", { reason: noAnswer }));
     request.onload = () => {
+      // A refusal of the token before says nothing of the one that the user has just entered.
+      if (request.status === 401 && token && token !== sentToken) return resolve(send(method, path, { body, signal, onProgress, seconds }));
       try {
         if (request.status >= 300) throw failureOf(request);
         resolve(request.responseText ? JSON.parse(request.responseText) : null);

@@ -1,6 +1,6 @@
 // How a stored file or folder is shown, in the list and among the uploads.
 
-import { ask, button, count, date, duration, element, say, shown, size } from "./view.js";
+import { ask, button, date, duration, element, say, shown } from "./view.js";
 
 export const nameOf = (blob) => (blob.name ? shown(blob.name) : `Unnamed ${blob.blobId.slice(0, 8)}…`);
 
@@ -10,8 +10,6 @@ const addressOf = (blob) => new URL(`.${blob.link}`, location.href).href;
 export function opener(blob, name = nameOf(blob)) {
   return Object.assign(element("a", "name", element("bdi", "", name)), { href: addressOf(blob), target: "_blank", rel: "noopener noreferrer", title: name });
 }
-
-export const extent = (blob) => (blob.folder ? `Folder, ${count(blob.folder.files, "file")}, ${size(blob.size)}` : size(blob.size));
 
 export const secsLeft = (blob) => (Date.parse(blob.ends) - Date.now()) / 1000;
 

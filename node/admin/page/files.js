@@ -2,8 +2,8 @@
 
 import { account, checkAccount, epochsText } from "./account.js";
 import { get, noAnswer, send } from "./api.js";
-import { copyButton, extent, lifetime, nameOf, opener, secsLeft } from "./blob.js";
-import { $, ask, button, count, date, element, icon, redraw, say, setText } from "./view.js";
+import { copyButton, lifetime, nameOf, opener, secsLeft } from "./blob.js";
+import { $, ask, button, count, date, element, icon, redraw, say, setText, size } from "./view.js";
 
 const pageSize = 25;
 const maxPageSize = 1000;
@@ -14,8 +14,8 @@ let wanted = pageSize;
 // busy says, by blob ID, what is being done to it.
 const busy = new Map();
 
-// deletions tells the other parts of the page of each deleted blob, with its ID as the event's type.
-export const deletions = new EventTarget();
+// changes tells the other parts of the page of each blob that is kept, extended or deleted. The event's type is its ID.
+export const changes = new EventTarget();
 
 async function change(blob, method, path, { doing, done, failed }) {
   busy.set(blob.blobId, doing);
@@ -23,7 +23,7 @@ async function change(blob, method, path, { doing, done, failed }) {
   try {
     await send(method, `v1/account/blobs/${blob.blobId}${path}`);
     say(`${nameOf(blob)} ${done}.`);
-    if (method === "DELETE") deletions.dispatchEvent(new Event(blob.blobId));
+    changes.dispatchEvent(new Event(blob.blobId));
   } catch (error) {
     const detail = error.reason === noAnswer ? "It may have been done all the same. The list will show." : error.detail ?? "";
     ask({ title: `Could not ${failed} “${nameOf(blob)}”`, text: `${error.message}\n${detail}`, no: "Close" });
@@ -50,6 +50,8 @@ async function remove(blob) {
   const agreed = await ask({ title: `Delete “${nameOf(blob)}”?`, text: `${what} This cannot be undone.`, yes: "Delete", dangerous: true });
   if (agreed) change(blob, "DELETE", "", { doing: "Deleting…", done: "is deleted", failed: "delete" });
 }
+
+const extent = (blob) => (blob.folder ? `Folder, ${count(blob.folder.files, "file")}, ${size(blob.size)}` : size(blob.size));
 
 function row(blob) {
   const { folder } = blob;

@@ -8,7 +8,7 @@ import { Failure } from "./api.js";
 const maxEntries = 100000;
 
 function checkCount(entries) {
-  if (entries > maxEntries) throw new Failure(`It has over ${maxEntries.toLocaleString("en")} files. Add its subfolders one by one.`);
+  if (entries > maxEntries) throw new Failure(`It has over ${maxEntries.toLocaleString("en")} files. Add its subfolders one by one.`, { final: true });
 }
 
 // readDropped lists a FileSystemDirectoryEntry.

@@ -2,8 +2,8 @@
 
 import { account, checkAccount, chosenTerms, uploadQuery } from "./account.js";
 import { Failure, noAnswer, send } from "./api.js";
-import { copyButton, extent, lifetime, nameOf, opener } from "./blob.js";
-import { deletions, refreshFiles } from "./files.js";
+import { copyButton, lifetime, nameOf, opener } from "./blob.js";
+import { changes, refreshFiles } from "./files.js";
 import { archive, readChosen, readDropped } from "./folder.js";
 import { $, button, count, duration, element, icon, say, setText, shown, size } from "./view.js";
 
@@ -24,7 +24,7 @@ class Upload {
     this.title = element("p", "name", element("bdi", "", this.label));
     this.bar = Object.assign(element("progress", ""), { ariaLabel: `Upload of ${this.label}` });
     this.state = element("p", "note");
-    this.detail = element("p", "note");
+    this.detail = element("details", "note");
     this.actions = element("div", "actions");
     this.row = element("li", "", icon(isFolder ? "folder" : "file"), element("div", "", this.title, this.bar, this.state, this.detail), this.actions);
     $("uploads").append(this.row);
@@ -32,7 +32,8 @@ class Upload {
 
   show(state, { tone = "", detail = "", part } = {}) {
     Object.assign(this.state, { textContent: state, className: `note ${tone}` });
-    this.detail.textContent = detail;
+    this.detail.replaceChildren(element("summary", "", "Details"), detail);
+    this.detail.hidden = !detail;
     this.bar.hidden = part === undefined;
     if (Number.isFinite(part)) this.bar.value = part;
     else this.bar.removeAttribute("value");
@@ -81,7 +82,7 @@ class Upload {
       const contents = await this.read(signal);
       entries = contents.entries;
       const [body, most] = this.isFolder ? [archive(entries), maxFolderSize] : [entries[0].file, maxFileSize];
-      if (body.size > most) throw new Failure(`It is too large: it has ${size(body.size)}, and this node takes up to ${size(most)} at once.`);
+      if (body.size > most) throw new Failure(`It is too large: it has ${size(body.size)}, and this node takes up to ${size(most)} at once.`, { final: true });
       this.succeed(await this.put(body), contents.unreadable);
     } catch (error) {
       await this.fail(signal.aborted ? signal.reason : error, entries);
@@ -117,11 +118,11 @@ class Upload {
     const stored = !blob.alreadyStored ? "Stored" : blob.name && blob.name !== this.name ? `Already stored as “${nameOf(blob)}”` : "Already stored";
     const some = unreadable.slice(0, 10).map(shown).join(", ") + (unreadable.length > 10 ? ", …" : "");
     const state = unreadable.length ? `${stored} without ${count(unreadable.length, "item")} that the browser could not read: ${some}` : stored;
-    this.show(`${state}. ${lifetime(blob)}.`, { tone: unreadable.length ? "warn" : "good", detail: extent(blob) });
+    this.show(`${state}. ${lifetime(blob)}.`, { tone: unreadable.length ? "warn" : "good" });
     this.title.replaceWith(opener(blob, this.label));
     this.offer(copyButton(blob), this.action("Dismiss", () => this.dismiss()));
     say(`${this.label}: ${this.state.textContent}`);
-    deletions.addEventListener(blob.blobId, () => this.dismiss(), { once: true });
+    changes.addEventListener(blob.blobId, () => this.dismiss(), { once: true });
     if (!unreadable.length && done.push(this) > maxDone) done.shift().dismiss();
   }
 
@@ -136,7 +137,7 @@ class Upload {
     } else {
       this.show(error instanceof Failure ? error.message : "The browser could not read it.", { tone: "bad", detail: error.detail ?? error.message });
     }
-    this.offer(this.action("Try again", () => this.enqueue()), this.action("Dismiss", () => this.dismiss()));
+    this.offer(...(error.final ? [] : [this.action("Try again", () => this.enqueue())]), this.action("Dismiss", () => this.dismiss()));
     say(`${this.label}: ${this.state.textContent}`);
   }
 }
