@@ -119,6 +119,7 @@ type accountReply struct {
 	CanKeep   bool          `json:"canKeep"`
 	CanName   bool          `json:"canName"`
 	Paid      bool          `json:"paid"`
+	Closed    bool          `json:"closed"`
 	MaxEpochs uint32        `json:"maxEpochs"`
 	EpochSecs float64       `json:"epochSecs"`
 	// MaxFileSize and MaxFolderSize bound the bodies of uploads.
@@ -133,7 +134,7 @@ func (a *account) describe(w http.ResponseWriter, _ *http.Request, c accountClie
 	}
 	writeJSON(w, http.StatusOK, accountReply{
 		Address: signer.Address(), CanKeep: state.CanKeep() == nil, CanName: state.CanHaveAttributes() == nil, Paid: state.Rules == 0,
-		MaxEpochs: state.MaxEpochsAhead, EpochSecs: state.EpochDuration.Seconds(),
+		Closed: state.Closed, MaxEpochs: state.MaxEpochsAhead, EpochSecs: state.EpochDuration.Seconds(),
 		MaxFileSize: a.bodyLimit(codec.MaxBlobSize(state.Shards)), MaxFolderSize: a.bodyLimit(maxFolderUpload),
 	})
 	return nil

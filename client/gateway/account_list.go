@@ -42,6 +42,8 @@ type listedBlob struct {
 	Deletable    bool        `json:"deletable"`
 	// Link is the path at which a browser can open it.
 	Link string `json:"link"`
+	// LinkEnds is set if the link has a ticket.
+	LinkEnds time.Time `json:"linkEnds,omitzero"`
 }
 
 type listedFolder struct {
@@ -52,10 +54,13 @@ type listedFolder struct {
 	ShortPacks   int       `json:"shortPacks,omitempty"`
 }
 
-func (a *account) listed(_ *http.Request, state *chain.State, b heldBlob) listedBlob {
+func (a *account) listed(state *chain.State, b heldBlob) listedBlob {
 	l := listedBlob{
 		BlobID: b.object.BlobID, Name: b.name, Size: b.object.Size, Folder: b.folder, Kept: b.object.Kept, Deletable: b.deletable,
 		Link: plainLink(b),
+	}
+	if state.Closed && a.config.Control.token.Load() != nil { // with no token the caller is on loopback, which may read
+		l.Link, l.LinkEnds = a.tickets.link(b)
 	}
 	if b.folder != nil {
 		l.Size = b.folderSize
@@ -106,7 +111,7 @@ func (a *account) list(w http.ResponseWriter, r *http.Request, c accountClient, 
 		switch reply.Total++; {
 		case i < first:
 		case len(reply.Blobs) < int(cmp.Or(limit, defaultListLimit)):
-			reply.Blobs, last = append(reply.Blobs, a.listed(r, state, blob)), blob.key
+			reply.Blobs, last = append(reply.Blobs, a.listed(state, blob)), blob.key
 		case reply.Next == "":
 			reply.Next = base64.RawURLEncoding.EncodeToString([]byte(last))
 		}

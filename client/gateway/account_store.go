@@ -32,6 +32,7 @@ type storedReply struct {
 // parseUpload returns the name and the lifetime of an upload. It refuses what it can before the caller sends gigabytes.
 func (a *account) parseUpload(r *http.Request, state *chain.State) (name string, options client.StoreOptions, err error) {
 	q := newQuery(r)
+	options.Approve = a.checkBlocklist
 	name, named := q.text("name")
 	epochs, epochsGiven := q.number("epochs", 32)
 	if options.Epochs, options.Keep = uint32(epochs), q.flag("keep"); options.Keep == epochsGiven {
@@ -68,9 +69,12 @@ func (a *account) storeFile(w http.ResponseWriter, r *http.Request, c accountCli
 	if name != "" {
 		options.Attributes = client.FileAttributes(name, body)
 	}
-	result, err := a.storeBlob(r.Context(), c.Client, body.Size(), storeRequest{StoreOptions: options}, func(options client.StoreOptions) (*client.StoreResult, error) {
-		return c.Store(r.Context(), body, body.Size(), options)
-	})
+	leave, err := a.admitStore(r.Context(), body.Size())
+	if err != nil {
+		return err
+	}
+	defer leave()
+	result, err := c.Store(r.Context(), body, body.Size(), options)
 	a.inventory.outdate()
 	if err != nil && !errors.Is(err, client.ErrAttributesNotSet) {
 		return err
@@ -82,7 +86,7 @@ func (a *account) storeFile(w http.ResponseWriter, r *http.Request, c accountCli
 		blob.name = nameIn(attributes[result.Object.ID])
 	}
 	a.extendWriteDeadline(w)
-	writeJSON(w, http.StatusOK, storedReply{a.listed(r, state, blob), already})
+	writeJSON(w, http.StatusOK, storedReply{a.listed(state, blob), already})
 	return nil
 }
 
@@ -124,7 +128,6 @@ func (a *account) storeFolder(w http.ResponseWriter, r *http.Request, c accountC
 	if state.Rules != 0 && state.CanHaveAttributes() == nil {
 		options.Attributes = []chain.Attribute{{Key: chain.NameAttribute, Value: name}}
 	}
-	options.Approve = a.checkBlocklist
 	result, err := c.folders.StoreArchive(r.Context(), name, body, body.Size(), folder.StoreOptions{StoreOptions: options})
 	a.inventory.outdate()
 	if err != nil && !errors.Is(err, client.ErrAttributesNotSet) {
@@ -134,7 +137,7 @@ func (a *account) storeFolder(w http.ResponseWriter, r *http.Request, c accountC
 	blob := heldBlob{object: object, deletable: object.Deletable}
 	blob.setVersion(folder.Version{Summary: result.Summary})
 	a.extendWriteDeadline(w)
-	writeJSON(w, http.StatusOK, storedReply{a.listed(r, state, blob), result.Unchanged})
+	writeJSON(w, http.StatusOK, storedReply{a.listed(state, blob), result.Unchanged})
 	return nil
 }
 
