@@ -41,7 +41,7 @@ type heldBlob struct {
 
 func (b *heldBlob) setVersion(v folder.Version) {
 	b.name, b.folderSize = strings.ToValidUTF8(v.Name, "\uFFFD"), v.Size
-	b.folder = &listedFolder{Files: v.Files, MissingPacks: v.Missing, ShortPacks: v.Short}
+	b.folder = &listedFolder{Files: v.Files, MissingPacks: v.Missing, ShortPacks: v.Short, Encrypted: len(v.Recipients) > 0}
 	if stored := v.Created.UTC(); stored.Year() >= 1970 && stored.Year() <= 9999 { // anyone can hand the account a manifest
 		b.folder.Stored = stored
 	}

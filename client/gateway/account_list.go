@@ -40,8 +40,8 @@ type listedBlob struct {
 	Ends         time.Time   `json:"ends,omitzero"`
 	MaxExtension uint32      `json:"maxExtension,omitempty"`
 	Deletable    bool        `json:"deletable"`
-	// Link is the path at which a browser can open it.
-	Link string `json:"link"`
+	// Link is the path at which a browser can open it. An encrypted folder has none.
+	Link string `json:"link,omitempty"`
 	// LinkEnds is set if the link has a ticket.
 	LinkEnds time.Time `json:"linkEnds,omitzero"`
 }
@@ -52,15 +52,19 @@ type listedFolder struct {
 	Stored       time.Time `json:"stored,omitzero"`
 	MissingPacks int       `json:"missingPacks,omitempty"`
 	ShortPacks   int       `json:"shortPacks,omitempty"`
+	Encrypted    bool      `json:"encrypted,omitempty"`
 }
 
 func (a *account) listed(state *chain.State, b heldBlob) listedBlob {
 	l := listedBlob{
 		BlobID: b.object.BlobID, Name: b.name, Size: b.object.Size, Folder: b.folder, Kept: b.object.Kept, Deletable: b.deletable,
-		Link: plainLink(b),
 	}
-	if state.Closed && a.config.Control.token.Load() != nil { // with no token the caller is on loopback, which may read
+	switch {
+	case b.folder != nil && b.folder.Encrypted:
+	case state.Closed && a.guard.hasToken(): // with no token the caller is on loopback, which may read
 		l.Link, l.LinkEnds = a.tickets.link(b)
+	default:
+		l.Link = plainLink(b)
 	}
 	if b.folder != nil {
 		l.Size = b.folderSize

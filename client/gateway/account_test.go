@@ -14,6 +14,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/golang-jwt/jwt/v5"
+
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/client/folder"
@@ -181,6 +183,9 @@ func TestAccountOnTheFirstRules(t *testing.T) {
 func TestOnlyTheOwnerReachesTheAccount(t *testing.T) {
 	const admitted, local, remote = "BLOB_UNAVAILABLE", "127.0.0.1:5000", "192.0.2.1:5000"
 	open, locked := Config{ManageAccount: true, AllowOrigins: []string{"*"}}, Config{ManageAccount: true, Token: "secret"}
+	key := []byte("a key of thirty-two bytes, or so")
+	publisher := Config{ManageAccount: true, JWT: &JWTConfig{Key: key}, Relay: RelayConfig{Open: true}}
+	permit := must(jwt.NewWithClaims(jwt.SigningMethodHS256, jwt.MapClaims{"jti": "1", "exp": time.Now().Add(time.Hour).Unix()}).SignedString(key))
 	for _, c := range []struct {
 		config               Config
 		from, header, reason string
@@ -198,6 +203,8 @@ func TestOnlyTheOwnerReachesTheAccount(t *testing.T) {
 		{locked, remote, "Authorization: Bearer secret", admitted},
 		{locked, local, "Authorization: Bearer wrong", "INVALID_TOKEN"},
 		{locked, local, "", "INVALID_TOKEN"},
+		{publisher, local, "", "TOKEN_REQUIRED"},
+		{publisher, local, "Authorization: Bearer " + permit, "TOKEN_REQUIRED"},
 		{Config{ManageAccount: true, ReadOnly: true}, local, "", "READ_ONLY"},
 		{Config{}, local, "", "NOT_MANAGED"},
 	} {

@@ -91,7 +91,9 @@ func (g *gateway) readByTicket(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	w.Header().Set("Referrer-Policy", "no-referrer") // or a stored page's links would give the ticket away
+	// A stored page's links must not give the ticket away. It has no origin, so its own images count as another's.
+	w.Header().Set("Referrer-Policy", "no-referrer")
+	w.Header().Set("Cross-Origin-Resource-Policy", "cross-origin")
 	if r.SetPathValue("id", t.id.String()); t.isFolder {
 		return g.readFolder(w, r)
 	}

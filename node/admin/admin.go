@@ -33,7 +33,7 @@ type Config struct {
 }
 
 // New returns the handler of /, /v1/health and /metrics. The page's files and uploads
-// need a gateway on the same origin, with ManageAccount.
+// need a gateway on the same origin, with ManageAccount and PagePaths.
 func New(config Config) (http.Handler, error) {
 	if config.Health == nil || config.Client == nil || config.Metrics == nil {
 		return nil, errors.New("the admin pages need a node's health, its client and a metrics registry")

@@ -14,6 +14,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/walrusd/walrusd/chain/local"
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/client/gateway"
 	"github.com/walrusd/walrusd/internal/survey"
@@ -64,12 +65,23 @@ func startSite(t *testing.T, config siteConfig) site {
 	}}))
 	t.Cleanup(func() { _ = network.Close() })
 	n, g := network.Node(0), config.gateway
-	g.Client, g.TempDir, g.Metrics, g.ManageAccount = n.Client, t.TempDir(), metrics, true
+	g.Client, g.TempDir, g.Metrics, g.ManageAccount, g.PublicPaths = n.Client, t.TempDir(), metrics, true, PagePaths()
 	g.Fallback = must(New(Config{Health: n.Health, Client: n.Client, Metrics: metrics}))
 	server := httptest.NewServer(must(gateway.New(g)))
 	t.Cleanup(server.Close)
 	return site{server, network}
 }
+
+// closeNetwork does what `walrus access closed` does.
+func (s site) closeNetwork(t *testing.T) {
+	t.Helper()
+	if err := must(s.client().Account()).(*local.Account).SetClosed(t.Context(), true); err != nil {
+		t.Fatal(err)
+	}
+	waitFor(t, "the network to close", func() bool { return must(s.client().Chain().State(t.Context())).Closed })
+}
+
+func (s site) client() *client.Client { return s.network.Node(0).Client() }
 
 func get(t *testing.T, url string, code int) string {
 	t.Helper()
@@ -131,6 +143,38 @@ func TestRunningNode(t *testing.T) {
 	}
 	if reads := assessment.Reads; reads.Shards != 8 || !slices.Equal(reads.Why, []string{"no answer: c (4 shards)"}) || assessment.Unreadable != "" {
 		t.Errorf("the network is assessed as %+v", assessment)
+	}
+}
+
+func TestClosedNetworkShowsOthersOnlyTheEmptyPageAndItsLinks(t *testing.T) {
+	s := startSite(t, siteConfig{shards: 4, names: []string{"attic"}, gateway: gateway.Config{Token: "secret"}})
+	id := must(s.client().Store(t.Context(), strings.NewReader("private"), 7, client.StoreOptions{})).ID.String()
+	s.closeNetwork(t)
+	fromAfar := func(path, token string) *httptest.ResponseRecorder {
+		request, got := httptest.NewRequest(http.MethodGet, path, nil), httptest.NewRecorder()
+		request.Header.Set("Authorization", "Bearer "+token)
+		s.Config.Handler.ServeHTTP(got, request)
+		return got
+	}
+	var list struct{ Blobs []struct{ Link string } }
+	if got := fromAfar("/v1/account/blobs", "secret"); json.Unmarshal(got.Body.Bytes(), &list) != nil || len(list.Blobs) != 1 {
+		t.Fatalf("the list is %s", got.Body)
+	}
+	link := list.Blobs[0].Link
+	if got := fromAfar(link, ""); got.Body.String() != "private" || got.Header().Get("Cache-Control") != "no-store" {
+		t.Errorf("%s gave %v %s", link, got.Header(), got.Body)
+	}
+	for _, path := range []string{"/", "/page/main.js", "/page/status.css", "/page/icon.svg"} {
+		if got := fromAfar(path, ""); got.Code != http.StatusOK || strings.Contains(got.Body.String(), "attic") {
+			t.Errorf("%s gave %d %.200s", path, got.Code, got.Body)
+		}
+	}
+	for _, path := range []string{
+		"/page/overview", "/v1/health", "/v1/account/blobs", "/v1/files/" + id + "/a", "/v1/tickets/" + id + "/a", "/v1/tickets/../blobs/" + id, "/v1/tickets/%2e%2e/health",
+	} {
+		if got := fromAfar(path, ""); got.Code != http.StatusUnauthorized {
+			t.Errorf("%s gave %d %.200s", path, got.Code, got.Body)
+		}
 	}
 }
 

@@ -48,8 +48,6 @@ func startLoneSite(t *testing.T, config gateway.Config) site {
 	return startSite(t, siteConfig{shards: 12, names: []string{"attic"}, gateway: config})
 }
 
-func (s site) client() *client.Client { return s.network.Node(0).Client() }
-
 // under returns the site's URL with another host name.
 func (s site) under(host string) string { return strings.Replace(s.URL, "127.0.0.1", host, 1) }
 
@@ -121,6 +119,43 @@ func TestPageWorksByKeyboardWithTheTokenOverPlainHTTP(t *testing.T) {
 			t.Errorf("the token is outside its header: %s %.500s", event.Method, event.Params)
 		}
 	}
+}
+
+func TestPageOnAClosedNetwork(t *testing.T) {
+	s := startLoneSite(t, gateway.Config{Token: "secret"})
+	s.closeNetwork(t)
+	diary := writeFiles(t, "diary", map[string][]byte{"a": {1}})
+	must(folder.New(s.client(), "").Store(t.Context(), diary, folder.StoreOptions{StoreOptions: client.StoreOptions{Keep: true, Encrypt: true}}))
+	url := s.under("attic.test")
+	b := startBrowser(t)
+	b.open(url)
+	b.waitForText("#locked", "Enter the token")
+	b.waitForText("#status", "locked")
+	b.look("closed", desktop, "light")
+	b.drop(writeFiles(t, "site", map[string][]byte{
+		"index.html": []byte(`<img src="dot.svg">`), "dot.svg": []byte(`<svg xmlns="http://www.w3.org/2000/svg" width="7" height="7"/>`),
+	}))
+	b.waitForText("#uploads", "This needs the node's token")
+	b.tabTo("Token")
+	b.write("secret")
+	b.press("Enter")
+	b.waitForText("#members", "attic")
+	b.waitForText("#terms", "The network's members")
+	b.use("Try again: site")
+	b.waitFor(`$$("#files li").length === 2`)
+	b.waitForText("#files li:not(:has(a))", "Encrypted")
+	b.use("Copy link: site")
+	b.waitForText("#said", "It works until")
+	link := b.clipboard()
+	b.look("closed-unlocked", desktop, "dark")
+	b.use("Delete: diary")
+	b.use("Delete")
+	b.waitFor(focused + ` === "site"`)
+	s.expectObjects(t, 2)
+	b.checkConduct(url)
+
+	b.open(link)
+	b.expect(`[origin, $("img").naturalWidth]`, "null,7")
 }
 
 func TestPageStoresADroppedFolderAsItIs(t *testing.T) {

@@ -22,6 +22,17 @@ const pagePolicy = "default-src 'none'; script-src 'nonce-{nonce}'; style-src 'n
 // pageTypes does without the machine's table of types, which may be wrong.
 var pageTypes = map[string]string{".css": "text/css; charset=utf-8", ".js": "text/javascript; charset=utf-8", ".svg": "image/svg+xml"}
 
+// PagePaths returns the paths of the status page's own files. They hold no data, so anyone may load them, and the
+// page can ask for the token.
+func PagePaths() []string {
+	paths := []string{"/"}
+	files, _ := page.ReadDir("page") // it is embedded
+	for _, file := range files {
+		paths = append(paths, "/page/"+file.Name())
+	}
+	return paths
+}
+
 func servePage(w http.ResponseWriter, _ *http.Request) {
 	content, _ := page.ReadFile("page/index.html") // it is embedded
 	nonce := rand.Text()

@@ -29,7 +29,6 @@ function showLock(refusal) {
   $("locked").hidden = !refusal;
   $("add").hidden = $("files-card").hidden = Boolean(refusal);
   $("lock").hidden = Boolean(refusal) || !hasToken();
-  $("operator-links").hidden = Boolean(account?.closed) && hasToken(); // a link cannot carry the token
   if (!refusal) return;
   const wantsToken = refusal.reason === "INVALID_TOKEN";
   $("unlock").hidden = !wantsToken;

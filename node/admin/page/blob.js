@@ -8,6 +8,7 @@ export const nameOf = (blob) => (blob.name ? shown(blob.name) : `Unnamed ${blob.
 const addressOf = (blob) => new URL(`.${blob.link}`, location.href).href;
 
 export function opener(blob, name = nameOf(blob)) {
+  if (!blob.link) return Object.assign(element("p", "name", element("bdi", "", name)), { tabIndex: -1, title: name });
   return Object.assign(element("a", "name", element("bdi", "", name)), { href: addressOf(blob), target: "_blank", rel: "noopener noreferrer", title: name });
 }
 

@@ -65,6 +65,7 @@ function row(blob) {
     element("div", "",
       opener(blob),
       note(folder?.stored ? `${extent(blob)}, added ${date(Date.parse(folder.stored))}` : extent(blob)),
+      note(folder?.encrypted && "Encrypted, so it opens only with walrus read --recursive --decrypt"),
       note(folder?.missingPacks && "Some of its files are lost. Add the folder again.", "bad"),
       note(folder?.shortPacks && "Some of its files would end sooner. Keep or extend it.", "warn")),
     element("div", "ends",
@@ -73,7 +74,7 @@ function row(blob) {
     element("div", "actions",
       account.canKeep && (!blob.kept || folder?.shortPacks) ? action("Keep", keep) : "",
       !account.canKeep && blob.maxExtension ? action("Extend", extend) : "",
-      copyButton(blob),
+      blob.link ? copyButton(blob) : "",
       blob.deletable ? action("Delete", remove, "plain danger") : ""));
   made.dataset.id = blob.blobId;
   return made;
@@ -91,7 +92,7 @@ function showRows() {
   const rows = [...$("files").children];
   const same = rows.find((li) => li.dataset.id === old.dataset.id);
   const control = [...same?.querySelectorAll("button") ?? []].find((b) => b.textContent === focused.textContent);
-  (control ?? (same ?? rows[place] ?? rows.at(-1))?.querySelector("a") ?? $("files-title")).focus();
+  (control ?? (same ?? rows[place] ?? rows.at(-1))?.querySelector(".name") ?? $("files-title")).focus();
 }
 
 async function fetchList(search) {
@@ -160,7 +161,7 @@ export function setUpFiles() {
     const before = blobs.length;
     wanted = before + 4 * pageSize;
     await refreshFiles();
-    $("files").children[before]?.querySelector("a").focus();
+    $("files").children[before]?.querySelector(".name").focus();
   };
   $("ask").addEventListener("close", showRows);
   document.addEventListener("visibilitychange", () => document.hidden || refreshFiles());
