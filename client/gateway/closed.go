@@ -67,7 +67,10 @@ func (a *accessWatch) refresh() {
 
 // serveIfAllowed stands before every route, Config.Fallback's too, and keeps a closed network closed.
 func (g *gateway) serveIfAllowed(w http.ResponseWriter, r *http.Request) {
-	refusal := g.guard.checkRead(r)
+	var refusal error
+	if !g.isPublic(r) {
+		refusal = g.guard.checkRead(r)
+	}
 	closed, known := g.access.closed()
 	if refusal != nil || !known {
 		g.access.refresh()
@@ -90,6 +93,12 @@ func (g *gateway) serveIfAllowed(w http.ResponseWriter, r *http.Request) {
 		}
 		writeFailure(w, r, refusal)
 	}
+}
+
+// isPublic reports whether a request needs no token: it is for a page without data, or its route checks a ticket.
+func (g *gateway) isPublic(r *http.Request) bool {
+	_, pattern := g.mux.Handler(r)
+	return pattern == ticketPath || pattern == "/" && slices.Contains(g.config.PublicPaths, r.URL.EscapedPath())
 }
 
 func (g *gateway) goesToFallback(r *http.Request) bool {
@@ -181,7 +190,9 @@ func (w *accessWriter) begin() {
 	}
 	if closed && known && !w.begun {
 		w.Header().Set("Cache-Control", "no-store")
-		w.Header().Set("Cross-Origin-Resource-Policy", "same-origin") // for a browser that sends no Sec-Fetch-Site
+		if w.Header().Get("Cross-Origin-Resource-Policy") == "" {
+			w.Header().Set("Cross-Origin-Resource-Policy", "same-origin") // for a browser that sends no Sec-Fetch-Site
+		}
 	}
 	w.begun = true
 }

@@ -89,6 +89,8 @@ type Config struct {
 
 	// Fallback, if set, gets the requests for all other paths.
 	Fallback http.Handler
+	// PublicPaths are those of Fallback that hold no data, and are served to anyone on a closed network too.
+	PublicPaths []string
 	// Metrics, if set, gets the gateway's metrics.
 	Metrics prometheus.Registerer
 }
@@ -99,6 +101,7 @@ type gateway struct {
 	access  *accessWatch
 	load    *load
 	folders *folderCache
+	tickets ticketSigner
 	// detected has the types of the contents that were read last; see reading.serve.
 	detected *lru.Cache[[sha256.Size]byte, string]
 	// tips is nil unless the upload relay takes a tip.
@@ -125,6 +128,7 @@ func New(config Config) (http.Handler, error) {
 	}
 	g := &gateway{config: config, guard: guard, load: newLoad(), folders: newFolderCache(), stallTimeout: time.Minute, mux: http.NewServeMux()}
 	g.access = &accessWatch{client: config.Client, alwaysOpen: config.AlwaysOpen}
+	g.tickets = newTicketSigner(config.Control)
 	if config.Relay.Tip != nil {
 		if g.tips, err = openSpentTips(config.Relay.Dir); err != nil {
 			return nil, err
@@ -146,7 +150,7 @@ func New(config Config) (http.Handler, error) {
 		}
 	}
 	blobs := promhttp.InstrumentHandlerDuration(seconds, promhttp.InstrumentHandlerCounter(requests, g.blobRoutes()))
-	for _, path := range []string{"/v1/blobs", "/v1/quilts", "/v1/files", "/v1/folders", "/v1alpha", uploadrelay.TipPath, uploadrelay.UploadPath} {
+	for _, path := range []string{"/v1/blobs", "/v1/quilts", "/v1/files", "/v1/folders", "/v1/tickets", "/v1alpha", uploadrelay.TipPath, uploadrelay.UploadPath} {
 		g.mux.Handle(path, g.crossOrigin(blobs))
 		g.mux.Handle(path+"/", g.crossOrigin(blobs))
 	}
@@ -175,7 +179,7 @@ func trimSlashes(u *url.URL) *url.URL {
 	}
 	if !has("/v1/", "/v1alpha/", "/status", "/metrics") {
 		return u
-	} else if !has("/v1/folders/", "/v1/blobs/by-quilt-id/") {
+	} else if !has("/v1/folders/", ticketPath, "/v1/blobs/by-quilt-id/") {
 		path = strings.TrimRight(path, "/")
 	}
 	trimmed := *u
@@ -198,6 +202,7 @@ func (g *gateway) blobRoutes() http.Handler {
 	mux.Handle("GET /v1/files/{id}/{path}", g.handle(g.readFile))
 	mux.Handle("GET /v1/folders/{id}", g.handle(g.readFolder))
 	mux.Handle("GET /v1/folders/{id}/{path...}", g.handle(g.readFolder))
+	mux.Handle("GET "+ticketPath+"{ticket}/{path...}", g.handle(g.readByTicket))
 	mux.Handle("PUT /v1/quilts", g.handle(g.storeQuilt))
 	mux.Handle("GET /v1/quilts/{id}/patches", g.handle(g.listPatches))
 	mux.Handle("GET /v1alpha/blobs/{id}/stream", g.handle(g.stream))

@@ -96,7 +96,7 @@ func (d *daemon) serveHTTP(ctx context.Context) (context.Context, error) {
 	}
 	d.gateway.Client, d.gateway.TempDir, d.gateway.Fallback, d.gateway.Metrics = d.reload.Client(d.client), d.dir.Path("tmp"), pages, d.metrics
 	d.gateway.AlwaysOpen = d.onSui
-	d.gateway.ManageAccount = true // for the status page
+	d.gateway.ManageAccount, d.gateway.PublicPaths = true, admin.PagePaths() // for the status page
 	handler, err := gateway.New(d.gateway)
 	if err != nil {
 		return nil, cli.Usagef("%w", err)
