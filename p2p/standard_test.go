@@ -1,9 +1,11 @@
 package p2p
 
 import (
+	"errors"
 	"io"
 	"testing"
 
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-libp2p/p2p/protocol/autonatv2"
@@ -26,6 +28,24 @@ func TestAutoNATDialsNoPrivateAddress(t *testing.T) {
 	check(t, c.Receive(&reply, maxAutoNATMessage))
 	if got := reply.GetDialResponse().GetStatus(); got != pb.DialResponse_E_DIAL_REFUSED {
 		t.Errorf("got %v", got)
+	}
+}
+
+func TestGateCoversTheStandardProtocols(t *testing.T) {
+	t.Parallel()
+	server, stranger := start(t, Config{Listen: addrs(loopbackTCP), Gated: true}), start(t, Config{})
+	stranger.SetMembers(infos(server))
+	var streams []network.Stream
+	for _, proto := range []protocol.ID{autonatv2.DialProtocol, holepunch.Protocol} {
+		s := must(stranger.OpenStream(t.Context(), server.ID(), proto))
+		must(s.Write([]byte("\x02\x0a\x00")))
+		streams = append(streams, s)
+	}
+	for _, s := range streams {
+		_, err := io.ReadAll(s)
+		if reset, ok := errors.AsType[*network.StreamError](err); !ok || reset.ErrorCode != network.StreamGated {
+			t.Errorf("%s: got %v", s.Protocol(), err)
+		}
 	}
 }
 
