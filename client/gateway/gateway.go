@@ -2,7 +2,7 @@
 //
 // To add a route, write a method like readFolder, which returns its error for writeFailure to send, and add it to
 // blobRoutes, or to readBelowBlobs; a new path prefix also goes into New. A route that writes calls guard.checkWrite
-// first, and one that reads calls beginReading. Who may do what is decided in guard.go alone.
+// first, and one that reads calls beginReading. Who may do what is decided by the methods of guard alone.
 // Then describe it in openapi.yaml, which is served under /v1/api, and in docs/http.md.
 package gateway
 

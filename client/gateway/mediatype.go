@@ -94,6 +94,8 @@ func detectType(head []byte) string {
 		return utf8Text
 	case len(head) >= 12 && string(head[4:12]) == "ftypavif":
 		return "image/avif"
+	case detected == "audio/wave": // Chromium does not play it under that name
+		return "audio/wav"
 	case bytes.HasPrefix(head, []byte("fLaC")):
 		return "audio/flac"
 	case !strings.HasPrefix(detected, "text/"):

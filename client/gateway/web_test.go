@@ -270,7 +270,7 @@ func (b *burning) Burn(_ context.Context, objects ...chain.ObjectID) ([]chain.Ob
 
 var detections = map[string]string{
 	"": unknownType, "\x00\x01": unknownType, pngStart: "image/png", "%PDF-1.7\n": "application/pdf", "\xff\xd8\xff\xe0": "image/jpeg",
-	"\x00\x00\x00\x1cftypavif": "image/avif", "fLaC\x00": "audio/flac", "\xff\xfea\x00": "text/plain; charset=utf-16le",
+	"\x00\x00\x00\x1cftypavif": "image/avif", "fLaC\x00": "audio/flac", "RIFF\x00\x00\x00\x00WAVE": "audio/wav", "\xff\xfea\x00": "text/plain; charset=utf-16le",
 	"größe\r\n": utf8Text, "BMW makes cars": utf8Text, "gr\xf6\xdfe": "text/plain", "ends within \xc3": "text/plain",
 	strings.Repeat("a", sniffSize-2) + "€": utf8Text, "<html>\x00": unknownType, "<html>\xf6": "text/plain",
 	"<html>": utf8Text, `<?xml version="1.0"?><svg>`: utf8Text, "<svg onload=alert(1)>": utf8Text,
