@@ -3,17 +3,18 @@ info:
   title: walrusd gateway
   version: "1"
   description: >-
-    Walrus's publisher and aggregator API. Unknown query parameters are refused, on the routes that have any.
+    Walrus's publisher and aggregator API. Writes refuse unknown query parameters, and reads ignore them. On a read, a blob ID may
+    also be a decimal number or the ID of an object for it.
     Every route that has GET also has HEAD, and may be read from any origin.
 paths:
   /v1/blobs:
     put:
       operationId: storeBlob
       summary: Store the request's body as a blob.
-      description: The token is needed if the gateway has one. If it has none, only loopback may write.
+      description: The token, or a JWT, is needed if the gateway has either. If not, only loopback may write.
       security: [{}, {token: []}]
       parameters: &storeParameters
-        - {name: epochs, in: query, description: "The lifetime, the current epoch included.", schema: {type: integer, minimum: 1, default: 1}}
+        - {name: epochs, in: query, description: "The lifetime, the current epoch included.", schema: {oneOf: [{type: integer, minimum: 1}, {type: string, enum: [max]}], default: 1}}
         - {name: keep, in: query, description: "Renew the blob at every epoch change, whatever epochs says. Only a private network on rules 2 or later can.", schema: {type: boolean, default: false}}
         - {name: permanent, in: query, description: Nobody can delete the blob before it expires., schema: {type: boolean, default: false}}
         - {name: deletable, in: query, description: Changes nothing. It cannot go with permanent., schema: {type: boolean}}
@@ -176,8 +177,10 @@ paths:
         - {name: ids, in: query, required: true, description: "Up to 1000 blob IDs or object IDs, with commas between.", schema: {type: string}}
         - $ref: "#/components/parameters/Strict"
         - $ref: "#/components/parameters/Skip"
+        - $ref: "#/components/parameters/IfNoneMatch"
       responses:
         "200": {$ref: "#/components/responses/Joined"}
+        "304": {description: The caller has these bytes.}
         default: {$ref: "#/components/responses/Error"}
     post:
       operationId: concatBlobsByPost
@@ -283,7 +286,7 @@ components:
     IfNoneMatch: {name: If-None-Match, in: header, schema: {type: string}}
   responses:
     Bytes:
-      description: Verified bytes. They have a content type only if the request names one.
+      description: Verified bytes. Their type is the one that the request names, or else the attribute's, or else is detected.
       headers:
         ETag: {description: "The blob ID without quotes, and on byte-range also -START-LENGTH.", schema: {type: string}}
         Content-Range: {description: With 206., schema: {type: string}}
@@ -337,14 +340,16 @@ components:
                   epochsAhead: {type: integer}
                   epochsExtended: {type: integer}
             cost: {type: integer, format: int64, description: In FROST.}
+            warning: &warning {type: string, description: "Present if the body was a form or had a Content-Encoding, and was stored so."}
         alreadyCertified:
-          description: It has either object or event.
+          description: It lacks object if the blob is another account's.
           type: object
           required: [blobId, endEpoch]
           properties:
             blobId: {$ref: "#/components/schemas/BlobID"}
             endEpoch: {type: integer}
             kept: {type: boolean, description: Present if the object is kept.}
+            warning: *warning
             object: {$ref: "#/components/schemas/Hex"}
             event:
               type: object
