@@ -1,6 +1,8 @@
 package client
 
 import (
+	"bufio"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,6 +18,7 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/client/internal/agefile"
 	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/internal/spill"
 )
 
 // abandonTimeout bounds the deletion of the blob object that a failed encrypted store has left.
@@ -125,9 +128,11 @@ func (c *Client) storeEncrypted(ctx context.Context, state *chain.State, src io.
 		return nil, fmt.Errorf("encrypted, it is a little larger: %w", err)
 	}
 	plain := &meteredReader{ctx: ctx, src: src, total: size, progress: options.Progress.of(Encrypting)}
-	encrypted, err := age.EncryptReader(plain, recipients.Keys...)
-	if err != nil {
-		return nil, err
+	buffer := spill.NewBuffer(c.codec.TempDir, streamMemory)
+	defer func() { _ = buffer.Close() }()
+	// Of a source that is too long, enough is taken that Store refuses it.
+	if err := encrypt(buffer, io.LimitReader(plain, codec.MaxBlobSize(state.Shards)+1), recipients.Keys); err != nil {
+		return nil, fmt.Errorf("encrypt the blob: %w", err)
 	}
 	var begun *codec.BlobID
 	inner := options
@@ -141,11 +146,33 @@ func (c *Client) storeEncrypted(ctx context.Context, state *chain.State, src io.
 		begun = &id
 		return nil
 	}
-	result, err := c.storeStream(ctx, state, encrypted, inner)
+	result, err := c.Store(ctx, buffer, buffer.Size(), inner)
 	if result == nil && begun != nil {
 		c.abandon(ctx, *begun)
 	}
 	return result, err
+}
+
+// encrypt writes src to dst as an age file. Writing a temporary file takes as long as encrypting, so they overlap.
+func encrypt(dst io.Writer, src io.Reader, recipients []age.Recipient) error {
+	const batch = 256 << 10
+	r, w := io.Pipe()
+	written := make(chan error, 1)
+	go func() {
+		_, err := io.CopyBuffer(dst, r, make([]byte, batch))
+		r.CloseWithError(err)
+		written <- err
+	}()
+	batches := bufio.NewWriterSize(w, batch)
+	cipher, err := age.Encrypt(batches, recipients...)
+	if err == nil {
+		_, err = io.CopyBuffer(cipher, src, make([]byte, batch))
+	}
+	if err == nil {
+		err = cmp.Or(cipher.Close(), batches.Flush())
+	}
+	w.CloseWithError(err)
+	return cmp.Or(err, <-written)
 }
 
 // abandon deletes the uncertified object of an encrypted store that has failed. Nothing can finish that store, since

@@ -153,6 +153,9 @@ func TestEncryption(t *testing.T) {
 		if _, err := c.Store(ctx, data, data.Size()+1, encrypt); !errors.Is(err, io.ErrUnexpectedEOF) {
 			t.Errorf("a short source gives %v", err)
 		}
+		if _, err := c.StoreStream(ctx, rand.NewChaCha8([32]byte{}), encrypt); !errors.As(err, new(*codec.TooLargeError)) {
+			t.Errorf("an endless source gives %v", err)
+		}
 		if _, err := c.StoreQuilt(ctx, new(quilt.Quilt), encrypt); err == nil {
 			t.Error("a quilt was stored")
 		}

@@ -102,10 +102,6 @@ func (c *Client) StoreStream(ctx context.Context, src io.Reader, options StoreOp
 	if options.Encrypts() {
 		return c.storeEncrypted(ctx, state, src, -1, options)
 	}
-	return c.storeStream(ctx, state, src, options)
-}
-
-func (c *Client) storeStream(ctx context.Context, state *chain.State, src io.Reader, options StoreOptions) (*StoreResult, error) {
 	buffer := spill.NewBuffer(c.codec.TempDir, streamMemory)
 	defer func() { _ = buffer.Close() }()
 	if _, err := io.Copy(buffer, io.LimitReader(src, codec.MaxBlobSize(state.Shards)+1)); err != nil {
