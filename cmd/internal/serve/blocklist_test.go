@@ -61,3 +61,18 @@ func TestABlocklistFromAPipeIsNotReplacedByNothing(t *testing.T) {
 		t.Error("the pipe was read again")
 	}
 }
+
+// A list that is taken means the same once its IDs are written in their usual form.
+func FuzzParseBlocklist(f *testing.F) {
+	f.Add("- " + codec.BlobID{1}.String() + "=\r\n[" + chain.ObjectID{2}.String() + "] # why")
+	f.Fuzz(func(t *testing.T, text string) {
+		list, err := parseBlocklist(text)
+		if err != nil {
+			return
+		}
+		again, err := parseBlocklist(fmt.Sprintln(list.blobs, list.objects))
+		if list.parts = 0; err != nil || !reflect.DeepEqual(again, list) {
+			t.Errorf("%q gave %v, and that gave %v and %v", text, list, again, err)
+		}
+	})
+}
