@@ -5,10 +5,13 @@ package e2e
 import (
 	"bytes"
 	"encoding/base64"
+	"encoding/json"
 	"fmt"
+	"io"
 	"net/http"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -146,10 +149,39 @@ func TestSuiWithUpstreamsFiles(t *testing.T) {
 	}
 	w.says(user.Must(with("read", "--recursive", newer, "--out", filepath.Join(user.Home, "copy"))...), "Wrote 2 files")
 
-	gateway := user.Launch(nil, "--config", config, "daemon", "--bind-address", "127.0.0.1:0")
+	for _, persistence := range []string{"--permanent", "--deletable"} {
+		store("twice", "--epochs", "1", persistence)
+		w.says(compact("store", filepath.Join(user.Home, "file"), "--epochs", "1", persistence), `"event":{"txDigest":"`, `"object":"0x`)
+	}
+	expiring := store("expiring", "--epochs", "1").BlobObject
+
+	launch := func(args ...string) (url, said string) {
+		gateway := user.Launch(nil, append([]string{"--config", config, "--sui-rate-limit", "0"}, append(args, "--bind-address", "127.0.0.1:0")...)...)
+		rig.Eventually(t, func() error {
+			if said = gateway.Stdout.String(); !strings.Contains(said, "Ready.") {
+				return fmt.Errorf("the gateway says %q and %q", said, gateway.Stderr.String())
+			}
+			return nil
+		})
+		return regexp.MustCompile(`http://\S+`).FindString(said), said
+	}
+	ask := func(method, url, body string) string {
+		reply, err := http.DefaultClient.Do(got(http.NewRequest(method, url, strings.NewReader(body))))
+		must(t, err)
+		defer reply.Body.Close()
+		return string(got(io.ReadAll(reply.Body)))
+	}
+	publisher, said := launch("publisher", "--sub-wallets-dir", "wallets", "--n-clients", "1", "--burn-after-store")
+	w.says(said, "stored with account "+address.String())
+	var burned struct{ NewlyCreated created }
+	must(t, json.Unmarshal([]byte(ask(http.MethodPut, publisher+"/v1/blobs?epochs=2", "burned")), &burned))
+	aggregator, _ := launch("aggregator", "--rpc-url", other.Addr)
+	w.says(ask(http.MethodGet, aggregator+"/v1/blobs/"+burned.NewlyCreated.BlobObject.BlobID, ""), "burned")
+	w.says(ask(http.MethodGet, aggregator+"/v1/blobs/by-object-id/"+burned.NewlyCreated.BlobObject.ID.String(), ""), "there is no blob object")
+	w.advance(3)
 	rig.Eventually(t, func() error {
-		if said := gateway.Stdout.String(); !strings.Contains(said, "stored with account "+address.String()) {
-			return fmt.Errorf("the gateway says %q and %q", said, gateway.Stderr.String())
+		if said := ask(http.MethodGet, aggregator+"/v1/blobs/by-object-id/"+expiring.ID.String(), ""); !strings.Contains(said, "expired when epoch 3 began") {
+			return fmt.Errorf("an expired blob gives %s", said)
 		}
 		return nil
 	})
