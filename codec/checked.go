@@ -5,6 +5,10 @@ import (
 	"github.com/walrusd/walrusd/codec/internal/table"
 )
 
+// minKeptLeaf is the symbol size from which a leaf takes more than one block of the hash. A shorter
+// one is computed again, since its leaf would take far more memory than the blob.
+const minKeptLeaf = 128
+
 // checkedRows keeps what the check of the systematic primary slivers has computed: their repair
 // symbols and their leaves. The re-encoding would compute the same from the same bytes.
 type checkedRows struct {
@@ -13,12 +17,16 @@ type checkedRows struct {
 	// live is the number of rows that hold some of the blob, and missing how many of those are not here yet.
 	live, missing int
 	repairColumns *table.Table // all in memory
-	leaves        *table.Table // a line for each column, with a leaf for each live row
+	leaves        *table.Table // a line for each column, with a leaf for each live row; nil below minKeptLeaf
 }
 
 // checkedRowsSize returns the memory that a checkedRows takes.
 func checkedRowsSize(l Layout) int64 {
-	return int64(l.rows())*int64(l.repairSize(Primary)) + int64(l.liveRows(l.size))*int64(l.shards*merkle.DigestSize)
+	size := int64(l.rows()) * int64(l.repairSize(Primary))
+	if l.symbolSize >= minKeptLeaf {
+		size += int64(l.liveRows(l.size)) * int64(l.shards*merkle.DigestSize)
+	}
+	return size
 }
 
 func newCheckedRows(m *Metadata) (c *checkedRows, err error) {
@@ -27,6 +35,9 @@ func newCheckedRows(m *Metadata) (c *checkedRows, err error) {
 	c = &checkedRows{metadata: m, live: live, missing: live}
 	if c.repairColumns, err = table.New(l.shards-l.columns(), l.SliverSize(Secondary), size, ""); err != nil {
 		return nil, err
+	}
+	if l.symbolSize < minKeptLeaf {
+		return c, nil
 	}
 	if c.leaves, err = table.New(l.shards, live*merkle.DigestSize, size, ""); err != nil {
 		c.close()
@@ -41,16 +52,13 @@ func (c *checkedRows) add(row int, h hashedSliver) error {
 	if err := c.repairColumns.PutAcross(0, row*s, h.repairs, s); err != nil {
 		return err
 	}
-	if err := c.leaves.PutAcross(0, row*merkle.DigestSize, merkle.Bytes(h.leaves), merkle.DigestSize); err != nil {
-		return err
+	if c.leaves != nil {
+		if err := c.leaves.PutAcross(0, row*merkle.DigestSize, merkle.Bytes(h.leaves), merkle.DigestSize); err != nil {
+			return err
+		}
 	}
 	c.missing--
 	return nil
-}
-
-// columnLeaves sets leaves to those of a column's live rows.
-func (c *checkedRows) columnLeaves(leaves []merkle.Digest, column int) error {
-	return c.leaves.Get(column, merkle.Bytes(leaves))
 }
 
 // close may be called on nil.

@@ -167,9 +167,9 @@ func (c columnWorker) hash(x extended, first, count int) error {
 	roots, leaves := all[:count], all[count:]
 	for i := range count {
 		column := leaves[i*each:][:each]
-		if c.checked == nil {
+		if c.checked == nil || c.checked.leaves == nil {
 			l.hashSymbols(column[:live], x.sources, i)
-		} else if err := c.checked.columnLeaves(column[:live], first+i); err != nil {
+		} else if err := c.checked.leaves.Get(first+i, merkle.Bytes(column[:live])); err != nil {
 			return err
 		}
 		l.hashSymbols(column[live:], x.repairs, i)

@@ -43,6 +43,9 @@ func (l Layout) plainRoot(axis Axis, sliver []byte) merkle.Digest {
 func drawPaddedLayout(t *rapid.T) Layout {
 	l := Layout{shards: rapid.IntRange(MinShards, 70).Draw(t, "shards")}
 	symbols := l.rows() * l.columns()
+	if l.shards <= 20 && rapid.Bool().Draw(t, "wide symbols") {
+		return layoutOf(t, l.shards, rapid.IntRange((minKeptLeaf-4)*symbols, (minKeptLeaf+4)*symbols).Draw(t, "size"))
+	}
 	return layoutOf(t, l.shards, rapid.OneOf(rapid.IntRange(0, 2*symbols), rapid.IntRange(0, 8*symbols)).Draw(t, "size"))
 }
 
