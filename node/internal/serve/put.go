@@ -1,8 +1,12 @@
 package serve
 
 import (
+	"cmp"
 	"context"
+	"runtime"
 	"slices"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/codec"
@@ -18,6 +22,9 @@ const (
 	// uploadChunk is how much of an upload is verified and committed at a time,
 	// unless one sliver is more. An interrupted upload keeps its whole chunks.
 	uploadChunk = 8 << 20
+	// verifyPiece is how much of a chunk is verified at a time, unless one sliver is more. It is
+	// still in the processor's cache then, and the next piece arrives meanwhile.
+	verifyPiece = 1 << 20
 	// uploadStep is how much must arrive for an upload not to count as stuck.
 	uploadStep = 256 << 10
 )
@@ -151,13 +158,29 @@ func (r *receiver) receive(ctx context.Context, from protocols.Caller, wanted pr
 
 // readChunk reads some shards' slivers from the writer, and verifies each against its root in the metadata.
 func (r *receiver) readChunk(axis codec.Axis, shards codec.ShardSet) (store.Write, error) {
-	data := buffers.Get(shards.Len() * r.meta.Layout().SliverSize(axis))
+	size := r.meta.Layout().SliverSize(axis)
+	write := store.Write{ID: r.meta.ID(), Axis: axis, Shards: shards, Data: buffers.Get(shards.Len() * size)}
+	var verifying errgroup.Group
+	verifying.SetLimit(runtime.GOMAXPROCS(0))
+	rest := write.Data
+	for piece := range shards.Split(verifyPiece / size) {
+		data := rest[:piece.Len()*size]
+		rest = rest[len(data):]
+		if err := r.read(data); err != nil {
+			return store.Write{}, cmp.Or(verifying.Wait(), err)
+		}
+		verifying.Go(func() error { return r.verify(r.meta, axis, piece, data) })
+	}
+	return write, verifying.Wait()
+}
+
+func (r *receiver) read(data []byte) error {
 	for step := range slices.Chunk(data, uploadStep) {
 		if err := r.lease.OnPeer(func() error { return r.upload.ReadFull(step) }); err != nil {
-			return store.Write{}, err
+			return err
 		}
 	}
-	return store.Write{ID: r.meta.ID(), Axis: axis, Shards: shards, Data: data}, r.verify(r.meta, axis, shards, data)
+	return nil
 }
 
 func (s *service) verify(meta *codec.Metadata, axis codec.Axis, shards codec.ShardSet, data []byte) error {
