@@ -18,8 +18,6 @@ const (
 	// Once a quorum has confirmed, the other members get half the time that this took, within these
 	// bounds. A member that is still not done gets its slivers by healing.
 	minGrace, maxGrace = 500 * time.Millisecond, 10 * time.Second
-	// countingGrace is how long an upload that cannot reach a quorum goes on, so that its error counts who is up.
-	countingGrace = 3 * time.Second
 
 	// putAttempts bounds the tries on a busy member. A stream that breaks while slivers flow is retried
 	// only after the first try. Each try sends only what the member still lacks.
@@ -39,6 +37,13 @@ type upload struct {
 	// sent is, by member index, the bytes that a member had already or has been sent. total is their sum.
 	sent  []atomic.Int64
 	total atomic.Int64
+}
+
+// dialMembers begins to dial the members, which may take a hole punch, so that this overlaps with the encoding.
+func (c *Client) dialMembers(committee *chain.Committee) {
+	for _, member := range committee.Members {
+		c.network.Prepare(member)
+	}
 }
 
 func (w *write) newUpload(state *chain.State) *upload {
@@ -64,7 +69,10 @@ func (w *write) resend(ctx context.Context, state *chain.State) error {
 		if _, err = u.network.Member(member).Confirm(asking, u.confirmation); !errors.Is(err, protocols.NotHeld) {
 			return false, err
 		}
-		_, err = u.put(ctx, i, member)
+		signature, err := u.put(ctx, i, member)
+		if err == nil && !member.Key.Verify(u.confirmation.Bytes(), signature) {
+			err = errWrongSignature
+		}
 		return true, err
 	}) {
 		if answer.Err == nil {
@@ -87,16 +95,12 @@ func (u *upload) collect(ctx context.Context, certify func(chain.Certificate) er
 	started := time.Now()
 	polling := gather.StartPoll(ctx, u.committee, u.put)
 	defer polling.Stop()
-	signatures, err := u.awaitQuorum(ctx, polling.Answers)
+	certificate, signatures, err := u.awaitQuorum(ctx, polling.Answers)
 	if err != nil {
 		return err
 	}
 	grace := time.After(min(max(time.Since(started)/2, minGrace), maxGrace))
 
-	certificate, err := u.committee.Aggregate(u.confirmation.Bytes(), signatures)
-	if err != nil {
-		return err
-	}
 	if err := certify(certificate); err != nil {
 		return err
 	}
@@ -112,58 +116,12 @@ func (u *upload) collect(ctx context.Context, certify func(chain.Certificate) er
 	return nil
 }
 
-func (u *upload) awaitQuorum(ctx context.Context, answers <-chan gather.Answer[chain.Signature]) (map[int]chain.Signature, error) {
-	short := &ShortageError{What: "confirmations", Needed: chain.Quorum(u.committee.Shards)}
-	signatures := map[int]chain.Signature{}
-	confirmed, failed := 0, 0
-	var giveUp <-chan time.Time
-	for {
-		var answer gather.Answer[chain.Signature]
-		open := false
-		select {
-		case answer, open = <-answers:
-		case <-giveUp:
-		}
-		if !open {
-			break
-		}
-		member := u.committee.Members[answer.Member]
-		switch {
-		case errors.As(answer.Err, new(sourceError)):
-			return nil, answer.Err
-		case answer.Err == nil:
-			signatures[answer.Member] = answer.Value
-			if confirmed += member.Shards.Len(); confirmed >= short.Needed {
-				return signatures, nil
-			}
-		default:
-			short.causes.Add(member, answer.Err)
-			if failed += member.Shards.Len(); u.committee.Shards-failed < short.Needed && giveUp == nil {
-				giveUp = time.After(countingGrace)
-			}
-		}
-	}
-	if ctx.Err() != nil {
-		return nil, context.Cause(ctx)
-	}
-	for i, member := range u.committee.Members {
-		if _, signed := signatures[i]; signed || u.receiving[i].Load() {
-			short.Answered += member.Shards.Len()
-		}
-	}
-	return nil, short
-}
-
-// put sends one member the slivers that it lacks, and returns its verified confirmation.
+// put sends one member the slivers that it lacks, and returns its confirmation, which the caller verifies.
 func (u *upload) put(ctx context.Context, memberIndex int, member chain.Member) (chain.Signature, error) {
 	for attempt := 1; ; attempt++ {
 		signature, err := u.network.Member(member).Put(ctx, u.confirmation, u.meta, func(wanted protocols.Wanted, w io.Writer) error {
 			return u.send(memberIndex, wanted, w)
 		})
-		if err == nil && !member.Key.Verify(u.confirmation.Bytes(), signature) {
-			u.receiving[memberIndex].Store(false)
-			return signature, errors.New("its confirmation is not signed with its key")
-		}
 		if err == nil {
 			u.addProgress(memberIndex, u.sliverBytes(member.Shards)-u.sent[memberIndex].Load())
 			return signature, nil
