@@ -1,0 +1,27 @@
+// Package coldstart puts off a program's first garbage collection. Import it for that effect.
+//
+// Initializing the linked packages allocates about 4 MiB, which is where the first collection
+// begins. Nearly all of it stays live, so a short command would pay for collections that free
+// nothing. The package imports little, so it is initialized before those that allocate.
+package coldstart
+
+import (
+	"os"
+	"runtime"
+	"runtime/debug"
+)
+
+// firstPercent has the first collection begin at 16 MiB.
+const firstPercent = 400
+
+func init() {
+	if os.Getenv("GOGC") == "" {
+		untilCollection(firstPercent)
+	}
+}
+
+// untilCollection sets the collector's target percentage until the next collection has ended.
+func untilCollection(percent int) {
+	// An object with a pointer has its own allocation, so nothing else can keep it alive.
+	runtime.AddCleanup(new(*byte), func(usual int) { debug.SetGCPercent(usual) }, debug.SetGCPercent(percent))
+}
