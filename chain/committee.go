@@ -64,7 +64,7 @@ func (c *Committee) Verify(cert Certificate, weight int) error {
 	}
 	var key PublicKey
 	key.point.FromJacobian(&sum)
-	if !key.Verify(cert.Message, cert.Signature) {
+	if !verifyOnce(key, cert.Message, cert.Signature) {
 		return fmt.Errorf("%w: the signature is not that of the members it names in epoch %d", ErrBadCertificate, c.Epoch)
 	}
 	return nil

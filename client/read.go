@@ -159,8 +159,21 @@ func (b *Blob) decodeRange(ctx context.Context, w io.Writer, offset, length int6
 
 // decode returns the blob's bytes, checked as Read says. They are valid until release is called.
 func (b *Blob) decode(ctx context.Context) (content *io.SectionReader, release func(), err error) {
+	decoder, err := b.gather(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	release = func() { _ = decoder.Close() }
+	if content, err = decoder.Decode(ctx); err != nil {
+		release()
+		return nil, nil, b.explainDecoding(ctx, err)
+	}
+	return content, release, nil
+}
+
+// gather fetches enough slivers to decode the blob. The caller closes the decoder.
+func (b *Blob) gather(ctx context.Context) (decoder *codec.Decoder, err error) {
 	c, meta := b.client, b.found.Meta
-	var decoder *codec.Decoder
 	err = c.acrossEpochs(ctx, b.state, func(state *chain.State) (err error) {
 		decoder, err = c.gatherer.Decoder(ctx, state, b.found, b.Progress.of(Downloading), b.Progress.of(Verifying))
 		return publicError(meta.ID(), err)
@@ -168,22 +181,19 @@ func (b *Blob) decode(ctx context.Context) (content *io.SectionReader, release f
 	if errors.As(err, new(*ShortageError)) {
 		// The nodes may have dropped the blob since it was opened.
 		if _, gone := c.Open(ctx, meta.ID()); errors.Is(gone, ErrNotFound) || errors.Is(gone, ErrInconsistent) {
-			return nil, nil, gone
+			return nil, gone
 		}
 	}
-	if err != nil {
-		return nil, nil, err
-	}
-	release = func() { _ = decoder.Close() }
-	if content, err = decoder.Decode(ctx); err == nil {
-		return content, release, nil
-	}
-	defer release()
+	return decoder, err
+}
+
+// explainDecoding turns a decoder's result into the read's, and gives the nodes any inconsistency proof.
+func (b *Blob) explainDecoding(ctx context.Context, err error) error {
 	if inconsistent, ok := errors.AsType[*codec.InconsistentError](err); ok {
 		b.reportInconsistency(ctx, inconsistent.Proof)
-		err = fmt.Errorf("%w: the writer of %s did not encode it correctly, and it cannot be read", ErrInconsistent, meta.ID())
+		return fmt.Errorf("%w: the writer of %s did not encode it correctly, and it cannot be read", ErrInconsistent, b.found.Meta.ID())
 	}
-	return nil, nil, err
+	return err
 }
 
 // writerOnly hides a writer's ReadFrom, with which io.CopyBuffer would ignore the large buffer.

@@ -147,6 +147,9 @@ func (c *Client) Store(ctx context.Context, src io.ReaderAt, size int64, options
 	if options.Encrypts() {
 		return c.storeEncrypted(ctx, state, io.NewSectionReader(src, 0, size), size, options)
 	}
+	if options.Relay == nil {
+		c.dialMembers(state.Current)
+	}
 	encoding := c.codec
 	encoding.Progress = options.Progress.of(Encoding)
 	source := newSource(ctx, src, layout, encoding)

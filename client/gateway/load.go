@@ -19,10 +19,11 @@ const (
 	storeQueueTimeout, readQueueTimeout = 10 * time.Minute, time.Minute
 
 	// Requests that cost up to smallCost have their own pool, so a small blob never waits behind large ones.
-	largeMemory, smallMemory = 3 * ClientMemory, 64 << 20
+	largeMemory, smallMemory = 3 * ClientMemory, 92 << 20
 	smallCost                = 24 << 20
-	// baseCost is the memory that even the smallest blob takes.
-	baseCost = 8 << 20
+	// baseCost is the memory that even the smallest blob takes. Sixteen small stores fit in their pool,
+	// and then share the ledger's entries and the nodes' commits.
+	baseCost = 4 << 20
 
 	// maxSpilled bounds the bytes of the temporary files that hold replies for slow callers.
 	maxSpilled = 4 << 30

@@ -84,7 +84,6 @@ func copyInput(f *os.File, shards int) (*input, error) {
 
 // computeMetadata encodes a file to get its blob ID and layout.
 func computeMetadata(ctx context.Context, path string, shards int) (*codec.Metadata, error) {
-	go codec.Warm()
 	if _, err := codec.NewLayout(shards, 0); err != nil {
 		return nil, err
 	}

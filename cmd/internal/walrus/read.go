@@ -151,6 +151,11 @@ func (a *app) readTo(ctx context.Context, s *session, id codec.BlobID, keys keyr
 		return err
 	}
 	fetch := func(w io.Writer) error {
+		if file != nil && length == blob.Size() {
+			if done, err := readStaged(ctx, blob, file); done {
+				return err
+			}
+		}
 		w = &interruptibleWriter{ctx: ctx, w: w}
 		if length == blob.Size() {
 			return blob.Read(ctx, w)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
+	_ "github.com/walrusd/walrusd/cmd/internal/coldstart" // most commands end before they need a collection
 	"github.com/walrusd/walrusd/cmd/internal/deployment"
 	"github.com/walrusd/walrusd/cmd/internal/settings"
 	"github.com/walrusd/walrusd/p2p"
