@@ -52,8 +52,8 @@ func (h *Host) sendIdentify(s network.Stream, m *identifypb.Identify) {
 	_ = c.Send(m) // if this fails, the peer sees a broken stream
 }
 
-// welcome makes up for what a connection has missed while it was not admitted. Gossip starts only on the
-// events of identify, so this causes one on each side.
+// welcome makes up for what a connection has missed while it was not admitted. Gossip and DCUtR start only on
+// the events of identify, so this causes one on each side.
 func (h *Host) welcome(conn network.Conn, updates event.Emitter) {
 	ctx, cancel := context.WithTimeout(h.ctx, netTimeout)
 	defer cancel()
@@ -66,6 +66,7 @@ func (h *Host) welcome(conn network.Conn, updates event.Emitter) {
 	}
 	if spoken, err := h.Peerstore().GetProtocols(conn.RemotePeer()); err == nil {
 		_ = updates.Emit(event.EvtPeerProtocolsUpdated{Peer: conn.RemotePeer(), Added: spoken}) // fails only after Close
+		h.offerDCUtR(conn, spoken)
 		h.offerDCUtR(conn, spoken)
 	}
 }

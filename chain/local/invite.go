@@ -100,21 +100,10 @@ func (l *Ledger) invitations() (*pb.Response, error) {
 }
 
 // contacts picks the admitted nodes that a newcomer is likeliest to reach: those with a public address, and
-// those that are known to be up. It leaves relayed addresses out, which a closed network refuses to strangers.
+// those that are known to be up.
 func (k *link) contacts() (peers []peer.AddrInfo) {
 	for _, member := range k.view().Members() {
-		var addrs []multiaddr.Multiaddr
-		for _, given := range k.given { // the user may know of a name or a forwarded port that the node does not
-			if given.ID == member.PeerID {
-				addrs = multiaddr.FilterAddrs(given.Addrs, func(a multiaddr.Multiaddr) bool { return !manet.IsIPLoopback(a) })
-			}
-		}
-		for _, addr := range member.Addrs {
-			if !multiaddr.Contains(addrs, addr) {
-				addrs = append(addrs, addr)
-			}
-		}
-		addrs = slices.DeleteFunc(addrs, func(a multiaddr.Multiaddr) bool { return slices.ContainsFunc(a, isCircuit) })
+		addrs := k.directAddrs(member)
 		if member.Stake > 0 && len(addrs) > 0 {
 			peers = append(peers, peer.AddrInfo{ID: member.PeerID, Addrs: addrs[:min(len(addrs), tokenAddrs)]})
 		}
@@ -130,6 +119,23 @@ func (k *link) contacts() (peers []peer.AddrInfo) {
 	}
 	slices.SortStableFunc(peers, func(a, b peer.AddrInfo) int { return cmp.Compare(rank(a), rank(b)) })
 	return peers[:min(len(peers), tokenPeers)]
+}
+
+// directAddrs returns a node's addresses, best first, without relayed ones, which a closed network refuses to
+// strangers. Beside the ledger's it has those known here, such as a forwarded port, or a new one after a restart.
+func (k *link) directAddrs(member chain.Member) (addrs []multiaddr.Multiaddr) {
+	var known []multiaddr.Multiaddr
+	if member.PeerID == k.host.ID() {
+		known = k.host.Addrs()
+	} else if i := slices.IndexFunc(k.given, func(info peer.AddrInfo) bool { return info.ID == member.PeerID }); i >= 0 {
+		known = k.given[i].Addrs
+	}
+	for _, addr := range slices.Concat(multiaddr.FilterAddrs(known, manet.IsPublicAddr), member.Addrs, known) {
+		if !multiaddr.Contains(addrs, addr) && !slices.ContainsFunc(addr, isCircuit) {
+			addrs = append(addrs, addr)
+		}
+	}
+	return addrs
 }
 
 // redeemAsWriter lets the wallet's account write, unless it can already.
