@@ -151,6 +151,8 @@ func (c columnWorker) extendAndHash(sources stride.Lines, repairs []byte, first,
 			}
 		}
 		for line := 0; line < lines; line += l.groveSize() {
+			next := line + l.groveSize()
+			c.scratch.expect(l, Secondary, x, next, min(next+l.groveSize(), lines), c.padding.From)
 			if err := c.hash(x.from(line), first+at+line, min(l.groveSize(), lines-line)); err != nil {
 				return err
 			}

@@ -74,6 +74,16 @@ func (l Layout) hashSymbols(leaves []merkle.Digest, symbols stride.Lines, line i
 	merkle.HashLeaves(leaves, symbols.From(line, 0).Data, symbols.Step, l.symbolSize)
 }
 
+// expect tells the grove which lines are hashed after the ones at hand: those of x from first up to
+// end, of which live sources are not padding.
+func (w *lineWorker) expect(l Layout, axis Axis, x extended, first, end, live int) {
+	for line := first; line < end; line++ {
+		next := x.from(line)
+		w.grove.Expect(live, next.sources.Data, next.sources.Step, l.symbolSize)
+		w.grove.Expect(l.shards-l.sliverSymbols(axis), next.repairs.Data, next.repairs.Step, l.symbolSize)
+	}
+}
+
 // liveSymbols returns how many leading symbols hold every byte that is not zero, in each of some
 // slivers. A blob's padding makes the rest of a column zero, and whole rows.
 func (l Layout) liveSymbols(axis Axis, slivers []byte) int {

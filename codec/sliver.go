@@ -54,6 +54,7 @@ func (l Layout) hashEach(axis Axis, data []byte, allLeaves func(i int) bool, vis
 				l.hashSymbols(leaves[i*each:][:live], x.sources, at+i)
 				l.hashSymbols(leaves[i*each+live:(i+1)*each], x.repairs, at+i)
 			}
+			w.expect(l, axis, x, at+count, min(at+2*count, batch), live)
 			w.grove.Roots(roots[:count], leaves, n, gap)
 			for i, root := range roots[:count] {
 				visit(first+at+i, hashedSliver{root, x.repairs.From(at+i, 0).Data[:l.repairSize(axis)], leaves[i*each:][:each]})

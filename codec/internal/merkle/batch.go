@@ -10,6 +10,8 @@ import (
 // minTabled is the fewest two-byte leaves for which HashLeaves looks them up in shortLeaves.
 const minTabled = 64
 
+func tabled(count, size int) bool { return size == 2 && count >= minTabled }
+
 // shortLeaves holds the hash of every leaf of two bytes, the symbol size of all
 // small blobs.
 var shortLeaves = sync.OnceValue(func() *[1 << 16]Digest {
@@ -27,7 +29,7 @@ func Warm() { shortLeaves() }
 
 // HashLeaves sets out[i] to the leaf hash of the size bytes at data[i*step].
 func HashLeaves(out []Digest, data []byte, step, size int) {
-	if size != 2 || len(out) < minTabled {
+	if !tabled(len(out), size) {
 		blake.Leaves(out, data, step, size)
 		return
 	}

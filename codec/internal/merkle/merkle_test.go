@@ -1,6 +1,7 @@
 package merkle
 
 import (
+	"bytes"
 	"slices"
 	"testing"
 
@@ -88,6 +89,9 @@ func TestGroveMatchesTrees(t *testing.T) {
 	var grove Grove
 	rapid.Check(t, func(t *rapid.T) {
 		pool := drawLeaves(t)
+		for i := range rapid.IntRange(0, len(pool)).Draw(t, "distinct") {
+			pool[i] = blake.Leaf([]byte{byte(i), byte(i >> 8)})
+		}
 		trees := rapid.IntRange(1, min(len(pool), 9)).Draw(t, "trees")
 		n := rapid.IntRange(1, len(pool)-trees+1).Draw(t, "leaves")
 		gap := Gap{From: rapid.IntRange(0, n).Draw(t, "from"), Node: blake.Leaf([]byte{byte(rapid.IntRange(2, 3).Draw(t, "value"))})}
@@ -98,7 +102,8 @@ func TestGroveMatchesTrees(t *testing.T) {
 			leaves = append(append(leaves, before...), after...)
 			want = append(want, plainRoot(slices.Concat(before, slices.Repeat([]Digest{gap.Node}, gap.Len()), after)))
 		}
-		roots := make([]Digest, trees)
+		roots, expected := make([]Digest, trees), rapid.IntRange(0, 500).Draw(t, "expected")
+		grove.Expect(expected, bytes.Repeat([]byte{0xff, 0xff, 1}, expected), 3, 2)
 		if grove.Roots(roots, leaves, n, gap); !slices.Equal(roots, want) {
 			t.Fatal("wrong roots")
 		}
