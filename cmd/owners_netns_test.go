@@ -94,7 +94,7 @@ func TestFirstRunWithSudo(t *testing.T) {
 	root.check(os.Mkdir(filepath.Join(root.dir, "folder"), 0o755))
 	root.write("folder/a", "a")
 	root.expect(0, walrusIn+"store --recursive folder", "running as root")
-	root.expect(0, "walrus address")
+	root.expect(0, "walrus address", "running as root")
 	user.expect(1, walrusIn+"info", "/data belongs to root")
 	stop()
 

@@ -12,8 +12,8 @@ import (
 	"github.com/walrusd/walrusd/internal/ownership"
 )
 
-// ownersExplained is set once this process has printed advice on owners.
-var ownersExplained atomic.Bool
+// These are set once this process has printed advice on owners, and the warning of WarnIfRoot.
+var ownersExplained, rootWarned atomic.Bool
 
 // OwnerAdvice says which files a user may not use, and how to mend that: one line for each owner. Each ends in its
 // command, so that it can be copied.
@@ -54,14 +54,11 @@ func WarnOfOwners(faults ...[]ownership.Fault) {
 	}
 }
 
-// WarnIfRoot warns if root is about to write at one of the paths, and that is another user's.
-func WarnIfRoot(paths ...string) {
-	for _, path := range paths {
-		if owner, ok := ownership.Of(path); ok && os.Geteuid() == 0 && owner.UID != 0 {
-			Warnf("warning: running as root, though %s is in the hands of %s, who may not use the files that root makes. Run as that user, without sudo; if files are in the way then, that run says what to chown",
-				path, owner.Name())
-			return
-		}
+// WarnIfRoot warns, once, if root is about to write at path, and that is another user's or in another user's directory.
+func WarnIfRoot(path string) {
+	if owner, ok := ownership.Of(path); ok && os.Geteuid() == 0 && owner.UID != 0 && !rootWarned.Swap(true) {
+		Warnf("warning: running as root, and writing to %s among the files of %s, who may not use what root makes. "+
+			"Run as that user instead; if files are in the way by then, that run gives the chown", path, owner.Name())
 	}
 }
 

@@ -232,6 +232,7 @@ func (l *commandLine) addOption(key string, value json.RawMessage) error {
 		return errors.New("expected one value, not a list")
 	case values != nil && flag.Value.Type() == "bool" && values[0] == "false" && flag.DefValue == "false":
 		delete(l.flags, flag.Name) // so that it does not count as given
+	case len(values) == 0 && l.flags[flag.Name] != nil: // two keys may stand for one flag, as nodeIds and nodeUrls do
 	default:
 		l.setFlag(flag, values)
 	}

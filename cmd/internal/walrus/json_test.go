@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 )
 
@@ -27,6 +28,7 @@ var jsonCommands = map[string]string{
 	`{"info": {"command": "epoch"}}`:                                                                                      "info|epoch|--json",
 	`{"info": {"command": {"committee": {"sortBy": "id"}}}}`:                                                              "info|committee|--json|--sort-by=id",
 	`{"daemon": {"bindAddress": "127.0.0.1:1", "maxBodySizeKib": 5, "allowedHeaders": []}}`:                               "daemon|--allowed-headers=|--http=127.0.0.1:1|--json|--max-body-size=5",
+	`{"health": {"nodeIds": ["0x1"], "nodeUrls": []}}`:                                                                    `health|--json|--node-ids="0x1"`,
 	`"listBlobs"`: "list-blobs|--json",
 }
 
@@ -85,6 +87,11 @@ func TestJSONReachesEveryCommandAndFlag(t *testing.T) {
 					t.Errorf("%s does not set --%s (%v)", text, flag.Name, err)
 				}
 			})
+		}
+	}
+	for key, name := range irregularKeys {
+		if !slices.ContainsFunc(root.Commands(), func(c *cobra.Command) bool { return c.Flag(name) != nil }) {
+			t.Errorf("%s stands for --%s, which no command has", key, name)
 		}
 	}
 }

@@ -32,7 +32,7 @@ func spreadPatchIDs(args []string) []string {
 			isValue = false
 		case arg == "--":
 			return append(spread, args[i:]...)
-		case inList && err == nil && !(arg[0] == '-' && strings.Contains(arg, "/")): // not a flag whose value is a URL
+		case inList && err == nil && (arg[0] != '-' || !strings.Contains(arg, "/")): // not a flag whose value is a URL
 			arg = "--" + patchIDsFlag + "=" + arg
 		default:
 			flag, isFlag := strings.CutPrefix(arg, "--")

@@ -26,7 +26,7 @@ func acceptIgnored(flags *pflag.FlagSet, name, why string) *pflag.Flag {
 type ignoredValue struct{ name, why string }
 
 func (v *ignoredValue) Set(string) error {
-	cli.Warnf("--%s has no effect: %s", v.name, v.why)
+	cli.Warnf("ignoring --%s: %s", v.name, v.why)
 	return nil
 }
 

@@ -2,6 +2,8 @@ package walrusd
 
 import (
 	"cmp"
+	"path/filepath"
+	"slices"
 
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 	"github.com/walrusd/walrusd/cmd/internal/datadir"
@@ -43,6 +45,9 @@ func (d *doctor) checkOwners() {
 	keys := d.flags.keyFiles(d.dir)
 	if contact, err := d.dir.Contact(); err == nil && d.flags.keyFile == "" {
 		keys = append(keys, contact.KeyFile)
+	}
+	if user != ownership.Me() { // a key elsewhere may be open to that user through a group or an ACL, which root cannot try
+		keys = slices.DeleteFunc(keys, func(key string) bool { above, _ := ownership.Of(filepath.Dir(key)); return above.UID != user.UID })
 	}
 	for _, line := range cli.OwnerAdvice(user, d.dir.Faults(user, keys...)) {
 		d.report("files", problem, "%s", line)
