@@ -273,6 +273,7 @@ func (a *app) wallet(need accountNeed, dir datadir.Dir) (*chain.Wallet, error) {
 
 // createWallet returns the wallet at path, and makes one if there is none.
 func createWallet(path string) (*chain.Wallet, error) {
+	cli.WarnIfRoot(path)
 	wallet, created, err := datadir.LoadOrCreateWallet(path)
 	if created {
 		cli.Warnf("created the wallet %s; back it up, since only it can extend or delete what it stores", path)

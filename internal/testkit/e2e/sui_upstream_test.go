@@ -108,6 +108,8 @@ func TestSuiWithUpstreamsFiles(t *testing.T) {
 	first := store("shared at once", "--epochs", "2", "--permanent", "--share", "--with-name")
 	shared := first.SharedBlobObject.String()
 	w.says(compact("get-blob-attribute", shared), `{"attribute":{"metadata":{"contents":[{"key":"name","value":"file"},`)
+	w.says(user.Must(with("read", shared)...), "shared at once")
+	w.says(user.Must("json", `{"context": "local", "suiRateLimit": 0, "command": {"info": {"command": "coin"}}}`), `"coinType": "0x`, `::wal::WAL"`)
 	reply, err := http.Head(got(n.URL()) + "/v1/blobs/by-object-id/" + shared)
 	must(t, err)
 	if _ = reply.Body.Close(); reply.StatusCode != http.StatusOK || !strings.HasPrefix(reply.Header.Get("Content-Type"), "text/plain") {
