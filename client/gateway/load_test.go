@@ -136,6 +136,18 @@ func TestLoad(t *testing.T) {
 		}
 	})
 
+	t.Run("a reply that is aborted midway ends short, and the process lives", func(t *testing.T) {
+		s := startSite(t, network, Config{}, func(g *gateway) {
+			routes := g.mux
+			g.mux = http.NewServeMux()
+			g.mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) { routes.ServeHTTP(&aborting{ResponseWriter: w}, r) })
+		})
+		_, body := begin(s.dial(getHead, largePath))
+		if _, err := body(); !errors.Is(err, io.ErrUnexpectedEOF) {
+			t.Errorf("the reply ended with %v", err)
+		}
+	})
+
 	t.Run("beyond the queue comes 429", func(t *testing.T) {
 		s := startSite(t, network, Config{}, func(g *gateway) { g.load.stores, g.load.reads = make(slots, 1), make(slots, 1) })
 		path := s.keep([]byte("queued"))
@@ -153,4 +165,17 @@ func TestLoad(t *testing.T) {
 			}
 		}
 	})
+}
+
+// aborting aborts a reply at its second write, as accessWriter does once a network has been closed.
+type aborting struct {
+	http.ResponseWriter
+	writes int
+}
+
+func (w *aborting) Write(p []byte) (int, error) {
+	if w.writes++; w.writes > 1 {
+		panic(http.ErrAbortHandler)
+	}
+	return w.ResponseWriter.Write(p)
 }

@@ -79,6 +79,14 @@ func (s *sender) startChunk() {
 	s.started, s.sending = true, make(chan error, 1)
 	s.extendWriteDeadline(s.w)
 	go func(sending chan<- error, chunk []byte) {
+		// A ResponseWriter may abort the reply by a panic, which net/http recovers only in the handler's own goroutine.
+		defer func() {
+			if aborted := recover(); aborted == http.ErrAbortHandler { //nolint:errorlint // net/http compares it so
+				sending <- http.ErrAbortHandler
+			} else if aborted != nil {
+				panic(aborted)
+			}
+		}()
 		_, err := s.w.Write(chunk)
 		sending <- err
 	}(s.sending, s.chunk)
