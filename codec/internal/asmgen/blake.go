@@ -1,6 +1,9 @@
 package main
 
 import (
+	"maps"
+	"slices"
+
 	. "github.com/mmcloughlin/avo/build"   //nolint:revive // so that the kernels read as assembly
 	. "github.com/mmcloughlin/avo/operand" //nolint:revive // so that the kernels read as assembly
 	"github.com/mmcloughlin/avo/reg"
@@ -35,7 +38,8 @@ const (
 	slotChain   = 16 // eight words
 	slotSpill   = 24
 	slotScalars = 25 // state words 12 and 14, and the number 1
-	slots       = 26
+	slotShuffle = 26 // for the rotations by 16 and by 24
+	slots       = 28
 )
 
 // blake writes kernels in which each 64-bit lane hashes its own message, and
@@ -46,7 +50,10 @@ type blake struct {
 	start Mem // the sixteen state words of a first block, before counter and flag
 
 	frame, out, groups reg.Register
-	step, step3        reg.Register // the distance between messages, and its triple
+	// windows has, by its first slot, a register that points to the middle of each window that the
+	// rounds use. Short instructions matter when two threads share a core's decoder.
+	windows     map[int]reg.Register
+	step, step3 reg.Register // the distance between messages, and its triple
 }
 
 func generateBlake(w width) {
@@ -63,8 +70,18 @@ func generateBlake(w width) {
 	b.leaves()
 }
 
-func (b *blake) slot(set, i int) Mem { return Mem{Base: b.frame, Disp: (set*slots + i) * 8 * b.lanes} }
-func (b *blake) scalar(i int) Mem    { return b.slot(0, slotScalars).Offset(8 * i) }
+func (b *blake) slot(set, i int) Mem {
+	size := 8 * b.lanes
+	for first, middle := range b.windows {
+		if i >= first && i < first+b.window {
+			return Mem{Base: middle, Disp: (i - first - b.window/2) * size}
+		}
+	}
+	return Mem{Base: b.frame, Disp: (set*slots + i) * size}
+}
+
+func (b *blake) scalar(i int) Mem     { return b.slot(0, slotScalars).Offset(8 * i) }
+func (b *blake) shuffle(bits int) Mem { return b.slot(0, slotShuffle+bits/24) }
 
 // after returns the address that lies that many sets of messages after base.
 func (b *blake) after(base reg.Register, sets int) reg.Register {
@@ -83,6 +100,16 @@ func (b *blake) begin(name, signature, doc string) {
 	b.frame, b.step3 = GP64(), GP64()
 	LEAQ(AllocLocal(b.sets()*slots*8*b.lanes+64).Offset(63), b.frame)
 	ANDQ(I8(-64), b.frame)
+	if b.windows = map[int]reg.Register{}; b.window > 0 {
+		for _, first := range []int{slotMessage, slotMessage + b.window, slotSpill} {
+			b.windows[first] = GP64()
+			LEAQ(Mem{Base: b.frame, Disp: (first + b.window/2) * 8 * b.lanes}, b.windows[first])
+		}
+	}
+	for _, bits := range slices.Sorted(maps.Keys(b.shuffles)) {
+		b.move(b.shuffles[bits], b.v[0])
+		b.move(b.v[0], b.shuffle(bits))
+	}
 	b.out, b.groups, b.step = Load(Param("out"), GP64()), Load(Param("groups"), GP64()), Load(Param("step"), GP64())
 	LEAQ(Mem{Base: b.step, Index: b.step, Scale: 2}, b.step3)
 }
@@ -196,18 +223,18 @@ func (b *blake) rounds(words int, all bool) {
 		for part, bits := range [2][2]int{{32, 24}, {16, 63}} {
 			each(func(i int, a, x, _, _ reg.VecPhysical) {
 				if word := order[i%4*2+part]; word < words {
-					VPADDQ(b.slot(i/4, slotMessage+word), a, a)
+					b.add(b.slot(i/4, slotMessage+word), a, a)
 				}
-				VPADDQ(x, a, a)
+				b.add(x, a, a)
 			})
 			each(func(_ int, a, _, _, d reg.VecPhysical) { b.xor(a, d, d) })
-			each(func(_ int, _, _, _, d reg.VecPhysical) { b.rotate(bits[0], d, nil) })
+			each(func(_ int, _, _, _, d reg.VecPhysical) { b.rotate(bits[0], d, nil, b.shuffle(bits[0])) })
 			each(func(_ int, _, _, c, d reg.VecPhysical) {
 				if spilled && c == b.v[8] {
-					VPADDQ(b.slot(0, slotSpill), d, c)
+					b.add(b.slot(0, slotSpill), d, c)
 					spilled = false
 				} else {
-					VPADDQ(d, c, c)
+					b.add(d, c, c)
 				}
 			})
 			if half == 23 && part == 1 && !all {
@@ -218,7 +245,7 @@ func (b *blake) rounds(words int, all bool) {
 				b.move(b.v[8], b.slot(0, slotSpill))
 				spilled = true
 			}
-			each(func(_ int, _, x, _, _ reg.VecPhysical) { b.rotate(bits[1], x, b.v[8]) })
+			each(func(_ int, _, x, _, _ reg.VecPhysical) { b.rotate(bits[1], x, b.v[8], b.shuffle(bits[1])) })
 		}
 	}
 	if spilled {

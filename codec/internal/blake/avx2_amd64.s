@@ -36,81 +36,88 @@ GLOBL start<>(SB), RODATA|NOPTR, $128
 
 // func nodesAVX2(out *[32]byte, left *[32]byte, right *[32]byte, step int, groups int)
 // Requires: AVX, AVX2
-TEXT ·nodesAVX2(SB), $896-40
-	LEAQ 63(SP), AX
-	ANDQ $-64, AX
-	MOVQ out+0(FP), DX
-	MOVQ groups+32(FP), BX
-	MOVQ step+24(FP), SI
-	LEAQ (SI)(SI*2), CX
-	MOVQ left+8(FP), DI
-	MOVQ right+16(FP), R8
-	MOVQ $0x510e527fade68290, R9
-	MOVQ R9, 800(AX)
-	MOVQ $0xe07c265404be4294, R9
-	MOVQ R9, 808(AX)
-	MOVQ $0x0000000000000001, R9
-	MOVQ R9, 816(AX)
+TEXT ·nodesAVX2(SB), $960-40
+	LEAQ    63(SP), AX
+	ANDQ    $-64, AX
+	LEAQ    128(AX), CX
+	LEAQ    384(AX), DX
+	LEAQ    896(AX), BX
+	VMOVDQU rotate16<>+0(SB), Y0
+	VMOVDQU Y0, -64(BX)
+	VMOVDQU rotate24<>+0(SB), Y0
+	VMOVDQU Y0, -32(BX)
+	MOVQ    out+0(FP), SI
+	MOVQ    groups+32(FP), DI
+	MOVQ    step+24(FP), R8
+	LEAQ    (R8)(R8*2), AX
+	MOVQ    left+8(FP), R9
+	MOVQ    right+16(FP), R10
+	MOVQ    $0x510e527fade68290, R11
+	MOVQ    R11, -96(BX)
+	MOVQ    $0xe07c265404be4294, R11
+	MOVQ    R11, -88(BX)
+	MOVQ    $0x0000000000000001, R11
+	MOVQ    R11, -80(BX)
 
 group:
-	VMOVDQU      (DI), X14
-	VMOVDQU      (DI)(SI*1), X15
-	VINSERTI128  $0x01, (DI)(SI*2), Y14, Y14
-	VINSERTI128  $0x01, (DI)(CX*1), Y15, Y15
+	VMOVDQU      (R9), X14
+	VMOVDQU      (R9)(R8*1), X15
+	VINSERTI128  $0x01, (R9)(R8*2), Y14, Y14
+	VINSERTI128  $0x01, (R9)(AX*1), Y15, Y15
 	VPUNPCKLQDQ  Y15, Y14, Y0
 	VPUNPCKHQDQ  Y15, Y14, Y1
-	VMOVDQU      16(DI), X14
-	VMOVDQU      16(DI)(SI*1), X15
-	VINSERTI128  $0x01, 16(DI)(SI*2), Y14, Y14
-	VINSERTI128  $0x01, 16(DI)(CX*1), Y15, Y15
+	VMOVDQU      16(R9), X14
+	VMOVDQU      16(R9)(R8*1), X15
+	VINSERTI128  $0x01, 16(R9)(R8*2), Y14, Y14
+	VINSERTI128  $0x01, 16(R9)(AX*1), Y15, Y15
 	VPUNPCKLQDQ  Y15, Y14, Y2
 	VPUNPCKHQDQ  Y15, Y14, Y3
-	VMOVDQU      (R8), X14
-	VMOVDQU      (R8)(SI*1), X15
-	VINSERTI128  $0x01, (R8)(SI*2), Y14, Y14
-	VINSERTI128  $0x01, (R8)(CX*1), Y15, Y15
+	VMOVDQU      (R10), X14
+	VMOVDQU      (R10)(R8*1), X15
+	VINSERTI128  $0x01, (R10)(R8*2), Y14, Y14
+	VINSERTI128  $0x01, (R10)(AX*1), Y15, Y15
 	VPUNPCKLQDQ  Y15, Y14, Y4
 	VPUNPCKHQDQ  Y15, Y14, Y5
-	VMOVDQU      16(R8), X14
-	VMOVDQU      16(R8)(SI*1), X15
-	VINSERTI128  $0x01, 16(R8)(SI*2), Y14, Y14
-	VINSERTI128  $0x01, 16(R8)(CX*1), Y15, Y15
+	VMOVDQU      16(R10), X14
+	VMOVDQU      16(R10)(R8*1), X15
+	VINSERTI128  $0x01, 16(R10)(R8*2), Y14, Y14
+	VINSERTI128  $0x01, 16(R10)(AX*1), Y15, Y15
 	VPUNPCKLQDQ  Y15, Y14, Y6
 	VPUNPCKHQDQ  Y15, Y14, Y7
 	VPSRLQ       $0x38, Y7, Y8
 	VPSRLQ       $0x38, Y6, Y15
 	VPSLLQ       $0x08, Y7, Y7
-	VPOR         Y15, Y7, Y7
+	VPOR         Y7, Y15, Y7
 	VPSRLQ       $0x38, Y5, Y15
 	VPSLLQ       $0x08, Y6, Y6
-	VPOR         Y15, Y6, Y6
+	VPOR         Y6, Y15, Y6
 	VPSRLQ       $0x38, Y4, Y15
 	VPSLLQ       $0x08, Y5, Y5
-	VPOR         Y15, Y5, Y5
+	VPOR         Y5, Y15, Y5
 	VPSRLQ       $0x38, Y3, Y15
 	VPSLLQ       $0x08, Y4, Y4
-	VPOR         Y15, Y4, Y4
+	VPOR         Y4, Y15, Y4
 	VPSRLQ       $0x38, Y2, Y15
 	VPSLLQ       $0x08, Y3, Y3
-	VPOR         Y15, Y3, Y3
+	VPOR         Y3, Y15, Y3
 	VPSRLQ       $0x38, Y1, Y15
 	VPSLLQ       $0x08, Y2, Y2
-	VPOR         Y15, Y2, Y2
+	VPOR         Y2, Y15, Y2
 	VPSRLQ       $0x38, Y0, Y15
 	VPSLLQ       $0x08, Y1, Y1
-	VPOR         Y15, Y1, Y1
+	VPOR         Y1, Y15, Y1
 	VPSLLQ       $0x08, Y0, Y0
-	VPBROADCASTQ 816(AX), Y15
-	VPOR         Y15, Y0, Y0
-	VMOVDQU      Y0, (AX)
-	VMOVDQU      Y1, 32(AX)
-	VMOVDQU      Y2, 64(AX)
-	VMOVDQU      Y3, 96(AX)
-	VMOVDQU      Y4, 128(AX)
-	VMOVDQU      Y5, 160(AX)
-	VMOVDQU      Y6, 192(AX)
-	VMOVDQU      Y7, 224(AX)
-	VMOVDQU      Y8, 256(AX)
+	VPBROADCASTQ -80(BX), Y15
+	VPOR         Y0, Y15, Y0
+	VMOVDQU      Y0, -128(CX)
+	VMOVDQU      Y1, -96(CX)
+	VMOVDQU      Y2, -64(CX)
+	VMOVDQU      Y3, -32(CX)
+	VMOVDQU      Y4, (CX)
+	VMOVDQU      Y5, 32(CX)
+	VMOVDQU      Y6, 64(CX)
+	VMOVDQU      Y7, 96(CX)
+	VMOVDQU      Y8, -128(DX)
 	VPBROADCASTQ start<>+0(SB), Y0
 	VPBROADCASTQ start<>+8(SB), Y1
 	VPBROADCASTQ start<>+16(SB), Y2
@@ -123,17 +130,17 @@ group:
 	VPBROADCASTQ start<>+72(SB), Y9
 	VPBROADCASTQ start<>+80(SB), Y10
 	VPBROADCASTQ start<>+88(SB), Y11
-	VPBROADCASTQ 800(AX), Y12
+	VPBROADCASTQ -96(BX), Y12
 	VPBROADCASTQ start<>+104(SB), Y13
-	VPBROADCASTQ 808(AX), Y14
+	VPBROADCASTQ -88(BX), Y14
 	VPBROADCASTQ start<>+120(SB), Y15
-	VPADDQ       (AX), Y0, Y0
+	VPADDQ       -128(CX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       64(AX), Y1, Y1
+	VPADDQ       -64(CX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       128(AX), Y2, Y2
+	VPADDQ       (CX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       192(AX), Y3, Y3
+	VPADDQ       64(CX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
@@ -143,56 +150,56 @@ group:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       32(AX), Y0, Y0
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(BX), Y4, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
+	VPADDQ       -96(CX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       96(AX), Y1, Y1
+	VPADDQ       -32(CX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       160(AX), Y2, Y2
+	VPADDQ       32(CX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       224(AX), Y3, Y3
+	VPADDQ       96(CX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPSHUFB      -64(BX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(BX)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       256(AX), Y0, Y0
+	VPOR         Y7, Y8, Y7
+	VPADDQ       -128(DX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
 	VPADDQ       Y6, Y1, Y1
 	VPADDQ       Y7, Y2, Y2
@@ -205,18 +212,18 @@ group:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(BX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
+	VPSHUFB      -32(BX), Y4, Y4
 	VPADDQ       Y5, Y0, Y0
 	VPADDQ       Y6, Y1, Y1
 	VPADDQ       Y7, Y2, Y2
@@ -225,33 +232,33 @@ group:
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(BX), Y15, Y15
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(BX)
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       128(AX), Y1, Y1
+	VPADDQ       (CX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
 	VPADDQ       Y6, Y2, Y2
 	VPADDQ       Y7, Y3, Y3
@@ -263,59 +270,59 @@ group:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
+	VPADDQ       -128(BX), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(BX), Y4, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       256(AX), Y1, Y1
+	VPADDQ       -128(DX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       192(AX), Y3, Y3
+	VPADDQ       64(CX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPSHUFB      -64(BX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(BX)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       32(AX), Y0, Y0
+	VPOR         Y7, Y8, Y7
+	VPADDQ       -96(CX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       (AX), Y1, Y1
+	VPADDQ       -128(CX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       160(AX), Y3, Y3
+	VPADDQ       32(CX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
@@ -325,181 +332,57 @@ group:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(BX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
+	VPSHUFB      -32(BX), Y4, Y4
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       64(AX), Y1, Y1
+	VPADDQ       -64(CX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       224(AX), Y2, Y2
+	VPADDQ       96(CX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       96(AX), Y3, Y3
+	VPADDQ       -32(CX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(BX), Y15, Y15
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(BX)
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPADDQ       Y4, Y0, Y0
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       160(AX), Y2, Y2
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       256(AX), Y0, Y0
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       (AX), Y1, Y1
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       64(AX), Y2, Y2
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       96(AX), Y1, Y1
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       224(AX), Y2, Y2
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       192(AX), Y1, Y1
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       32(AX), Y2, Y2
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       128(AX), Y3, Y3
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       224(AX), Y0, Y0
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       96(AX), Y1, Y1
-	VPADDQ       Y5, Y1, Y1
+	VPADDQ       32(CX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
@@ -510,57 +393,58 @@ group:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
+	VPADDQ       -128(BX), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(BX), Y4, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
+	VPADDQ       -128(DX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       32(AX), Y1, Y1
+	VPADDQ       -128(CX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
+	VPADDQ       -64(CX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPSHUFB      -64(BX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(BX)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       64(AX), Y0, Y0
+	VPOR         Y7, Y8, Y7
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       160(AX), Y1, Y1
+	VPADDQ       -32(CX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       128(AX), Y2, Y2
+	VPADDQ       96(CX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
@@ -571,917 +455,57 @@ group:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       192(AX), Y0, Y0
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(BX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
+	VPSHUFB      -32(BX), Y4, Y4
 	VPADDQ       Y5, Y0, Y0
+	VPADDQ       64(CX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       (AX), Y2, Y2
+	VPADDQ       -96(CX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       256(AX), Y3, Y3
+	VPADDQ       (CX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(BX), Y15, Y15
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(BX)
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPADDQ       96(CX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       160(AX), Y1, Y1
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       64(AX), Y2, Y2
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       (AX), Y0, Y0
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       224(AX), Y1, Y1
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       128(AX), Y2, Y2
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       192(AX), Y2, Y2
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       96(AX), Y3, Y3
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       32(AX), Y0, Y0
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       256(AX), Y2, Y2
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       64(AX), Y0, Y0
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       192(AX), Y1, Y1
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       (AX), Y2, Y2
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       256(AX), Y3, Y3
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       96(AX), Y3, Y3
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       128(AX), Y0, Y0
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       224(AX), Y1, Y1
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       32(AX), Y3, Y3
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       160(AX), Y1, Y1
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       32(AX), Y1, Y1
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       128(AX), Y3, Y3
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       160(AX), Y0, Y0
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       (AX), Y0, Y0
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       192(AX), Y1, Y1
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       256(AX), Y3, Y3
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       224(AX), Y0, Y0
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       96(AX), Y1, Y1
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       64(AX), Y2, Y2
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       224(AX), Y1, Y1
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       96(AX), Y3, Y3
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       32(AX), Y2, Y2
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       160(AX), Y0, Y0
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       256(AX), Y2, Y2
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       64(AX), Y3, Y3
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       (AX), Y0, Y0
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       128(AX), Y1, Y1
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       192(AX), Y2, Y2
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       192(AX), Y0, Y0
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       (AX), Y3, Y3
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       96(AX), Y2, Y2
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       256(AX), Y3, Y3
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       32(AX), Y2, Y2
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       64(AX), Y0, Y0
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       224(AX), Y1, Y1
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       128(AX), Y2, Y2
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       160(AX), Y3, Y3
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       256(AX), Y1, Y1
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       224(AX), Y2, Y2
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       32(AX), Y3, Y3
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       64(AX), Y0, Y0
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       128(AX), Y1, Y1
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       192(AX), Y2, Y2
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       160(AX), Y3, Y3
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       96(AX), Y2, Y2
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       (AX), Y3, Y3
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       (AX), Y0, Y0
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       64(AX), Y1, Y1
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       128(AX), Y2, Y2
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       192(AX), Y3, Y3
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       32(AX), Y0, Y0
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       96(AX), Y1, Y1
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       160(AX), Y2, Y2
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       224(AX), Y3, Y3
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       256(AX), Y0, Y0
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       128(AX), Y1, Y1
+	VPADDQ       -32(CX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
 	VPADDQ       Y6, Y2, Y2
 	VPADDQ       Y7, Y3, Y3
@@ -1493,59 +517,58 @@ group:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
+	VPADDQ       -128(BX), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(BX), Y4, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       256(AX), Y1, Y1
+	VPADDQ       -96(CX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       192(AX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPSHUFB      -64(BX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(BX)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       32(AX), Y0, Y0
+	VPOR         Y7, Y8, Y7
+	VPADDQ       -64(CX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       (AX), Y1, Y1
+	VPADDQ       32(CX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
+	VPADDQ       (CX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       160(AX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
@@ -1555,104 +578,1095 @@ group:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(BX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
+	VPSHUFB      -32(BX), Y4, Y4
+	VPADDQ       64(CX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       64(AX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       224(AX), Y2, Y2
+	VPADDQ       -128(CX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       96(AX), Y3, Y3
+	VPADDQ       -128(DX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
+	VPSHUFB      -64(BX), Y15, Y15
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(BX)
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       32(CX), Y1, Y1
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       -64(CX), Y2, Y2
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPADDQ       -128(BX), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(BX), Y4, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
+	VPADDQ       -128(CX), Y0, Y0
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       96(CX), Y1, Y1
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       (CX), Y2, Y2
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPSHUFB      -64(BX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(BX)
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       64(CX), Y2, Y2
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       -32(CX), Y3, Y3
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(BX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
+	VPSHUFB      -32(BX), Y4, Y4
+	VPADDQ       -96(CX), Y0, Y0
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       -128(DX), Y2, Y2
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFB      -64(BX), Y15, Y15
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(BX)
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPADDQ       -64(CX), Y0, Y0
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       64(CX), Y1, Y1
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       -128(CX), Y2, Y2
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       -128(DX), Y3, Y3
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPADDQ       -128(BX), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(BX), Y4, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       -32(CX), Y3, Y3
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPSHUFB      -64(BX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(BX)
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPADDQ       (CX), Y0, Y0
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       96(CX), Y1, Y1
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       -96(CX), Y3, Y3
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(BX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
+	VPSHUFB      -32(BX), Y4, Y4
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       32(CX), Y1, Y1
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFB      -64(BX), Y15, Y15
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(BX)
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       -96(CX), Y1, Y1
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       (CX), Y3, Y3
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPADDQ       -128(BX), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(BX), Y4, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
+	VPADDQ       32(CX), Y0, Y0
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPSHUFB      -64(BX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(BX)
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPADDQ       -128(CX), Y0, Y0
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       64(CX), Y1, Y1
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       -128(DX), Y3, Y3
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(BX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
+	VPSHUFB      -32(BX), Y4, Y4
+	VPADDQ       96(CX), Y0, Y0
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       -32(CX), Y1, Y1
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       -64(CX), Y2, Y2
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFB      -64(BX), Y15, Y15
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(BX)
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       96(CX), Y1, Y1
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       -32(CX), Y3, Y3
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPADDQ       -128(BX), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(BX), Y4, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       -96(CX), Y2, Y2
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPSHUFB      -64(BX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(BX)
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPADDQ       32(CX), Y0, Y0
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       -128(DX), Y2, Y2
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       -64(CX), Y3, Y3
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(BX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
+	VPSHUFB      -32(BX), Y4, Y4
+	VPADDQ       -128(CX), Y0, Y0
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       (CX), Y1, Y1
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       64(CX), Y2, Y2
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFB      -64(BX), Y15, Y15
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(BX)
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPADDQ       64(CX), Y0, Y0
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       -128(CX), Y3, Y3
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPADDQ       -128(BX), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(BX), Y4, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       -32(CX), Y2, Y2
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       -128(DX), Y3, Y3
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPSHUFB      -64(BX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(BX)
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       -96(CX), Y2, Y2
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(BX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
+	VPSHUFB      -32(BX), Y4, Y4
+	VPADDQ       -64(CX), Y0, Y0
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       96(CX), Y1, Y1
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       (CX), Y2, Y2
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       32(CX), Y3, Y3
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFB      -64(BX), Y15, Y15
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(BX)
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       -128(DX), Y1, Y1
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       96(CX), Y2, Y2
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       -96(CX), Y3, Y3
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPADDQ       -128(BX), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(BX), Y4, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
+	VPADDQ       -64(CX), Y0, Y0
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       (CX), Y1, Y1
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       64(CX), Y2, Y2
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       32(CX), Y3, Y3
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPSHUFB      -64(BX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(BX)
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       -32(CX), Y2, Y2
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(BX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
+	VPSHUFB      -32(BX), Y4, Y4
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       -128(CX), Y3, Y3
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFB      -64(BX), Y15, Y15
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(BX)
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPADDQ       -128(CX), Y0, Y0
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       -64(CX), Y1, Y1
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       (CX), Y2, Y2
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       64(CX), Y3, Y3
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPADDQ       -128(BX), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(BX), Y4, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
+	VPADDQ       -96(CX), Y0, Y0
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       -32(CX), Y1, Y1
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       32(CX), Y2, Y2
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       96(CX), Y3, Y3
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPSHUFB      -64(BX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(BX)
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPADDQ       -128(DX), Y0, Y0
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(BX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
+	VPSHUFB      -32(BX), Y4, Y4
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFB      -64(BX), Y15, Y15
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(BX)
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       (CX), Y1, Y1
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPADDQ       -128(BX), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(BX), Y4, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       -128(DX), Y1, Y1
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       64(CX), Y3, Y3
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPSHUFB      -64(BX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(BX)
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPADDQ       -96(CX), Y0, Y0
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       -128(CX), Y1, Y1
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       32(CX), Y3, Y3
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(BX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(BX), Y5, Y5
+	VPSHUFB      -32(BX), Y6, Y6
+	VPSHUFB      -32(BX), Y7, Y7
+	VPSHUFB      -32(BX), Y4, Y4
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       -64(CX), Y1, Y1
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       96(CX), Y2, Y2
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       -32(CX), Y3, Y3
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFB      -64(BX), Y15, Y15
+	VPSHUFB      -64(BX), Y12, Y12
+	VPSHUFB      -64(BX), Y13, Y13
+	VPSHUFB      -64(BX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
 	VPBROADCASTQ start<>+0(SB), Y4
-	VPXOR        Y8, Y0, Y0
+	VPXOR        Y0, Y8, Y0
 	VPXOR        Y4, Y0, Y0
 	VPBROADCASTQ start<>+8(SB), Y4
-	VPXOR        Y9, Y1, Y1
+	VPXOR        Y1, Y9, Y1
 	VPXOR        Y4, Y1, Y1
 	VPBROADCASTQ start<>+16(SB), Y4
-	VPXOR        Y10, Y2, Y2
+	VPXOR        Y2, Y10, Y2
 	VPXOR        Y4, Y2, Y2
 	VPBROADCASTQ start<>+24(SB), Y4
-	VPXOR        Y11, Y3, Y3
+	VPXOR        Y3, Y11, Y3
 	VPXOR        Y4, Y3, Y3
 	VPUNPCKLQDQ  Y1, Y0, Y4
 	VPUNPCKHQDQ  Y1, Y0, Y5
-	VMOVDQU      X4, (DX)
-	VMOVDQU      X5, 32(DX)
-	VEXTRACTI128 $0x01, Y4, 64(DX)
-	VEXTRACTI128 $0x01, Y5, 96(DX)
+	VMOVDQU      X4, (SI)
+	VMOVDQU      X5, 32(SI)
+	VEXTRACTI128 $0x01, Y4, 64(SI)
+	VEXTRACTI128 $0x01, Y5, 96(SI)
 	VPUNPCKLQDQ  Y3, Y2, Y4
 	VPUNPCKHQDQ  Y3, Y2, Y5
-	VMOVDQU      X4, 16(DX)
-	VMOVDQU      X5, 48(DX)
-	VEXTRACTI128 $0x01, Y4, 80(DX)
-	VEXTRACTI128 $0x01, Y5, 112(DX)
-	ADDQ         $0x00000080, DX
-	LEAQ         (DI)(SI*4), DI
-	LEAQ         (R8)(SI*4), R8
-	SUBQ         $0x01, BX
+	VMOVDQU      X4, 16(SI)
+	VMOVDQU      X5, 48(SI)
+	VEXTRACTI128 $0x01, Y4, 80(SI)
+	VEXTRACTI128 $0x01, Y5, 112(SI)
+	ADDQ         $0x00000080, SI
+	LEAQ         (R9)(R8*4), R9
+	LEAQ         (R10)(R8*4), R10
+	SUBQ         $0x01, DI
 	JNE          group
 	VZEROUPPER
 	RET
 
 // func shortLeavesAVX2(out *[32]byte, data *byte, step int, groups int, length int, mask *[128]byte)
 // Requires: AVX, AVX2
-TEXT ·shortLeavesAVX2(SB), $896-48
-	LEAQ 63(SP), AX
-	ANDQ $-64, AX
-	MOVQ out+0(FP), DX
-	MOVQ groups+24(FP), BX
-	MOVQ step+16(FP), SI
-	LEAQ (SI)(SI*2), CX
-	MOVQ data+8(FP), DI
-	MOVQ mask+40(FP), R8
-	MOVQ length+32(FP), R9
-	MOVQ $0x510e527fade682d1, R10
-	XORQ R9, R10
-	MOVQ R10, 800(AX)
-	MOVQ $0xe07c265404be4294, R9
-	MOVQ R9, 808(AX)
+TEXT ·shortLeavesAVX2(SB), $960-48
+	LEAQ    63(SP), AX
+	ANDQ    $-64, AX
+	LEAQ    128(AX), CX
+	LEAQ    384(AX), DX
+	LEAQ    896(AX), DX
+	VMOVDQU rotate16<>+0(SB), Y0
+	VMOVDQU Y0, -64(DX)
+	VMOVDQU rotate24<>+0(SB), Y0
+	VMOVDQU Y0, -32(DX)
+	MOVQ    out+0(FP), BX
+	MOVQ    groups+24(FP), SI
+	MOVQ    step+16(FP), DI
+	LEAQ    (DI)(DI*2), AX
+	MOVQ    data+8(FP), R8
+	MOVQ    mask+40(FP), R9
+	MOVQ    length+32(FP), R10
+	MOVQ    $0x510e527fade682d1, R11
+	XORQ    R10, R11
+	MOVQ    R11, -96(DX)
+	MOVQ    $0xe07c265404be4294, R10
+	MOVQ    R10, -88(DX)
 
 group:
-	VMOVDQU      (DI), X14
-	VMOVDQU      (DI)(SI*1), X15
-	VINSERTI128  $0x01, (DI)(SI*2), Y14, Y14
-	VINSERTI128  $0x01, (DI)(CX*1), Y15, Y15
+	VMOVDQU      (R8), X14
+	VMOVDQU      (R8)(DI*1), X15
+	VINSERTI128  $0x01, (R8)(DI*2), Y14, Y14
+	VINSERTI128  $0x01, (R8)(AX*1), Y15, Y15
 	VPUNPCKLQDQ  Y15, Y14, Y0
 	VPUNPCKHQDQ  Y15, Y14, Y1
 	VPSRLQ       $0x38, Y0, Y15
 	VPSLLQ       $0x08, Y1, Y1
-	VPOR         Y15, Y1, Y1
+	VPOR         Y1, Y15, Y1
 	VPSLLQ       $0x08, Y0, Y0
-	VPBROADCASTQ (R8), Y15
-	VPAND        Y15, Y0, Y0
-	VPBROADCASTQ 8(R8), Y15
-	VPAND        Y15, Y1, Y1
-	VMOVDQU      Y0, (AX)
-	VMOVDQU      Y1, 32(AX)
+	VPBROADCASTQ (R9), Y15
+	VPAND        Y0, Y15, Y0
+	VPBROADCASTQ 8(R9), Y15
+	VPAND        Y1, Y15, Y1
+	VMOVDQU      Y0, -128(CX)
+	VMOVDQU      Y1, -96(CX)
 	VPBROADCASTQ start<>+0(SB), Y0
 	VPBROADCASTQ start<>+8(SB), Y1
 	VPBROADCASTQ start<>+16(SB), Y2
@@ -1665,11 +1679,11 @@ group:
 	VPBROADCASTQ start<>+72(SB), Y9
 	VPBROADCASTQ start<>+80(SB), Y10
 	VPBROADCASTQ start<>+88(SB), Y11
-	VPBROADCASTQ 800(AX), Y12
+	VPBROADCASTQ -96(DX), Y12
 	VPBROADCASTQ start<>+104(SB), Y13
-	VPBROADCASTQ 808(AX), Y14
+	VPBROADCASTQ -88(DX), Y14
 	VPBROADCASTQ start<>+120(SB), Y15
-	VPADDQ       (AX), Y0, Y0
+	VPADDQ       -128(CX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
 	VPADDQ       Y5, Y1, Y1
 	VPADDQ       Y6, Y2, Y2
@@ -1682,19 +1696,19 @@ group:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       32(AX), Y0, Y0
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(DX), Y4, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
+	VPADDQ       -96(CX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
 	VPADDQ       Y5, Y1, Y1
 	VPADDQ       Y6, Y2, Y2
@@ -1703,31 +1717,31 @@ group:
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPSHUFB      -64(DX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(DX)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPADDQ       Y5, Y0, Y0
 	VPADDQ       Y6, Y1, Y1
 	VPADDQ       Y7, Y2, Y2
@@ -1740,18 +1754,18 @@ group:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(DX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
+	VPSHUFB      -32(DX), Y4, Y4
 	VPADDQ       Y5, Y0, Y0
 	VPADDQ       Y6, Y1, Y1
 	VPADDQ       Y7, Y2, Y2
@@ -1760,31 +1774,31 @@ group:
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(DX), Y15, Y15
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(DX)
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPADDQ       Y4, Y0, Y0
 	VPADDQ       Y5, Y1, Y1
 	VPADDQ       Y6, Y2, Y2
@@ -1797,18 +1811,18 @@ group:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
+	VPADDQ       -128(DX), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(DX), Y4, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
 	VPADDQ       Y4, Y0, Y0
 	VPADDQ       Y5, Y1, Y1
 	VPADDQ       Y6, Y2, Y2
@@ -1817,34 +1831,34 @@ group:
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPSHUFB      -64(DX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(DX)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       32(AX), Y0, Y0
+	VPOR         Y7, Y8, Y7
+	VPADDQ       -96(CX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       (AX), Y1, Y1
+	VPADDQ       -128(CX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
 	VPADDQ       Y7, Y2, Y2
 	VPADDQ       Y4, Y3, Y3
@@ -1856,18 +1870,18 @@ group:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(DX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
+	VPSHUFB      -32(DX), Y4, Y4
 	VPADDQ       Y5, Y0, Y0
 	VPADDQ       Y6, Y1, Y1
 	VPADDQ       Y7, Y2, Y2
@@ -1876,147 +1890,31 @@ group:
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(DX), Y15, Y15
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(DX)
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       (AX), Y1, Y1
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       32(AX), Y2, Y2
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPADDQ       Y4, Y0, Y0
 	VPADDQ       Y5, Y1, Y1
 	VPADDQ       Y6, Y2, Y2
@@ -2029,20 +1927,20 @@ group:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
+	VPADDQ       -128(DX), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(DX), Y4, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       32(AX), Y1, Y1
+	VPADDQ       -128(CX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
 	VPADDQ       Y6, Y2, Y2
 	VPADDQ       Y7, Y3, Y3
@@ -2050,31 +1948,31 @@ group:
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPSHUFB      -64(DX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(DX)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPADDQ       Y5, Y0, Y0
 	VPADDQ       Y6, Y1, Y1
 	VPADDQ       Y7, Y2, Y2
@@ -2087,52 +1985,52 @@ group:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(DX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
+	VPSHUFB      -32(DX), Y4, Y4
 	VPADDQ       Y5, Y0, Y0
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       (AX), Y2, Y2
+	VPADDQ       -96(CX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(DX), Y15, Y15
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(DX)
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPADDQ       Y4, Y0, Y0
 	VPADDQ       Y5, Y1, Y1
 	VPADDQ       Y6, Y2, Y2
@@ -2145,20 +2043,20 @@ group:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       (AX), Y0, Y0
+	VPADDQ       -128(DX), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(DX), Y4, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
 	VPADDQ       Y4, Y0, Y0
+	VPADDQ       -96(CX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
 	VPADDQ       Y6, Y2, Y2
 	VPADDQ       Y7, Y3, Y3
@@ -2166,31 +2064,31 @@ group:
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPSHUFB      -64(DX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(DX)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPADDQ       Y5, Y0, Y0
 	VPADDQ       Y6, Y1, Y1
 	VPADDQ       Y7, Y2, Y2
@@ -2203,284 +2101,52 @@ group:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       32(AX), Y0, Y0
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(DX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
+	VPSHUFB      -32(DX), Y4, Y4
 	VPADDQ       Y5, Y0, Y0
 	VPADDQ       Y6, Y1, Y1
+	VPADDQ       -128(CX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(DX), Y15, Y15
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(DX)
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       (AX), Y2, Y2
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       32(AX), Y3, Y3
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       32(AX), Y1, Y1
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       (AX), Y0, Y0
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPADDQ       Y4, Y0, Y0
 	VPADDQ       Y5, Y1, Y1
 	VPADDQ       Y6, Y2, Y2
@@ -2493,52 +2159,52 @@ group:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
+	VPADDQ       -128(DX), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(DX), Y4, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
+	VPADDQ       -128(CX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       32(AX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPSHUFB      -64(DX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(DX)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPADDQ       Y5, Y0, Y0
 	VPADDQ       Y6, Y1, Y1
 	VPADDQ       Y7, Y2, Y2
@@ -2551,19 +2217,19 @@ group:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       (AX), Y0, Y0
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(DX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
+	VPSHUFB      -32(DX), Y4, Y4
+	VPADDQ       -96(CX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
 	VPADDQ       Y6, Y1, Y1
 	VPADDQ       Y7, Y2, Y2
@@ -2572,35 +2238,35 @@ group:
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(DX), Y15, Y15
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(DX)
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPADDQ       Y4, Y0, Y0
 	VPADDQ       Y5, Y1, Y1
+	VPADDQ       -128(CX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       (AX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
@@ -2610,18 +2276,18 @@ group:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
+	VPADDQ       -128(DX), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(DX), Y4, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
 	VPADDQ       Y4, Y0, Y0
 	VPADDQ       Y5, Y1, Y1
 	VPADDQ       Y6, Y2, Y2
@@ -2630,35 +2296,35 @@ group:
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPSHUFB      -64(DX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(DX)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPADDQ       Y5, Y0, Y0
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       32(AX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
+	VPADDQ       -96(CX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
@@ -2668,18 +2334,18 @@ group:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(DX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
+	VPSHUFB      -32(DX), Y4, Y4
 	VPADDQ       Y5, Y0, Y0
 	VPADDQ       Y6, Y1, Y1
 	VPADDQ       Y7, Y2, Y2
@@ -2688,149 +2354,33 @@ group:
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(DX), Y15, Y15
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(DX)
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       32(AX), Y3, Y3
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       Y4, Y0, Y0
-	VPADDQ       Y5, Y1, Y1
-	VPADDQ       Y6, Y2, Y2
-	VPADDQ       Y7, Y3, Y3
-	VPXOR        Y0, Y12, Y12
-	VPXOR        Y1, Y13, Y13
-	VPXOR        Y2, Y14, Y14
-	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFD      $0xb1, Y15, Y15
-	VPSHUFD      $0xb1, Y12, Y12
-	VPSHUFD      $0xb1, Y13, Y13
-	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       Y5, Y0, Y0
-	VPADDQ       Y6, Y1, Y1
-	VPADDQ       Y7, Y2, Y2
-	VPADDQ       (AX), Y3, Y3
-	VPADDQ       Y4, Y3, Y3
-	VPXOR        Y0, Y15, Y15
-	VPXOR        Y1, Y12, Y12
-	VPXOR        Y2, Y13, Y13
-	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
-	VPSRLQ       $0x3f, Y5, Y8
-	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
-	VPSRLQ       $0x3f, Y6, Y8
-	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
-	VPSRLQ       $0x3f, Y7, Y8
-	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPSRLQ       $0x3f, Y4, Y8
-	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       (AX), Y0, Y0
-	VPADDQ       Y4, Y0, Y0
+	VPADDQ       -96(CX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
 	VPADDQ       Y6, Y2, Y2
 	VPADDQ       Y7, Y3, Y3
@@ -2842,19 +2392,18 @@ group:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       32(AX), Y0, Y0
+	VPADDQ       -128(DX), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(DX), Y4, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
 	VPADDQ       Y4, Y0, Y0
 	VPADDQ       Y5, Y1, Y1
 	VPADDQ       Y6, Y2, Y2
@@ -2863,31 +2412,32 @@ group:
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPSHUFB      -64(DX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(DX)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPADDQ       -128(CX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
 	VPADDQ       Y6, Y1, Y1
 	VPADDQ       Y7, Y2, Y2
@@ -2900,18 +2450,18 @@ group:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(DX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
+	VPSHUFB      -32(DX), Y4, Y4
 	VPADDQ       Y5, Y0, Y0
 	VPADDQ       Y6, Y1, Y1
 	VPADDQ       Y7, Y2, Y2
@@ -2920,31 +2470,31 @@ group:
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(DX), Y15, Y15
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(DX)
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPADDQ       Y4, Y0, Y0
 	VPADDQ       Y5, Y1, Y1
 	VPADDQ       Y6, Y2, Y2
@@ -2957,54 +2507,53 @@ group:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
+	VPADDQ       -128(DX), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(DX), Y4, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
 	VPADDQ       Y4, Y0, Y0
 	VPADDQ       Y5, Y1, Y1
+	VPADDQ       -96(CX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPSHUFB      -64(DX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(DX)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       32(AX), Y0, Y0
+	VPOR         Y7, Y8, Y7
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       (AX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
 	VPADDQ       Y7, Y2, Y2
 	VPADDQ       Y4, Y3, Y3
@@ -3016,18 +2565,19 @@ group:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(DX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
+	VPSHUFB      -32(DX), Y4, Y4
+	VPADDQ       -128(CX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
 	VPADDQ       Y6, Y1, Y1
 	VPADDQ       Y7, Y2, Y2
@@ -3036,63 +2586,534 @@ group:
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
+	VPSHUFB      -64(DX), Y15, Y15
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(DX)
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       -128(CX), Y3, Y3
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPADDQ       -128(DX), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(DX), Y4, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPSHUFB      -64(DX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(DX)
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       -96(CX), Y2, Y2
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(DX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
+	VPSHUFB      -32(DX), Y4, Y4
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFB      -64(DX), Y15, Y15
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(DX)
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       -96(CX), Y3, Y3
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPADDQ       -128(DX), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(DX), Y4, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPSHUFB      -64(DX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(DX)
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(DX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
+	VPSHUFB      -32(DX), Y4, Y4
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       -128(CX), Y3, Y3
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFB      -64(DX), Y15, Y15
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(DX)
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPADDQ       -128(CX), Y0, Y0
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPADDQ       -128(DX), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(DX), Y4, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
+	VPADDQ       -96(CX), Y0, Y0
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPSHUFB      -64(DX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(DX)
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(DX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
+	VPSHUFB      -32(DX), Y4, Y4
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFB      -64(DX), Y15, Y15
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(DX)
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPADDQ       -128(DX), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(DX), Y4, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
+	VPADDQ       Y4, Y0, Y0
+	VPADDQ       Y5, Y1, Y1
+	VPADDQ       Y6, Y2, Y2
+	VPADDQ       Y7, Y3, Y3
+	VPXOR        Y0, Y12, Y12
+	VPXOR        Y1, Y13, Y13
+	VPXOR        Y2, Y14, Y14
+	VPXOR        Y3, Y15, Y15
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPSHUFB      -64(DX), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(DX)
+	VPSRLQ       $0x3f, Y4, Y8
+	VPADDQ       Y4, Y4, Y4
+	VPOR         Y4, Y8, Y4
+	VPSRLQ       $0x3f, Y5, Y8
+	VPADDQ       Y5, Y5, Y5
+	VPOR         Y5, Y8, Y5
+	VPSRLQ       $0x3f, Y6, Y8
+	VPADDQ       Y6, Y6, Y6
+	VPOR         Y6, Y8, Y6
+	VPSRLQ       $0x3f, Y7, Y8
+	VPADDQ       Y7, Y7, Y7
+	VPOR         Y7, Y8, Y7
+	VPADDQ       -96(CX), Y0, Y0
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       -128(CX), Y1, Y1
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFD      $0xb1, Y15, Y15
+	VPSHUFD      $0xb1, Y12, Y12
+	VPSHUFD      $0xb1, Y13, Y13
+	VPSHUFD      $0xb1, Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(DX), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(DX), Y5, Y5
+	VPSHUFB      -32(DX), Y6, Y6
+	VPSHUFB      -32(DX), Y7, Y7
+	VPSHUFB      -32(DX), Y4, Y4
+	VPADDQ       Y5, Y0, Y0
+	VPADDQ       Y6, Y1, Y1
+	VPADDQ       Y7, Y2, Y2
+	VPADDQ       Y4, Y3, Y3
+	VPXOR        Y0, Y15, Y15
+	VPXOR        Y1, Y12, Y12
+	VPXOR        Y2, Y13, Y13
+	VPXOR        Y3, Y14, Y14
+	VPSHUFB      -64(DX), Y15, Y15
+	VPSHUFB      -64(DX), Y12, Y12
+	VPSHUFB      -64(DX), Y13, Y13
+	VPSHUFB      -64(DX), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
 	VPBROADCASTQ start<>+0(SB), Y4
-	VPXOR        Y8, Y0, Y0
+	VPXOR        Y0, Y8, Y0
 	VPXOR        Y4, Y0, Y0
 	VPBROADCASTQ start<>+8(SB), Y4
-	VPXOR        Y9, Y1, Y1
+	VPXOR        Y1, Y9, Y1
 	VPXOR        Y4, Y1, Y1
 	VPBROADCASTQ start<>+16(SB), Y4
-	VPXOR        Y10, Y2, Y2
+	VPXOR        Y2, Y10, Y2
 	VPXOR        Y4, Y2, Y2
 	VPBROADCASTQ start<>+24(SB), Y4
-	VPXOR        Y11, Y3, Y3
+	VPXOR        Y3, Y11, Y3
 	VPXOR        Y4, Y3, Y3
 	VPUNPCKLQDQ  Y1, Y0, Y4
 	VPUNPCKHQDQ  Y1, Y0, Y5
-	VMOVDQU      X4, (DX)
-	VMOVDQU      X5, 32(DX)
-	VEXTRACTI128 $0x01, Y4, 64(DX)
-	VEXTRACTI128 $0x01, Y5, 96(DX)
+	VMOVDQU      X4, (BX)
+	VMOVDQU      X5, 32(BX)
+	VEXTRACTI128 $0x01, Y4, 64(BX)
+	VEXTRACTI128 $0x01, Y5, 96(BX)
 	VPUNPCKLQDQ  Y3, Y2, Y4
 	VPUNPCKHQDQ  Y3, Y2, Y5
-	VMOVDQU      X4, 16(DX)
-	VMOVDQU      X5, 48(DX)
-	VEXTRACTI128 $0x01, Y4, 80(DX)
-	VEXTRACTI128 $0x01, Y5, 112(DX)
-	ADDQ         $0x00000080, DX
-	LEAQ         (DI)(SI*4), DI
-	SUBQ         $0x01, BX
+	VMOVDQU      X4, 16(BX)
+	VMOVDQU      X5, 48(BX)
+	VEXTRACTI128 $0x01, Y4, 80(BX)
+	VEXTRACTI128 $0x01, Y5, 112(BX)
+	ADDQ         $0x00000080, BX
+	LEAQ         (R8)(DI*4), R8
+	SUBQ         $0x01, SI
 	JNE          group
 	VZEROUPPER
 	RET
 
 // func leavesAVX2(out *[32]byte, data *byte, step int, groups int, length int, mask *[128]byte)
 // Requires: AVX, AVX2, MMX+
-TEXT ·leavesAVX2(SB), $896-48
-	LEAQ 63(SP), AX
-	ANDQ $-64, AX
-	MOVQ out+0(FP), DX
-	MOVQ groups+24(FP), BX
-	MOVQ step+16(FP), SI
-	LEAQ (SI)(SI*2), CX
-	MOVQ data+8(FP), DI
-	MOVQ mask+40(FP), R8
-	MOVQ length+32(FP), R9
+TEXT ·leavesAVX2(SB), $960-48
+	LEAQ    63(SP), AX
+	ANDQ    $-64, AX
+	LEAQ    128(AX), DX
+	LEAQ    384(AX), BX
+	LEAQ    896(AX), SI
+	VMOVDQU rotate16<>+0(SB), Y0
+	VMOVDQU Y0, -64(SI)
+	VMOVDQU rotate24<>+0(SB), Y0
+	VMOVDQU Y0, -32(SI)
+	MOVQ    out+0(FP), DI
+	MOVQ    groups+24(FP), R8
+	MOVQ    step+16(FP), R9
+	LEAQ    (R9)(R9*2), CX
+	MOVQ    data+8(FP), R10
+	MOVQ    mask+40(FP), R11
+	MOVQ    length+32(FP), R12
 
 group:
-	MOVQ DI, R10
-	MOVQ $0x00000000, R11
-	MOVQ $0x1f83d9abfb41bd6b, R12
-	MOVQ R12, 808(AX)
+	MOVQ R10, R13
+	MOVQ $0x00000000, R14
+	MOVQ $0x1f83d9abfb41bd6b, R15
+	MOVQ R15, -88(SI)
 
 	// The prefix is not in memory, so a block begins one byte before its data.
 	VPBROADCASTQ start<>+0(SB), Y0
@@ -3111,146 +3132,146 @@ group:
 	VMOVDQU      Y0, 704(AX)
 	VPBROADCASTQ start<>+56(SB), Y0
 	VMOVDQU      Y0, 736(AX)
-	VMOVDQU      (R10), X14
-	VMOVDQU      (R10)(SI*1), X15
-	VINSERTI128  $0x01, (R10)(SI*2), Y14, Y14
-	VINSERTI128  $0x01, (R10)(CX*1), Y15, Y15
+	VMOVDQU      (R13), X14
+	VMOVDQU      (R13)(R9*1), X15
+	VINSERTI128  $0x01, (R13)(R9*2), Y14, Y14
+	VINSERTI128  $0x01, (R13)(CX*1), Y15, Y15
 	VPUNPCKLQDQ  Y15, Y14, Y0
 	VPUNPCKHQDQ  Y15, Y14, Y1
 	VPSRLQ       $0x38, Y0, Y15
 	VPSLLQ       $0x08, Y1, Y1
-	VPOR         Y15, Y1, Y1
+	VPOR         Y1, Y15, Y1
 	VPSLLQ       $0x08, Y0, Y0
-	VMOVDQU      Y0, (AX)
-	VMOVDQU      Y1, 32(AX)
+	VMOVDQU      Y0, -128(DX)
+	VMOVDQU      Y1, -96(DX)
 
 block:
-	VMOVDQU     15(R10), X14
-	VMOVDQU     15(R10)(SI*1), X15
-	VINSERTI128 $0x01, 15(R10)(SI*2), Y14, Y14
-	VINSERTI128 $0x01, 15(R10)(CX*1), Y15, Y15
+	VMOVDQU     15(R13), X14
+	VMOVDQU     15(R13)(R9*1), X15
+	VINSERTI128 $0x01, 15(R13)(R9*2), Y14, Y14
+	VINSERTI128 $0x01, 15(R13)(CX*1), Y15, Y15
 	VPUNPCKLQDQ Y15, Y14, Y0
 	VPUNPCKHQDQ Y15, Y14, Y1
-	VMOVDQU     Y0, 64(AX)
-	VMOVDQU     Y1, 96(AX)
-	VMOVDQU     31(R10), X14
-	VMOVDQU     31(R10)(SI*1), X15
-	VINSERTI128 $0x01, 31(R10)(SI*2), Y14, Y14
-	VINSERTI128 $0x01, 31(R10)(CX*1), Y15, Y15
+	VMOVDQU     Y0, -64(DX)
+	VMOVDQU     Y1, -32(DX)
+	VMOVDQU     31(R13), X14
+	VMOVDQU     31(R13)(R9*1), X15
+	VINSERTI128 $0x01, 31(R13)(R9*2), Y14, Y14
+	VINSERTI128 $0x01, 31(R13)(CX*1), Y15, Y15
 	VPUNPCKLQDQ Y15, Y14, Y0
 	VPUNPCKHQDQ Y15, Y14, Y1
-	VMOVDQU     Y0, 128(AX)
-	VMOVDQU     Y1, 160(AX)
-	VMOVDQU     47(R10), X14
-	VMOVDQU     47(R10)(SI*1), X15
-	VINSERTI128 $0x01, 47(R10)(SI*2), Y14, Y14
-	VINSERTI128 $0x01, 47(R10)(CX*1), Y15, Y15
+	VMOVDQU     Y0, (DX)
+	VMOVDQU     Y1, 32(DX)
+	VMOVDQU     47(R13), X14
+	VMOVDQU     47(R13)(R9*1), X15
+	VINSERTI128 $0x01, 47(R13)(R9*2), Y14, Y14
+	VINSERTI128 $0x01, 47(R13)(CX*1), Y15, Y15
 	VPUNPCKLQDQ Y15, Y14, Y0
 	VPUNPCKHQDQ Y15, Y14, Y1
-	VMOVDQU     Y0, 192(AX)
-	VMOVDQU     Y1, 224(AX)
-	VMOVDQU     63(R10), X14
-	VMOVDQU     63(R10)(SI*1), X15
-	VINSERTI128 $0x01, 63(R10)(SI*2), Y14, Y14
-	VINSERTI128 $0x01, 63(R10)(CX*1), Y15, Y15
+	VMOVDQU     Y0, 64(DX)
+	VMOVDQU     Y1, 96(DX)
+	VMOVDQU     63(R13), X14
+	VMOVDQU     63(R13)(R9*1), X15
+	VINSERTI128 $0x01, 63(R13)(R9*2), Y14, Y14
+	VINSERTI128 $0x01, 63(R13)(CX*1), Y15, Y15
 	VPUNPCKLQDQ Y15, Y14, Y0
 	VPUNPCKHQDQ Y15, Y14, Y1
-	VMOVDQU     Y0, 256(AX)
-	VMOVDQU     Y1, 288(AX)
-	VMOVDQU     79(R10), X14
-	VMOVDQU     79(R10)(SI*1), X15
-	VINSERTI128 $0x01, 79(R10)(SI*2), Y14, Y14
-	VINSERTI128 $0x01, 79(R10)(CX*1), Y15, Y15
+	VMOVDQU     Y0, -128(BX)
+	VMOVDQU     Y1, -96(BX)
+	VMOVDQU     79(R13), X14
+	VMOVDQU     79(R13)(R9*1), X15
+	VINSERTI128 $0x01, 79(R13)(R9*2), Y14, Y14
+	VINSERTI128 $0x01, 79(R13)(CX*1), Y15, Y15
 	VPUNPCKLQDQ Y15, Y14, Y0
 	VPUNPCKHQDQ Y15, Y14, Y1
-	VMOVDQU     Y0, 320(AX)
-	VMOVDQU     Y1, 352(AX)
-	VMOVDQU     95(R10), X14
-	VMOVDQU     95(R10)(SI*1), X15
-	VINSERTI128 $0x01, 95(R10)(SI*2), Y14, Y14
-	VINSERTI128 $0x01, 95(R10)(CX*1), Y15, Y15
+	VMOVDQU     Y0, -64(BX)
+	VMOVDQU     Y1, -32(BX)
+	VMOVDQU     95(R13), X14
+	VMOVDQU     95(R13)(R9*1), X15
+	VINSERTI128 $0x01, 95(R13)(R9*2), Y14, Y14
+	VINSERTI128 $0x01, 95(R13)(CX*1), Y15, Y15
 	VPUNPCKLQDQ Y15, Y14, Y0
 	VPUNPCKHQDQ Y15, Y14, Y1
-	VMOVDQU     Y0, 384(AX)
-	VMOVDQU     Y1, 416(AX)
-	VMOVDQU     111(R10), X14
-	VMOVDQU     111(R10)(SI*1), X15
-	VINSERTI128 $0x01, 111(R10)(SI*2), Y14, Y14
-	VINSERTI128 $0x01, 111(R10)(CX*1), Y15, Y15
+	VMOVDQU     Y0, (BX)
+	VMOVDQU     Y1, 32(BX)
+	VMOVDQU     111(R13), X14
+	VMOVDQU     111(R13)(R9*1), X15
+	VINSERTI128 $0x01, 111(R13)(R9*2), Y14, Y14
+	VINSERTI128 $0x01, 111(R13)(CX*1), Y15, Y15
 	VPUNPCKLQDQ Y15, Y14, Y0
 	VPUNPCKHQDQ Y15, Y14, Y1
-	VMOVDQU     Y0, 448(AX)
-	VMOVDQU     Y1, 480(AX)
+	VMOVDQU     Y0, 64(BX)
+	VMOVDQU     Y1, 96(BX)
 
 	// Prefetch the same block of the next group.
-	LEAQ         (R10)(SI*4), R12
-	PREFETCHT0   (R12)
-	PREFETCHT0   64(R12)
-	PREFETCHT0   (R12)(SI*1)
-	PREFETCHT0   64(R12)(SI*1)
-	PREFETCHT0   (R12)(SI*2)
-	PREFETCHT0   64(R12)(SI*2)
-	PREFETCHT0   (R12)(CX*1)
-	PREFETCHT0   64(R12)(CX*1)
-	ADDQ         $0x00000080, R11
-	CMPQ         R11, R9
+	LEAQ         (R13)(R9*4), R15
+	PREFETCHT0   (R15)
+	PREFETCHT0   64(R15)
+	PREFETCHT0   (R15)(R9*1)
+	PREFETCHT0   64(R15)(R9*1)
+	PREFETCHT0   (R15)(R9*2)
+	PREFETCHT0   64(R15)(R9*2)
+	PREFETCHT0   (R15)(CX*1)
+	PREFETCHT0   64(R15)(CX*1)
+	ADDQ         $0x00000080, R14
+	CMPQ         R14, R12
 	JLT          compress
-	MOVQ         R9, R11
-	MOVQ         $0xe07c265404be4294, R12
-	MOVQ         R12, 808(AX)
-	VPBROADCASTQ (R8), Y0
-	VPAND        (AX), Y0, Y0
-	VMOVDQU      Y0, (AX)
-	VPBROADCASTQ 8(R8), Y0
-	VPAND        32(AX), Y0, Y0
-	VMOVDQU      Y0, 32(AX)
-	VPBROADCASTQ 16(R8), Y0
-	VPAND        64(AX), Y0, Y0
-	VMOVDQU      Y0, 64(AX)
-	VPBROADCASTQ 24(R8), Y0
-	VPAND        96(AX), Y0, Y0
-	VMOVDQU      Y0, 96(AX)
-	VPBROADCASTQ 32(R8), Y0
-	VPAND        128(AX), Y0, Y0
-	VMOVDQU      Y0, 128(AX)
-	VPBROADCASTQ 40(R8), Y0
-	VPAND        160(AX), Y0, Y0
-	VMOVDQU      Y0, 160(AX)
-	VPBROADCASTQ 48(R8), Y0
-	VPAND        192(AX), Y0, Y0
-	VMOVDQU      Y0, 192(AX)
-	VPBROADCASTQ 56(R8), Y0
-	VPAND        224(AX), Y0, Y0
-	VMOVDQU      Y0, 224(AX)
-	VPBROADCASTQ 64(R8), Y0
-	VPAND        256(AX), Y0, Y0
-	VMOVDQU      Y0, 256(AX)
-	VPBROADCASTQ 72(R8), Y0
-	VPAND        288(AX), Y0, Y0
-	VMOVDQU      Y0, 288(AX)
-	VPBROADCASTQ 80(R8), Y0
-	VPAND        320(AX), Y0, Y0
-	VMOVDQU      Y0, 320(AX)
-	VPBROADCASTQ 88(R8), Y0
-	VPAND        352(AX), Y0, Y0
-	VMOVDQU      Y0, 352(AX)
-	VPBROADCASTQ 96(R8), Y0
-	VPAND        384(AX), Y0, Y0
-	VMOVDQU      Y0, 384(AX)
-	VPBROADCASTQ 104(R8), Y0
-	VPAND        416(AX), Y0, Y0
-	VMOVDQU      Y0, 416(AX)
-	VPBROADCASTQ 112(R8), Y0
-	VPAND        448(AX), Y0, Y0
-	VMOVDQU      Y0, 448(AX)
-	VPBROADCASTQ 120(R8), Y0
-	VPAND        480(AX), Y0, Y0
-	VMOVDQU      Y0, 480(AX)
+	MOVQ         R12, R14
+	MOVQ         $0xe07c265404be4294, R15
+	MOVQ         R15, -88(SI)
+	VPBROADCASTQ (R11), Y0
+	VPAND        -128(DX), Y0, Y0
+	VMOVDQU      Y0, -128(DX)
+	VPBROADCASTQ 8(R11), Y0
+	VPAND        -96(DX), Y0, Y0
+	VMOVDQU      Y0, -96(DX)
+	VPBROADCASTQ 16(R11), Y0
+	VPAND        -64(DX), Y0, Y0
+	VMOVDQU      Y0, -64(DX)
+	VPBROADCASTQ 24(R11), Y0
+	VPAND        -32(DX), Y0, Y0
+	VMOVDQU      Y0, -32(DX)
+	VPBROADCASTQ 32(R11), Y0
+	VPAND        (DX), Y0, Y0
+	VMOVDQU      Y0, (DX)
+	VPBROADCASTQ 40(R11), Y0
+	VPAND        32(DX), Y0, Y0
+	VMOVDQU      Y0, 32(DX)
+	VPBROADCASTQ 48(R11), Y0
+	VPAND        64(DX), Y0, Y0
+	VMOVDQU      Y0, 64(DX)
+	VPBROADCASTQ 56(R11), Y0
+	VPAND        96(DX), Y0, Y0
+	VMOVDQU      Y0, 96(DX)
+	VPBROADCASTQ 64(R11), Y0
+	VPAND        -128(BX), Y0, Y0
+	VMOVDQU      Y0, -128(BX)
+	VPBROADCASTQ 72(R11), Y0
+	VPAND        -96(BX), Y0, Y0
+	VMOVDQU      Y0, -96(BX)
+	VPBROADCASTQ 80(R11), Y0
+	VPAND        -64(BX), Y0, Y0
+	VMOVDQU      Y0, -64(BX)
+	VPBROADCASTQ 88(R11), Y0
+	VPAND        -32(BX), Y0, Y0
+	VMOVDQU      Y0, -32(BX)
+	VPBROADCASTQ 96(R11), Y0
+	VPAND        (BX), Y0, Y0
+	VMOVDQU      Y0, (BX)
+	VPBROADCASTQ 104(R11), Y0
+	VPAND        32(BX), Y0, Y0
+	VMOVDQU      Y0, 32(BX)
+	VPBROADCASTQ 112(R11), Y0
+	VPAND        64(BX), Y0, Y0
+	VMOVDQU      Y0, 64(BX)
+	VPBROADCASTQ 120(R11), Y0
+	VPAND        96(BX), Y0, Y0
+	VMOVDQU      Y0, 96(BX)
 
 compress:
-	MOVQ         $0x510e527fade682d1, R12
-	XORQ         R11, R12
-	MOVQ         R12, 800(AX)
+	MOVQ         $0x510e527fade682d1, R15
+	XORQ         R14, R15
+	MOVQ         R15, -96(SI)
 	VMOVDQU      512(AX), Y0
 	VMOVDQU      544(AX), Y1
 	VMOVDQU      576(AX), Y2
@@ -3263,17 +3284,17 @@ compress:
 	VPBROADCASTQ start<>+72(SB), Y9
 	VPBROADCASTQ start<>+80(SB), Y10
 	VPBROADCASTQ start<>+88(SB), Y11
-	VPBROADCASTQ 800(AX), Y12
+	VPBROADCASTQ -96(SI), Y12
 	VPBROADCASTQ start<>+104(SB), Y13
-	VPBROADCASTQ 808(AX), Y14
+	VPBROADCASTQ -88(SI), Y14
 	VPBROADCASTQ start<>+120(SB), Y15
-	VPADDQ       (AX), Y0, Y0
+	VPADDQ       -128(DX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       64(AX), Y1, Y1
+	VPADDQ       -64(DX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       128(AX), Y2, Y2
+	VPADDQ       (DX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       192(AX), Y3, Y3
+	VPADDQ       64(DX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
@@ -3283,62 +3304,62 @@ compress:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       32(AX), Y0, Y0
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPADDQ       -96(DX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       96(AX), Y1, Y1
+	VPADDQ       -32(DX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       160(AX), Y2, Y2
+	VPADDQ       32(DX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       224(AX), Y3, Y3
+	VPADDQ       96(DX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPSHUFB      -64(SI), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       256(AX), Y0, Y0
+	VPOR         Y7, Y8, Y7
+	VPADDQ       -128(BX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       320(AX), Y1, Y1
+	VPADDQ       -64(BX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       384(AX), Y2, Y2
+	VPADDQ       (BX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       448(AX), Y3, Y3
+	VPADDQ       64(BX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
@@ -3348,62 +3369,62 @@ compress:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       288(AX), Y0, Y0
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(SI), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPADDQ       -96(BX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       352(AX), Y1, Y1
+	VPADDQ       -32(BX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       416(AX), Y2, Y2
+	VPADDQ       32(BX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       480(AX), Y3, Y3
+	VPADDQ       96(BX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y15, Y15
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       448(AX), Y0, Y0
+	VPOR         Y4, Y8, Y4
+	VPADDQ       64(BX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       128(AX), Y1, Y1
+	VPADDQ       (DX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       288(AX), Y2, Y2
+	VPADDQ       -96(BX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       416(AX), Y3, Y3
+	VPADDQ       32(BX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
@@ -3413,62 +3434,62 @@ compress:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       320(AX), Y0, Y0
+	VPADDQ       -128(SI), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPADDQ       -64(BX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       256(AX), Y1, Y1
+	VPADDQ       -128(BX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       480(AX), Y2, Y2
+	VPADDQ       96(BX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       192(AX), Y3, Y3
+	VPADDQ       64(DX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPSHUFB      -64(SI), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       32(AX), Y0, Y0
+	VPOR         Y7, Y8, Y7
+	VPADDQ       -96(DX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       (AX), Y1, Y1
+	VPADDQ       -128(DX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       352(AX), Y2, Y2
+	VPADDQ       -32(BX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       160(AX), Y3, Y3
+	VPADDQ       32(DX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
@@ -3478,62 +3499,62 @@ compress:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       384(AX), Y0, Y0
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(SI), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPADDQ       (BX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       64(AX), Y1, Y1
+	VPADDQ       -64(DX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       224(AX), Y2, Y2
+	VPADDQ       96(DX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       96(AX), Y3, Y3
+	VPADDQ       -32(DX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y15, Y15
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       352(AX), Y0, Y0
+	VPOR         Y4, Y8, Y4
+	VPADDQ       -32(BX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       384(AX), Y1, Y1
+	VPADDQ       (BX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       160(AX), Y2, Y2
+	VPADDQ       32(DX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       480(AX), Y3, Y3
+	VPADDQ       96(BX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
@@ -3543,62 +3564,62 @@ compress:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       256(AX), Y0, Y0
+	VPADDQ       -128(SI), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPADDQ       -128(BX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       (AX), Y1, Y1
+	VPADDQ       -128(DX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       64(AX), Y2, Y2
+	VPADDQ       -64(DX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       416(AX), Y3, Y3
+	VPADDQ       32(BX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPSHUFB      -64(SI), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       320(AX), Y0, Y0
+	VPOR         Y7, Y8, Y7
+	VPADDQ       -64(BX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       96(AX), Y1, Y1
+	VPADDQ       -32(DX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       224(AX), Y2, Y2
+	VPADDQ       96(DX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       288(AX), Y3, Y3
+	VPADDQ       -96(BX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
@@ -3608,62 +3629,62 @@ compress:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       448(AX), Y0, Y0
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(SI), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPADDQ       64(BX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       192(AX), Y1, Y1
+	VPADDQ       64(DX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       32(AX), Y2, Y2
+	VPADDQ       -96(DX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       128(AX), Y3, Y3
+	VPADDQ       (DX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y15, Y15
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       224(AX), Y0, Y0
+	VPOR         Y4, Y8, Y4
+	VPADDQ       96(DX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       96(AX), Y1, Y1
+	VPADDQ       -32(DX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       416(AX), Y2, Y2
+	VPADDQ       32(BX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       352(AX), Y3, Y3
+	VPADDQ       -32(BX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
@@ -3673,62 +3694,62 @@ compress:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       288(AX), Y0, Y0
+	VPADDQ       -128(SI), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPADDQ       -96(BX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       32(AX), Y1, Y1
+	VPADDQ       -96(DX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       384(AX), Y2, Y2
+	VPADDQ       (BX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       448(AX), Y3, Y3
+	VPADDQ       64(BX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPSHUFB      -64(SI), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       64(AX), Y0, Y0
+	VPOR         Y7, Y8, Y7
+	VPADDQ       -64(DX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       160(AX), Y1, Y1
+	VPADDQ       32(DX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       128(AX), Y2, Y2
+	VPADDQ       (DX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       480(AX), Y3, Y3
+	VPADDQ       96(BX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
@@ -3738,62 +3759,62 @@ compress:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       192(AX), Y0, Y0
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(SI), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPADDQ       64(DX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       320(AX), Y1, Y1
+	VPADDQ       -64(BX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       (AX), Y2, Y2
+	VPADDQ       -128(DX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       256(AX), Y3, Y3
+	VPADDQ       -128(BX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y15, Y15
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       288(AX), Y0, Y0
+	VPOR         Y4, Y8, Y4
+	VPADDQ       -96(BX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       160(AX), Y1, Y1
+	VPADDQ       32(DX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       64(AX), Y2, Y2
+	VPADDQ       -64(DX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       320(AX), Y3, Y3
+	VPADDQ       -64(BX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
@@ -3803,62 +3824,62 @@ compress:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       (AX), Y0, Y0
+	VPADDQ       -128(SI), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPADDQ       -128(DX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       224(AX), Y1, Y1
+	VPADDQ       96(DX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       128(AX), Y2, Y2
+	VPADDQ       (DX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       480(AX), Y3, Y3
+	VPADDQ       96(BX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPSHUFB      -64(SI), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       448(AX), Y0, Y0
+	VPOR         Y7, Y8, Y7
+	VPADDQ       64(BX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       352(AX), Y1, Y1
+	VPADDQ       -32(BX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       192(AX), Y2, Y2
+	VPADDQ       64(DX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       96(AX), Y3, Y3
+	VPADDQ       -32(DX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
@@ -3868,62 +3889,62 @@ compress:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       32(AX), Y0, Y0
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(SI), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPADDQ       -96(DX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       384(AX), Y1, Y1
+	VPADDQ       (BX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       256(AX), Y2, Y2
+	VPADDQ       -128(BX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       416(AX), Y3, Y3
+	VPADDQ       32(BX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y15, Y15
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       64(AX), Y0, Y0
+	VPOR         Y4, Y8, Y4
+	VPADDQ       -64(DX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       192(AX), Y1, Y1
+	VPADDQ       64(DX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       (AX), Y2, Y2
+	VPADDQ       -128(DX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       256(AX), Y3, Y3
+	VPADDQ       -128(BX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
@@ -3933,62 +3954,62 @@ compress:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       384(AX), Y0, Y0
+	VPADDQ       -128(SI), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPADDQ       (BX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       320(AX), Y1, Y1
+	VPADDQ       -64(BX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       352(AX), Y2, Y2
+	VPADDQ       -32(BX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       96(AX), Y3, Y3
+	VPADDQ       -32(DX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPSHUFB      -64(SI), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       128(AX), Y0, Y0
+	VPOR         Y7, Y8, Y7
+	VPADDQ       (DX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       224(AX), Y1, Y1
+	VPADDQ       96(DX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       480(AX), Y2, Y2
+	VPADDQ       96(BX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       32(AX), Y3, Y3
+	VPADDQ       -96(DX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
@@ -3998,62 +4019,62 @@ compress:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       416(AX), Y0, Y0
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(SI), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPADDQ       32(BX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       160(AX), Y1, Y1
+	VPADDQ       32(DX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       448(AX), Y2, Y2
+	VPADDQ       64(BX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       288(AX), Y3, Y3
+	VPADDQ       -96(BX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y15, Y15
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       384(AX), Y0, Y0
+	VPOR         Y4, Y8, Y4
+	VPADDQ       (BX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       32(AX), Y1, Y1
+	VPADDQ       -96(DX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       448(AX), Y2, Y2
+	VPADDQ       64(BX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       128(AX), Y3, Y3
+	VPADDQ       (DX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
@@ -4063,62 +4084,62 @@ compress:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       160(AX), Y0, Y0
+	VPADDQ       -128(SI), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPADDQ       32(DX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       480(AX), Y1, Y1
+	VPADDQ       96(BX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       416(AX), Y2, Y2
+	VPADDQ       32(BX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       320(AX), Y3, Y3
+	VPADDQ       -64(BX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPSHUFB      -64(SI), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       (AX), Y0, Y0
+	VPOR         Y7, Y8, Y7
+	VPADDQ       -128(DX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       192(AX), Y1, Y1
+	VPADDQ       64(DX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       288(AX), Y2, Y2
+	VPADDQ       -96(BX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       256(AX), Y3, Y3
+	VPADDQ       -128(BX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
@@ -4128,62 +4149,62 @@ compress:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       224(AX), Y0, Y0
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(SI), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPADDQ       96(DX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       96(AX), Y1, Y1
+	VPADDQ       -32(DX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       64(AX), Y2, Y2
+	VPADDQ       -64(DX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       352(AX), Y3, Y3
+	VPADDQ       -32(BX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y15, Y15
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       416(AX), Y0, Y0
+	VPOR         Y4, Y8, Y4
+	VPADDQ       32(BX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       224(AX), Y1, Y1
+	VPADDQ       96(DX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       384(AX), Y2, Y2
+	VPADDQ       (BX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       96(AX), Y3, Y3
+	VPADDQ       -32(DX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
@@ -4193,62 +4214,62 @@ compress:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       352(AX), Y0, Y0
+	VPADDQ       -128(SI), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPADDQ       -32(BX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       448(AX), Y1, Y1
+	VPADDQ       64(BX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       32(AX), Y2, Y2
+	VPADDQ       -96(DX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       288(AX), Y3, Y3
+	VPADDQ       -96(BX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPSHUFB      -64(SI), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       160(AX), Y0, Y0
+	VPOR         Y7, Y8, Y7
+	VPADDQ       32(DX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       480(AX), Y1, Y1
+	VPADDQ       96(BX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       256(AX), Y2, Y2
+	VPADDQ       -128(BX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       64(AX), Y3, Y3
+	VPADDQ       -64(DX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
@@ -4258,62 +4279,62 @@ compress:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       (AX), Y0, Y0
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(SI), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPADDQ       -128(DX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       128(AX), Y1, Y1
+	VPADDQ       (DX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       192(AX), Y2, Y2
+	VPADDQ       64(DX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       320(AX), Y3, Y3
+	VPADDQ       -64(BX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y15, Y15
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       192(AX), Y0, Y0
+	VPOR         Y4, Y8, Y4
+	VPADDQ       64(DX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       448(AX), Y1, Y1
+	VPADDQ       64(BX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       352(AX), Y2, Y2
+	VPADDQ       -32(BX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       (AX), Y3, Y3
+	VPADDQ       -128(DX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
@@ -4323,62 +4344,62 @@ compress:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       480(AX), Y0, Y0
+	VPADDQ       -128(SI), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPADDQ       96(BX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       288(AX), Y1, Y1
+	VPADDQ       -96(BX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       96(AX), Y2, Y2
+	VPADDQ       -32(DX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       256(AX), Y3, Y3
+	VPADDQ       -128(BX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPSHUFB      -64(SI), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       384(AX), Y0, Y0
+	VPOR         Y7, Y8, Y7
+	VPADDQ       (BX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       416(AX), Y1, Y1
+	VPADDQ       32(BX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       32(AX), Y2, Y2
+	VPADDQ       -96(DX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       320(AX), Y3, Y3
+	VPADDQ       -64(BX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
@@ -4388,62 +4409,62 @@ compress:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       64(AX), Y0, Y0
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(SI), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPADDQ       -64(DX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       224(AX), Y1, Y1
+	VPADDQ       96(DX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       128(AX), Y2, Y2
+	VPADDQ       (DX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       160(AX), Y3, Y3
+	VPADDQ       32(DX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y15, Y15
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       320(AX), Y0, Y0
+	VPOR         Y4, Y8, Y4
+	VPADDQ       -64(BX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       256(AX), Y1, Y1
+	VPADDQ       -128(BX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       224(AX), Y2, Y2
+	VPADDQ       96(DX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       32(AX), Y3, Y3
+	VPADDQ       -96(DX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
@@ -4453,62 +4474,62 @@ compress:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       64(AX), Y0, Y0
+	VPADDQ       -128(SI), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPADDQ       -64(DX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       128(AX), Y1, Y1
+	VPADDQ       (DX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       192(AX), Y2, Y2
+	VPADDQ       64(DX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       160(AX), Y3, Y3
+	VPADDQ       32(DX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPSHUFB      -64(SI), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       480(AX), Y0, Y0
+	VPOR         Y7, Y8, Y7
+	VPADDQ       96(BX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       288(AX), Y1, Y1
+	VPADDQ       -96(BX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       96(AX), Y2, Y2
+	VPADDQ       -32(DX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       416(AX), Y3, Y3
+	VPADDQ       32(BX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
@@ -4518,62 +4539,62 @@ compress:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       352(AX), Y0, Y0
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(SI), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPADDQ       -32(BX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       448(AX), Y1, Y1
+	VPADDQ       64(BX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       384(AX), Y2, Y2
+	VPADDQ       (BX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       (AX), Y3, Y3
+	VPADDQ       -128(DX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y15, Y15
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       (AX), Y0, Y0
+	VPOR         Y4, Y8, Y4
+	VPADDQ       -128(DX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       64(AX), Y1, Y1
+	VPADDQ       -64(DX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       128(AX), Y2, Y2
+	VPADDQ       (DX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       192(AX), Y3, Y3
+	VPADDQ       64(DX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
@@ -4583,62 +4604,62 @@ compress:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       32(AX), Y0, Y0
+	VPADDQ       -128(SI), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPADDQ       -96(DX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       96(AX), Y1, Y1
+	VPADDQ       -32(DX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       160(AX), Y2, Y2
+	VPADDQ       32(DX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       224(AX), Y3, Y3
+	VPADDQ       96(DX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPSHUFB      -64(SI), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       256(AX), Y0, Y0
+	VPOR         Y7, Y8, Y7
+	VPADDQ       -128(BX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       320(AX), Y1, Y1
+	VPADDQ       -64(BX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       384(AX), Y2, Y2
+	VPADDQ       (BX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       448(AX), Y3, Y3
+	VPADDQ       64(BX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
@@ -4648,62 +4669,62 @@ compress:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       288(AX), Y0, Y0
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(SI), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPADDQ       -96(BX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       352(AX), Y1, Y1
+	VPADDQ       -32(BX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       416(AX), Y2, Y2
+	VPADDQ       32(BX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       480(AX), Y3, Y3
+	VPADDQ       96(BX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y15, Y15
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VPADDQ       448(AX), Y0, Y0
+	VPOR         Y4, Y8, Y4
+	VPADDQ       64(BX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       128(AX), Y1, Y1
+	VPADDQ       (DX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       288(AX), Y2, Y2
+	VPADDQ       -96(BX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       416(AX), Y3, Y3
+	VPADDQ       32(BX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
@@ -4713,62 +4734,62 @@ compress:
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
 	VPSHUFD      $0xb1, Y15, Y15
-	VPADDQ       768(AX), Y12, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPADDQ       320(AX), Y0, Y0
+	VPADDQ       -128(SI), Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPADDQ       -64(BX), Y0, Y0
 	VPADDQ       Y4, Y0, Y0
-	VPADDQ       256(AX), Y1, Y1
+	VPADDQ       -128(BX), Y1, Y1
 	VPADDQ       Y5, Y1, Y1
-	VPADDQ       480(AX), Y2, Y2
+	VPADDQ       96(BX), Y2, Y2
 	VPADDQ       Y6, Y2, Y2
-	VPADDQ       192(AX), Y3, Y3
+	VPADDQ       64(DX), Y3, Y3
 	VPADDQ       Y7, Y3, Y3
 	VPXOR        Y0, Y12, Y12
 	VPXOR        Y1, Y13, Y13
 	VPXOR        Y2, Y14, Y14
 	VPXOR        Y3, Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPADDQ       Y12, Y8, Y8
-	VPADDQ       Y13, Y9, Y9
-	VPADDQ       Y14, Y10, Y10
-	VPADDQ       Y15, Y11, Y11
-	VPXOR        Y8, Y4, Y4
-	VPXOR        Y9, Y5, Y5
-	VPXOR        Y10, Y6, Y6
-	VPXOR        Y11, Y7, Y7
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPSHUFB      -64(SI), Y15, Y15
+	VPADDQ       Y8, Y12, Y8
+	VPADDQ       Y9, Y13, Y9
+	VPADDQ       Y10, Y14, Y10
+	VPADDQ       Y11, Y15, Y11
+	VPXOR        Y4, Y8, Y4
+	VPXOR        Y5, Y9, Y5
+	VPXOR        Y6, Y10, Y6
+	VPXOR        Y7, Y11, Y7
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
+	VPOR         Y4, Y8, Y4
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
-	VPADDQ       32(AX), Y0, Y0
+	VPOR         Y7, Y8, Y7
+	VPADDQ       -96(DX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       (AX), Y1, Y1
+	VPADDQ       -128(DX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       352(AX), Y2, Y2
+	VPADDQ       -32(BX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       160(AX), Y3, Y3
+	VPADDQ       32(DX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
@@ -4778,109 +4799,109 @@ compress:
 	VPSHUFD      $0xb1, Y12, Y12
 	VPSHUFD      $0xb1, Y13, Y13
 	VPSHUFD      $0xb1, Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       768(AX), Y13, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VPSHUFB      rotate24<>+0(SB), Y5, Y5
-	VPSHUFB      rotate24<>+0(SB), Y6, Y6
-	VPSHUFB      rotate24<>+0(SB), Y7, Y7
-	VPSHUFB      rotate24<>+0(SB), Y4, Y4
-	VPADDQ       384(AX), Y0, Y0
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       -128(SI), Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VPSHUFB      -32(SI), Y5, Y5
+	VPSHUFB      -32(SI), Y6, Y6
+	VPSHUFB      -32(SI), Y7, Y7
+	VPSHUFB      -32(SI), Y4, Y4
+	VPADDQ       (BX), Y0, Y0
 	VPADDQ       Y5, Y0, Y0
-	VPADDQ       64(AX), Y1, Y1
+	VPADDQ       -64(DX), Y1, Y1
 	VPADDQ       Y6, Y1, Y1
-	VPADDQ       224(AX), Y2, Y2
+	VPADDQ       96(DX), Y2, Y2
 	VPADDQ       Y7, Y2, Y2
-	VPADDQ       96(AX), Y3, Y3
+	VPADDQ       -32(DX), Y3, Y3
 	VPADDQ       Y4, Y3, Y3
 	VPXOR        Y0, Y15, Y15
 	VPXOR        Y1, Y12, Y12
 	VPXOR        Y2, Y13, Y13
 	VPXOR        Y3, Y14, Y14
-	VPSHUFB      rotate16<>+0(SB), Y15, Y15
-	VPSHUFB      rotate16<>+0(SB), Y12, Y12
-	VPSHUFB      rotate16<>+0(SB), Y13, Y13
-	VPSHUFB      rotate16<>+0(SB), Y14, Y14
-	VPADDQ       Y15, Y10, Y10
-	VPADDQ       Y12, Y11, Y11
-	VPADDQ       Y13, Y8, Y8
-	VPADDQ       Y14, Y9, Y9
-	VPXOR        Y10, Y5, Y5
-	VPXOR        Y11, Y6, Y6
-	VPXOR        Y8, Y7, Y7
-	VPXOR        Y9, Y4, Y4
-	VMOVDQU      Y8, 768(AX)
+	VPSHUFB      -64(SI), Y15, Y15
+	VPSHUFB      -64(SI), Y12, Y12
+	VPSHUFB      -64(SI), Y13, Y13
+	VPSHUFB      -64(SI), Y14, Y14
+	VPADDQ       Y10, Y15, Y10
+	VPADDQ       Y11, Y12, Y11
+	VPADDQ       Y8, Y13, Y8
+	VPADDQ       Y9, Y14, Y9
+	VPXOR        Y5, Y10, Y5
+	VPXOR        Y6, Y11, Y6
+	VPXOR        Y7, Y8, Y7
+	VPXOR        Y4, Y9, Y4
+	VMOVDQU      Y8, -128(SI)
 	VPSRLQ       $0x3f, Y5, Y8
 	VPADDQ       Y5, Y5, Y5
-	VPOR         Y8, Y5, Y5
+	VPOR         Y5, Y8, Y5
 	VPSRLQ       $0x3f, Y6, Y8
 	VPADDQ       Y6, Y6, Y6
-	VPOR         Y8, Y6, Y6
+	VPOR         Y6, Y8, Y6
 	VPSRLQ       $0x3f, Y7, Y8
 	VPADDQ       Y7, Y7, Y7
-	VPOR         Y8, Y7, Y7
+	VPOR         Y7, Y8, Y7
 	VPSRLQ       $0x3f, Y4, Y8
 	VPADDQ       Y4, Y4, Y4
-	VPOR         Y8, Y4, Y4
-	VMOVDQU      768(AX), Y8
-	VPXOR        Y8, Y0, Y0
+	VPOR         Y4, Y8, Y4
+	VMOVDQU      -128(SI), Y8
+	VPXOR        Y0, Y8, Y0
 	VPXOR        512(AX), Y0, Y0
 	VMOVDQU      Y0, 512(AX)
-	VPXOR        Y9, Y1, Y1
+	VPXOR        Y1, Y9, Y1
 	VPXOR        544(AX), Y1, Y1
 	VMOVDQU      Y1, 544(AX)
-	VPXOR        Y10, Y2, Y2
+	VPXOR        Y2, Y10, Y2
 	VPXOR        576(AX), Y2, Y2
 	VMOVDQU      Y2, 576(AX)
-	VPXOR        Y11, Y3, Y3
+	VPXOR        Y3, Y11, Y3
 	VPXOR        608(AX), Y3, Y3
 	VMOVDQU      Y3, 608(AX)
-	VPXOR        Y12, Y4, Y4
+	VPXOR        Y4, Y12, Y4
 	VPXOR        640(AX), Y4, Y4
 	VMOVDQU      Y4, 640(AX)
-	VPXOR        Y13, Y5, Y5
+	VPXOR        Y5, Y13, Y5
 	VPXOR        672(AX), Y5, Y5
 	VMOVDQU      Y5, 672(AX)
-	VPXOR        Y14, Y6, Y6
+	VPXOR        Y6, Y14, Y6
 	VPXOR        704(AX), Y6, Y6
 	VMOVDQU      Y6, 704(AX)
-	VPXOR        Y15, Y7, Y7
+	VPXOR        Y7, Y15, Y7
 	VPXOR        736(AX), Y7, Y7
 	VMOVDQU      Y7, 736(AX)
-	CMPQ         R11, R9
+	CMPQ         R14, R12
 	JEQ          digests
-	ADDQ         $0x00000080, R10
-	VMOVDQU      -1(R10), X14
-	VMOVDQU      -1(R10)(SI*1), X15
-	VINSERTI128  $0x01, -1(R10)(SI*2), Y14, Y14
-	VINSERTI128  $0x01, -1(R10)(CX*1), Y15, Y15
+	ADDQ         $0x00000080, R13
+	VMOVDQU      -1(R13), X14
+	VMOVDQU      -1(R13)(R9*1), X15
+	VINSERTI128  $0x01, -1(R13)(R9*2), Y14, Y14
+	VINSERTI128  $0x01, -1(R13)(CX*1), Y15, Y15
 	VPUNPCKLQDQ  Y15, Y14, Y0
 	VPUNPCKHQDQ  Y15, Y14, Y1
-	VMOVDQU      Y0, (AX)
-	VMOVDQU      Y1, 32(AX)
+	VMOVDQU      Y0, -128(DX)
+	VMOVDQU      Y1, -96(DX)
 	JMP          block
 
 digests:
 	VPUNPCKLQDQ  Y1, Y0, Y4
 	VPUNPCKHQDQ  Y1, Y0, Y5
-	VMOVDQU      X4, (DX)
-	VMOVDQU      X5, 32(DX)
-	VEXTRACTI128 $0x01, Y4, 64(DX)
-	VEXTRACTI128 $0x01, Y5, 96(DX)
+	VMOVDQU      X4, (DI)
+	VMOVDQU      X5, 32(DI)
+	VEXTRACTI128 $0x01, Y4, 64(DI)
+	VEXTRACTI128 $0x01, Y5, 96(DI)
 	VPUNPCKLQDQ  Y3, Y2, Y4
 	VPUNPCKHQDQ  Y3, Y2, Y5
-	VMOVDQU      X4, 16(DX)
-	VMOVDQU      X5, 48(DX)
-	VEXTRACTI128 $0x01, Y4, 80(DX)
-	VEXTRACTI128 $0x01, Y5, 112(DX)
-	ADDQ         $0x00000080, DX
-	LEAQ         (DI)(SI*4), DI
-	SUBQ         $0x01, BX
+	VMOVDQU      X4, 16(DI)
+	VMOVDQU      X5, 48(DI)
+	VEXTRACTI128 $0x01, Y4, 80(DI)
+	VEXTRACTI128 $0x01, Y5, 112(DI)
+	ADDQ         $0x00000080, DI
+	LEAQ         (R10)(R9*4), R10
+	SUBQ         $0x01, R8
 	JNE          group
 	VZEROUPPER
 	RET

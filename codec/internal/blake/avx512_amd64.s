@@ -24,7 +24,7 @@ GLOBL start<>(SB), RODATA|NOPTR, $128
 
 // func nodesAVX512(out *[32]byte, left *[32]byte, right *[32]byte, step int, groups int)
 // Requires: AVX, AVX512F
-TEXT ·nodesAVX512(SB), $1728-40
+TEXT ·nodesAVX512(SB), $1856-40
 	LEAQ 63(SP), AX
 	ANDQ $-64, AX
 	MOVQ out+0(FP), DX
@@ -1427,7 +1427,7 @@ group:
 
 // func shortLeavesAVX512(out *[32]byte, data *byte, step int, groups int, length int, mask *[128]byte)
 // Requires: AVX, AVX512F
-TEXT ·shortLeavesAVX512(SB), $1728-48
+TEXT ·shortLeavesAVX512(SB), $1856-48
 	LEAQ 63(SP), AX
 	ANDQ $-64, AX
 	MOVQ out+0(FP), DX
@@ -2690,7 +2690,7 @@ group:
 
 // func leavesAVX512(out *[32]byte, data *byte, step int, groups int, length int, mask *[128]byte)
 // Requires: AVX, AVX512F, MMX+
-TEXT ·leavesAVX512(SB), $1728-48
+TEXT ·leavesAVX512(SB), $1856-48
 	LEAQ 63(SP), AX
 	ANDQ $-64, AX
 	MOVQ out+0(FP), DX
