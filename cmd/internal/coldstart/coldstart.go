@@ -1,8 +1,7 @@
 // Package coldstart puts off a program's first garbage collection. Import it for that effect.
 //
-// Initializing the linked packages allocates about 4 MiB, which is where the first collection
-// begins. Nearly all of it stays live, so a short command would pay for collections that free
-// nothing. The package imports little, so it is initialized before those that allocate.
+// Initializing the linked packages takes the heap to 4 MiB, where collections begin, so a short
+// command would pay for several that free next to nothing. By the time of main they have begun.
 package coldstart
 
 import (
