@@ -55,6 +55,10 @@ func (b *Buffer) Write(p []byte) (int, error) {
 		}
 		page := &b.pages[len(b.pages)-1]
 		n := min(len(rest), pageSize-len(*page))
+		if need := len(*page) + n; need > cap(*page) {
+			// append would grow by quarters, and so allocate five pages on the way to one.
+			*page = append(make([]byte, 0, min(max(need, 2*cap(*page)), pageSize)), *page...)
+		}
 		*page = append(*page, rest[:n]...)
 		rest = rest[n:]
 		b.size += int64(n)
