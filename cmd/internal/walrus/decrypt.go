@@ -41,7 +41,7 @@ func (a *app) keyring(ctx context.Context, f decryptFlags) (keys keyring, err er
 	if f.decrypt && len(f.files) == 0 {
 		return a.accountKeyring()
 	}
-	keys.advice = "give --identity the key of the account that stored it, or of a --recipient"
+	keys.advice = "give --identity a recipient's key, or that of the account that stored it: its wallet, if that was not derived from a node's key"
 	for _, path := range f.files {
 		if path == "" {
 			return keys, cli.Usagef("--identity is empty")
