@@ -14,8 +14,10 @@ import (
 // Intro is the first line of every age file.
 const Intro = "age-encryption.org/v1\n"
 
-// The payload is cut into pieces of PieceSize bytes, the last one shorter, and each gets a tag.
-const PieceSize, tagSize = 64 << 10, 16
+// PieceSize is how much plain text age encrypts under one tag. The last piece may be shorter.
+const PieceSize = 64 << 10
+
+const tagSize = 16
 
 // MaxRecipients keeps a header well within what age reads, which is 1024 stanzas and 2 MiB.
 const MaxRecipients = 100

@@ -43,9 +43,10 @@ func (a *app) keyring(ctx context.Context, f decryptFlags) (keys keyring, err er
 	}
 	keys.advice = "give --identity a recipient's key, or that of the account that stored it: its wallet, if that was not derived from a node's key"
 	for _, path := range f.files {
-		if path == "" {
+		switch path {
+		case "":
 			return keys, cli.Usagef("--identity is empty")
-		} else if path == stdinName {
+		case stdinName:
 			path = os.Stdin.Name()
 		}
 		passphrase := func() ([]byte, error) { return agekeys.AskPassphrase(ctx, path) }
