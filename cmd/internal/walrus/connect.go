@@ -276,7 +276,7 @@ func createWallet(path string) (*chain.Wallet, error) {
 	cli.WarnIfRoot(path)
 	wallet, created, err := datadir.LoadOrCreateWallet(path)
 	if created {
-		cli.Warnf("created the wallet %s; back it up, since only it can extend or delete what it stores", path)
+		cli.Warnf("created the wallet %s; back it up, since only it can extend, delete or decrypt what it stores", path)
 	}
 	return wallet, err
 }

@@ -46,7 +46,7 @@ var (
 		"maxSize": "jwt-cache-size", "refresh_interval_secs": "jwt-cache-refresh-interval",
 	}
 	// pathKeys hold paths. No shell has seen them, so a leading ~/ is expanded here.
-	pathKeys = []string{"files", "file", "paths", "path", "out", "config", "wallet", "blocklist", "dataDir", "tokenFile", "identity"}
+	pathKeys = []string{"files", "file", "paths", "path", "out", "config", "wallet", "blocklist", "dataDir", "tokenFile", "identity", "recipientsFile"}
 )
 
 func jsonCommand() *cobra.Command {
@@ -204,6 +204,9 @@ func (l *commandLine) addOption(key string, value json.RawMessage) error {
 	isArgument := key == argsKey || key != "" && key == argumentKeys[l.command.Name()]
 	flag := l.command.Flag(cmp.Or(irregularKeys[key], kebabCase(key)))
 	if !isArgument && flag == nil {
+		if lower := strings.ToLower(key); l.command.Flag("encrypt") != nil && (strings.Contains(lower, "encr") || strings.Contains(lower, "recip")) {
+			return errors.New(`to ignore it would store plain text; the keys are "encrypt", "recipient" and "recipientsFile"`)
+		}
 		l.unknown = append(l.unknown, key)
 		return nil
 	}

@@ -122,6 +122,9 @@ func TestSuiWithUpstreamsFiles(t *testing.T) {
 		t.Errorf("the shared blob is %+v", blob)
 	}
 	w.says(compact("share", "--blob-obj-id", store("shared later", "--epochs", "2").BlobObject.ID.String()), `{"sharedBlobObjectId":"0x`, `"amount":null}`)
+	private := store("for few eyes", "--epochs", "2", "--permanent", "--share", "--encrypt").BlobObject.BlobID
+	w.says(user.Must(with("read", private)...), "age-encryption.org/v1")
+	w.says(user.Must(with("read", "--decrypt", private)...), "for few eyes")
 
 	brief, lasting := store("brief", "--epochs", "1").BlobObject, store("lasting", "--epochs", "5", "--permanent").BlobObject
 	w.says(compact("get-blob-attribute", brief.ID.String()), `{"attribute":null}`)
