@@ -11,7 +11,7 @@ import (
 	"github.com/walrusd/walrusd/cmd/internal/cli"
 )
 
-// Localhost, as the host of an address, stands for both 127.0.0.1 and ::1, since clients differ in which they take it for.
+// Localhost is the host that stands for both 127.0.0.1 and ::1, since clients differ in which they take it for.
 const Localhost = "localhost"
 
 // Listen binds the value of --http.
