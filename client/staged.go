@@ -6,8 +6,8 @@ import (
 )
 
 // ReadStaged is Read for a destination that the caller discards after an error, such as a temporary
-// file. It is faster, because it writes to w while it encodes the blob again. Each byte that w gets
-// has been checked against the blob ID, but only a nil error says that all readers get the same.
+// file. It is faster, because it writes to w while it encodes the blob again. So what w has got
+// is the blob only once ReadStaged has returned nil.
 func (b *Blob) ReadStaged(ctx context.Context, w io.Writer) error {
 	decoder, err := b.gather(ctx)
 	if err != nil {

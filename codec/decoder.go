@@ -28,7 +28,7 @@ type Decoder struct {
 	have     []bool       // by sliver index: whether it is in a slot
 	missing  int
 	rows     *table.Table // the source matrix; the same as received for primary slivers
-	checked  *checkedRows // nil unless it fits in memory, and from the first re-encoding on
+	checked  *checkedRows // may be nil; the first re-encoding takes it
 	closed   bool
 
 	decoding sync.Mutex // guards the fields below; taken before mu
