@@ -113,6 +113,20 @@ func TestAccountFiles(t *testing.T) {
 		t.Errorf("the kept blob is %+v", found)
 	}
 
+	// A large account's inventory is used again, until these routes change something.
+	cache := &inventoryCache{turn: make(slots, 1)}
+	count := func() int {
+		held := must(cache.get(t.Context(), accountClient{Client: s.config.Client()}))
+		cache.last.objects = largeInventory + 1
+		return len(held.blobs)
+	}
+	before := count()
+	s.keep([]byte("by another route"))
+	reused := count()
+	if cache.outdate(); reused != before || count() != before+1 {
+		t.Errorf("the inventory has %d blobs, then %d, then %d", before, reused, count())
+	}
+
 	for _, name := range []string{"", "..", "a/b", "\xff", strings.Repeat("n", maxName+1)} {
 		s.upload("blobs", name, "keep=true", nil).fails(http.StatusBadRequest, "MALFORMED_REQUEST")
 	}

@@ -235,7 +235,23 @@ func TestPageSaysWhyAnUploadFails(t *testing.T) {
 	b.drop(writeFile(t, "scan.tiff", make([]byte, 2<<20)))
 	b.waitForText("#uploads .bad", "The network is full")
 
-	b.call("Network.emulateNetworkConditions", params{"offline": false, "latency": 0, "downloadThroughput": -1, "uploadThroughput": 20_000}, nil)
+	throttle := func(bytesPerSecond int) {
+		b.call("Network.emulateNetworkConditions", params{"offline": false, "latency": 0, "downloadThroughput": -1, "uploadThroughput": bytesPerSecond}, nil)
+	}
+	throttle(1)
+	gone := writeFile(t, "gone.txt", []byte("removed while it waits"))
+	b.drop(writeFile(t, "stuck.zip", make([]byte, 1<<20)), gone)
+	b.waitForText("#uploads", "Uploading: 0 B")
+	if err := os.Remove(gone); err != nil {
+		t.Fatal(err)
+	}
+	b.eval(`[window.skipped = 20e3, Date.now = () => new Date().getTime() + skipped]`)
+	b.waitForText("#uploads", "the connection is slow or down")
+	b.eval(`skipped = 200e3`)
+	b.waitForText("#uploads .bad", "The upload stalled, and nothing was stored.")
+	throttle(20_000)
+	b.waitForText("#uploads .bad", "“gone.txt” has changed or cannot be read.")
+
 	b.drop(writeFile(t, "slow.zip", make([]byte, 1<<20)), writeFile(t, "later.txt", []byte("later")))
 	b.waitForText("#uploads", "left")
 	b.look("uploading", desktop, "light")
