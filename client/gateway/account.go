@@ -18,6 +18,10 @@ import (
 // one thing. The status page is built on them.
 const accountPath = "/v1/account"
 
+// ownerHeader carries the token to these routes. It is not Authorization, because a proxy that opens a publisher to
+// everyone adds that to every request.
+const ownerHeader = "Walrus-Token"
+
 // changeTimeout bounds keeping, extending and deleting. They go on if the caller hangs up, since a folder takes many steps.
 const changeTimeout = 10 * time.Minute
 

@@ -152,7 +152,7 @@ func TestClosedNetworkShowsOthersOnlyTheEmptyPageAndItsLinks(t *testing.T) {
 	s.closeNetwork(t)
 	fromAfar := func(path, token string) *httptest.ResponseRecorder {
 		request, got := httptest.NewRequest(http.MethodGet, path, nil), httptest.NewRecorder()
-		request.Header.Set("Authorization", "Bearer "+token)
+		request.Header.Set("Walrus-Token", token)
 		s.Config.Handler.ServeHTTP(got, request)
 		return got
 	}

@@ -115,7 +115,7 @@ func TestPageWorksByKeyboardWithTheTokenOverPlainHTTP(t *testing.T) {
 	b.expect(`[sessionStorage.length, $$("#files li").length]`, "0,0")
 	b.checkConduct(url)
 	for _, event := range b.events {
-		if bytes.Contains(bytes.ReplaceAll(event.Params, []byte("Bearer secret"), nil), []byte("secret")) {
+		if bytes.Contains(bytes.ReplaceAll(event.Params, []byte(`"Walrus-Token":"secret"`), nil), []byte("secret")) {
 			t.Errorf("the token is outside its header: %s %.500s", event.Method, event.Params)
 		}
 	}
@@ -235,23 +235,26 @@ func TestPageSaysWhyAnUploadFails(t *testing.T) {
 	b.drop(writeFile(t, "scan.tiff", make([]byte, 2<<20)))
 	b.waitForText("#uploads .bad", "The network is full")
 
-	throttle := func(bytesPerSecond int) {
-		b.call("Network.emulateNetworkConditions", params{"offline": false, "latency": 0, "downloadThroughput": -1, "uploadThroughput": bytesPerSecond}, nil)
-	}
-	throttle(1)
+	b.call("Fetch.enable", params{"patterns": []params{{"urlPattern": "*stuck.zip*"}}}, nil) // which holds that request for good
 	gone := writeFile(t, "gone.txt", []byte("removed while it waits"))
-	b.drop(writeFile(t, "stuck.zip", make([]byte, 1<<20)), gone)
+	thinned := writeFiles(t, "thinned", map[string][]byte{"stays": {1}, "in/goes": {2}})
+	b.drop(writeFile(t, "stuck.zip", []byte("held")), gone)
+	b.choose("Choose a folder", thinned)
+	b.waitForText("#uploads", "thinned")
 	b.waitForText("#uploads", "Uploading: 0 B")
-	if err := os.Remove(gone); err != nil {
+	if err := errors.Join(os.Remove(gone), os.Remove(thinned+"/in/goes")); err != nil {
 		t.Fatal(err)
 	}
 	b.eval(`[window.skipped = 20e3, Date.now = () => new Date().getTime() + skipped]`)
 	b.waitForText("#uploads", "the connection is slow or down")
 	b.eval(`skipped = 200e3`)
 	b.waitForText("#uploads .bad", "The upload stalled, and nothing was stored.")
-	throttle(20_000)
 	b.waitForText("#uploads .bad", "“gone.txt” has changed or cannot be read.")
+	b.waitForText("#uploads .bad", "“in/goes” has changed or cannot be read.")
+	b.eval(`scrollTo(0, 0)`)
 
+	b.call("Fetch.disable", params{}, nil)
+	b.call("Network.emulateNetworkConditions", params{"offline": false, "latency": 0, "downloadThroughput": -1, "uploadThroughput": 20_000}, nil)
 	b.drop(writeFile(t, "slow.zip", make([]byte, 1<<20)), writeFile(t, "later.txt", []byte("later")))
 	b.waitForText("#uploads", "left")
 	b.look("uploading", desktop, "light")

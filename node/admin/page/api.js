@@ -74,7 +74,7 @@ export function send(method, path, { body, signal, onProgress, seconds = 0 } = {
     request.open(method, path);
     request.timeout = 1000 * seconds;
     const sentToken = token;
-    if (token) request.setRequestHeader("Authorization", `Bearer ${token}`);
+    if (token) request.setRequestHeader("Walrus-Token", token);
     if (onProgress) request.upload.onprogress = (event) => onProgress(event.loaded);
     signal?.addEventListener("abort", () => request.abort());
     request.onabort = () => reject(signal?.reason);

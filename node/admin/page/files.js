@@ -65,7 +65,7 @@ function row(blob) {
     element("div", "",
       opener(blob),
       note(folder?.stored ? `${extent(blob)}, added ${date(Date.parse(folder.stored))}` : extent(blob)),
-      note(folder?.encrypted && "Encrypted, so it opens only with walrus read --recursive --decrypt"),
+      note(folder?.encrypted && `Encrypted, so it opens only with walrus read --recursive --decrypt. Its ID is ${blob.blobId}`),
       note(folder?.missingPacks && "Some of its files are lost. Add the folder again.", "bad"),
       note(folder?.shortPacks && "Some of its files would end sooner. Keep or extend it.", "warn")),
     element("div", "ends",

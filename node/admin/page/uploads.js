@@ -81,6 +81,8 @@ class Upload {
       const { maxFileSize, maxFolderSize } = await checkAccount();
       const contents = await this.read(signal);
       entries = contents.entries;
+      // A file that is gone has the size 0, and must not be stored as an empty one.
+      await checkReadable(entries.filter(({ file }) => file?.size === 0));
       const [body, most] = this.isFolder ? [archive(entries), maxFolderSize] : [entries[0].file, maxFileSize];
       if (body.size > most) throw new Failure(`It is too large: it has ${size(body.size)}, and this node takes up to ${size(most)} at once.`, { final: true });
       this.succeed(await this.put(body), contents.unreadable);
@@ -132,8 +134,9 @@ class Upload {
     if (error.name === "AbortError") {
       this.show(`Cancelled. ${outcome}`);
     } else if (error.reason === noAnswer && entries.length) {
-      const path = await firstUnreadable(entries);
-      this.show(path ? `“${shown(path)}” has changed or cannot be read. Nothing was stored.` : `The connection to the node broke off. ${outcome}`, { tone: "bad" });
+      // A browser also reports a file that it cannot read as a broken connection.
+      const unreadable = this.sent ? null : await checkReadable(entries).catch((failure) => failure);
+      this.show(unreadable?.message ?? `The connection to the node broke off. ${outcome}`, { tone: "bad" });
     } else {
       this.show(error instanceof Failure ? error.message : "The browser could not read it.", { tone: "bad", detail: error.detail ?? error.message });
     }
@@ -142,16 +145,14 @@ class Upload {
   }
 }
 
-// A browser reports a file that it cannot read as a broken connection.
-async function firstUnreadable(entries) {
+async function checkReadable(entries) {
   for (const { path, file } of entries) {
     try {
-      await file?.slice(0, 1).arrayBuffer();
+      await (file?.size ? file.slice(0, 1) : file)?.arrayBuffer();
     } catch {
-      return path;
+      throw new Failure(`“${shown(path)}” has changed or cannot be read. Nothing was stored.`);
     }
   }
-  return "";
 }
 
 function showQueue() {
