@@ -76,7 +76,9 @@ func bearer(r *http.Request) string {
 }
 
 // carriesToken reports whether the gateway has a token, and the request carries it.
-func (g *guard) carriesToken(r *http.Request) bool { return g.isToken(bearer(r)) }
+func (g *guard) carriesToken(r *http.Request) bool {
+	return g.isToken(bearer(r)) || g.isToken(r.Header.Get(ownerHeader))
+}
 
 func (g *guard) isToken(text string) bool {
 	token := g.control.token.Load()
@@ -129,6 +131,9 @@ func (g *guard) checkOwner(r *http.Request) error {
 	}
 	if !fromOwnOrigin(r) {
 		return fail(http.StatusForbidden, "ORIGIN_NOT_ALLOWED", "only the gateway's own page may use %s, whatever --allow-origin says", accountPath)
+	}
+	if g.hasToken() && !g.isToken(r.Header.Get(ownerHeader)) {
+		return fail(http.StatusUnauthorized, "INVALID_TOKEN", "%s needs the header `%s: TOKEN`, with the gateway's token", accountPath, ownerHeader)
 	}
 	// No browser speaks HTTP/1.0, but nginx does so by default, and adds no header that shows it to be a proxy.
 	if g.control.token.Load() == nil && !r.ProtoAtLeast(1, 1) {

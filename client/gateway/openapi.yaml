@@ -221,6 +221,130 @@ paths:
         "301": {description: "The path is a folder's, and lacks the slash at its end."}
         "304": {description: The caller has these bytes.}
         default: {$ref: "#/components/responses/Error"}
+  /v1/files/{blob_id}/{name}:
+    get:
+      operationId: readFile
+      summary: Read a blob under any name, whose extension gives the type.
+      parameters:
+        - $ref: "#/components/parameters/BlobID"
+        - {name: name, in: path, required: true, schema: {type: string}}
+      responses: &linkResponses
+        "200": {$ref: "#/components/responses/Bytes"}
+        "206": {$ref: "#/components/responses/Bytes"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/tickets/{ticket}/{path}:
+    get:
+      operationId: readByTicket
+      summary: Read one file or folder of a closed network without the token, by the link of an Entry.
+      parameters:
+        - {name: ticket, in: path, required: true, schema: {type: string}}
+        - {name: path, in: path, required: true, description: "A name for the file, or a path within the folder.", schema: {type: string}}
+      responses: *linkResponses
+  /v1/account:
+    get:
+      operationId: describeAccount
+      summary: Tell what the gateway's account can store.
+      description: Only walrusd serves the routes under /v1/account, and to no other origin. With no token, only loopback may use them.
+      security: &owner [{}, {ownerToken: []}]
+      responses:
+        "200":
+          description: The terms.
+          content:
+            application/json:
+              schema:
+                type: object
+                properties:
+                  address: {$ref: "#/components/schemas/Hex"}
+                  canKeep: {type: boolean}
+                  canName: {type: boolean}
+                  paid: {type: boolean, description: Storing spends funds.}
+                  closed: {type: boolean}
+                  maxEpochs: {type: integer}
+                  epochSecs: {type: number}
+                  maxFileSize: {type: integer, format: int64}
+                  maxFolderSize: {type: integer, format: int64, description: Of the archive.}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/account/blobs:
+    get:
+      operationId: listAccountBlobs
+      summary: List the account's files and folders by name.
+      security: *owner
+      parameters:
+        - {name: search, in: query, description: "A part of a name, in any case, or the start of a blob ID.", schema: {type: string}}
+        - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 100}}
+        - {name: after, in: query, description: The next of the page before., schema: {type: string}}
+      responses:
+        "200":
+          description: One page.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [blobs, total]
+                properties:
+                  blobs: {type: array, items: {$ref: "#/components/schemas/Entry"}}
+                  total: {type: integer}
+                  next: {type: string}
+                  loosePacks: {type: integer, description: The packs that no version of a folder lists.}
+                  warning: {type: string}
+        default: {$ref: "#/components/responses/Error"}
+    put:
+      operationId: storeAccountFile
+      summary: Store the body, and record its name and type.
+      security: *owner
+      parameters: &uploadParameters
+        - {name: name, in: query, description: A folder needs one., schema: {type: string}}
+        - {name: keep, in: query, description: Give either this or epochs., schema: {type: boolean}}
+        - {name: epochs, in: query, schema: {type: integer, minimum: 1}}
+      requestBody:
+        content:
+          application/octet-stream:
+            schema: {type: string, format: binary}
+      responses: &uploadResponses
+        "200":
+          description: It is certified.
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Entry"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/account/folders:
+    put:
+      operationId: storeAccountFolder
+      summary: Store a tar archive, whose paths start within the folder, as a folder.
+      security: *owner
+      parameters: *uploadParameters
+      requestBody:
+        content:
+          application/x-tar:
+            schema: {type: string, format: binary}
+      responses: *uploadResponses
+  /v1/account/blobs/{blob_id}:
+    delete:
+      operationId: deleteAccountBlob
+      summary: Delete a file, or a version of a folder with the packs that no other lists.
+      security: *owner
+      parameters:
+        - $ref: "#/components/parameters/BlobID"
+      responses: &changeResponses
+        "204": {description: It is done.}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/account/blobs/{blob_id}/keep:
+    post:
+      operationId: keepAccountBlob
+      summary: Keep a file or a whole folder.
+      security: *owner
+      parameters:
+        - $ref: "#/components/parameters/BlobID"
+      responses: *changeResponses
+  /v1/account/blobs/{blob_id}/extend:
+    post:
+      operationId: extendAccountBlob
+      summary: Add epochs to a file or a whole folder.
+      security: *owner
+      parameters:
+        - $ref: "#/components/parameters/BlobID"
+        - {name: epochs, in: query, required: true, schema: {type: integer, minimum: 1}}
+      responses: *changeResponses
   /v1/tip-config:
     get:
       operationId: tipConfig
@@ -277,6 +401,7 @@ paths:
 components:
   securitySchemes:
     token: {type: http, scheme: bearer}
+    ownerToken: {type: apiKey, in: header, name: Walrus-Token}
   parameters:
     BlobID: {name: blob_id, in: path, required: true, schema: {$ref: "#/components/schemas/BlobID"}}
     QuiltID: {name: quilt_id, in: path, required: true, schema: {$ref: "#/components/schemas/BlobID"}}
@@ -319,6 +444,29 @@ components:
     BlobID: {type: string, pattern: "^[A-Za-z0-9_-]{43}$"}
     PatchID: {type: string, pattern: "^[A-Za-z0-9_-]{50}$"}
     Hex: {type: string, pattern: "^0x[0-9a-fA-F]{64}$"}
+    Entry:
+      type: object
+      required: [blobId, size, kept, deletable]
+      properties:
+        blobId: {$ref: "#/components/schemas/BlobID"}
+        name: {type: string}
+        size: {type: integer, format: int64, description: "For a folder, that of its files."}
+        kept: {type: boolean}
+        deletable: {type: boolean}
+        endEpoch: {type: integer}
+        ends: {type: string, format: date-time, description: An estimate.}
+        maxExtension: {type: integer}
+        link: {type: string, description: A path. An encrypted folder has none.}
+        linkEnds: {type: string, format: date-time}
+        alreadyStored: {type: boolean, description: Only in the reply to an upload.}
+        folder:
+          type: object
+          properties:
+            files: {type: integer}
+            stored: {type: string, format: date-time}
+            encrypted: {type: boolean}
+            missingPacks: {type: integer}
+            shortPacks: {type: integer, description: The packs that would expire before the manifest.}
     StoreReply:
       type: object
       minProperties: 1
