@@ -25,6 +25,17 @@ func (a *Account) SetClosed(ctx context.Context, closed bool) error {
 	return a.administerAccess(ctx, &pb.Administer{Call: &pb.Administer_SetAccess{SetAccess: &pb.SetAccess{Closed: closed}}})
 }
 
+// ShutOut is Retire for a node that is not to be trusted any longer. Its access to a closed network ends at once,
+// and so does its account's unless that is allowed in its own right. The node cannot follow the ledger through
+// a handover then, so its shards may have to be recovered from the others. Admit undoes it.
+func (a *Account) ShutOut(ctx context.Context, node peer.ID) error {
+	if a.ledger.view().State.Rules < rules.Voting {
+		return errNoAccessRules
+	}
+	_, _, err := a.execute(ctx, &pb.Transaction{Call: &pb.Transaction_Retire{Retire: &pb.Retire{PeerId: []byte(node), ShutOut: true}}})
+	return err
+}
+
 var errNoAccessRules = fmt.Errorf("%w: this network's rules have neither closed access nor invitations; upgrade every node, and have the founder run `walrus upgrade-network`", chain.ErrNotAllowed)
 
 func (a *Account) administerAccess(ctx context.Context, call *pb.Administer) error {
@@ -46,7 +57,7 @@ type policy struct{ *Ledger }
 
 func (p policy) Admits(c gate.Caller) bool {
 	view := p.view()
-	if !p.Closed() || view.Trusts(c.Peer) {
+	if !p.Closed() || view.Admits(c.Peer) {
 		return true
 	}
 	mayWrite := false

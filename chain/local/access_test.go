@@ -317,6 +317,27 @@ func TestARetiredNodeHasAccessUntilItHasHandedOver(t *testing.T) {
 	leaver.sees(blob)
 }
 
+func TestANodeThatIsShutOutLosesAccessAtOnce(t *testing.T) {
+	t.Parallel()
+	nodes := newNetwork(t, 2, brisk)
+	ctx, founder, stolen := t.Context(), nodes[0], nodes[1]
+	founder.close()
+	ok(t, founder.Account().Retire(ctx, stolen.id))
+	stolen.sees(founder.register())
+	ok(t, founder.Account().ShutOut(ctx, stolen.id))
+	blob := founder.register()
+	chaintest.Eventually(t, func() error {
+		if _, err := stolen.Head(ctx); !errors.Is(err, chain.ErrNoAccess) {
+			return fmt.Errorf("it got %w", err)
+		}
+		return nil
+	})
+	refused(t, errorOf(stolen.Blob(ctx, blob.ID)), chain.ErrNoObject)
+	refused(t, errorOf(dialAs(t, stolen.identity.Wallet, nil, founder)), chain.ErrNoAccess)
+	ok(t, founder.Account().Admit(ctx, stolen.id, 0))
+	stolen.sees(blob)
+}
+
 func TestFourInvitedVotersOnAClosedNetwork(t *testing.T) {
 	t.Parallel()
 	ctx, founder, wallet := t.Context(), plainNode(t).boot(), chain.NewWallet(seed())

@@ -137,7 +137,8 @@ func describeShortRoom(state *chain.State, node survey.Node, shards int, room su
 }
 
 func (a *app) retireCommand() *cobra.Command {
-	return &cobra.Command{
+	var shutOut bool
+	command := &cobra.Command{
 		Use:   "retire PEER_ID",
 		Short: "Take a node's shards away from the next epoch",
 		Args:  cli.Args(1, 1, "the node's peer ID"), ValidArgsFunction: cobra.NoFileCompletions,
@@ -147,7 +148,11 @@ func (a *app) retireCommand() *cobra.Command {
 				return err
 			}
 			return a.asFounder(ctx, func(s *session, founder *local.Account) error {
-				if err := founder.Retire(ctx, id); err != nil {
+				retire := founder.Retire
+				if shutOut {
+					retire = founder.ShutOut
+				}
+				if err := retire(ctx, id); err != nil {
 					return err
 				}
 				before := s.state.Voters
@@ -161,14 +166,26 @@ func (a *app) retireCommand() *cobra.Command {
 					if voters := s.state.Voters; len(voters) == 1 && !slices.Equal(voters, before) {
 						p.line("With fewer than four nodes, %s now orders the ledger alone, and writes need it.", voters[0])
 					}
-					if s.state.Closed {
-						p.line("For that it has access until the epoch after that one has ended too.")
-					}
-					p.line("If it can still run, keep it running until it says that it holds no shards.")
+					describeLeaving(p, s.state.Closed, shutOut)
 				})
 			})
 		}),
 	}
+	command.Flags().BoolVar(&shutOut, "shut-out", false, "on a closed network, also end its access at once, as for a stolen machine")
+	return command
+}
+
+func describeLeaving(p *page, closed, shutOut bool) {
+	switch {
+	case closed && shutOut:
+		p.line("It has no access from now on, so until then it confirms no new blob. If its account was allowed too, `walrus revoke` that.")
+		return
+	case closed:
+		p.line("So that it can hand over, it has access until the second epoch change; --shut-out ends that at once.")
+	case shutOut:
+		p.line("The network is open, so it can read like anyone until you run `walrus access closed`.")
+	}
+	p.line("If it can still run, keep it running until it says that it holds no shards.")
 }
 
 // advanceHint is part of every output that suggests advance-epoch, to warn that it expires blobs.

@@ -1944,8 +1944,10 @@ func (x *Admit) GetStake() uint64 {
 }
 
 type Retire struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	PeerId        []byte                 `protobuf:"bytes,1,opt,name=peer_id,json=peerId,proto3" json:"peer_id,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	PeerId []byte                 `protobuf:"bytes,1,opt,name=peer_id,json=peerId,proto3" json:"peer_id,omitempty"`
+	// Also set Node.shut_out. Rules 1 and 2 ignore it.
+	ShutOut       bool `protobuf:"varint,2,opt,name=shut_out,json=shutOut,proto3" json:"shut_out,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1985,6 +1987,13 @@ func (x *Retire) GetPeerId() []byte {
 		return x.PeerId
 	}
 	return nil
+}
+
+func (x *Retire) GetShutOut() bool {
+	if x != nil {
+		return x.ShutOut
+	}
+	return false
 }
 
 type Allow struct {
@@ -3828,9 +3837,10 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\x05epoch\x18\x02 \x01(\rR\x05epoch\"6\n" +
 	"\x05Admit\x12\x17\n" +
 	"\apeer_id\x18\x01 \x01(\fR\x06peerId\x12\x14\n" +
-	"\x05stake\x18\x02 \x01(\x04R\x05stake\"!\n" +
+	"\x05stake\x18\x02 \x01(\x04R\x05stake\"<\n" +
 	"\x06Retire\x12\x17\n" +
-	"\apeer_id\x18\x01 \x01(\fR\x06peerId\"!\n" +
+	"\apeer_id\x18\x01 \x01(\fR\x06peerId\x12\x19\n" +
+	"\bshut_out\x18\x02 \x01(\bR\ashutOut\"!\n" +
 	"\x05Allow\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\fR\aaccount\"\"\n" +
 	"\x06Revoke\x12\x18\n" +

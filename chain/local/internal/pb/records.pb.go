@@ -838,7 +838,9 @@ type Node struct {
 	// The newest rules that it has announced since rules 2 came into force.
 	Rules uint32 `protobuf:"varint,8,opt,name=rules,proto3" json:"rules,omitempty"`
 	// From rules 3: set once the node has announced itself while admitted, which shows that it runs.
-	VoterKey      []byte `protobuf:"bytes,9,opt,name=voter_key,json=voterKey,proto3" json:"voter_key,omitempty"`
+	VoterKey []byte `protobuf:"bytes,9,opt,name=voter_key,json=voterKey,proto3" json:"voter_key,omitempty"`
+	// From rules 3: it is retired, and has lost its access even if it has shards left.
+	ShutOut       bool `protobuf:"varint,10,opt,name=shut_out,json=shutOut,proto3" json:"shut_out,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -934,6 +936,13 @@ func (x *Node) GetVoterKey() []byte {
 		return x.VoterKey
 	}
 	return nil
+}
+
+func (x *Node) GetShutOut() bool {
+	if x != nil {
+		return x.ShutOut
+	}
+	return false
 }
 
 type Seat struct {
@@ -1965,7 +1974,7 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\abls_key\x18\x02 \x01(\fR\x06blsKey\x12\x18\n" +
 	"\aaccount\x18\x03 \x01(\fR\aaccount\x12\x14\n" +
 	"\x05addrs\x18\x04 \x03(\fR\x05addrs\x12\x1a\n" +
-	"\bcapacity\x18\x05 \x01(\x04R\bcapacity\"\xfd\x01\n" +
+	"\bcapacity\x18\x05 \x01(\x04R\bcapacity\"\x98\x02\n" +
 	"\x04Node\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x17\n" +
 	"\apeer_id\x18\x02 \x01(\fR\x06peerId\x123\n" +
@@ -1975,7 +1984,9 @@ const file_chain_local_internal_pb_records_proto_rawDesc = "" +
 	"\badmitted\x18\x06 \x01(\x04R\badmitted\x12\x18\n" +
 	"\achanged\x18\a \x01(\x04R\achanged\x12\x14\n" +
 	"\x05rules\x18\b \x01(\rR\x05rules\x12\x1b\n" +
-	"\tvoter_key\x18\t \x01(\fR\bvoterKey\"K\n" +
+	"\tvoter_key\x18\t \x01(\fR\bvoterKey\x12\x19\n" +
+	"\bshut_out\x18\n" +
+	" \x01(\bR\ashutOut\"K\n" +
 	"\x04Seat\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\fR\x04node\x12\x17\n" +
 	"\abls_key\x18\x02 \x01(\fR\x06blsKey\x12\x16\n" +

@@ -16,6 +16,20 @@ func (s *Step) setAccess(closed bool) {
 	s.emit(&pb.Event{Kind: pb.Event_STATE_CHANGED})
 }
 
+// shutOut ends a retired node's access at once, if r asks for that.
+func (s *Step) shutOut(node *pb.Node, r *pb.Retire) {
+	if r.ShutOut && s.rules() >= Voting {
+		node.ShutOut = true
+		s.saveNode(node)
+	}
+}
+
+// Admits reports whether a closed network serves a peer as one of its nodes. A retired one is served while it
+// may have shards to hand over.
+func (v *View) Admits(id peer.ID) bool {
+	return v.Trusts(id) && (!v.roster.nodes[id].GetShutOut() || slices.Contains(v.State.Voters, id))
+}
+
 // MayWrite reports whether an account has the right to write, which on a closed network is also the right to
 // read. It agrees with Step.authorize.
 func (v *View) MayWrite(r Reader, account chain.Address) bool {
@@ -26,7 +40,7 @@ func (v *View) MayWrite(r Reader, account chain.Address) bool {
 		return false
 	}
 	for id, node := range v.roster.nodes {
-		if bytes.Equal(node.Profile.Account, account[:]) && (node.Stake > 0 || !v.State.Current.ShardsOf(id).Empty()) {
+		if bytes.Equal(node.Profile.Account, account[:]) && !node.ShutOut && (node.Stake > 0 || !v.State.Current.ShardsOf(id).Empty()) {
 			return true
 		}
 	}

@@ -230,6 +230,9 @@ func TestWhoMayWriteMayRead(t *testing.T) {
 		l.wantOf(nil, l.announceTx(1, operator, 0))
 		calls := []func() *pb.Transaction{
 			func() *pb.Transaction { return admit(1, 0) }, func() *pb.Transaction { return retire(1) }, advance,
+			func() *pb.Transaction {
+				return &pb.Transaction{Call: &pb.Transaction_Retire{Retire: &pb.Retire{PeerId: peerID(1), ShutOut: true}}}
+			},
 			func() *pb.Transaction { return allow(operator) }, func() *pb.Transaction { return revoking(operator) },
 			func() *pb.Transaction {
 				return administering(&pb.Administer{Call: &pb.Administer_Add{Add: address(operator)}})

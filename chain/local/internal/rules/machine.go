@@ -270,7 +270,7 @@ func (s *Step) authorize(tx *Transaction) (since uint64, err error) {
 	}
 	since = math.MaxUint64
 	for _, node := range s.nodes {
-		if bytes.Equal(node.Profile.Account, tx.Sender) && s.isActiveOrMember(node) {
+		if bytes.Equal(node.Profile.Account, tx.Sender) && !node.ShutOut && s.isActiveOrMember(node) {
 			since = min(since, node.Admitted)
 		}
 	}

@@ -197,10 +197,10 @@ func (s *Step) setStake(node *pb.Node, stake uint64) error {
 		active[indexOf(active, least)] = node.Id
 		s.unstake(loser)
 	}
-	if !s.isActiveOrMember(node) {
+	if !s.isActiveOrMember(node) || node.ShutOut {
 		node.Admitted = s.height
 	}
-	node.Stake, node.Retired = stake, false
+	node.Stake, node.Retired, node.ShutOut = stake, false, false
 	s.saveNode(node)
 	s.saveSystem()
 	return nil
@@ -218,6 +218,7 @@ func (s *Step) retire(r *pb.Retire) error {
 	case node == nil || node.Admitted == 0:
 		return fmt.Errorf("%w: peer %s was never admitted; `walrus info` lists the members", chain.ErrNotMember, peer.ID(r.PeerId))
 	case node.Retired:
+		s.shutOut(node, r)
 		return nil
 	case len(active) == 1:
 		return fmt.Errorf("%w: peer %s is the last node with stake, and nobody would hold the blobs; admit another node first", ErrBadStake, peer.ID(r.PeerId))
@@ -226,6 +227,7 @@ func (s *Step) retire(r *pb.Retire) error {
 	active[indexOf(active, node.Id)] = active[last]
 	s.system.Active = active[:last]
 	s.unstake(node)
+	s.shutOut(node, r)
 	s.saveSystem()
 	s.emit(&pb.Event{Kind: pb.Event_STATE_CHANGED})
 	return nil
