@@ -103,8 +103,12 @@ func (d *doctor) checkNode(ctx context.Context) {
 		d.report("node", skipped, "no walrusd is running in %s", d.dir)
 		return
 	}
-	health, err := fetchHealth(ctx, d.contact.HTTP)
-	if err != nil {
+	gateway, _, _ := d.flags.gateway.Config() // for the token alone
+	health, err := fetchHealth(ctx, d.contact.HTTP, gateway.Token)
+	if errors.Is(err, errNeedsToken) {
+		d.report("node", skipped, "%v", err)
+		return
+	} else if err != nil {
 		d.report("node", problem, "walrusd has %s open, but does not answer (%v); read its log, or restart it", d.dir, err)
 		return
 	}
@@ -149,19 +153,27 @@ func (d *doctor) reportFindings(findings []survey.Finding) {
 	}
 }
 
-func fetchHealth(ctx context.Context, url string) (health protocols.Health, err error) {
+var errNeedsToken = errors.New("the network is closed and --http is not on loopback, so its health needs the node's --token-file")
+
+func fetchHealth(ctx context.Context, url, token string) (health protocols.Health, err error) {
 	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
 	defer cancel()
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, url+"/v1/health", nil)
 	if err != nil {
 		return health, err
 	}
+	request.Header.Set("Authorization", "Bearer "+token)
 	direct := http.Client{Transport: &http.Transport{DisableKeepAlives: true}}
 	response, err := direct.Do(request)
 	if err != nil {
 		return health, err
 	}
 	defer response.Body.Close()
+	if response.StatusCode == http.StatusUnauthorized {
+		return health, errNeedsToken
+	} else if response.StatusCode != http.StatusOK {
+		return health, errors.New(response.Status)
+	}
 	err = json.NewDecoder(io.LimitReader(response.Body, 1<<20)).Decode(&health)
 	return health, err
 }

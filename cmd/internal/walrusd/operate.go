@@ -69,7 +69,7 @@ func (o *operator) prepare(ctx context.Context) (err error) {
 		return cli.Usagef("this command is for nodes on Sui: give --sui, or the --data-dir of such a node. On a private network the founder runs `walrus admit`")
 	}
 	if o.running, err = o.dir.Running(); o.running {
-		o.health, _ = fetchHealth(ctx, o.contact.HTTP) // optional: it supplies defaults for name, capacity and addresses
+		o.health, _ = fetchHealth(ctx, o.contact.HTTP, "") // optional: it supplies defaults for name, capacity and addresses
 	}
 	return err
 }
