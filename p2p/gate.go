@@ -67,7 +67,6 @@ func (h *Host) welcome(conn network.Conn, updates event.Emitter) {
 	if spoken, err := h.Peerstore().GetProtocols(conn.RemotePeer()); err == nil {
 		_ = updates.Emit(event.EvtPeerProtocolsUpdated{Peer: conn.RemotePeer(), Added: spoken}) // fails only after Close
 		h.offerDCUtR(conn, spoken)
-		h.offerDCUtR(conn, spoken)
 	}
 }
 
