@@ -209,15 +209,15 @@ func scalars(node *yaml.Node, many bool) (values []string, err error) {
 }
 
 func suggest(name string, names []string) string {
-	nearest := slices.MinFunc(names, func(a, b string) int { return distance(name, a) - distance(name, b) })
-	if distance(name, nearest) <= 2 {
+	nearest := slices.MinFunc(names, func(a, b string) int { return Distance(name, a) - Distance(name, b) })
+	if Distance(name, nearest) <= 2 {
 		return fmt.Sprintf("did you mean %q?", nearest)
 	}
 	return "the keys are " + strings.Join(names, ", ")
 }
 
-// distance counts the single-byte edits between a and b.
-func distance(a, b string) int {
+// Distance counts the single-byte edits between a and b.
+func Distance(a, b string) int {
 	row := make([]int, len(b)+1)
 	for j := range row {
 		row[j] = j

@@ -98,6 +98,8 @@ type commandLine struct {
 	command *cobra.Command
 	// flags has each flag's words, by its name.
 	flags map[string][]string
+	// given has the values that the JSON has for each flag. Two keys may stand for one, as nodeIds and nodeUrls do.
+	given map[string][]string
 	args  []string
 	// unknown has the keys that were ignored, as Walrus's CLI ignores them.
 	unknown []string
@@ -108,7 +110,7 @@ type commandLine struct {
 // translateJSON turns JSON into a command line. It includes the flags given to jsonCommand that the JSON does not
 // set: to drop a --data-dir would be to use another network.
 func translateJSON(jsonCommand *cobra.Command, data []byte, fromStdin bool) (*commandLine, error) {
-	line := &commandLine{command: jsonCommand.Root(), flags: map[string][]string{}, stdinUsed: fromStdin}
+	line := &commandLine{command: jsonCommand.Root(), flags: map[string][]string{}, given: map[string][]string{}, stdinUsed: fromStdin}
 	jsonCommand.Flags().Visit(func(f *pflag.Flag) {
 		values := []string{f.Value.String()}
 		if list, ok := f.Value.(pflag.SliceValue); ok {
@@ -204,11 +206,8 @@ func (l *commandLine) addOption(key string, value json.RawMessage) error {
 	isArgument := key == argsKey || key != "" && key == argumentKeys[l.command.Name()]
 	flag := l.command.Flag(cmp.Or(irregularKeys[key], kebabCase(key)))
 	if !isArgument && flag == nil {
-		if lower := strings.ToLower(key); l.command.Flag("encrypt") != nil && (strings.Contains(lower, "encr") || strings.Contains(lower, "recip")) {
-			return errors.New(`to ignore it would store plain text; the keys are "encrypt", "recipient" and "recipientsFile"`)
-		}
 		l.unknown = append(l.unknown, key)
-		return nil
+		return checkUnknownKey(l.command, key)
 	}
 	items := []json.RawMessage{value}
 	if value[0] == '[' {
@@ -228,14 +227,20 @@ func (l *commandLine) addOption(key string, value json.RawMessage) error {
 	}
 	_, isList := flag.Value.(pflag.SliceValue)
 	_, isPairs := flag.Value.(*attributeFlag)
-	switch {
+	earlier := l.given[flag.Name]
+	if isList || isPairs {
+		values = append(earlier, values...)
+	}
+	switch l.given[flag.Name] = values; {
 	case isPairs && len(values)%2 != 0:
 		return errors.New("expected a key and a value for each attribute, in one flat list")
 	case !isList && !isPairs && len(values) != 1:
 		return errors.New("expected one value, not a list")
+	case !isList && !isPairs && earlier != nil && earlier[0] != values[0]:
+		return fmt.Errorf("another key gives --%s another value; keep one of them", flag.Name)
 	case values != nil && flag.Value.Type() == "bool" && values[0] == "false" && flag.DefValue == "false":
 		delete(l.flags, flag.Name) // so that it does not count as given
-	case len(values) == 0 && l.flags[flag.Name] != nil: // two keys may stand for one flag, as nodeIds and nodeUrls do
+	case len(values) == 0 && l.flags[flag.Name] != nil: // an empty list does not drop the flag given before `json`
 	default:
 		l.setFlag(flag, values)
 	}

@@ -29,6 +29,7 @@ var jsonCommands = map[string]string{
 	`{"info": {"command": {"committee": {"sortBy": "id"}}}}`:                                                              "info|committee|--json|--sort-by=id",
 	`{"daemon": {"bindAddress": "127.0.0.1:1", "maxBodySizeKib": 5, "allowedHeaders": []}}`:                               "daemon|--allowed-headers=|--http=127.0.0.1:1|--json|--max-body-size=5",
 	`{"health": {"nodeIds": ["0x1"], "nodeUrls": []}}`:                                                                    `health|--json|--node-ids="0x1"`,
+	`{"delete": {"blobId": "A", "blobIds": ["B"]}}`:                                                                       `delete|--blob-id="A"|--blob-id="B"|--json`,
 	`"listBlobs"`: "list-blobs|--json",
 }
 
@@ -65,14 +66,28 @@ func TestBadJSONIsExplained(t *testing.T) {
 	}
 }
 
-func TestJSONReachesEveryCommandAndFlag(t *testing.T) {
-	camel := func(name string) string {
-		words := strings.Split(name, "-")
-		for i := 1; i < len(words); i++ {
-			words[i] = strings.ToUpper(words[i][:1]) + words[i][1:]
+func TestJSONIgnoresOnlyHarmlessKeys(t *testing.T) {
+	for text, want := range map[string]string{
+		`{"command": {"delete": {"yes": true, "dryRun": true}}}`:      "no dry run",
+		`{"data_dir": "other", "command": "delete"}`:                  `"dataDir"`,
+		`{"command": {"store": {"dry_run": true}}}`:                   `"dryRun"`,
+		`{"command": {"store": {"permanant": true}}}`:                 `"permanent"`,
+		`{"command": {"store": {"excludes": ["*.key"]}}}`:             `"exclude"`,
+		`{"command": {"store": {"passphrase": "x"}}}`:                 "plain text",
+		`{"command": {"storeQuilt": {"numEpochs": 1}}}`:               "another lifetime",
+		`{"command": {"publisher": {"blockList": "file"}}}`:           `"blocklist"`,
+		`{"command": {"publisher": {"jwt_verify_upload": true}}}`:     `"jwtVerifyUpload"`,
+		`{"command": {"extend": {"epochs": 1, "epochsExtended": 9}}}`: "another value",
+		`{"command": {"store": {"internalRun": false, "tuning": 1}}}`: "",
+		`{"command": {"read": {"rpc_url": "x"}}}`:                     "",
+	} {
+		if _, err := translate(text, false); (err == nil) != (want == "") || err != nil && !strings.Contains(err.Error(), want) {
+			t.Errorf("%s: %v; want %q", text, err, want)
 		}
-		return strings.Join(words, "")
 	}
+}
+
+func TestJSONReachesEveryCommandAndFlag(t *testing.T) {
 	root := newRoot()
 	jsonCommand, _, _ := root.Find([]string{"json"})
 	for _, command := range root.Commands() {
@@ -82,7 +97,7 @@ func TestJSONReachesEveryCommandAndFlag(t *testing.T) {
 				if flag.Name == "attr" {
 					value = `["k", "v"]`
 				}
-				text := fmt.Sprintf(`{"command": {%q: {%q: %s}}}`, camel(command.Name()), camel(flag.Name), value)
+				text := fmt.Sprintf(`{"command": {%q: {%q: %s}}}`, camelCase(command.Name()), camelCase(flag.Name), value)
 				if line, err := translateJSON(jsonCommand, []byte(text), false); err != nil || line.command != command || line.flags[flag.Name] == nil {
 					t.Errorf("%s does not set --%s (%v)", text, flag.Name, err)
 				}
