@@ -161,6 +161,12 @@ func parseURL(text string) (ID, error) {
 	}
 	segments := strings.Split(path, "/")
 	for i, segment := range segments {
+		// The last parts of these two routes are a file's name, which may look like the ID of another blob.
+		if i > 0 && segments[i-1] == "v1" && segment == "tickets" {
+			return ID{}, errors.New("it is a link with a ticket, which shows no ID; `walrus list-blobs` has the IDs by name")
+		} else if i > 0 && segments[i-1] == "v1" && segment == "files" && i+1 < len(segments) {
+			return parseBare(segments[i+1], KindBlob)
+		}
 		if !add(segment) || i == 0 || len(found) > 1 {
 			continue
 		}

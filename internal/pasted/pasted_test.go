@@ -38,6 +38,7 @@ var (
 			"http://127.0.0.1:31415/v1/blobs/" + strict, "<https://a.example/v1/blobs/" + strict + "/?fbclid=" + object + "#top>",
 			"localhost:31415/v1/blobs/" + strict + "/byte-range?start=0&length=1", "/v1/quilts/" + strict + "/patches",
 			"https://explorer.example/mainnet/blob/" + decimal, "https://a.example/?blobId=" + strict, "http://a/v1/folders/" + strict + "/",
+			"http://a/v1/files/" + strict + "/" + object[2:],
 		},
 		{Kind: KindObject, Object: must(chain.ParseObjectID(object))}: {
 			object, object[2:], strings.ToUpper(object), "0x" + object[4:], `"` + object + "\"\r",
@@ -84,6 +85,8 @@ func TestErrorsSayWhatWasGiven(t *testing.T) {
 		{blob, patchID, "but a patch ID: it names one file in the quilt " + strict + "; `walrus read-quilt --quilt-patch-ids " + patchID},
 		{blob, "http://a/v1/blobs/by-quilt-id/" + strict + "/$(x)", "--identifiers NAME`"},
 		{blob, "http://a/v1/folders/" + strict + "/a", "a file in a folder"},
+		{blob, "http://a/v1/tickets/" + strings.Repeat("T", 76) + "/backup/" + strict, "a link with a ticket"},
+		{blob, "http://a/v1/files/" + strict[1:] + "/" + strict, "it has 42 characters"},
 		{obj, decimal, "is not an object ID but a blob ID"},
 		{obj, "0xg", "expected 0x and 64 hex digits"},
 		{patch, strict, "walrus list-patches-in-quilt " + strict},
