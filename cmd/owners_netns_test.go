@@ -56,12 +56,12 @@ func (s shell) startNode() (out string, stop func()) {
 // followAdvice runs the chown commands in out, as a user would paste them.
 func (s shell) followAdvice(out string) {
 	s.t.Helper()
-	commands := regexp.MustCompile(`(?m)run: sudo (chown .*)$`).FindAllStringSubmatch(out, -1)
+	commands := regexp.MustCompile(`(?m)run: (sudo .*)$`).FindAllStringSubmatch(out, -1)
 	if commands == nil {
 		s.t.Fatalf("there is no chown in:\n%s", out)
 	}
 	for _, command := range commands {
-		if said, err := exec.Command("sh", "-c", command[1]).CombinedOutput(); err != nil {
+		if said, err := exec.Command("sh", "-c", `sudo() { "$@"; }; `+command[1]).CombinedOutput(); err != nil {
 			s.t.Fatalf("%s: %v\n%s", command[1], err, said)
 		}
 	}
@@ -115,6 +115,24 @@ func TestFirstRunWithSudo(t *testing.T) {
 		}
 		return err
 	}))
+}
+
+// The user cannot look into these, so only the advised command can tell a node's directory from a mistyped one.
+func TestAdviceOnAClosedDirectoryChecksWhatItIs(t *testing.T) {
+	root, user := twoUsers(t)
+	for name, owner := range map[string]uint32{"contact.json": userID, "sudoers": 0} {
+		dir := filepath.Join(root.bin, "etc", name+".d")
+		root.check(os.MkdirAll(dir, 0o755))
+		root.check(os.WriteFile(filepath.Join(dir, name), nil, 0o600))
+		root.check(os.Chmod(dir, 0o700))
+		_, command, _ := strings.Cut(user.expect(1, "walrusd --data-dir "+dir, "chown -R"), "run: ")
+		command, _, _ = strings.Cut(command, "\n")
+		_ = exec.Command("sh", "-c", `sudo() { "$@"; }; `+command).Run() // it fails for the mistyped one
+		info, err := os.Stat(filepath.Join(dir, name))
+		if root.check(err); info.Sys().(*syscall.Stat_t).Uid != owner {
+			t.Errorf("after %s, %s does not belong to user %d", command, name, owner)
+		}
+	}
 }
 
 func TestSudoInAUsersDirectory(t *testing.T) {

@@ -2,7 +2,7 @@
 // changes nothing. Start with [Me] and [User.CheckDataDir].
 //
 // A Fault leads to advice to run chown, which must be safe even for a mistyped path such as /etc. So a directory
-// is named only if it has a node's files in it, cannot be looked into, or stands within the user's own.
+// is named only if it has a node's files in it or stands within the user's own, and else with the Reach IfNode.
 package ownership
 
 import (
@@ -56,12 +56,29 @@ type Fault struct {
 	// Owner is the user itself if only the mode is at fault.
 	Owner User
 	// Top is Path or a directory above it. Changing all that is at and below Top mends this fault and its like.
-	Top string
+	Top   string
+	Reach Reach
 }
+
+// Reach says how much at and below a Fault's Top may be changed.
+type Reach int
+
+// The reaches.
+const (
+	// Tree is all of it.
+	Tree Reach = iota
+	// Alone is Top itself: a data directory, which may hold other things too.
+	Alone
+	// IfNode is all of it if it has the file Marker. The user cannot look into it, so it may be any directory.
+	IfNode
+)
+
+// Marker is a file that every data directory has once a daemon has started in it.
+const Marker = "contact.json"
 
 // nodeFile matches the names of what a node or a devnet writes in its directory. That may also be a disk's mount
 // point, or hold a config file or a backup, so other names are left alone.
-var nodeFile = regexp.MustCompile(`^(index\.db|payload(-links)?|ballast|ledger\.(db|reserve|votes)|sui|(sui|peers|contact)\.json|wallet|lock|tmp|node-api\.pem|node-\d+(\.pem)?)$`)
+var nodeFile = regexp.MustCompile(`^(index\.db|payload(-links)?|ballast|ledger\.(db|reserve|votes)|sui|(sui|peers|contact|blocked)\.json|wallet|lock|tmp|node-api\.pem|node-\d+(\.pem)?)$`)
 
 // CheckDataDir returns the faults in the data directory of a node or a devnet, one for each entry at most.
 func (u User) CheckDataDir(dir string) (faults []Fault) {
@@ -74,12 +91,16 @@ func (u User) CheckDataDir(dir string) (faults []Fault) {
 		return u.CheckFailed(dir)
 	}
 	entries, err := os.ReadDir(dir)
-	used := slices.ContainsFunc(entries, func(e fs.DirEntry) bool { return e.Name() == "contact.json" || e.Name() == "index.db" })
+	used := slices.ContainsFunc(entries, func(e fs.DirEntry) bool { return e.Name() == Marker || e.Name() == "index.db" })
 	if u.denied(dir, info, read|write) {
-		if used || errors.Is(err, fs.ErrPermission) && !isSystemOrHome(dir, info) {
-			return fault(dir, info, dir)
+		unseen := errors.Is(err, fs.ErrPermission) && !isSystemOrHome(dir, info)
+		if faults = u.CheckFailed(dir); faults != nil || !used && !unseen {
+			return faults
 		}
-		return u.CheckFailed(dir)
+		faults = fault(dir, info, dir)
+		if faults[0].Reach = Alone; unseen {
+			faults[0].Reach = IfNode
+		}
 	}
 	for _, entry := range entries {
 		if nodeFile.MatchString(entry.Name()) && (used || entry.Type().IsRegular()) {
@@ -95,8 +116,10 @@ func (u User) CheckWritten(path string) (faults []Fault) {
 		return nil
 	}
 	top := resolve(path)
-	if _, err := os.Stat(top); err != nil {
+	if info, err := os.Stat(top); err != nil {
 		return u.CheckFailed(top)
+	} else if info.Mode()&fs.ModeSticky != 0 { // a link has led to a directory for all users, such as /tmp
+		return nil
 	}
 	_ = filepath.WalkDir(top, func(path string, entry fs.DirEntry, err error) error {
 		if err != nil || entry.Name() == "lost+found" {

@@ -42,7 +42,8 @@ func TestOnlyANodesOwnFilesAreAdvisedOn(t *testing.T) {
 		{"index.db payload/ !payload/1.db !payload/2.db !ledger.db", "ledger.db payload"},
 		{"index.db !tmp/ !lock", "lock tmp"},
 		{"contact.json node-0/ !node-0/index.db !node-0.pem", "node-0"},
-		{"!/ index.db", "."},
+		{"!/ index.db", ". (alone)"},
+		{"!/ !index.db !photos/", ". (alone) index.db"},
 		// A mount point, an operator's own files, and a key that only needs reading.
 		{"index.db !lost+found/ payload/ !payload/lost+found/ !walrusd.yaml !index.db.bak !node-config.yaml !wallet", ""},
 		// A mistyped --data-dir, such as /etc or /var.
@@ -53,7 +54,9 @@ func TestOnlyANodesOwnFilesAreAdvisedOn(t *testing.T) {
 		var tops []string
 		for _, fault := range stranger.CheckDataDir(dir) {
 			top, _ := filepath.Rel(dir, fault.Top)
-			tops = append(tops, top)
+			if tops = append(tops, top); fault.Reach == Alone {
+				tops = append(tops, "(alone)")
+			}
 		}
 		if !slices.Equal(tops, strings.Fields(c.tops)) {
 			t.Errorf("with %s, the advice is for %q", c.files, tops)
@@ -67,6 +70,16 @@ func TestAdviceFollowsALinkedPayloadFolder(t *testing.T) {
 		t.Fatal(err)
 	}
 	if faults := stranger.CheckDataDir(dir); len(faults) != 1 || faults[0].Top != disk || faults[0].Owner.UID != Me().UID {
+		t.Errorf("got %+v", faults)
+	}
+}
+
+func TestALinkToTheSystemsTemporaryFilesGetsNoAdvice(t *testing.T) {
+	dir, shared := tree(t, "index.db"), tree(t, "!another-users")
+	if os.Chmod(shared, os.ModeSticky|0o777) != nil || os.Symlink(shared, filepath.Join(dir, "tmp")) != nil {
+		t.Fatal("cannot make the link")
+	}
+	if faults := stranger.CheckDataDir(dir); faults != nil {
 		t.Errorf("got %+v", faults)
 	}
 }

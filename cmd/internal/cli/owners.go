@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -15,8 +16,8 @@ import (
 // These are set once this process has printed advice on owners, and the warning of WarnIfRoot.
 var ownersExplained, rootWarned atomic.Bool
 
-// OwnerAdvice says which files a user may not use, and how to mend that: one line for each owner. Each ends in its
-// command, so that it can be copied.
+// OwnerAdvice says which files a user may not use, and how to mend that: one line for each owner and reach. Each
+// ends in its command, so that it can be copied.
 func OwnerAdvice(user ownership.User, faults []ownership.Fault) (lines []string) {
 	who := user.Name()
 	if user == ownership.Me() {
@@ -26,16 +27,24 @@ func OwnerAdvice(user ownership.User, faults []ownership.Fault) (lines []string)
 		first := faults[0]
 		var tops []string
 		faults = slices.DeleteFunc(slices.Clone(faults), func(f ownership.Fault) bool {
-			if f.Owner.UID == first.Owner.UID && !slices.Contains(tops, Quote(f.Top)) {
+			alike := f.Owner.UID == first.Owner.UID && f.Reach == first.Reach
+			if alike && !slices.Contains(tops, Quote(f.Top)) {
 				tops = append(tops, Quote(f.Top))
 			}
-			return f.Owner.UID == first.Owner.UID
+			return alike
 		})
 		paths := strings.Join(tops, " ")
-		chown := fmt.Sprintf("sudo chown -R %d:%d %s", user.UID, user.GID, paths)
+		check, recursive := "", "-R "
+		switch first.Reach {
+		case ownership.Alone:
+			recursive = ""
+		case ownership.IfNode:
+			check = "sudo ls " + Quote(filepath.Join(first.Top, ownership.Marker)) + " && "
+		}
+		chown := fmt.Sprintf("%ssudo chown %s%d:%d %s", check, recursive, user.UID, user.GID, paths)
 		switch first.Owner.UID {
 		case user.UID:
-			lines = append(lines, fmt.Sprintf("the mode of %s keeps %s from using it. Unless that is meant, run: chmod -R u+rwX %s", first.Path, who, paths))
+			lines = append(lines, fmt.Sprintf("the mode of %s keeps %s from using it. Unless that is meant, run: chmod %su+rwX %s", first.Path, who, recursive, paths))
 		case 0:
 			lines = append(lines, fmt.Sprintf("%s belongs to root, and %s may not use it. If it is left from a run with sudo that has ended, run: %s", first.Path, who, chown))
 		default:
