@@ -73,6 +73,15 @@ func TipsDir() (string, error) {
 	return filepath.Join(state, "tips"), err
 }
 
+// BlockedName is the file that records the blobs of a block list's objects. A node has it in its data directory.
+const BlockedName = "blocked.json"
+
+// BlockedPath returns where this user's gateways without a node have that file.
+func BlockedPath() (string, error) {
+	state, err := stateDir()
+	return filepath.Join(state, BlockedName), err
+}
+
 // NoteBeside returns the note next to a key file. A key that comes through a pipe has none.
 func NoteBeside(keyFile string) (NoteFile, error) {
 	path, err := filepath.EvalSymlinks(keyFile)
