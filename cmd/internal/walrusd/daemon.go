@@ -60,6 +60,7 @@ func openDaemon(flags *daemonFlags, dir datadir.Dir) (d *daemon, err error) {
 	if d.unlock, err = dir.Lock(); err != nil {
 		return nil, err
 	}
+	d.reload.Remember(dir.Path(datadir.BlockedName), &d.gateway)
 	return d, nil
 }
 
