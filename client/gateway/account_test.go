@@ -210,6 +210,8 @@ func TestOnlyTheOwnerReachesTheAccount(t *testing.T) {
 		{open, remote, "", "TOKEN_REQUIRED"},
 		{open, local, "X-Forwarded-For: 192.0.2.1", "TOKEN_REQUIRED"},
 		{open, local, "Proto: HTTP/1.0", "TOKEN_REQUIRED"},
+		{open, local, "X-Forwarded-Proto: https", "TOKEN_REQUIRED"},
+		{open, local, "Host: 192.0.2.1:31415", "TOKEN_REQUIRED"},
 		{open, local, "Host: rebound.example:31415", "HOST_NOT_ALLOWED"},
 		{open, local, "Origin: https://app.example", "ORIGIN_NOT_ALLOWED"},
 		{open, local, "Origin: null", "ORIGIN_NOT_ALLOWED"},

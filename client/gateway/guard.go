@@ -135,11 +135,11 @@ func (g *guard) checkOwner(r *http.Request) error {
 	if g.hasToken() && !g.isToken(r.Header.Get(ownerHeader)) {
 		return fail(http.StatusUnauthorized, "INVALID_TOKEN", "%s needs the header `%s: TOKEN`, with the gateway's token", accountPath, ownerHeader)
 	}
-	// No browser speaks HTTP/1.0, but nginx does so by default, and adds no header that shows it to be a proxy.
-	if g.control.token.Load() == nil && !r.ProtoAtLeast(1, 1) {
-		return fail(http.StatusUnauthorized, "TOKEN_REQUIRED", "HTTP/1.0 suggests a proxy, which needs a bearer token, and this gateway has none; its operator sets one with --token-file")
+	if err := g.checkWrite(r); err != nil || g.hasToken() || g.fromThisMachine(r) {
+		return err
 	}
-	return g.checkWrite(r)
+	return fail(http.StatusUnauthorized, "TOKEN_REQUIRED",
+		"this request seems to come through a proxy or a forwarded port, so it needs a token, and this gateway has none; its operator sets one with --token-file")
 }
 
 // fromOwnOrigin reports whether a request is from the gateway's own page, or from no page. Sec-Fetch-Site holds

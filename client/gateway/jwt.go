@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"errors"
 	"io"
@@ -194,6 +195,15 @@ func (p *permit) spendOnBlob(r *http.Request) error {
 		}
 	}
 	return p.verifier.spend(p.claims)
+}
+
+// formLimit returns the most bytes that the form of a permitted quilt needs, or zero if any size is permitted.
+func (p *permit) formLimit() int64 {
+	const overhead = 1 << 20 // for boundaries, headers, and tags as JSON
+	if p == nil || p.Size == nil && p.MaxSize == nil {
+		return 0
+	}
+	return int64(min(*cmp.Or(p.Size, p.MaxSize), math.MaxInt64-overhead)) + overhead
 }
 
 // spendOnQuilt spends the token, unless the form is over its max_size and uploads are verified.

@@ -123,6 +123,10 @@ func TestJWT(t *testing.T) {
 		s.do(http.MethodPut, "/v1/quilts", bytes.NewReader(body), header, token).fails(http.StatusTooManyRequests, "TOKEN_ALREADY_USED")
 		s.do(http.MethodPut, "/v1/quilts", bytes.NewReader(body), header, authorized(jwt.MapClaims{"max_size": len(body)})).fails(http.StatusBadRequest, "INVALID_SIZE")
 		s.do(http.MethodPut, "/v1/quilts", bytes.NewReader(body), header, authorized(jwt.MapClaims{"max_size": size})).storedQuilt()
+		endless := io.MultiReader(bytes.NewReader(body), bytes.NewReader(make([]byte, 5<<18))) // so it has no Content-Length
+		if got := s.do(http.MethodPut, "/v1/quilts", endless, header, authorized(jwt.MapClaims{"max_size": size})); !bytes.Contains(got.body, []byte("the JWT's size")) {
+			t.Errorf("a form far over the JWT's size got %d %s", got.code, got.body)
+		}
 	})
 
 	t.Run("it only stores, and from anywhere", func(t *testing.T) {

@@ -54,7 +54,11 @@ func (g *gateway) storeQuilt(w http.ResponseWriter, r *http.Request) error {
 	body, contents := spill.NewBuffer(g.config.TempDir, chunkSize), spill.NewBuffer(g.config.TempDir, chunkSize)
 	defer body.Close()
 	defer contents.Close()
-	if err := g.receive(body, w, r, state.Shards, limit, "this gateway's "+flag); err != nil {
+	most, why := limit, "this gateway's "+flag
+	if permitted := request.permit.formLimit(); permitted > 0 && (most == 0 || permitted < most) {
+		most, why = permitted, "more than a quilt of the JWT's size needs"
+	}
+	if err := g.receive(body, w, r, state.Shards, most, why); err != nil {
 		return err
 	}
 	q, err := g.unpack(r.Context(), body, parameters["boundary"], contents, state.Shards)

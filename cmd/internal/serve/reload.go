@@ -45,6 +45,8 @@ type Reloader struct {
 	complete atomic.Bool
 	// blobOf has the objects that have been looked up. An object that is deleted later still blocks its blob.
 	blobOf map[chain.ObjectID]codec.BlobID
+	// objectsFile, unless empty, keeps blobOf across restarts; see Remember.
+	objectsFile string
 }
 
 // newReloader puts the files' contents into config. A SIGHUP from now on is acted on after Start.
@@ -198,6 +200,9 @@ func (r *Reloader) block(ctx context.Context, c *client.Client, list blocklist, 
 		if err := node.SetBlocklist(ctx, ids); err != nil && ctx.Err() == nil {
 			cli.Warnf("%v", err)
 		}
+	}
+	if err := r.saveObjects(); err != nil {
+		cli.Warnf("the block list's objects cannot be recorded, so after a restart those that the chain no longer has block nothing; write the blobs' IDs instead: %v", err)
 	}
 	distinct := map[codec.BlobID]bool{}
 	for _, id := range ids {

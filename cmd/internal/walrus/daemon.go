@@ -13,6 +13,7 @@ import (
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/client/gateway"
 	"github.com/walrusd/walrusd/cmd/internal/cli"
+	"github.com/walrusd/walrusd/cmd/internal/datadir"
 	"github.com/walrusd/walrusd/cmd/internal/serve"
 )
 
@@ -53,6 +54,9 @@ func (a *app) serve(ctx context.Context, flags *daemonFlags, need accountNeed) e
 	config, reloader, err := flags.Config()
 	if err != nil {
 		return err
+	}
+	if path, err := datadir.BlockedPath(); err == nil { // a user without a home has no place for it
+		reloader.Remember(path, &config)
 	}
 	flags.warnOfIgnored()
 	ctx, fail := context.WithCancelCause(ctx)
