@@ -190,16 +190,22 @@ func TestAStrangerFindsNoWayIn(t *testing.T) {
 			t.Fatalf("a stranger got %v, and connections to %v", err, host.Network().Peers())
 		}
 		check(t, n.founder.Allow(n.ctx, wallet.Address()))
-		raw := protocols.NewClient(protocols.Over(host), protocols.ClientConfig{Network: n.state().Network, Shards: 10})
-		must(raw.Status(n.ctx, n.id(1), secret.ID))(t)
-		if via := host.Network().ConnsToPeer(n.id(1))[0].RemoteMultiaddr(); !strings.Contains(via.String(), "p2p-circuit") {
+		allowed := must(p2p.New(p2p.Config{}))(t)
+		defer allowed.Close()
+		must(local.DialAs(n.ctx, allowed, []peer.AddrInfo{relay}, wallet, nil))(t)
+		allowed.Peerstore().AddAddrs(n.id(1), relayed[0].Addrs, time.Hour)
+		if via := must(allowed.Network().DialPeer(n.ctx, n.id(1)))(t).RemoteMultiaddr(); !strings.Contains(via.String(), "p2p-circuit") {
 			t.Fatalf("it was called at %s", via)
 		}
+		raw := protocols.NewClient(protocols.Over(allowed), protocols.ClientConfig{Network: n.state().Network, Shards: 10})
+		must(raw.Status(n.ctx, n.id(1), secret.ID))(t)
 	})
 	t.Run("a Go program needs only a token and a wallet", func(t *testing.T) {
 		invitation := must(n.founder.Invite(n.ctx, local.InviteOptions{Lifetime: time.Hour, Writer: true}))(t)
+		invitation.Peers = []peer.AddrInfo{{ID: n.id(0), Addrs: n.Node(0).Host().Addrs()}} // so that the member sees no redemption
 		c := must(client.Dial(n.ctx, client.Config{Peers: []string{invitation.Text()}, Wallet: chain.NewWallet([32]byte{2})}))(t)
 		defer c.Close()
+		must(c.Health(n.ctx, n.id(1)))(t)
 		check(t, readBack(n.ctx, c, secret))
 	})
 }

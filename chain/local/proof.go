@@ -35,6 +35,9 @@ func (e noAccessError) Unwrap() []error { return []error{chain.ErrNoAccess, chai
 func (k *link) checkAccess(from peer.ID, resp *pb.Response) error {
 	if !resp.NoAccess {
 		k.shutOut.Store(nil)
+		if resp.State.GetClosed() && k.tip == nil { // this connection is admitted already, as after a redemption, but the next is not
+			k.startProving()
+		}
 		return nil
 	}
 	message := rules.ErrorOf(pb.Code_NOT_ALLOWED, resp.Message).Error() // which makes it printable
