@@ -71,7 +71,7 @@ func TestJSONIgnoresOnlyHarmlessKeys(t *testing.T) {
 		`{"command": {"delete": {"yes": true, "dryRun": true}}}`:      "no dry run",
 		`{"data_dir": "other", "command": "delete"}`:                  `"dataDir"`,
 		`{"command": {"store": {"dry_run": true}}}`:                   `"dryRun"`,
-		`{"command": {"store": {"permanant": true}}}`:                 `"permanent"`,
+		`{"command": {"store": {"permanemt": true}}}`:                 `"permanent"`,
 		`{"command": {"store": {"excludes": ["*.key"]}}}`:             `"exclude"`,
 		`{"command": {"store": {"passphrase": "x"}}}`:                 "plain text",
 		`{"command": {"storeQuilt": {"numEpochs": 1}}}`:               "another lifetime",
