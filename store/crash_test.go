@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"os/exec"
 	"runtime"
@@ -12,7 +13,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
-	"time"
 
 	"github.com/walrusd/walrusd/internal/failpoint"
 )
@@ -237,7 +237,7 @@ func writeUntilKilled(dir string) {
 			}
 		}()
 	}
-	time.Sleep(time.Minute)
+	_, _ = io.Copy(io.Discard, os.Stdin) // until the test's process is gone, however slow the disk
 	check(errors.New("nobody killed the child"))
 }
 
@@ -253,6 +253,8 @@ func TestKillLosesNothingAcknowledged(t *testing.T) {
 		child := exec.CommandContext(t.Context(), args[0], args[1:]...)
 		child.Env = append(os.Environ(), childDirVariable+"="+dir, fmt.Sprint(childFirstVariable, "=", round*100_000))
 		child.Stderr = os.Stderr
+		_, err := child.StdinPipe()
+		must(t, err)
 		out, err := child.StdoutPipe()
 		must(t, err)
 		must(t, child.Start())

@@ -99,6 +99,14 @@ func open(path string, extraFlags, limit int, options bolt.Options) (_ *DB, err 
 	return db, nil
 }
 
+// Close closes the file, and releases its lock at once. bbolt does the latter only if it could write.
+func (db *DB) Close() error {
+	if db.IsReadOnly() {
+		disk.Unlock(db.File)
+	}
+	return db.DB.Close()
+}
+
 func tooLarge(path string, limit int) error {
 	return fmt.Errorf("%s is %w, where it may have up to %d MiB; nothing is lost: use the data directory with a 64-bit walrusd",
 		path, ErrTooLarge, limit>>20)

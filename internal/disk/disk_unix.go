@@ -15,6 +15,10 @@ func Open(path string) (*os.File, error) { return os.Open(path) }
 // MakeSparse does nothing: files are sparse here wherever the file system allows.
 func MakeSparse(*os.File) {}
 
+// Unlock releases the lock on f. Closing f would not while a child process, between its fork and
+// its exec, has a copy of the descriptor.
+func Unlock(f *os.File) { _ = unix.Flock(int(f.Fd()), unix.LOCK_UN) }
+
 // Rename is os.Rename. Only on Windows does it do more.
 func Rename(from, to string) error { return os.Rename(from, to) }
 

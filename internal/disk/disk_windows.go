@@ -37,6 +37,9 @@ func MakeSparse(f *os.File) {
 	_ = windows.DeviceIoControl(windows.Handle(f.Fd()), windows.FSCTL_SET_SPARSE, nil, 0, nil, 0, &returned, nil)
 }
 
+// Unlock does nothing: no child process shares f here, so closing it releases its lock.
+func Unlock(*os.File) {}
+
 // Rename is os.Rename, but waits up to two seconds for whoever has one of the files open, such as a
 // reader of the old version or a virus scanner.
 func Rename(from, to string) error {
