@@ -244,3 +244,21 @@ func TestForgedEncryptedManifest(t *testing.T) {
 	w.object(ordinary)
 	w.object(plainPack)
 }
+
+func TestPlainStoreAfterAnEncryptedOneSendsNothing(t *testing.T) {
+	w, dir := newWorld(t), t.TempDir()
+	write(dir, "file", noise(1, 100))
+	w.store(dir, encryptedFor())
+	careful := kept
+	careful.RefusePlainAfterEncrypted = true
+	for _, machine := range []*folder.Client{w.folders, folder.New(w.blobs, "")} {
+		for _, careful.Force = range []bool{true, false} {
+			if _, err := machine.Store(w.ctx, dir, careful); !errors.Is(err, folder.ErrWasEncrypted) || len(w.objects()) != 2 {
+				t.Fatalf("it gave %v, and the account has %d objects", err, len(w.objects()))
+			}
+		}
+	}
+	if meant := w.store(dir, kept); w.store(dir, careful).ID != meant.ID {
+		t.Error("after a plain store that was meant, the next made another version")
+	}
+}

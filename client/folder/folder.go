@@ -31,6 +31,8 @@ var (
 	ErrNewerFormat = manifest.ErrNewer
 	// ErrEncrypted means that a folder is encrypted, and that no identity was given to open it.
 	ErrEncrypted = errors.New("an encrypted folder")
+	// ErrWasEncrypted is the refusal that StoreOptions.RefusePlainAfterEncrypted asks for.
+	ErrWasEncrypted = errors.New("a folder of that name was stored encrypted before")
 	// ErrIncomplete comes with a result: the work was done, but for the files or packs that the error or the result names.
 	ErrIncomplete = errors.New("incomplete")
 	// ErrBelongsToFolder means that a change to one blob would harm a folder.

@@ -31,6 +31,9 @@ type StoreOptions struct {
 	Exclude []string
 	// DryRun reads the files and fills in the result, but stores nothing. It needs no account.
 	DryRun bool
+	// RefusePlainAfterEncrypted makes a store that does not encrypt fail with ErrWasEncrypted, before it sends
+	// anything, if its StoreResult.Others would not be empty. What has been sent plain cannot be taken back.
+	RefusePlainAfterEncrypted bool
 }
 
 // forBlob returns the options for a pack or a manifest, which is encrypted already if it is to be. note is told the
@@ -170,6 +173,9 @@ func (s *store) run(ctx context.Context, name string, scan scanner) error {
 	defer s.packer.stop()
 	if err := s.recall(ctx, name); err != nil {
 		return err
+	}
+	if s.options.RefusePlainAfterEncrypted && s.encryption == nil && len(s.result.Others) > 0 {
+		return ErrWasEncrypted
 	}
 	failed, err := s.packer.addFiles(source)
 	if err != nil {

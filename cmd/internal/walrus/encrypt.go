@@ -23,14 +23,15 @@ import (
 
 // encryptFlags are the flags of store for encryption.
 type encryptFlags struct {
-	encrypt     bool
-	keys, files []string
+	encrypt, plain bool
+	keys, files    []string
 	// recipients are those of keys and files, after load.
 	recipients []client.Recipient
 }
 
 func (f *encryptFlags) register(flags *pflag.FlagSet) {
 	flags.BoolVar(&f.encrypt, "encrypt", false, "encrypt with age, to this account's identity, and record no names")
+	flags.BoolVar(&f.plain, "no-encrypt", false, "store a folder plain even though it was stored encrypted before")
 	flags.StringArrayVar(&f.keys, "recipient", nil, "encrypt, and also to this age or SSH public `KEY` (repeatable)")
 	flags.StringArrayVar(&f.files, "recipients-file", nil, "encrypt, and also to the key on each line of `FILE` (repeatable)")
 }
@@ -50,6 +51,9 @@ func (f encryptFlags) wanted() bool { return f.encrypt || len(f.keys)+len(f.file
 
 // load checks the flags, and reads the recipients.
 func (f *encryptFlags) load(names nameFlags) error {
+	if f.wanted() && f.plain {
+		return cli.Usagef("--no-encrypt cannot go with --encrypt or a recipient")
+	}
 	if f.wanted() && names.with {
 		return cli.Usagef("anyone could read a recorded name, so give --encrypt or --with-name, not both; a folder keeps names, and hides them")
 	}

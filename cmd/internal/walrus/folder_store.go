@@ -106,7 +106,7 @@ type dryRunFolderOutput struct {
 }
 
 func (a *app) storeFolders(ctx context.Context, s *session, f storeFlags, blobs client.StoreOptions, dirs []string) error {
-	options := folder.StoreOptions{StoreOptions: blobs, Exclude: f.folders.exclude, DryRun: f.dryRun}
+	options := folder.StoreOptions{StoreOptions: blobs, Exclude: f.folders.exclude, DryRun: f.dryRun, RefusePlainAfterEncrypted: !f.encryption.plain}
 	outputs, failed := []any{}, 0
 	for _, dir := range dirs {
 		if abs, err := filepath.Abs(dir); err == nil && f.names.wanted(s) && !options.Encrypts() {
@@ -118,6 +118,9 @@ func (a *app) storeFolders(ctx context.Context, s *session, f storeFlags, blobs 
 		bar.Stop()
 		if err != nil {
 			failed++
+		}
+		if errors.Is(err, folder.ErrWasEncrypted) {
+			err = fmt.Errorf("%w, so nothing was sent; add --encrypt, or --no-encrypt if others may read this one", err)
 		}
 		if result == nil {
 			outputs = append(outputs, storeOutput{storeResult{Error: &storeFailure{Phase: client.Uploading, Message: err.Error()}}, dir})
@@ -136,7 +139,7 @@ func (a *app) storeFolders(ctx context.Context, s *session, f storeFlags, blobs 
 		if err != nil {
 			cli.Warnf("%s: %v", dir, err)
 		}
-		warnOfReaders(dir, result, f.dryRun)
+		warnOfReaders(dir, result)
 		if cannotKeep := s.state.CanKeep(); cannotKeep != nil && !f.dryRun && (f.lifetimes() == 0 || !a.json) {
 			cli.Warnf("the folder will expire %s, unless `walrus extend --recursive %s` is run before", expiry(s.state, result.Manifest.End), result.ID)
 		}
@@ -146,15 +149,10 @@ func (a *app) storeFolders(ctx context.Context, s *session, f storeFlags, blobs 
 
 // warnOfReaders says so if a folder has been stored for other readers than before, since a user may take it that
 // this holds for its earlier versions too, or may only have forgotten a flag.
-func warnOfReaders(dir string, r *folder.StoreResult, dryRun bool) {
+func warnOfReaders(dir string, r *folder.StoreResult) {
 	const maxNamed = 5
 	if len(r.Recipients) == 0 {
-		if len(r.Others) > 0 && dryRun {
-			cli.Warnf("%s was stored encrypted before, and without --encrypt this version would not be", dir)
-		} else if len(r.Others) > 0 {
-			cli.Warnf("%s was stored encrypted before, and this version is NOT; if that is a mistake, run `walrus delete --recursive %s`, and store it with --encrypt", dir, r.ID)
-		}
-		return
+		return // anyone can read this version
 	}
 	var lines []string
 	for _, other := range slices.Backward(r.Others) {
