@@ -103,7 +103,8 @@ func TestGuideForFriends(t *testing.T) {
 	borrowed := &guideMachine{T: t, home: t.TempDir(), stick: yours.stick}
 	places := map[string][]*guideMachine{
 		"your machine": {yours}, "your machine, once for each friend": slices.Repeat([]*guideMachine{yours}, len(friends)),
-		"each friend's machine": friends, "all four machines": all, "your new machine": {replacement}, "a borrowed computer": {borrowed},
+		"each friend's machine": friends, "all four machines": all, "any of the four": {yours, friends[0]},
+		"your new machine": {replacement}, "a borrowed computer": {borrowed},
 	}
 
 	var tokens []string
