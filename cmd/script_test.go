@@ -162,8 +162,12 @@ func eventually(ts *testscript.TestScript, _ bool, args []string) {
 	})
 }
 
-// http CODE URL [FILE [TOKEN]] gets a URL, or puts a file there, and prints the reply.
+// http [-proxied] CODE URL [FILE [TOKEN]] gets a URL, or puts a file there, and prints the reply.
 func request(ts *testscript.TestScript, _ bool, args []string) {
+	proxied := args[0] == "-proxied"
+	if proxied {
+		args = args[1:]
+	}
 	method, body := http.MethodGet, ""
 	if len(args) > 2 {
 		method, body = http.MethodPut, ts.ReadFile(args[2])
@@ -172,6 +176,9 @@ func request(ts *testscript.TestScript, _ bool, args []string) {
 	ts.Check(err)
 	if len(args) > 3 {
 		r.Header.Set("Authorization", "Bearer "+args[3])
+	}
+	if proxied {
+		r.Header.Set("X-Forwarded-For", "192.0.2.1")
 	}
 	r.Close = true
 	response, err := http.DefaultClient.Do(r)

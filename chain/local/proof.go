@@ -87,13 +87,19 @@ func (k *link) answerChallenge(ctx context.Context, stream network.Stream, trans
 		if proof.Transaction, err = transact(challenge); err != nil {
 			return nil, err
 		}
-	} else if k.tip != nil && k.view() != nil && k.view().Profile(node) != nil {
+	} else if k.tip != nil && k.view() != nil && hasBeenAdmitted(k.view(), node) {
 		proof.Tip = k.tip()
 	}
 	if err := conn.Send(proof); err != nil {
 		return nil, err
 	}
 	return receive(conn, callTimeout)
+}
+
+// hasBeenAdmitted is false for a node that has only asked to join, as anyone can.
+func hasBeenAdmitted(view *rules.View, id peer.ID) bool {
+	node, _ := view.Member(id)
+	return node.Retired || view.Trusts(id)
 }
 
 // serveAccess is the node's end.

@@ -6,8 +6,6 @@ import (
 	"net/http"
 	"sync/atomic"
 
-	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"github.com/spf13/cobra"
 
 	"github.com/walrusd/walrusd/client"
@@ -64,11 +62,7 @@ func (a *app) serve(ctx context.Context, flags *daemonFlags, need accountNeed) e
 
 	metrics, others := serve.NewRegistry(), http.NewServeMux()
 	others.Handle("GET /{$}", http.RedirectHandler("/v1/api", http.StatusFound))
-	metricsURL, stopMetrics, err := serveMetrics(metrics, flags.metricsAddress, others, fail)
-	if err != nil {
-		return err
-	}
-	defer stopMetrics()
+	others.Handle(metricsRoute, metricsHandler(metrics, flags.metricsAddress))
 	var connected atomic.Pointer[client.Client]
 	config.Client, config.TempDir, config.Fallback, config.Metrics = reloader.Client(connected.Load), tempDir(), others, metrics
 	config.ReadOnly, config.BurnAfterStore = need == noAccount, flags.burn
@@ -78,6 +72,11 @@ func (a *app) serve(ctx context.Context, flags *daemonFlags, need accountNeed) e
 	if err != nil {
 		return err
 	}
+	metricsURL, stopMetrics, err := serveMetricsApart(handler, flags.metricsAddress, fail)
+	if err != nil {
+		return err
+	}
+	defer stopMetrics()
 	listener, err := serve.Listen(flags.ListenAddress())
 	if err != nil {
 		return err
@@ -113,20 +112,4 @@ func (a *app) serve(ctx context.Context, flags *daemonFlags, need accountNeed) e
 	<-ctx.Done()
 	stop()
 	return context.Cause(ctx)
-}
-
-// serveMetrics serves /metrics on an address of its own, and returns that URL. With no address it adds the route to mux.
-func serveMetrics(metrics prometheus.Gatherer, address string, mux *http.ServeMux, failed func(error)) (url string, stop func(), err error) {
-	handler := promhttp.HandlerFor(metrics, promhttp.HandlerOpts{MaxRequestsInFlight: 4})
-	if address == "" {
-		mux.Handle("GET /metrics", handler)
-		return "", func() {}, nil
-	}
-	listener, err := serve.ListenFor("--metrics-address", address)
-	if err != nil {
-		return "", nil, err
-	}
-	own := http.NewServeMux()
-	own.Handle("GET /metrics", handler)
-	return serve.URL(listener) + "/metrics", serve.Start(listener, own, failed), nil
 }

@@ -164,6 +164,9 @@ func (l *commandLine) addObject(options jsonObject) error {
 		}
 	}
 	delete(options, commandKey)
+	if err := checkRecipientLists(options); err != nil {
+		return err
+	}
 	// The named arguments go before those of argsKey.
 	keys := slices.DeleteFunc(slices.Sorted(maps.Keys(options)), func(key string) bool { return key == argsKey })
 	for _, key := range append(keys, argsKey) {
@@ -207,7 +210,7 @@ func (l *commandLine) addOption(key string, value json.RawMessage) error {
 	flag := l.command.Flag(cmp.Or(irregularKeys[key], kebabCase(key)))
 	if !isArgument && flag == nil {
 		l.unknown = append(l.unknown, key)
-		return checkUnknownKey(l.command, key)
+		return checkUnknownKey(l.command, key, value)
 	}
 	items := []json.RawMessage{value}
 	if value[0] == '[' {

@@ -1,6 +1,7 @@
 package walrus
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
@@ -20,7 +21,7 @@ var readingCommands = []string{
 
 // checkUnknownKey refuses a key that a command lacks, if to ignore it could be to write something else than was meant:
 // for another lifetime, in plain text, on another network, or for real.
-func checkUnknownKey(command *cobra.Command, key string) error {
+func checkUnknownKey(command *cobra.Command, key string, value json.RawMessage) error {
 	if slices.Contains(readingCommands, command.Name()) {
 		return nil
 	}
@@ -29,7 +30,7 @@ func checkUnknownKey(command *cobra.Command, key string) error {
 		return slices.ContainsFunc(parts, func(part string) bool { return strings.Contains(given, part) })
 	}
 	switch {
-	case command.Flag("encrypt") != nil && has("encr", "recip", "passphrase", "password"):
+	case command.Flag("encrypt") != nil && mayAskToEncrypt(key, value):
 		return errors.New(`to ignore it would store plain text; the keys are "encrypt", "recipient" and "recipientsFile"`)
 	case command.Flag("epochs") != nil && has("epoch", "expir", "lifetime"):
 		return fmt.Errorf("to ignore it would give another lifetime; `%s --help` lists the flags for that", command.CommandPath())
