@@ -30,7 +30,7 @@ func (g *gateway) stream(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	err = g.serveBlob(w, r, id, func(_ *client.Blob, c *content) error {
+	err = g.serveBlob(w, r, id, func(_ *reading, _ source, c *content) error {
 		c.Set("X-Walrus-Streaming", "true")
 		return nil
 	})
@@ -55,7 +55,7 @@ func (g *gateway) concat(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	blob, err := rd.openToRead(targets[0])
+	blob, err := rd.open(targets[0])
 	if err != nil {
 		return err
 	}
@@ -80,7 +80,7 @@ func (g *gateway) concat(w http.ResponseWriter, r *http.Request) error {
 		breakOff(w, targets[0].id, err)
 	}
 	for _, t := range targets[1:] {
-		if blob, err = rd.openToRead(t); err == nil {
+		if blob, err = rd.open(t); err == nil {
 			err = rd.sendPart(blob, begin)
 		}
 		if err != nil {
@@ -98,19 +98,19 @@ func breakOff(w http.ResponseWriter, at codec.BlobID, err error) {
 }
 
 // sendPart sends one blob of a concatenation. For a HEAD it reads only what decides the type.
-func (rd *reading) sendPart(blob *client.Blob, begin func(head []byte)) (err error) {
-	out := rd.newSender(begin)
-	defer out.close()
-	if out.left = blob.Size(); rd.r.Method == http.MethodHead {
+func (rd *reading) sendPart(blob source, begin func(head []byte)) (err error) {
+	if rd.r.Method == http.MethodHead {
 		var head bytes.Buffer
-		if err = blob.ReadRange(rd.r.Context(), &head, 0, min(blob.Size(), sniffSize)); err == nil {
+		if err = rd.readOf(blob, false)(rd.r.Context(), &head, 0, min(blob.size(), sniffSize)); err == nil {
 			begin(head.Bytes())
 		}
 		return err
 	}
-	err = blob.Read(rd.r.Context(), out)
-	rd.memory.release()
-	return errors.Join(out.finish(rd.r, err), out.broken)
+	out := rd.newSender(begin)
+	defer out.close()
+	out.left = blob.size()
+	err = out.finish(rd.r, rd.readOf(blob, true)(rd.r.Context(), out, 0, blob.size()))
+	return errors.Join(err, out.broken)
 }
 
 // parseConcat returns the IDs of a request, as text. Each blob gets the strict check, whichever was asked for.

@@ -131,6 +131,9 @@ type errorDetail struct {
 }
 
 func writeFailure(w http.ResponseWriter, r *http.Request, err error) {
+	if disk.IsFull(err) {
+		disk.MakeRoom() // for the next try
+	}
 	f := classify(err)
 	if f == nil && r.Context().Err() != nil {
 		w.WriteHeader(statusClientGone)

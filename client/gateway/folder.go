@@ -11,7 +11,11 @@ import (
 	"path"
 	"strings"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/walrusd/walrusd/client/folder"
+	"github.com/walrusd/walrusd/client/gateway/internal/cache"
+	"github.com/walrusd/walrusd/codec"
 )
 
 // readFolder serves /v1/folders/ID/PATH.
@@ -60,7 +64,7 @@ func (rd *reading) findInFolder(t target) (*content, error) {
 	case entry.Mode.IsDir():
 		index, err := f.Stat(entry.Path + "/index.html")
 		if err != nil || !index.Mode.IsRegular() {
-			return listingContent(f, entry.Path, rd.r.URL.Query().Get("after"))
+			return rd.listingContent(f, entry.Path, rd.r.URL.Query().Get("after"))
 		}
 		entry = index
 	case !entry.Mode.IsRegular():
@@ -70,20 +74,46 @@ func (rd *reading) findInFolder(t target) (*content, error) {
 	if err != nil {
 		return nil, err
 	}
-	return rd.fileContent(file)
+	return rd.fileContent(t.id, file)
 }
 
-func (g *gateway) fileContent(file *folder.File) (*content, error) {
+func (rd *reading) fileContent(id codec.BlobID, file *folder.File) (*content, error) {
 	for _, pack := range file.Packs {
-		if err := g.checkBlocklist(pack); err != nil {
+		if err := rd.checkBlocklist(pack); err != nil {
 			return nil, err
 		}
 	}
-	if most := g.config.MaxBlobSize; most > 0 && file.Size > most {
+	if most := rd.config.MaxBlobSize; most > 0 && file.Size > most {
 		return nil, fail(http.StatusForbidden, reasonTooLarge, "the file has %d bytes, and this gateway serves at most %d", file.Size, most)
 	}
 	// A range read decodes the whole pack if a member is down, so it needs a whole read's memory.
-	return &content{description: typed(mime.TypeByExtension(path.Ext(file.Path))), size: file.Size, cost: readCost(file.PackSize), read: file.ReadRange, name: file.Path}, nil
+	stored, cost := cache.Content{Key: cache.Part(id, "file", file.Path), Size: file.Size, Fetch: file.ReadRange}, readCost(file.PackSize)
+	read := func(ctx context.Context, w io.Writer, offset, length int64) error {
+		if rd.cache != nil && rd.mayServeAll(ctx, file.Packs) {
+			return rd.cached(stored, cost)(ctx, w, offset, length)
+		}
+		return rd.holding(cost, func() error { return file.ReadRange(ctx, w, offset, length) })
+	}
+	return &content{description: typed(mime.TypeByExtension(path.Ext(file.Path))), size: file.Size, read: read, name: file.Path}, nil
+}
+
+// maxCachedPacks bounds the packs of a file that goes through the cache, since each read has to ask about all of them.
+const maxCachedPacks = 64
+
+// mayServeAll reports whether all of a file's packs may be served. If not, a read by itself finds out which it can have.
+func (rd *reading) mayServeAll(ctx context.Context, packs []codec.BlobID) bool {
+	if len(packs) > maxCachedPacks {
+		return false
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(8)
+	for _, pack := range packs {
+		group.Go(func() error {
+			_, err := rd.locate(ctx, pack)
+			return err
+		})
+	}
+	return group.Wait() == nil
 }
 
 // typed describes content of that type. An empty one is detected.
@@ -109,7 +139,7 @@ func folderFailure(err error) error {
 const maxListed, maxListingBytes = 1000, 256 << 10
 
 // listingContent lists the names in dir that sort after after.
-func listingContent(f *folder.Folder, dir, after string) (*content, error) {
+func (rd *reading) listingContent(f *folder.Folder, dir, after string) (*content, error) {
 	entries, err := f.ListAfter(dir, after)
 	if err != nil {
 		return nil, err
@@ -128,8 +158,10 @@ func listingContent(f *folder.Folder, dir, after string) (*content, error) {
 	if err := listingPage.Execute(&text, page); err != nil {
 		return nil, err
 	}
-	return &content{description: typed("text/html; charset=utf-8"), size: int64(text.Len()), cost: 1 << 20, read: func(_ context.Context, w io.Writer, offset, length int64) error {
-		_, err := w.Write(text.Bytes()[offset:][:length])
-		return err
+	return &content{description: typed("text/html; charset=utf-8"), size: int64(text.Len()), read: func(_ context.Context, w io.Writer, offset, length int64) error {
+		return rd.holding(1<<20, func() error {
+			_, err := w.Write(text.Bytes()[offset:][:length])
+			return err
+		})
 	}}, nil
 }

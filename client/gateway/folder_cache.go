@@ -59,14 +59,14 @@ func (c *folderCache) add(f *folder.Folder, size int64) {
 	}
 }
 
-// openFolder asks the members for the manifest's blob every time, so a folder that is deleted or blocked is not served.
+// openFolder opens the manifest's blob every time, so a folder that is deleted or blocked is not served.
 func (rd *reading) openFolder(t target) (*folder.Folder, error) {
 	ctx, id := rd.r.Context(), t.id
 	blob, err := rd.open(t)
 	if err != nil {
 		return nil, err
 	}
-	size, turn := blob.Size(), rd.folders.small
+	size, turn := blob.size(), rd.folders.small
 	switch f := rd.folders.get(id); {
 	case f != nil:
 		return f, nil
@@ -86,11 +86,11 @@ func (rd *reading) openFolder(t target) (*folder.Folder, error) {
 	if f := rd.folders.get(id); f != nil {
 		return f, nil
 	}
-	if err := rd.awaitMemory(readCost(3 * size)); err != nil {
-		return nil, err
-	}
-	defer rd.memory.release()
-	f, err := folder.Open(ctx, rd.client, id)
+	var f *folder.Folder
+	err = rd.holding(readCost(3*size), func() (err error) {
+		f, err = folder.Open(ctx, rd.client, id)
+		return err
+	})
 	if err == nil {
 		rd.folders.add(f, size)
 	}

@@ -2,8 +2,8 @@
 //
 // To add a route, write a method like readFolder, which returns its error for writeFailure to send, and add it to
 // blobRoutes, or to readBelowBlobs; a new path prefix also goes into New. A route that writes calls guard.checkWrite
-// first, and one that reads calls beginReading. Who may do what is decided by the methods of guard alone.
-// Then describe it in openapi.yaml, which is served under /v1/api, and in docs/http.md.
+// first, and one that reads calls beginReading, and gets its bytes as source.go does. Who may do what is decided by the
+// methods of guard alone. Then describe it in openapi.yaml, which is served under /v1/api, and in docs/http.md.
 package gateway
 
 import (
@@ -15,6 +15,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"runtime"
 	"slices"
 	"strings"
 	"time"
@@ -25,6 +26,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/walrusd/walrusd/client"
+	"github.com/walrusd/walrusd/client/gateway/internal/cache"
 	"github.com/walrusd/walrusd/client/internal/uploadrelay"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/buffers"
@@ -68,6 +70,9 @@ type Config struct {
 	// it expires, and can no longer be extended or deleted.
 	BurnAfterStore bool
 
+	// Cache keeps what has been read. By default there is none.
+	Cache CacheConfig
+
 	// Relay says who may use the upload relay. By default that is whoever may write.
 	Relay RelayConfig
 
@@ -96,10 +101,12 @@ type Config struct {
 }
 
 type gateway struct {
-	config  Config
-	guard   *guard
-	access  *accessWatch
-	load    *load
+	config Config
+	guard  *guard
+	access *accessWatch
+	load   *load
+	// cache is nil if there is none.
+	cache   *readCache
 	folders *folderCache
 	tickets ticketSigner
 	// detected has the types of the contents that were read last; see reading.serve.
@@ -137,6 +144,11 @@ func New(config Config) (http.Handler, error) {
 	if g.detected, err = lru.New[[sha256.Size]byte, string](maxDetected); err != nil {
 		return nil, err
 	}
+	if g.cache, err = newReadCache(config, answerLife); err != nil {
+		return nil, err
+	} else if g.cache != nil {
+		runtime.AddCleanup(g, (*cache.Cache).Close, g.cache.Cache) // a handler has no Close
+	}
 	requests := prometheus.NewCounterVec(prometheus.CounterOpts{
 		Name: "walrus_gateway_requests_total", Help: "HTTP requests for blobs, by method and status code.",
 	}, []string{"method", "code"})
@@ -145,7 +157,7 @@ func New(config Config) (http.Handler, error) {
 		Buckets: []float64{0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300},
 	}, []string{"method"})
 	if config.Metrics != nil {
-		if err := errors.Join(config.Metrics.Register(requests), config.Metrics.Register(seconds)); err != nil {
+		if err := errors.Join(config.Metrics.Register(requests), config.Metrics.Register(seconds), g.cache.register(config.Metrics)); err != nil {
 			return nil, fmt.Errorf("register the gateway's metrics: %w", err)
 		}
 	}
@@ -249,7 +261,7 @@ func (g *gateway) client() (*client.Client, error) {
 
 func (g *gateway) checkBlocklist(id codec.BlobID) error {
 	if g.config.Control.blocks(id) {
-		return fmt.Errorf("%w: %s is on this gateway's block list", client.ErrBlocked, id)
+		return g.dropIfEnded(id, fmt.Errorf("%w: %s is on this gateway's block list", client.ErrBlocked, id))
 	}
 	return nil
 }

@@ -77,6 +77,9 @@ func startSite(t *testing.T, network *devnet.Network, config Config, adjust ...f
 		change(g)
 	}
 	server := httptest.NewServer(g)
+	if g.cache != nil {
+		t.Cleanup(g.cache.Close)
+	}
 	t.Cleanup(server.Close)
 	return site{g, t, server}
 }

@@ -79,14 +79,14 @@ func newPool(memory, forReads int64) *pool {
 	return &pool{memory: semaphore.NewWeighted(memory), storing: semaphore.NewWeighted(memory - forReads)}
 }
 
-// grant is the memory that a request has from a pool. release may be called more than once.
+// grant is the memory that a request has from a pool. release may be called more than once. The zero grant is none.
 type grant struct {
 	pool    *pool
 	release func()
 }
 
 // contended reports whether other requests wait for memory from the same pool.
-func (g grant) contended() bool { return g.pool.waiting.Load() > 0 }
+func (g grant) contended() bool { return g.pool != nil && g.pool.waiting.Load() > 0 }
 
 func (p *pool) await(ctx context.Context, cost int64) (grant, error) {
 	p.waiting.Add(1)
@@ -108,6 +108,16 @@ func (l *load) awaitRead(ctx context.Context, cost int64) (grant, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, readQueueTimeout, errBusy)
 	defer cancel()
 	return l.poolFor(cost).await(ctx, cost)
+}
+
+// withMemory runs a read that does not wait for its caller. The caller must hold no memory, or all could wait for each other.
+func (l *load) withMemory(ctx context.Context, cost int64, read func() error) error {
+	memory, err := l.awaitRead(ctx, cost)
+	if err != nil {
+		return err
+	}
+	defer memory.release()
+	return read()
 }
 
 func (l *load) awaitStore(ctx context.Context, cost int64) (release func(), err error) {

@@ -1,9 +1,12 @@
 package gateway
 
 import (
+	"bytes"
 	"context"
+	"encoding/gob"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
 	"maps"
 	"net/http"
@@ -13,7 +16,7 @@ import (
 
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/client"
-	"github.com/walrusd/walrusd/codec"
+	"github.com/walrusd/walrusd/client/gateway/internal/cache"
 	"github.com/walrusd/walrusd/codec/quilt"
 	"github.com/walrusd/walrusd/internal/pasted"
 )
@@ -34,47 +37,120 @@ func (g *gateway) readPatchByIdentifier(w http.ResponseWriter, r *http.Request, 
 
 // readPatch serves the file with that identifier in the quilt id or, if identifier is empty, the patch id.
 func (g *gateway) readPatch(w http.ResponseWriter, r *http.Request, id pasted.ID, identifier string) error {
-	return g.withQuilt(w, r, id, func(rd *reading, quiltID codec.BlobID, blob *client.Blob) (err error) {
+	return g.withQuilt(w, r, id, func(rd *reading, s source) (err error) {
 		columns := id.Span
 		if identifier != "" {
-			if columns, err = findPatch(r.Context(), blob, identifier); err != nil {
+			if columns, err = rd.findPatch(s, identifier); err != nil {
 				return err
 			}
 		}
-		if notModified(w, r, quiltID.String()) {
+		if notModified(w, r, s.id.String()) {
 			return nil
 		}
-		d, detected := describe(r, quiltID.String()), ""
+		d, detected := describe(r, s.id.String()), ""
 		return rd.send(func([]byte) { d.send(w, http.StatusOK, detected) }, func(out *sender) error {
-			return blob.ReadPatches(r.Context(), []quilt.Span{columns}, func(file quilt.File) error {
-				d.Set("Content-Length", strconv.FormatInt(file.Content.Size(), 10))
-				d.Set(identifierHeader, file.Identifier)
-				g.setTagHeaders(d.Header, file.Tags)
-				head, err := io.ReadAll(io.NewSectionReader(file.Content, 0, min(file.Content.Size(), sniffSize)))
-				if detected = detectType(head); err == nil && r.Method != http.MethodHead {
-					out.left = file.Content.Size()
-					_, err = io.CopyBuffer(out, file.Content, make([]byte, chunkSize))
+			return rd.copyPatch(s, columns, func(head patchHead) io.Writer {
+				d.Set("Content-Length", strconv.FormatInt(head.Size, 10))
+				d.Set(identifierHeader, head.Identifier)
+				g.setTagHeaders(d.Header, head.Tags)
+				if detected, out.left = head.Detected, head.Size; r.Method == http.MethodHead {
+					return nil
 				}
-				return err
+				return out
 			})
 		})
 	})
 }
 
-// findPatch tries an identifier that ends in slashes without them too.
-func findPatch(ctx context.Context, blob *client.Blob, identifier string) (quilt.Span, error) {
-	patches, err := blob.FindPatches(ctx, identifier)
-	if trimmed := strings.TrimRight(identifier, "/"); errors.Is(err, client.ErrNoPatch) && trimmed != identifier && trimmed != "" {
-		patches, err = blob.FindPatches(ctx, trimmed)
-	}
-	if err != nil {
-		return quilt.Span{}, err
-	}
-	return patches[0].Span, nil
+// patchHead is what the headers of a patch's reply need.
+type patchHead struct {
+	Identifier string
+	Tags       map[string]string
+	Size       int64
+	// Detected is the result of detectType.
+	Detected string
 }
 
-// withQuilt runs reply on the quilt that id names or lies in, with the memory to read it.
-func (g *gateway) withQuilt(w http.ResponseWriter, r *http.Request, id pasted.ID, reply func(*reading, codec.BlobID, *client.Blob) error) error {
+// withPatch runs read on the file in those columns.
+func (s source) withPatch(ctx context.Context, columns quilt.Span, read func(patchHead, *io.SectionReader) error) error {
+	return s.use(ctx, func(blob *client.Blob) error {
+		return blob.ReadPatches(ctx, []quilt.Span{columns}, func(file quilt.File) error {
+			start, err := io.ReadAll(io.NewSectionReader(file.Content, 0, min(file.Content.Size(), sniffSize)))
+			if err != nil {
+				return err
+			}
+			return read(patchHead{file.Identifier, file.Tags, file.Content.Size(), detectType(start)}, file.Content)
+		})
+	})
+}
+
+// copyPatch writes the file in those columns to the writer that begin returns, unless that is nil.
+func (rd *reading) copyPatch(s source, columns quilt.Span, begin func(patchHead) io.Writer) error {
+	ctx, name := rd.r.Context(), fmt.Sprint(columns)
+	if rd.cache == nil {
+		return rd.holding(s.cost(), func() error {
+			return s.withPatch(ctx, columns, func(head patchHead, file *io.SectionReader) (err error) {
+				if w := begin(head); w != nil {
+					_, err = io.CopyBuffer(w, file, make([]byte, chunkSize))
+				}
+				return err
+			})
+		})
+	}
+	contentOf := func(head patchHead) cache.Content {
+		return cache.Content{Key: cache.Part(s.id, "patch", name), Size: head.Size, Fetch: func(ctx context.Context, w io.Writer, offset, length int64) error {
+			return s.withPatch(ctx, columns, func(_ patchHead, file *io.SectionReader) error {
+				_, err := io.CopyBuffer(w, io.NewSectionReader(file, offset, length), make([]byte, chunkSize))
+				return err
+			})
+		}}
+	}
+	encoded, err := rd.cachedValue(cache.Part(s.id, "patch head", name), s.cost(), func(ctx context.Context) ([]byte, error) {
+		var encoded bytes.Buffer
+		err := s.withPatch(ctx, columns, func(head patchHead, file *io.SectionReader) error {
+			if err := gob.NewEncoder(&encoded).Encode(head); err != nil { // JSON would alter text that is not UTF-8
+				return err
+			}
+			return rd.cache.Keep(contentOf(head), file) // its first columns came with the head
+		})
+		return encoded.Bytes(), err
+	})
+	var head patchHead
+	if err == nil {
+		err = gob.NewDecoder(bytes.NewReader(encoded)).Decode(&head)
+	}
+	if err != nil {
+		return err
+	} else if w := begin(head); w != nil && head.Size > 0 {
+		return rd.cached(contentOf(head), s.cost())(ctx, w, 0, head.Size)
+	}
+	return nil
+}
+
+// findPatch tries an identifier that ends in slashes without them too.
+func (rd *reading) findPatch(s source, identifier string) (columns quilt.Span, err error) {
+	encoded, err := rd.cachedValue(cache.Part(s.id, "columns", identifier), s.cost(), func(ctx context.Context) ([]byte, error) {
+		var patches []quilt.Patch
+		err := s.use(ctx, func(blob *client.Blob) (err error) {
+			patches, err = blob.FindPatches(ctx, identifier)
+			if trimmed := strings.TrimRight(identifier, "/"); errors.Is(err, client.ErrNoPatch) && trimmed != identifier && trimmed != "" {
+				patches, err = blob.FindPatches(ctx, trimmed)
+			}
+			return err
+		})
+		if err != nil {
+			return nil, err
+		}
+		return json.Marshal(patches[0].Span)
+	})
+	if err == nil {
+		err = json.Unmarshal(encoded, &columns)
+	}
+	return columns, err
+}
+
+// withQuilt runs reply on the quilt that id names or lies in.
+func (g *gateway) withQuilt(w http.ResponseWriter, r *http.Request, id pasted.ID, reply func(*reading, source) error) error {
 	rd, err := g.beginReading(w, r)
 	if err != nil {
 		return err
@@ -84,11 +160,11 @@ func (g *gateway) withQuilt(w http.ResponseWriter, r *http.Request, id pasted.ID
 	if err != nil {
 		return err
 	}
-	blob, err := rd.openToRead(t)
+	s, err := rd.open(t)
 	if err != nil {
 		return err
 	}
-	return reply(rd, t.id, blob)
+	return reply(rd, s)
 }
 
 // setTagHeaders treats tags as attributes, in the order of their keys.
@@ -115,27 +191,37 @@ func (g *gateway) listPatches(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	return g.withQuilt(w, r, id, func(rd *reading, quiltID codec.BlobID, blob *client.Blob) error {
-		patches, err := blob.Patches(r.Context())
-		if err != nil {
-			return err
-		}
-		listed := make([]listedPatch, len(patches))
-		for i, patch := range patches {
-			listed[i] = listedPatch{patch.Identifier, patch.ID(quiltID), patch.Tags}
-		}
-		list, err := json.Marshal(listed)
-		if err != nil {
-			return err
-		}
-		return rd.send(func([]byte) {
+	return g.withQuilt(w, r, id, func(rd *reading, s source) error {
+		var list []byte
+		begin := func([]byte) {
 			w.Header().Set("Content-Type", "application/json")
 			w.Header().Set("Content-Length", strconv.Itoa(len(list)))
 			w.WriteHeader(http.StatusOK)
-		}, func(out *sender) error {
-			out.left = int64(len(list))
-			_, err := out.Write(list)
-			return err
+		}
+		return rd.send(begin, func(out *sender) error {
+			return rd.holding(s.cost(), func() (err error) {
+				if list, err = s.listPatches(r.Context()); err == nil {
+					out.left = int64(len(list))
+					_, err = out.Write(list)
+				}
+				return err
+			})
 		})
 	})
+}
+
+// listPatches returns a quilt's index as JSON.
+func (s source) listPatches(ctx context.Context) ([]byte, error) {
+	listed := []listedPatch{}
+	err := s.use(ctx, func(blob *client.Blob) error {
+		patches, err := blob.Patches(ctx)
+		for _, patch := range patches {
+			listed = append(listed, listedPatch{patch.Identifier, patch.ID(s.id), patch.Tags})
+		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return json.Marshal(listed)
 }

@@ -8,7 +8,6 @@ import (
 	"strings"
 
 	"github.com/walrusd/walrusd/chain"
-	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/pasted"
 )
@@ -81,22 +80,19 @@ func (g *gateway) readBlob(w http.ResponseWriter, r *http.Request, id pasted.ID,
 	} else if strict && skip {
 		return errStrictAndSkipped
 	}
-	return g.serveBlob(w, r, id, func(blob *client.Blob, c *content) error {
+	return g.serveBlob(w, r, id, func(rd *reading, s source, c *content) error {
 		if c.ranged = true; mediaType != "" {
 			g.setAttributeHeaders(c.Header, []chain.Attribute{{Key: chain.TypeAttribute, Value: mediaType}})
 		}
 		c.read = func(ctx context.Context, w io.Writer, offset, length int64) error {
-			if length == blob.Size() || strict {
-				return blob.Read(ctx, &window{w: w, span: span{offset, length}})
-			}
-			return blob.ReadRange(ctx, w, offset, length)
+			return rd.readOf(s, strict || length == s.size())(ctx, w, offset, length)
 		}
 		return nil
 	})
 }
 
 // serveBlob serves a blob as adjust leaves it. Before that the content is all of it, checked sliver by sliver.
-func (g *gateway) serveBlob(w http.ResponseWriter, r *http.Request, id pasted.ID, adjust func(*client.Blob, *content) error) error {
+func (g *gateway) serveBlob(w http.ResponseWriter, r *http.Request, id pasted.ID, adjust func(*reading, source, *content) error) error {
 	rd, err := g.beginReading(w, r)
 	if err != nil {
 		return err
@@ -106,16 +102,15 @@ func (g *gateway) serveBlob(w http.ResponseWriter, r *http.Request, id pasted.ID
 	if err != nil {
 		return err
 	}
-	blob, err := rd.open(t)
+	s, err := rd.open(t)
 	if err != nil {
 		return err
 	}
-	// A range read decodes the whole blob if a member is down, so it needs a whole read's memory.
-	c := content{description: describe(r, t.id.String()), size: blob.Size(), cost: readCost(blob.Size()), read: blob.ReadRange}
-	if err := adjust(blob, &c); err != nil {
+	c := content{description: describe(r, t.id.String()), size: s.size(), read: rd.readOf(s, false)}
+	if err := adjust(rd, s, &c); err != nil {
 		return err
 	}
-	if c.size == blob.Size() { // attributes describe the whole
+	if c.size == s.size() { // attributes describe the whole
 		if err := rd.addAttributes(c.Header, t); err != nil {
 			return err
 		}
@@ -138,18 +133,15 @@ func (g *gateway) readByteRange(w http.ResponseWriter, r *http.Request, text str
 		return q.err
 	}
 	part := span{int64(first), int64(count)}
-	return g.serveBlob(w, r, id, func(blob *client.Blob, c *content) error {
-		if part.length == 0 || part.length > blob.Size()-part.start {
+	return g.serveBlob(w, r, id, func(rd *reading, s source, c *content) error {
+		if part.length == 0 || part.length > s.size()-part.start {
 			return fail(http.StatusBadRequest, "INVALID_BYTE_RANGE",
-				"%d bytes from offset %d were asked for; ask for at least one, within the blob's %d", part.length, part.start, blob.Size())
+				"%d bytes from offset %d were asked for; ask for at least one, within the blob's %d", part.length, part.start, s.size())
 		}
 		c.Set("ETag", fmt.Sprintf("%s-%d-%d", c.Get("ETag"), part.start, part.length))
 		c.size = part.length
 		c.read = func(ctx context.Context, w io.Writer, offset, length int64) error {
-			if length == blob.Size() {
-				return blob.Read(ctx, w)
-			}
-			return blob.ReadRange(ctx, w, part.start+offset, length)
+			return rd.readOf(s, length == s.size())(ctx, w, part.start+offset, length)
 		}
 		return nil
 	})

@@ -2,11 +2,9 @@ package gateway
 
 import (
 	"bytes"
-	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"strconv"
 	"sync"
@@ -23,9 +21,10 @@ type reading struct {
 	w      http.ResponseWriter
 	r      *http.Request
 	client *client.Client
-	// memory is what awaitMemory got last.
+	// memory is the zero grant except within holding.
 	memory grant
-	leave  func()
+	// end gives back the place. It may be called again.
+	end func()
 }
 
 // beginReading admits a request that reads stored bytes. The caller defers end.
@@ -37,23 +36,18 @@ func (g *gateway) beginReading(w http.ResponseWriter, r *http.Request) (*reading
 	if !g.load.reads.enter() {
 		return nil, errBusy
 	}
-	return &reading{gateway: g, w: w, r: r, client: c, memory: grant{release: func() {}}, leave: sync.OnceFunc(g.load.reads.leave)}, nil
+	return &reading{gateway: g, w: w, r: r, client: c, end: sync.OnceFunc(g.load.reads.leave)}, nil
 }
 
-// end gives back the place and the memory. It may be called again.
-func (rd *reading) end() {
-	rd.memory.release()
-	rd.leave()
-}
-
-// awaitMemory exchanges the reading's memory for that much.
-func (rd *reading) awaitMemory(cost int64) error {
-	rd.memory.release()
+// holding runs a read with that much memory. If the read writes to a slow caller, the sender sees to it that others do not wait.
+func (rd *reading) holding(cost int64, read func() error) error {
 	memory, err := rd.load.awaitRead(rd.r.Context(), cost)
-	if err == nil {
-		rd.memory = memory
+	if err != nil {
+		return err
 	}
-	return err
+	defer func() { rd.memory = grant{}; memory.release() }()
+	rd.memory = memory
+	return read()
 }
 
 // target is a blob that is not blocked. object is zero unless the request named it by an object's ID.
@@ -68,7 +62,7 @@ var errNoObject = fmt.Errorf("%w: there is no blob object", client.ErrNotFound)
 // resolve finds the blob that an ID names or lies in, and applies the block list.
 func (rd *reading) resolve(id pasted.ID) (t target, err error) {
 	if t.id = id.Blob; id.Kind == pasted.KindObject {
-		if t.object, err = rd.client.Object(rd.r.Context(), id.Object); errors.Is(err, chain.ErrNoObject) {
+		if t.object, err = rd.object(id.Object); errors.Is(err, chain.ErrNoObject) {
 			return t, fmt.Errorf("%w %s", errNoObject, id.Object)
 		} else if err != nil {
 			return t, err
@@ -78,50 +72,36 @@ func (rd *reading) resolve(id pasted.ID) (t target, err error) {
 	return t, rd.checkBlocklist(t.id)
 }
 
-// addAttributes sets as headers the attributes of the object that was named, or else the type that the blob was stored with.
+// addAttributes adds to header those of attributeHeaders that it lacks.
 func (rd *reading) addAttributes(header http.Header, t target) error {
-	if t.object != (chain.Blob{}) {
-		all, err := rd.client.AttributesOf(rd.r.Context(), []chain.Blob{t.object})
-		rd.setAttributeHeaders(header, all[t.object.ID])
-		return err
+	if t.object == (chain.Blob{}) && (header.Get("Content-Type") != "" || !rd.allowsHeader(chain.TypeAttribute)) {
+		return nil
 	}
-	if header.Get("Content-Type") == "" && rd.allowsHeader(chain.TypeAttribute) {
-		rd.setAttributeHeaders(header, storedType(rd.r.Context(), rd.client, t.id))
+	attributes, err := rd.attributeHeaders(t)
+	for name := range attributes {
+		if len(header[name]) == 0 {
+			header.Set(name, attributes.Get(name))
+		}
 	}
-	return nil
+	return err
 }
 
-// open finds a blob that is not too large to serve. It takes a small grant of memory, because the metadata is
-// fetched from many members at once.
-func (rd *reading) open(t target) (*client.Blob, error) {
-	const cost = 1 << 20
-	if err := rd.awaitMemory(cost); err != nil {
-		return nil, err
-	}
-	defer rd.memory.release()
+// open finds a blob that may be served, and is not too large for that.
+func (rd *reading) open(t target) (source, error) {
 	ctx := rd.r.Context()
-	blob, err := rd.client.Open(ctx, t.id)
+	s, err := rd.locate(ctx, t.id)
 	if errors.Is(err, client.ErrNotFound) && t.object != (chain.Blob{}) {
 		// On Sui, only the object tells when the blob expired.
 		if state, stateErr := rd.client.Chain().State(ctx); stateErr == nil {
 			if expired := (client.Objects{t.object}).Expired(state); expired != nil {
-				return nil, expired
+				return s, expired
 			}
 		}
 	}
-	if most := rd.config.MaxBlobSize; err == nil && most > 0 && blob.Size() > most {
-		return nil, fail(http.StatusForbidden, reasonTooLarge, "the blob has %d bytes, and this gateway serves at most %d", blob.Size(), most)
+	if most := rd.config.MaxBlobSize; err == nil && most > 0 && s.size() > most {
+		return s, fail(http.StatusForbidden, reasonTooLarge, "the blob has %d bytes, and this gateway serves at most %d", s.size(), most)
 	}
-	return blob, err
-}
-
-// openToRead opens a blob and waits for a whole read's memory, which a read of a part needs if members are down.
-func (rd *reading) openToRead(t target) (*client.Blob, error) {
-	blob, err := rd.open(t)
-	if err != nil {
-		return nil, err
-	}
-	return blob, rd.awaitMemory(readCost(blob.Size()))
+	return s, err
 }
 
 // send replies with what read writes, and ends the reading. read first sets the sender's count of bytes left.
@@ -135,16 +115,15 @@ func (rd *reading) send(begin func(head []byte), read func(*sender) error) error
 }
 
 func (rd *reading) newSender(begin func(head []byte)) *sender {
-	return &sender{gateway: rd.gateway, w: rd.w, begin: begin, grant: rd.memory}
+	return &sender{gateway: rd.gateway, w: rd.w, begin: begin, grant: &rd.memory}
 }
 
 // content is bytes of a known size, of which any part can be read.
 type content struct {
 	description
 	size int64
-	// cost is the memory that read takes.
-	cost int64
-	read func(ctx context.Context, w io.Writer, offset, length int64) error
+	// read waits for the memory that it takes.
+	read readFunc
 	// ranged says that the Range header is obeyed.
 	ranged bool
 	// name tells apart the contents that share an ETag.
@@ -176,11 +155,6 @@ func (rd *reading) serve(c content) error {
 	detected, known := rd.detected.Get(key)
 	headSize, isHead := min(c.size, sniffSize), rd.r.Method == http.MethodHead
 	readsHead := c.needsDetection() && !known && (isHead || part.start > 0 || part.length < headSize)
-	if readsHead || !isHead {
-		if err := rd.awaitMemory(c.cost); err != nil {
-			return err
-		}
-	}
 	detect := func(head []byte) {
 		detected, known = detectType(head), true
 		rd.detected.Add(key, detected)

@@ -30,7 +30,8 @@ type sender struct {
 	*gateway
 	w     http.ResponseWriter
 	begin func(head []byte)
-	grant grant
+	// grant is the memory that the read has at the moment.
+	grant *grant
 	// left counts the bytes that have been neither sent nor given room in the temporary file.
 	left int64
 
@@ -59,6 +60,12 @@ func (s *sender) Write(p []byte) (int, error) {
 			}
 			break
 		}
+		if s.grant.pool == nil && (s.started || len(s.chunk) == 0 && (len(rest) >= sniffSize || int64(len(rest)) >= s.left)) {
+			if s.sendNow(rest); s.broken != nil {
+				return 0, s.broken
+			}
+			break
+		}
 		// The copy lets the read end while this chunk is still on its way.
 		if s.started {
 			s.chunk = s.chunk[:0]
@@ -70,6 +77,17 @@ func (s *sender) Write(p []byte) (int, error) {
 		}
 	}
 	return len(p), nil
+}
+
+// sendNow sends bytes for which no memory is held, such as the cache's, so there is no need to copy or spill them.
+func (s *sender) sendNow(p []byte) {
+	if !s.started {
+		s.begin(p)
+	}
+	s.started, s.left = true, s.left-int64(len(p))
+	chunks := time.Duration((len(p) + chunkSize - 1) / chunkSize)
+	_ = http.NewResponseController(s.w).SetWriteDeadline(time.Now().Add(chunks * s.stallTimeout))
+	_, s.broken = s.w.Write(p)
 }
 
 func (s *sender) startChunk() {

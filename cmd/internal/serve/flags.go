@@ -21,6 +21,9 @@ import (
 // DefaultAddress is where Walrus's publisher and aggregator listen.
 const DefaultAddress = "127.0.0.1:31415"
 
+// minCacheSize refuses a size whose unit has been forgotten.
+const defaultCacheSize, minCacheSize = 1 << 30, 1 << 20
+
 // Flags configure a gateway.
 type Flags struct {
 	// Address is the value of --http.
@@ -35,6 +38,7 @@ type Flags struct {
 	blocklist        string
 	maxBody          bodySize
 	maxBlob          units.Size
+	cacheSize        units.Size
 
 	maxQuiltBody  bodySize
 	allTagHeaders bool
@@ -58,6 +62,8 @@ func (f *Flags) Register(flags *pflag.FlagSet) {
 	flags.Var(&f.maxQuiltBody, "max-quilt-body-size", "refuse larger HTTP uploads of quilts; a bare number is KiB (default: --max-body-size)")
 	flags.BoolVar(&f.allTagHeaders, "allow-quilt-patch-tags-in-response", false, "send all of a patch's tags as HTTP headers, not only the allowed ones")
 	flags.Var(&f.maxBlob, "max-blob-size", "refuse HTTP reads of larger blobs (default: no limit)")
+	f.cacheSize = defaultCacheSize
+	flags.Var(&f.cacheSize, "cache-size", "keep up to this much of the blobs read over HTTP, in memory and temporary files; 0 is off")
 	flags.StringSliceVar(&f.headers, "allowed-headers", nil, "send the attributes with these `NAMES` as headers (default: content-type, link and the like)")
 	flags.BoolVar(&f.openRelay, "open-upload-relay", false, "let anyone use the upload relay without a tip (default: whoever may write)")
 	flags.StringVar(&f.tipAddress, "tip-address", "", "on Sui: let anyone use the upload relay who tips this `ADDRESS`")
@@ -89,6 +95,10 @@ func (f *Flags) Config() (config gateway.Config, reloader *Reloader, err error) 
 		Token: f.token, AllowOrigins: f.origins, AllowHosts: f.hosts, AllowedHeaders: f.headers,
 		MaxBodySize: int64(f.maxBody.Size), MaxBlobSize: int64(f.maxBlob),
 		MaxQuiltBodySize: int64(f.maxQuiltBody.Size), AllTagHeaders: f.allTagHeaders,
+		Cache: gateway.CacheConfig{Size: int64(f.cacheSize)},
+	}
+	if f.cacheSize > 0 && f.cacheSize < minCacheSize {
+		return config, nil, fmt.Errorf("a --cache-size of %s holds nothing; give a unit, as in 2GiB, or 0 for no cache", &f.cacheSize)
 	}
 	if config.Relay, err = f.relay(); err != nil {
 		return config, nil, err
