@@ -50,7 +50,7 @@ func (s *Store) openIndex() (rebuilt bool, err error) {
 	s.index, err = kv.Open(filepath.Join(s.dir, indexName), kv.Hooks{
 		BeforeCommit: func() error { return failpoint.Hit(s.dir, failIndexCommit) },
 		AfterCommit:  func() error { return failpoint.Hit(s.dir, failIndexSync) },
-		MakeRoom:     s.ballast.drop,
+		MakeRoom:     func() bool { gave := disk.MakeRoom(); return s.ballast.drop() || gave },
 	})
 	if err != nil {
 		return false, err

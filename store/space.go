@@ -3,6 +3,7 @@ package store
 import (
 	"errors"
 	"fmt"
+	"math"
 	"os"
 	"path/filepath"
 	"sync"
@@ -67,7 +68,13 @@ func (s *Store) Admit(bytes int64) (release func(), err error) {
 		return nil, fmt.Errorf("%w: %d bytes do not fit beside %d stored and %d arriving in a capacity of %d; raise --capacity, or wait for blobs to expire",
 			ErrCapacity, bytes, u.LiveBytes, a.bytes, u.Capacity)
 	}
-	if reserve := max(s.options.Reserve, 0); bytes > u.FreeBytes-reserve-a.bytes {
+	reserve := max(s.options.Reserve, 0)
+	if bytes > u.FreeBytes-reserve-a.bytes { // caches give way first
+		if u.FreeBytes, err = disk.Free(s.dir, math.MaxInt64); err != nil {
+			return nil, err
+		}
+	}
+	if bytes > u.FreeBytes-reserve-a.bytes {
 		return nil, fmt.Errorf("%w: %d bytes do not fit in %d free, of which %d are reserved and %d promised; free some disk space",
 			ErrDiskFull, bytes, u.FreeBytes, reserve, a.bytes)
 	}
@@ -85,12 +92,13 @@ func (s *Store) requireRoom(bytes int64) error {
 	if err := s.ballast.fit(s.index.Size()); err != nil {
 		return fmt.Errorf("cannot reserve disk space for deletions: %w", err)
 	}
-	free, _, err := disk.Space(s.dir)
+	const slack = 128 << 10 // page headers, a new file's first pages, the index commit
+	need := bytes + bytes/256 + slack
+	free, err := disk.Free(s.dir, need)
 	if err != nil {
 		return err
 	}
-	const slack = 128 << 10 // page headers, a new file's first pages, the index commit
-	if need := bytes + bytes/256 + slack; free < need {
+	if free < need {
 		return fmt.Errorf("%w: %d bytes are needed and %d are free; free some disk space", ErrDiskFull, need, free)
 	}
 	return nil
@@ -134,7 +142,7 @@ func (b *ballast) fit(indexSize int64) error {
 	if have := info.Size(); have < want {
 		// Leave as much free as the ballast takes, or the commit that dropped it would find no
 		// room.
-		if free, _, err := disk.Space(b.dir); err != nil {
+		if free, err := disk.Free(b.dir, 2*want-have); err != nil {
 			return err
 		} else if free < 2*want-have {
 			return fmt.Errorf("%w: only %d bytes are free in %s; free some disk space", ErrDiskFull, free, b.dir)

@@ -152,6 +152,12 @@ func (a *account) bodyLimit(most int64) int64 {
 	return most
 }
 
+// changed is called after each change to the account.
+func (a *account) changed() {
+	a.inventory.outdate()
+	a.outdateAnswers()
+}
+
 // change runs one change to the blob that the request names, and replies 204.
 func (a *account) change(w http.ResponseWriter, r *http.Request, q *query, apply func(context.Context, codec.BlobID) error) error {
 	id, err := parseBlobID(r)
@@ -168,7 +174,7 @@ func (a *account) change(w http.ResponseWriter, r *http.Request, q *query, apply
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(r.Context()), changeTimeout)
 	defer cancel()
 	err = apply(ctx, id)
-	a.inventory.outdate()
+	a.changed()
 	if err != nil {
 		return err
 	}

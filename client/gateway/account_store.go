@@ -75,7 +75,7 @@ func (a *account) storeFile(w http.ResponseWriter, r *http.Request, c accountCli
 	}
 	defer leave()
 	result, err := c.Store(r.Context(), body, body.Size(), options)
-	a.inventory.outdate()
+	a.changed()
 	if err != nil && !errors.Is(err, client.ErrAttributesNotSet) {
 		return err
 	}
@@ -129,7 +129,7 @@ func (a *account) storeFolder(w http.ResponseWriter, r *http.Request, c accountC
 		options.Attributes = []chain.Attribute{{Key: chain.NameAttribute, Value: name}}
 	}
 	result, err := c.folders.StoreArchive(r.Context(), name, body, body.Size(), folder.StoreOptions{StoreOptions: options})
-	a.inventory.outdate()
+	a.changed()
 	if err != nil && !errors.Is(err, client.ErrAttributesNotSet) {
 		return err
 	}

@@ -6,6 +6,8 @@ import (
 	"io"
 	"os"
 	"sync"
+
+	"github.com/walrusd/walrusd/internal/disk"
 )
 
 // pageSize is the unit in which a Buffer grows, so that growing never copies
@@ -43,6 +45,9 @@ func (b *Buffer) Write(p []byte) (int, error) {
 	}
 	if b.file != nil {
 		n, err := b.file.WriteAt(p, b.size)
+		if disk.IsFull(err) && disk.MakeRoom() {
+			n, err = b.file.WriteAt(p, b.size)
+		}
 		b.size += int64(n)
 		return n, b.explain(err)
 	}

@@ -17,6 +17,7 @@ import (
 	"github.com/walrusd/walrusd/cmd/internal/datadir"
 	"github.com/walrusd/walrusd/cmd/internal/serve"
 	"github.com/walrusd/walrusd/cmd/internal/units"
+	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/version"
 	"github.com/walrusd/walrusd/node"
 	"github.com/walrusd/walrusd/node/admin"
@@ -88,6 +89,11 @@ func (d *daemon) client() *client.Client {
 	return nil
 }
 
+func (d *daemon) serves(id codec.BlobID) bool {
+	n := d.node.Load()
+	return n != nil && n.Serves(id)
+}
+
 // serveHTTP starts the gateway and the status page. The context that it returns
 // also ends if they fail.
 func (d *daemon) serveHTTP(ctx context.Context) (context.Context, error) {
@@ -97,6 +103,7 @@ func (d *daemon) serveHTTP(ctx context.Context) (context.Context, error) {
 	}
 	d.gateway.Client, d.gateway.TempDir, d.gateway.Fallback, d.gateway.Metrics = d.reload.Client(d.client), d.dir.Path("tmp"), pages, d.metrics
 	d.gateway.AlwaysOpen = d.onSui
+	d.gateway.Cache.Reserve, d.gateway.Cache.Serves = int64(d.flags.reserve), d.serves
 	d.gateway.ManageAccount, d.gateway.PublicPaths = true, admin.PagePaths() // for the status page
 	handler, err := gateway.New(d.gateway)
 	if err != nil {
