@@ -20,6 +20,8 @@ const (
 	maxAge = 10 * time.Minute
 	// freshWait is how long a health report waits for a fresh census.
 	freshWait = 250 * time.Millisecond
+	// manyBlobs is more than can be counted within freshWait, so no report waits for that.
+	manyBlobs = 50_000
 )
 
 // Census is one count of the figures that take a walk over all blobs.
@@ -51,6 +53,9 @@ func New(c custodian.Custodian, fork func() error) *Taker {
 func (t *Taker) Recent() *Census {
 	if last := t.last.Load(); time.Now().After(last.goodUntil) {
 		t.wanted.Send()
+		if usage, err := t.custodian.Store.Usage(); err == nil && usage.Blobs > manyBlobs {
+			return last
+		}
 		select {
 		case <-last.replaced:
 		case <-time.After(freshWait):

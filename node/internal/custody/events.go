@@ -78,6 +78,9 @@ func (m *Machine) certify(c chain.BlobCertified, epoch chain.Epoch, event store.
 	}
 	ref.Repeats = b.repeats(ref)
 	actions := []Action{register{b.ID, b.Size, ref}}
+	if m.hasAside(b) {
+		m.Unsettled++
+	}
 	// After a snapshot, a walk queues what is missing.
 	if m.Loading || chain.Epoch(ref.End) <= m.Epoch {
 		return actions, nil
@@ -114,6 +117,8 @@ func (m *Machine) SetAsideExpired(w *Walk) ([]Action, error) {
 		}
 		return nil
 	})
-	m.ExpiryPaused = w.Active
+	if m.ExpiryPaused = w.Active; len(actions) > 0 {
+		m.Unsettled++
+	}
 	return actions, err
 }

@@ -26,6 +26,9 @@ func (m *Machine) TakeAssignment(state *chain.State) {
 	if !owned.Minus(m.Owned.ShardSet).Empty() {
 		m.Gaining = Walk{Active: true}
 	}
+	if !m.Owned.Minus(owned).Empty() {
+		m.Unsettled++
+	}
 	m.Leaving.ShardSet = m.Leaving.Union(m.Owned.ShardSet).Minus(owned)
 	m.Owned.ShardSet, m.OwnedEpoch = owned, state.Epoch
 	m.Assignment++
@@ -38,6 +41,8 @@ func (m *Machine) Start(state *chain.State, blocklist []codec.BlobID) {
 	if state.Changing && state.Rules != onSui {
 		m.Signalled = min(m.Signalled, state.Epoch-1)
 	}
+	// The store may have found bytes as it opened, or the last run may have written for shards just lost.
+	m.Unsettled++
 	m.TakeAssignment(state)
 	m.TakeBlocklist(blocklist)
 }

@@ -25,6 +25,7 @@ func TestTheTestsCatchEachMutation(t *testing.T) {
 		{"a snapshot frees what it lacks", "snapshot.go", "append(m.setAsideUntil(b, end), removals...)", "removals"},
 		{"a snapshot shortens a lifetime", "snapshot.go", "old.End > listed.End", "old.End < 0"},
 		{"what expired during a fork is freed when it ends", "events.go", "ended && b.hasBytes()", "ended && false"},
+		{"no review follows the loss of a shard", "handover.go", "!m.Owned.Minus(owned).Empty()", "false"},
 		{"a retired node is waited for without end", "attempt.go", "s.Silent -= s.Retired", "_ = s"},
 	} {
 		t.Run(m.name, func(t *testing.T) {

@@ -36,6 +36,9 @@ type Position struct {
 	// Leaving has the shards of others of which the node may still hold slivers of
 	// a certified blob. Only a whole review takes a shard out of it.
 	Leaving ShardSet `json:"leaving"`
+	// Unsettled goes up with each change that may give a review work. A whole review sets it
+	// to zero if it leaves nothing waiting and no such change came meanwhile.
+	Unsettled uint64 `json:"unsettled,omitempty"`
 
 	// Blocklist is a digest of the block list, so that unblocked blobs are healed.
 	Blocklist string `json:"blocklist,omitempty"`
@@ -56,6 +59,10 @@ type Position struct {
 	// knows of the fork, is the file that the operator replaces to end it.
 	ExpiryPaused bool `json:"expiryPaused,omitempty"`
 }
+
+// ReviewDue reports whether a review may find something to do. So an epoch change
+// in which the node loses no shard takes no walk over its blobs.
+func (p Position) ReviewDue() bool { return p.Unsettled > 0 || p.Forked }
 
 // ShardSet is a codec.ShardSet that is stored as its bitmap.
 type ShardSet struct{ codec.ShardSet }

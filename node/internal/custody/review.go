@@ -18,6 +18,7 @@ import (
 type Review struct {
 	state      *chain.State
 	assignment uint64
+	unsettled  uint64
 	full       bool
 	walk       Walk
 
@@ -62,7 +63,7 @@ func (m *Machine) BeginReview(state *chain.State, full bool) *Review {
 	if !m.at(state) {
 		return nil
 	}
-	return &Review{state: state, assignment: m.Assignment, full: full, walk: Walk{Active: true}}
+	return &Review{state: state, assignment: m.Assignment, unsettled: m.Unsettled, full: full, walk: Walk{Active: true}}
 }
 
 // More reports whether the review has a further page.
@@ -78,7 +79,7 @@ func (m *Machine) Ask(r *Review) (page Page, err error) {
 	items := make([][]Item, len(members))
 	_, err = m.visit(&r.walk, func(b Blob) []Action {
 		surplus := b.Shards().Minus(m.Owned.ShardSet)
-		if !surplus.Empty() || b.asideUntil != 0 {
+		if m.hasAside(b) {
 			page.blobs = append(page.blobs, b.ID)
 		}
 		ref := b.longest()
@@ -107,6 +108,19 @@ func (m *Machine) Ask(r *Review) (page Page, err error) {
 		}
 	}
 	return page, err
+}
+
+// hasAside reports whether a blob has a placeholder, or slivers of others' shards.
+func (m *Machine) hasAside(b Blob) bool {
+	return b.asideUntil != 0 || !b.Shards().Minus(m.Owned.ShardSet).Empty()
+}
+
+// NoteFound takes a blob whose task has been worked on. The store gives a task to each blob
+// whose bytes it finds while the node runs, and those need a review.
+func (m *Machine) NoteFound(b Blob) {
+	if b.unreviewed() {
+		m.Unsettled++
+	}
 }
 
 // isRenamed reports whether a member is this node under another peer ID. On Sui a registered peer
@@ -190,6 +204,11 @@ func (m *Machine) EndReview(r *Review) (again bool) {
 		return true
 	}
 	m.Leaving.ShardSet, m.Forked = r.leaving, m.Forked && r.unlisted
+	if r.waiting {
+		m.Unsettled = max(m.Unsettled, 1)
+	} else if m.Unsettled == r.unsettled {
+		m.Unsettled = 0
+	}
 	return r.waiting
 }
 

@@ -236,7 +236,7 @@ func (n *simNode) reviewStep() bool {
 	w := &n.work
 	switch {
 	case w.review == nil:
-		if n.catchUp() {
+		if n.catchUp() && n.ReviewDue() {
 			w.review = n.BeginReview(w.state, n.full)
 		}
 	case len(w.unanswered) > 0:

@@ -82,5 +82,6 @@ func (m *Machine) EndSnapshot(cursor chain.Cursor, state *chain.State) {
 	// In another history the node's signal was never sent.
 	m.Signalled, m.Gaining = 0, Walk{Active: true}
 	m.Assignment++
+	m.Unsettled++
 	m.TakeAssignment(state)
 }

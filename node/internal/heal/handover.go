@@ -14,8 +14,8 @@ import (
 	"github.com/walrusd/walrusd/node/internal/wait"
 )
 
-// handoverPace is the least time between two looks at the queue.
-const handoverPace = 50 * time.Millisecond
+// The pause between two looks at the queue is from handoverPace to slowestHandoverPace.
+const handoverPace, slowestHandoverPace = 50 * time.Millisecond, 10 * time.Second
 
 // The steps of a handover at which tests inject failures.
 const (
@@ -32,6 +32,8 @@ type Handover struct {
 	FailScope string
 
 	reached atomic.Uint32
+	// looked is how long the last look took, which passes over every task that holds up no signal.
+	looked time.Duration
 }
 
 // Reached returns the last epoch for which the node has had all its shards.
@@ -55,7 +57,7 @@ func (h *Handover) Run(ctx context.Context) {
 		case <-retry:
 		case <-ctx.Done():
 		}
-		if !wait.Pause(ctx, handoverPace) {
+		if !wait.Pause(ctx, min(max(handoverPace, 4*h.looked), slowestHandoverPace)) {
 			return
 		}
 	}
@@ -82,11 +84,12 @@ func (h *Handover) step(ctx context.Context, v *follow.View) error {
 		done     bool
 	)
 	caughtUp, _ := h.Healer.config.Follower.Progress()
+	began := time.Now()
 	err = h.Healer.config.Custodian.View(func(m *custody.Machine) (err error) {
 		progress, done, err = m.Handover(v.State, caughtUp)
 		return err
 	})
-	if err != nil || !done {
+	if h.looked = time.Since(began); err != nil || !done {
 		return err
 	}
 	if progress.Filled {

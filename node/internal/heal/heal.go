@@ -1,6 +1,6 @@
 // Package heal gets whatever a node lacks of the certified blobs: those that it
 // missed, lost to damage, or owes for shards that it has gained. Start with
-// [Healer], which takes batches from the store's queue, and then batch.go, which
+// [Healer], which takes batches from the store's queue (claim.go), and then batch.go, which
 // heals one batch. [Handover] tells the chain when the gained shards are here.
 package heal
 
@@ -33,8 +33,6 @@ const (
 	healWorkers = 3
 	// A batch has up to batchBlobs blobs and batchBytes missing bytes, or one blob.
 	batchBlobs, batchBytes = 128, 64 << 20
-	// queueLookahead bounds the tasks looked at to fill a batch.
-	queueLookahead = 8192
 
 	// The pause after a failure doubles from firstRetry. It is at most nearRetry for the
 	// first nearAttempts, when nodes are likely to come back, and at most farRetry after
@@ -75,6 +73,8 @@ type Healer struct {
 	certificates chan codec.BlobID
 	// progressed tells the Handover that a batch has ended.
 	progressed wait.Wakeup
+	// firstNew is a time before which only blobs that have failed are due. Only claim uses it.
+	firstNew time.Time
 
 	mu sync.Mutex // guards all below
 	// claimed has the blobs of the running batches.
@@ -121,48 +121,6 @@ func (h *Healer) Run(ctx context.Context) {
 	}
 }
 
-// claim takes the next batch, or says how long until one may be due.
-func (h *Healer) claim() (b *batch, rest time.Duration, err error) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	rest = nearRetry
-	if h.running == healWorkers {
-		return nil, rest, nil
-	}
-	b = &batch{Config: h.config, view: h.config.Follower.View()}
-	now, looked := time.Now(), 0
-	err = h.config.Custodian.Store.View(func(tx *store.Tx) error {
-		var failure error
-		err := tx.Tasks(func(task store.Task) bool {
-			retry := task.Attempts > 0
-			// A task that is due later than any pause allows was stored under a wrong clock, and runs now.
-			if until := task.Due.Sub(now); until > 0 && until <= 2*farRetry {
-				rest = min(rest, until)
-				return false
-			}
-			if looked++; looked > queueLookahead && len(b.attempts) > 0 {
-				return false
-			}
-			if h.claimed[task.ID] || retry && h.retrying == healWorkers-1 || len(b.attempts) > 0 && retry != b.retry {
-				return true
-			}
-			if h.uploads[task.ID] > 0 && now.Sub(task.Due) < uploadGrace {
-				return true
-			}
-			b.retry = retry
-			var room bool
-			room, failure = b.add(tx, task)
-			return room && failure == nil
-		})
-		return errors.Join(err, failure)
-	})
-	if err != nil || len(b.attempts) == 0 {
-		return nil, rest, err
-	}
-	h.mark(b, 1)
-	return b, 0, nil
-}
-
 // mark counts a batch in (1) or out (-1).
 func (h *Healer) mark(b *batch, delta int) {
 	h.running += delta
@@ -206,6 +164,7 @@ func (h *Healer) updateTasks(b *batch) error {
 			if err != nil {
 				return err
 			}
+			d.NoteFound(blob)
 			if disputed := blob.Disproved && blob.CertifiedEpoch() != 0; disputed || d.Owes(blob, d.Owned.ShardSet) {
 				err = d.Tx.PutTask(a.next(b.view))
 			} else if err = d.Tx.DeleteTask(a.task.ID); a.owed {

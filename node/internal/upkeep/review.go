@@ -56,7 +56,7 @@ func (r *Reviewer) Run(ctx context.Context) {
 	for {
 		began := time.Now()
 		p, err := r.Custodian.Position()
-		if err == nil && (r.requested.Swap(false) || again || p.Assignment != reviewed) {
+		if err == nil && (r.requested.Swap(false) || again || p.Assignment != reviewed && p.ReviewDue()) {
 			var freed bool
 			if again, freed, err = r.Review(ctx); freed {
 				rest = firstReviewRest

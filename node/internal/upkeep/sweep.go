@@ -39,8 +39,12 @@ func (s Sweeper) Run(ctx context.Context) {
 		v := s.Follower.View()
 		// Space is reclaimed even if expiry has failed.
 		expiry := s.expire(ctx, &swept)
-		_, reclaiming := s.Custodian.Store.Reclaim(ctx)
-		rest := sweepRest
+		began := time.Now()
+		freed, reclaiming := s.Custodian.Store.Reclaim(ctx)
+		rest, pace := sweepRest, sweepPace
+		if freed == 0 { // listing the payload files, which may be very many, takes at most a fifth of the time
+			pace = min(max(pace, 4*time.Since(began)), sweepRest)
+		}
 		if err := errors.Join(expiry, reclaiming); err != nil {
 			rest = failing.Failed(ctx, err)
 		}
@@ -50,7 +54,7 @@ func (s Sweeper) Run(ctx context.Context) {
 		case <-time.After(rest):
 		case <-ctx.Done():
 		}
-		if !wait.Pause(ctx, sweepPace) {
+		if !wait.Pause(ctx, pace) {
 			return
 		}
 	}
