@@ -112,12 +112,20 @@ type DB struct {
 	// lastSigned is the hash of the last header signed since Open.
 	lastSigned [32]byte
 
-	// installMu guards the state bucket that is not in use, into which Install receives a snapshot.
+	// installMu guards the state bucket that is not in use, into which Install receives a snapshot, and
+	// staging, which describes what is in it or is nil if that is not known.
 	installMu sync.Mutex
+	staging   *staging
 
-	// dumpMu guards dump, the newest Dump that has readers, and the count of readers of every Dump.
-	dumpMu sync.Mutex
-	dump   *Dump
+	// dumpMu guards dump, the newest Dump that has readers; lingering; and the count of readers of every Dump.
+	dumpMu    sync.Mutex
+	dump      *Dump
+	lingering []*lingering
+
+	// checking is the check of a large state that follows Open, and closing ends it. damage is what it has found.
+	checking sync.WaitGroup
+	closing  atomic.Bool
+	damage   atomic.Pointer[error]
 }
 
 // Open opens or creates the replica that belongs to owner. A new one is empty:
@@ -130,8 +138,9 @@ func Open(dir string, owner peer.ID, settings ledgerhook.Settings) (*DB, error) 
 	// Growing the map would block writes until a Dump is filled.
 	options := bbolt.Options{Timeout: lockTimeout, FreelistType: bbolt.FreelistMapType, InitialMmapSize: 1 << 30}
 	d := &DB{dir: dir, owner: owner, settings: settings, ballast: ballast{path: filepath.Join(dir, "ledger.reserve")}}
+	depth := depthAtOpen(dir)
 	err := catchDamage(func() (err error) {
-		if err = checkBeforeOpen(path); err != nil {
+		if err = checkBeforeOpen(path, depth); err != nil {
 			return err
 		}
 		if d.bolt, err = boltmap.Open(path, options); err != nil {
@@ -148,6 +157,7 @@ func Open(dir string, owner peer.ID, settings ledgerhook.Settings) (*DB, error) 
 	}
 	removeDumps(dir)
 	d.ballast.hold()
+	d.finishCheck(depth)
 	if d.Tip() == nil {
 		_ = disk.SyncDir(dir) // not every file system can
 	}
@@ -258,7 +268,12 @@ func (d *DB) publish(tip *Tip) {
 }
 
 // Close waits for reads and writes under way.
-func (d *DB) Close() error { return d.bolt.Close() }
+func (d *DB) Close() error {
+	d.closing.Store(true)
+	d.checking.Wait()
+	d.endLingering(func(*lingering) bool { return true })
+	return d.bolt.Close()
+}
 
 // Tip returns the newest committed Tip, or nil for an empty replica.
 func (d *DB) Tip() *Tip { return d.tip.Load() }

@@ -20,8 +20,20 @@ import (
 
 const (
 	lockTimeout = 200 * time.Millisecond
-	// hashAtOpen is the largest state that Open hashes. Inspect hashes any.
-	hashAtOpen = 16 << 20
+	// smallState is the largest state that is read and hashed at any depth.
+	smallState = 16 << 20
+)
+
+// depth is how much of a file is checked.
+type depth int
+
+const (
+	// quick leaves out the records of a large state; see DB.finishCheck.
+	quick depth = iota
+	// whole reads every record.
+	whole
+	// thorough also hashes a large state, and verifies the log's entries, which this node needs only to serve others.
+	thorough
 )
 
 // Inspect checks all of a replica that is not open, and changes nothing. The DB that it returns is closed, so
@@ -37,7 +49,7 @@ func Inspect(dir string) (*DB, error) {
 	case info.Size() == 0:
 		return nil, withPath(path, fmt.Errorf("%w: it is empty", ErrDamaged))
 	}
-	err = readOnly(path, false, func(tx *bbolt.Tx) error { return d.check(tx, info.Size(), true) })
+	err = readOnly(path, false, func(tx *bbolt.Tx) error { return d.check(tx, info.Size(), thorough) })
 	if err == nil {
 		err = readOnly(path, true, func(*bbolt.Tx) error { return nil })
 	}
@@ -46,12 +58,12 @@ func Inspect(dir string) (*DB, error) {
 
 // checkBeforeOpen checks the file read-only, so that bbolt never writes to a damaged file or reads past the
 // end of a truncated one.
-func checkBeforeOpen(path string) error {
+func checkBeforeOpen(path string, depth depth) error {
 	info, err := os.Stat(path)
 	if err != nil || info.Size() == 0 {
 		return nil // bbolt creates it, or says why not
 	}
-	return readOnly(path, false, func(tx *bbolt.Tx) error { return new(DB).check(tx, info.Size(), false) })
+	return readOnly(path, false, func(tx *bbolt.Tx) error { return new(DB).check(tx, info.Size(), depth) })
 }
 
 func readOnly(path string, loadFreelist bool, f func(*bbolt.Tx) error) error {
@@ -77,9 +89,8 @@ func withPath(path string, err error) error {
 	return fmt.Errorf("%s: %w", path, err)
 }
 
-// check loads the replica from a file of that size, and reads every record. If thorough, it also hashes a
-// large state and verifies the log's entries, which this node needs only to serve other nodes.
-func (d *DB) check(tx *bbolt.Tx, size int64, thorough bool) error {
+// check loads the replica from a file of that size, and checks it.
+func (d *DB) check(tx *bbolt.Tx, size int64, depth depth) error {
 	if size < tx.Size() {
 		return fmt.Errorf("%w: it is cut short, at %d of %d bytes", ErrDamaged, size, tx.Size())
 	}
@@ -93,10 +104,10 @@ func (d *DB) check(tx *bbolt.Tx, size int64, thorough bool) error {
 		return nil
 	}
 	meta, tip := readMeta(tx), d.Tip().Header
-	if err := checkState(tx, meta, tip, thorough || tip.StateBytes <= hashAtOpen); err != nil {
+	if err := d.checkState(tx, meta, tip, depth); err != nil {
 		return err
 	}
-	if !thorough {
+	if depth != thorough {
 		return errors.Join(eachRecord(tx.Bucket(bucketLog), nil), eachRecord(tx.Bucket(bucketEvents), nil))
 	}
 	return d.checkLog(tx, meta, tip)
@@ -115,16 +126,22 @@ func eachRecord(b *bbolt.Bucket, visit func(key, value []byte) error) error {
 	})
 }
 
-func checkState(tx *bbolt.Tx, meta *pb.Meta, tip rules.Header, hash bool) error {
+func (d *DB) checkState(tx *bbolt.Tx, meta *pb.Meta, tip rules.Header, depth depth) (err error) {
 	stored, found := openState(tx, meta), &state{}
-	err := eachRecord(stored.bucket, func(key, value []byte) error {
-		if found.size += uint64(len(key) + len(value)); hash {
-			found.lattice.add(key, value, 1)
-		}
-		return nil
-	})
-	if err == nil && (found.size != tip.StateBytes || stored.size != tip.StateBytes ||
-		!bytes.Equal(stored.digest(), tip.StateDigest) || hash && found.lattice != stored.lattice) {
+	intact := stored.bucket != nil && stored.size == tip.StateBytes && bytes.Equal(stored.digest(), tip.StateDigest)
+	if hash := depth == thorough || tip.StateBytes <= smallState; intact && (hash || depth == whole) {
+		err = eachRecord(stored.bucket, func(key, value []byte) error {
+			if found.size += uint64(len(key) + len(value)); hash {
+				found.lattice.add(key, value, 1)
+			}
+			if d.closing.Load() {
+				return errClosing
+			}
+			return nil
+		})
+		intact = found.size == tip.StateBytes && (!hash || found.lattice == stored.lattice)
+	}
+	if err == nil && !intact {
 		err = fmt.Errorf("%w: its records are not those that the voters signed at entry %d", ErrDamaged, tip.Height)
 	}
 	return err

@@ -4,16 +4,14 @@ import (
 	"bufio"
 	"bytes"
 	"errors"
-	"fmt"
 	"io"
 	"iter"
-	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
+	"time"
 
-	"go.etcd.io/bbolt"
-	bolterrors "go.etcd.io/bbolt/errors"
 	"google.golang.org/protobuf/encoding/protodelim"
 
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
@@ -23,8 +21,8 @@ import (
 const (
 	dumpPrefix  = "ledger.snapshot-"
 	pageRecords = 1024
-	// installBytes is how much of a snapshot goes into one commit.
-	installBytes = 4 << 20
+	// Up to maxLingering Dumps whose transfer broke off stay for lingerTime, so that their readers can resume.
+	maxLingering, lingerTime = 2, 30 * time.Minute
 )
 
 // Dump is the state at one height, copied to a temporary file so that a slow
@@ -38,6 +36,58 @@ type Dump struct {
 	file    *os.File
 	size    int64
 	readers int // guarded by db.dumpMu
+	// marks has every pageRecords-th record's place in the file.
+	marks []mark
+}
+
+type mark struct {
+	key    []byte
+	offset int64
+}
+
+// lingering counts as one reader of its Dump.
+type lingering struct {
+	dump  *Dump
+	timer *time.Timer
+}
+
+// DumpFor returns the lingering Dump with that state digest if there is one, and otherwise the newest state.
+func (d *DB) DumpFor(digest []byte) (*Dump, error) {
+	if dump := d.takeLingering(func(l *lingering) bool { return bytes.Equal(l.dump.Header.StateDigest, digest) }); dump != nil {
+		return dump, nil
+	}
+	return d.Dump(d.Tip().Height())
+}
+
+// Linger keeps the dump for a while after its Release.
+func (s *Dump) Linger() {
+	d, l := s.db, &lingering{dump: s}
+	d.dumpMu.Lock()
+	s.readers++
+	l.timer = time.AfterFunc(lingerTime, func() { d.endLingering(func(other *lingering) bool { return other == l }) })
+	d.lingering = append(d.lingering, l)
+	d.dumpMu.Unlock()
+	d.endLingering(func(*lingering) bool { return len(d.lingering) > maxLingering })
+}
+
+// takeLingering makes the caller the reader in place of the oldest that matches. It calls match under dumpMu.
+func (d *DB) takeLingering(match func(*lingering) bool) *Dump {
+	d.dumpMu.Lock()
+	defer d.dumpMu.Unlock()
+	i := slices.IndexFunc(d.lingering, match)
+	if i < 0 {
+		return nil
+	}
+	l := d.lingering[i]
+	l.timer.Stop()
+	d.lingering = slices.Delete(d.lingering, i, i+1)
+	return l.dump
+}
+
+func (d *DB) endLingering(match func(*lingering) bool) {
+	for dump := d.takeLingering(match); dump != nil; dump = d.takeLingering(match) {
+		dump.Release()
+	}
 }
 
 // Dump returns the state at height least or later. It shares the current Dump if that is new enough. Each
@@ -77,8 +127,11 @@ func (s *Dump) fill() error {
 			return err
 		}
 		s.Epoch = rules.EpochEvent(state)
-		w := bufio.NewWriter(s.file)
+		w, count := bufio.NewWriter(s.file), 0
 		for key, value := range state.From([]byte{0}) {
+			if count++; count%pageRecords == 0 {
+				s.marks = append(s.marks, mark{slices.Clone(key), s.size})
+			}
 			n, err := protodelim.MarshalTo(w, &pb.Record{Key: key, Value: value})
 			if err != nil {
 				return err
@@ -90,9 +143,16 @@ func (s *Dump) fill() error {
 }
 
 // Pages yields the records in key order.
-func (s *Dump) Pages() iter.Seq2[[]*pb.Record, error] {
+func (s *Dump) Pages() iter.Seq2[[]*pb.Record, error] { return s.PagesAfter(nil) }
+
+// PagesAfter is Pages without the records up to a key.
+func (s *Dump) PagesAfter(after []byte) iter.Seq2[[]*pb.Record, error] {
+	var start int64
+	if i, _ := slices.BinarySearchFunc(s.marks, after, func(m mark, key []byte) int { return bytes.Compare(m.key, key) }); i > 0 {
+		start = s.marks[i-1].offset
+	}
 	return func(yield func([]*pb.Record, error) bool) {
-		r := bufio.NewReader(io.NewSectionReader(s.file, 0, s.size))
+		r := bufio.NewReader(io.NewSectionReader(s.file, start, s.size-start))
 		var page []*pb.Record
 		for size := 0; ; {
 			record := &pb.Record{}
@@ -102,6 +162,9 @@ func (s *Dump) Pages() iter.Seq2[[]*pb.Record, error] {
 			} else if err != nil {
 				yield(nil, err)
 				return
+			}
+			if bytes.Compare(record.Key, after) <= 0 {
+				continue
 			}
 			if size >= pageBytes || len(page) == pageRecords {
 				if !yield(page, nil) {
@@ -139,104 +202,4 @@ func removeDumps(dir string) {
 			_ = os.Remove(filepath.Join(dir, file.Name()))
 		}
 	}
-}
-
-// Install replaces the state with a snapshot, reading pages from next until they have the size that header
-// gives. It changes nothing unless they match the header's digest, nor if the replica has meanwhile reached that height.
-func (d *DB) Install(header rules.Header, next func() ([]*pb.Record, error)) error {
-	if err := header.CheckRules(); err != nil {
-		return err
-	}
-	d.installMu.Lock()
-	defer d.installMu.Unlock()
-	staged, err := d.stage(header.StateBytes, next)
-	if err != nil {
-		return err
-	}
-	if staged.size != header.StateBytes || !bytes.Equal(staged.digest(), header.StateDigest) {
-		return fmt.Errorf("the snapshot is not the state that was signed at height %d", header.Height)
-	}
-	return d.write(func(w *writer) error {
-		if header.Height <= w.last.Height {
-			return nil
-		}
-		if w.meta.Signed {
-			return ErrSigned
-		}
-		if err := checkFork(w.tx, w.last, header); err != nil {
-			return err
-		}
-		if err := w.enterEra(header); err != nil {
-			return err
-		}
-		old := bucketState[w.meta.SecondBucket]
-		if err := errors.Join(emptyBucket(w.tx, old), emptyBucket(w.tx, bucketLog), emptyBucket(w.tx, bucketEvents)); err != nil {
-			return err
-		}
-		w.meta.SecondBucket, w.meta.First, w.meta.LogBytes = !w.meta.SecondBucket, header.Height+1, 0
-		staged.bucket = w.tx.Bucket(bucketState[w.meta.SecondBucket])
-		w.state, w.last = staged, header
-		d.machine = rules.Load(d.net, staged)
-		return nil
-	})
-}
-
-// stage writes about size bytes of records to the state bucket that is not in use.
-func (d *DB) stage(size uint64, next func() ([]*pb.Record, error)) (*state, error) {
-	staged := &state{}
-	var lastKey []byte
-	for received := uint64(0); received < size; {
-		var batch []*pb.Record
-		for end := min(size, received+installBytes); received < end && len(batch) < 64*pageRecords; {
-			page, err := next()
-			if err != nil {
-				return nil, err
-			}
-			if len(page) == 0 {
-				return nil, errors.New("the snapshot has an empty page")
-			}
-			for _, record := range page {
-				// A repeated key could cancel out in the hash, and an empty value reads as absent.
-				if bytes.Compare(record.Key, lastKey) <= 0 || len(record.Value) == 0 {
-					return nil, errors.New("the snapshot has a record that is empty or out of order")
-				}
-				lastKey = record.Key
-				received += uint64(len(record.Key) + len(record.Value))
-			}
-			batch = append(batch, page...)
-		}
-		before := *staged
-		err := d.bolt.Commit(func() error {
-			*staged = before
-			staged.unhashed = maps.Clone(before.unhashed)
-			return catchDamage(func() error { return d.bolt.Update(func(tx *bbolt.Tx) error { return stageBatch(tx, staged, batch) }) })
-		})
-		if err != nil {
-			return nil, err
-		}
-	}
-	return staged, nil
-}
-
-func stageBatch(tx *bbolt.Tx, staged *state, batch []*pb.Record) error {
-	name := bucketState[!readMeta(tx).SecondBucket]
-	if staged.size == 0 {
-		if err := emptyBucket(tx, name); err != nil {
-			return err
-		}
-	}
-	staged.bucket = tx.Bucket(name)
-	staged.bucket.FillPercent = 0.9
-	for _, record := range batch {
-		staged.Put(record.Key, record.Value)
-	}
-	return staged.err
-}
-
-func emptyBucket(tx *bbolt.Tx, name []byte) error {
-	if err := tx.DeleteBucket(name); err != nil && !errors.Is(err, bolterrors.ErrBucketNotFound) {
-		return err
-	}
-	_, err := tx.CreateBucket(name)
-	return err
 }

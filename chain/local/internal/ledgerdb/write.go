@@ -46,6 +46,9 @@ type writer struct {
 func (d *DB) write(f func(*writer) error) error {
 	d.writeMu.Lock()
 	defer d.writeMu.Unlock()
+	if damage := d.damage.Load(); damage != nil {
+		return *damage
+	}
 	var tip *Tip
 	var atCommit bool
 	attempt := func() (err error) {
