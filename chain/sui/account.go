@@ -64,16 +64,42 @@ func (k objectKind[T]) list(ctx context.Context, a *Account, keep func(T) bool) 
 	return values, ids, nil
 }
 
+// page returns one page of the account's objects of this kind, as in chain.Pager.
+func (k objectKind[T]) page(ctx context.Context, a *Account, after []byte) (values []T, next []byte, err error) {
+	var objects []*rpc.Object
+	err = a.chain.rpc.Do(ctx, a.chain.need(rpc.Reads), func(ctx context.Context, s *rpc.Session) (err error) {
+		objects, next, err = s.OwnedPage(ctx, a.address, k.moveType(a.chain).String(), after)
+		return err
+	})
+	values = make([]T, len(objects))
+	for i := 0; i < len(objects) && err == nil; i++ {
+		values[i], err = k.parse(objects[i].Contents)
+	}
+	if err != nil {
+		return nil, nil, fmt.Errorf("list each %s of %s: %w", k.noun, a.address, err)
+	}
+	return values, next, nil
+}
+
 // input adds an object of the account to a transaction.
 func (k objectKind[T]) input(ctx context.Context, d *draft, id chain.ObjectID) (value T, arg ptb.Arg, err error) {
-	o, err := k.read(ctx, d.account.chain, rpc.Transactions, id)
+	objects, err := d.account.chain.objects(ctx, rpc.Transactions, id)
 	if err != nil {
 		return value, nil, err
+	}
+	return k.inputOf(d, id, objects[0])
+}
+
+// inputOf is input for an object that has been read, and is nil if it does not exist.
+func (k objectKind[T]) inputOf(d *draft, id chain.ObjectID, o *rpc.Object) (value T, arg ptb.Arg, err error) {
+	if o == nil || !k.moveType(d.account.chain).Is(o.Type) {
+		return value, nil, k.missing(id)
 	}
 	if o.Owner != d.account.address {
 		return value, nil, fmt.Errorf("%w: %s does not own %s %s", chain.ErrNotOwner, d.account.address, k.noun, id)
 	}
-	return o.value, d.Owned(o.ObjectRef), nil
+	value, err = k.parse(o.Contents)
+	return value, d.Owned(o.ObjectRef), err
 }
 
 // Blobs implements chain.Account.
@@ -82,8 +108,18 @@ func (a *Account) Blobs(ctx context.Context) ([]chain.Blob, error) {
 	return blobs, err
 }
 
+// BlobPage implements chain.Pager.
+func (a *Account) BlobPage(ctx context.Context, after []byte) (blobs []chain.Blob, next []byte, err error) {
+	return blobKind.page(ctx, a, after)
+}
+
+// ReservationPage implements chain.Pager.
+func (a *Account) ReservationPage(ctx context.Context, after []byte) (reservations []chain.Storage, next []byte, err error) {
+	return storageKind.page(ctx, a, after)
+}
+
 // BlobsWithID implements chain.Account. Sui has no index for it, so it reads all
-// the account's blob objects, a thousand to a request.
+// the account's blob objects, a thousand to a request. RecallBlobs does not.
 func (a *Account) BlobsWithID(ctx context.Context, id codec.BlobID) ([]chain.Blob, error) {
 	blobs, _, err := blobKind.list(ctx, a, func(b chain.Blob) bool { return b.BlobID == id })
 	return blobs, err
@@ -214,35 +250,6 @@ func (a *Account) Certify(ctx context.Context, object chain.ObjectID, c chain.Ce
 		return chain.Blob{}, chain.Receipt{}, a.chain.explainWrongEpoch(ctx, err, confirmation.Epoch)
 	}
 	blob.CertifiedEpoch = confirmation.Epoch
-	return blob, out.Receipt, nil
-}
-
-// Extend implements chain.Account.
-func (a *Account) Extend(ctx context.Context, object chain.ObjectID, epochs uint32) (chain.Blob, chain.Receipt, error) {
-	var blob chain.Blob
-	out, err := a.spend(ctx, "extend object "+object.String(), func(ctx context.Context, d *draft) (err error) {
-		var arg ptb.Arg
-		if blob, arg, err = blobKind.input(ctx, d, object); err != nil {
-			return err
-		}
-		if err := d.checkLifetime(0, epochs); err != nil {
-			return err
-		}
-		price := storageCost(d.state, blob.Storage.Size, epochs)
-		p, err := d.gatherWAL(ctx, price)
-		if err != nil {
-			return err
-		}
-		p.pay(price, func(coin ptb.Arg) ptb.Arg {
-			return d.call("system", "extend_blob", d.Write(a.chain.system), arg, d.U32(epochs), coin)
-		})
-		p.close()
-		return nil
-	})
-	if err != nil {
-		return chain.Blob{}, chain.Receipt{}, err
-	}
-	blob.Storage.End += chain.Epoch(epochs)
 	return blob, out.Receipt, nil
 }
 

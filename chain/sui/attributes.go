@@ -83,11 +83,17 @@ func (a *Account) RegisterWithAttributes(ctx context.Context, r chain.Registrati
 	if err := checkAttributes(attributes); err != nil {
 		return chain.Blob{}, chain.Receipt{}, err
 	}
-	out, err := a.spend(ctx, "register blob "+r.BlobID.String(), func(ctx context.Context, d *draft) error { return d.register(ctx, r, attributes) })
+	out, err := a.spend(ctx, "register blob "+r.BlobID.String(), func(ctx context.Context, d *draft) error {
+		a.blobIndex().add(r.BlobID, pendingObject)
+		return d.register(ctx, r, attributes)
+	})
 	if err != nil {
 		return chain.Blob{}, chain.Receipt{}, err
 	}
 	blob, err := blobKind.created(ctx, a, out)
+	if err == nil {
+		a.blobIndex().add(r.BlobID, blob.ID)
+	}
 	return blob, out.Receipt, err
 }
 

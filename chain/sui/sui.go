@@ -26,6 +26,8 @@ var log = logging.Logger("walrus/sui")
 var (
 	_ chain.Follower  = (*Chain)(nil)
 	_ chain.Account   = (*Account)(nil)
+	_ chain.Pager     = (*Account)(nil)
+	_ chain.Recaller  = (*Account)(nil)
 	_ chain.Operator  = (*Operator)(nil)
 	_ chain.TipReader = (*Chain)(nil)
 	_ chain.TipPayer  = (*Account)(nil)

@@ -168,45 +168,6 @@ func extendObject(ctx context.Context, s *session, object chain.Blob, count epoc
 	return extendOutput{Epochs: epochs, BlobID: object.BlobID, End: object.Storage.End, Kept: object.Kept}, err
 }
 
-func (a *app) extendAll(ctx context.Context, s *session, epochs epochCount) error {
-	if _, err := epochs.resolve(s, 0, "epochs-extended"); err != nil {
-		return err
-	}
-	objects, err := s.Stored(ctx)
-	if err != nil {
-		return err
-	}
-	folder.Order(objects, folder.Lengthening)
-	return changeEach(ctx, a, s, objects, func(object chain.Blob) (extendOutput, error) {
-		output, err := extendObject(ctx, s, object, epochs, everyBlob)
-		if err != nil {
-			cli.Warnf("cannot extend %s: %v", object.BlobID, err)
-		}
-		return output, err
-	})
-}
-
-// changeEach calls change for each blob, and prints the results. change prints its
-// own failure. The other blobs are still tried, unless the chain is unavailable.
-func changeEach[B any, O interface{ describe(*page, *chain.State) }](ctx context.Context, a *app, s *session, blobs []B, change func(B) (O, error)) error {
-	outputs := []O{}
-	for _, blob := range blobs {
-		if output, err := change(blob); err == nil {
-			outputs = append(outputs, output)
-		} else if ctx.Err() != nil || errors.Is(err, chain.ErrUnavailable) {
-			break
-		}
-	}
-	return errors.Join(a.show(outputs, func(p *page) {
-		for _, output := range outputs {
-			output.describe(p, s.state)
-		}
-		if len(blobs) == 0 {
-			p.line("Account %s has no blobs.", s.account.Address())
-		}
-	}), someFailed(len(blobs)-len(outputs), len(blobs), "blob"))
-}
-
 type deleteFlags struct {
 	blobs, objects, files []string
 	yes, noStatus         bool

@@ -106,24 +106,32 @@ func (s *Session) Versions(ctx context.Context, refs []ptb.ObjectRef) ([]*Object
 // as long as it asks for more. It leaves out those with a consensus-address owner, which anyone can send:
 // Sui lists them too, but refuses a transaction that has one as an owned input or as gas.
 func (s *Session) Owned(ctx context.Context, owner chain.Address, typ string, visit func([]*Object) (more bool, err error)) error {
-	request := &pb.ListOwnedObjectsRequest{Owner: owner.String(), ObjectType: typ, PageSize: objectsPerPage, ReadMask: objectMask}
+	var after []byte
 	for range maxPages {
-		reply := new(pb.ListOwnedObjectsResponse)
-		err := s.Read(ctx, listOwnedObjects, request, reply)
+		page, next, err := s.OwnedPage(ctx, owner, typ, after)
 		if err != nil {
 			return err
 		}
-		page := make([]*Object, len(reply.GetObjects()))
-		for i, o := range reply.GetObjects() {
-			if page[i], err = s.object(o); err != nil {
-				return err
-			}
-		}
-		page = slices.DeleteFunc(page, func(o *Object) bool { return o.Owner != owner })
-		request.PageToken = reply.GetNextPageToken()
-		if more, err := visit(page); err != nil || !more || len(request.PageToken) == 0 {
+		if more, err := visit(page); err != nil || !more || len(next) == 0 {
 			return err
 		}
+		after = next
 	}
 	return fmt.Errorf("%s owns more than %d pages of %s; spread them over several wallets", owner, maxPages, typ)
+}
+
+// OwnedPage returns one page of Owned, and the token of the next if there is one.
+func (s *Session) OwnedPage(ctx context.Context, owner chain.Address, typ string, after []byte) (page []*Object, next []byte, err error) {
+	request := &pb.ListOwnedObjectsRequest{Owner: owner.String(), ObjectType: typ, PageSize: objectsPerPage, PageToken: after, ReadMask: objectMask}
+	reply := new(pb.ListOwnedObjectsResponse)
+	if err := s.Read(ctx, listOwnedObjects, request, reply); err != nil {
+		return nil, nil, err
+	}
+	page = make([]*Object, len(reply.GetObjects()))
+	for i, o := range reply.GetObjects() {
+		if page[i], err = s.object(o); err != nil {
+			return nil, nil, err
+		}
+	}
+	return slices.DeleteFunc(page, func(o *Object) bool { return o.Owner != owner }), reply.GetNextPageToken(), nil
 }
