@@ -17,7 +17,7 @@ const statusTimeout = 3 * time.Second
 // findExisting looks for a blob object that this write can finish or extend, or that makes it unnecessary.
 // It sets the result's End only if nothing is left to do.
 func (w *write) findExisting(ctx context.Context, state *chain.State) error {
-	objects, err := w.account.BlobsWithID(ctx, w.result.ID)
+	objects, err := w.recallBlobs(ctx, w.result.ID)
 	if err != nil {
 		return fmt.Errorf("look for the blob on chain: %w", err)
 	}
@@ -79,9 +79,9 @@ func (w *write) submit(ctx context.Context, registration chain.Registration, out
 	return nil
 }
 
-// spareStorage returns the account's smallest unused reservation that fits the blob, or the zero ID.
+// spareStorage returns the smallest of someReservations that fits the blob, or the zero ID.
 func (w *write) spareStorage(ctx context.Context, state *chain.State) (chain.ObjectID, error) {
-	spares, err := w.account.Reservations(ctx)
+	spares, err := w.someReservations(ctx)
 	if err != nil {
 		return chain.ObjectID{}, fmt.Errorf("list spare storage: %w", err)
 	}

@@ -55,8 +55,15 @@ func (t *Tx) DeleteTask(id codec.BlobID) error {
 
 // Tasks calls fn for each task in ascending order of Due, until fn returns
 // false. fn may change the queue; a task that it moves later comes up again.
-func (t *Tx) Tasks(fn func(Task) bool) error {
-	for key := range t.kv.Scan(tableQueue, nil) {
+func (t *Tx) Tasks(fn func(Task) bool) error { return t.TasksFrom(time.Time{}, fn) }
+
+// TasksFrom is Tasks without those that are due before a time.
+func (t *Tx) TasksFrom(due time.Time, fn func(Task) bool) error {
+	var from []byte
+	if !due.IsZero() {
+		from = dueKey(due)
+	}
+	for key := range t.kv.ScanFrom(tableQueue, nil, from) {
 		p := parser{rest: key}
 		p.take(dueSize)
 		task, ok := t.task(p.id())

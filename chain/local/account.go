@@ -88,30 +88,18 @@ func executeFor[T any](ctx context.Context, a *Account, tx *pb.Transaction, pars
 }
 
 func listAll[T any](ctx context.Context, a *Account, q *pb.List, parse func(*pb.Object) (T, error)) ([]T, error) {
-	owner := a.Address()
-	q.Owner = owner[:]
 	var all []T
 	for range maxListed / pageObjects {
-		page, err := a.ledger.list(ctx, q)
+		page, next, err := listPage(ctx, a, q, parse)
 		if err != nil {
 			return nil, err
 		}
-		if len(page.Objects) > pageObjects {
-			break
-		}
-		for _, o := range page.Objects {
-			object, err := parse(o)
-			if err != nil {
-				return nil, err
-			}
-			all = append(all, object)
-		}
-		if len(page.More) == 0 {
+		if all = append(all, page...); len(next) == 0 {
 			return all, nil
 		}
-		q = &pb.List{Owner: q.Owner, Reservations: q.Reservations, BlobId: q.BlobId, After: page.More}
+		q = &pb.List{Reservations: q.Reservations, BlobId: q.BlobId, After: next}
 	}
-	return nil, fmt.Errorf("the ledger lists more objects for %s than can be taken", owner)
+	return nil, fmt.Errorf("the ledger lists more objects for %s than can be taken", a.Address())
 }
 
 // Blobs implements chain.Account. An expired object is listed for three more epochs.

@@ -198,7 +198,8 @@ func (l *Ledger) pullSnapshot(ctx context.Context, from peer.ID) error {
 	if l.db.Tip().Height() > before {
 		return nil // another source has brought one meanwhile
 	}
-	snapshot, err := l.link.openSnapshot(ctx, from)
+	digest, after := l.db.Staged()
+	snapshot, err := l.link.openSnapshot(ctx, from, &pb.GetSnapshot{StateDigest: digest, After: after})
 	if err != nil {
 		return err
 	}
@@ -207,7 +208,10 @@ func (l *Ledger) pullSnapshot(ctx context.Context, from peer.ID) error {
 		return err
 	}
 	if snapshot.header.Height <= before {
-		return errors.New("its snapshot is no newer than this replica")
+		return errors.Join(errors.New("its snapshot is no newer than this replica"), l.db.Unstage(snapshot.header))
+	}
+	if snapshot.resumed {
+		return l.db.Resume(snapshot.header, snapshot.next)
 	}
 	return l.db.Install(snapshot.header, snapshot.next)
 }
@@ -216,12 +220,14 @@ func (l *Ledger) pullSnapshot(ctx context.Context, from peer.ID) error {
 type incomingSnapshot struct {
 	conn   *frame.Conn
 	header rules.Header
+	// resumed says that it lacks the records that the request said were here.
+	resumed bool
 	// deadline stops a peer that sends slowly from blocking the replica, which installs one snapshot at a time.
 	deadline time.Time
 }
 
-func (k *link) openSnapshot(ctx context.Context, from peer.ID) (*incomingSnapshot, error) {
-	conn, err := k.open(ctx, from, k.addressed(&pb.Request{Call: &pb.Request_GetSnapshot{GetSnapshot: &pb.GetSnapshot{}}}))
+func (k *link) openSnapshot(ctx context.Context, from peer.ID, q *pb.GetSnapshot) (*incomingSnapshot, error) {
+	conn, err := k.open(ctx, from, k.addressed(&pb.Request{Call: &pb.Request_GetSnapshot{GetSnapshot: q}}))
 	if err != nil {
 		return nil, err
 	}
@@ -238,6 +244,7 @@ func (k *link) openSnapshot(ctx context.Context, from peer.ID) (*incomingSnapsho
 		return nil, err
 	}
 	conn.SetIdle(3 * k.peerTimeout)
+	s.resumed = len(resp.More) > 0
 	s.deadline = time.Now().Add(callTimeout + time.Duration(s.header.StateBytes/minSnapshotRate)*time.Second)
 	return s, nil
 }

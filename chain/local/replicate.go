@@ -1,6 +1,7 @@
 package local
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -85,28 +86,35 @@ func (x *exchange) watchReset(gone func()) {
 }
 
 // serveSnapshot sends a signed header, and then all records of the state whose digest is in that header.
-func (x *exchange) serveSnapshot() error {
+// To a caller that has the beginning of a state that is still here, it sends the rest.
+func (x *exchange) serveSnapshot(q *pb.GetSnapshot) error {
 	release, err := x.snapshots.take(x.from, x.trusted)
 	if err != nil {
 		return x.refuse(err)
 	}
 	defer release()
 	var dump *ledgerdb.Dump
-	if x.withKeepalive(func() { dump, err = x.db.Dump(x.db.Tip().Height()) }); err != nil {
+	if x.withKeepalive(func() { dump, err = x.db.DumpFor(q.GetStateDigest()) }); err != nil {
 		return x.refuse(err)
 	}
 	defer dump.Release()
 	if refusal := x.refuseOldRules(dump.Header); refusal != nil {
 		return x.conn.Send(refusal)
 	}
-	if err := x.conn.Send(&pb.Response{Header: dump.Header.Signed, Height: dump.Header.Height}); err != nil {
+	var after []byte
+	if bytes.Equal(dump.Header.StateDigest, q.GetStateDigest()) {
+		after = q.After
+	}
+	if err := x.conn.Send(&pb.Response{Header: dump.Header.Signed, Height: dump.Header.Height, More: after}); err != nil {
+		dump.Linger()
 		return err
 	}
-	for page, err := range dump.Pages() {
+	for page, err := range dump.PagesAfter(after) {
 		if err != nil {
 			return x.refuse(err)
 		}
 		if err := x.conn.Send(&pb.Response{Records: page}); err != nil {
+			dump.Linger()
 			return err
 		}
 	}

@@ -141,7 +141,7 @@ func (x *exchange) serve(ctx context.Context) error {
 	case *pb.Request_Follow:
 		return x.serveLog(ctx, call.Follow)
 	case *pb.Request_GetSnapshot:
-		return x.serveSnapshot()
+		return x.serveSnapshot(call.GetSnapshot)
 	}
 	var resp *pb.Response
 	x.withKeepalive(func() { resp = x.answer(ctx, req) })

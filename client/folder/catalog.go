@@ -16,16 +16,26 @@ import (
 	"github.com/walrusd/walrusd/codec"
 )
 
-// holdings are the account's unexpired objects, by blob.
+// holdings are the account's unexpired objects that can be part of a folder, by blob.
 type holdings map[codec.BlobID]client.Objects
 
-func (c *Client) holdings(ctx context.Context) (holdings, error) {
-	objects, err := c.blobs.List(ctx, false)
-	h := holdings{}
-	for _, object := range objects {
-		h[object.BlobID] = append(h[object.BlobID], object)
+// holdings keeps the blobs that have the size of a manifest or a pack, and the listed ones whatever their size.
+func (c *Client) holdings(ctx context.Context, listed ...codec.BlobID) (holdings, error) {
+	h, wanted := holdings{}, map[codec.BlobID]bool{}
+	for _, id := range listed {
+		wanted[id] = true
 	}
-	return h, err
+	for page, err := range c.blobs.ListPages(ctx, false) {
+		if err != nil {
+			return h, err
+		}
+		for _, object := range page {
+			if manifest.MayBeManifest(object.Size) || manifest.MayBePack(object.Size) || wanted[object.BlobID] {
+				h[object.BlobID] = append(h[object.BlobID], object)
+			}
+		}
+	}
+	return h, nil
 }
 
 // stored returns the certified object that lasts longest. If permanent is set, a deletable one does not count.

@@ -106,7 +106,7 @@ func (c *Client) cover(ctx context.Context, packs []codec.BlobID, goal chain.Blo
 	if err != nil {
 		return covered, err
 	}
-	if covered.holdings, err = c.holdings(ctx); err != nil {
+	if covered.holdings, err = c.holdings(ctx, packs...); err != nil {
 		return covered, err
 	}
 	for _, id := range packs {

@@ -18,7 +18,7 @@ import (
 const (
 	// inventoryTimeout bounds a listing, and readsTimeout its reads of manifests and packs, without which it can do.
 	inventoryTimeout, readsTimeout = 2 * time.Minute, 20 * time.Second
-	// The chain lists an account only as a whole. So the inventory of over largeInventory objects is used again for
+	// The chain cannot list an account by name. So the inventory of over largeInventory objects is used again for
 	// inventoryLife, unless these routes change something.
 	largeInventory = 2000
 	inventoryLife  = 30 * time.Second
@@ -76,6 +76,8 @@ type inventory struct {
 	blobs      []heldBlob
 	loosePacks int
 	warning    string
+	// partial says that the account has over maxInventory objects, and the rest are left out.
+	partial bool
 
 	objects int
 	begun   time.Time
@@ -114,11 +116,11 @@ func (cache *inventoryCache) get(ctx context.Context, c accountClient) (inventor
 
 // take fills the inventory. known is the packs of an earlier one.
 func (held *inventory) take(ctx context.Context, c accountClient, known map[codec.BlobID]bool) error {
-	objects, err := c.List(ctx, false)
+	objects, partial, err := firstObjects(c.ListPages(ctx, false), maxInventory)
 	if err != nil {
 		return err
 	}
-	held.objects = len(objects)
+	held.objects, held.partial = len(objects), partial
 	byBlob := map[codec.BlobID]client.Objects{}
 	for _, object := range objects {
 		if object.CertifiedEpoch != 0 {

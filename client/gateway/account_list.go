@@ -25,6 +25,8 @@ type listReply struct {
 	// LoosePacks counts the packs that no folder lists, as while one is being stored.
 	LoosePacks int    `json:"loosePacks,omitempty"`
 	Warning    string `json:"warning,omitempty"`
+	// Partial says that the account has too many objects for all to be listed.
+	Partial bool `json:"partial,omitempty"`
 }
 
 // listedBlob is a file or a version of a folder.
@@ -102,7 +104,7 @@ func (a *account) list(w http.ResponseWriter, r *http.Request, c accountClient, 
 		return err
 	}
 
-	reply := listReply{Blobs: []listedBlob{}, LoosePacks: held.loosePacks, Warning: held.warning}
+	reply := listReply{Blobs: []listedBlob{}, LoosePacks: held.loosePacks, Warning: held.warning, Partial: held.partial}
 	first, found := slices.BinarySearchFunc(held.blobs, string(after), func(b heldBlob, key string) int { return strings.Compare(b.key, key) })
 	if found {
 		first++

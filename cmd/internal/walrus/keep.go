@@ -72,6 +72,7 @@ func (a *app) keep(ctx context.Context, s *session, targets []selector, kept boo
 	if kept {
 		change = folder.Lengthening
 	}
+	plain := map[codec.BlobID]bool{} // the blobs that are known to be no manifests
 	if len(targets) == 0 {
 		objects, err := s.Stored(ctx)
 		if err != nil {
@@ -80,9 +81,11 @@ func (a *app) keep(ctx context.Context, s *session, targets []selector, kept boo
 		folder.Order(objects, change)
 		for _, object := range objects {
 			targets = append(targets, selector{BlobID: &object.BlobID})
+			plain[object.BlobID] = !folder.MayBeManifest(object.Size)
 		}
 	}
-	return changeEach(ctx, a, s, targets, func(target selector) (keepOutput, error) {
+	alone := func(target selector) bool { return target.BlobID == nil || !plain[*target.BlobID] }
+	return changeEach(ctx, a, s, targets, alone, func(target selector) (keepOutput, error) {
 		object, err := s.setKept(ctx, target, change, r)
 		if errors.Is(err, folder.ErrIncomplete) {
 			cli.Warnf("%s: %v", &target, err)

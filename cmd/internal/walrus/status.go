@@ -153,21 +153,7 @@ func (a *app) listCommand() *cobra.Command {
 		Short: "List this account's blobs, those that expire soonest first",
 		Args:  cli.Args(0, 0, ""), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: run(func(ctx context.Context, _ []string) error {
-			return a.withSession(ctx, existingAccount, func(s *session) error {
-				objects, err := s.List(ctx, withExpired)
-				if err != nil {
-					return err
-				}
-				attributes, err := s.AttributesOf(ctx, objects)
-				if err != nil {
-					return err
-				}
-				folders, err := listFolders(ctx, s, objects)
-				if err != nil {
-					return err
-				}
-				return a.show(folders.mark(listedObjects(objects, attributes)), func(p *page) { describeObjects(p, s, objects, attributes, folders) })
-			})
+			return a.withSession(ctx, existingAccount, func(s *session) error { return a.list(ctx, s, withExpired) })
 		}),
 	}
 	command.Flags().BoolVar(&withExpired, "include-expired", false, "also list blobs that have expired lately")
@@ -183,11 +169,6 @@ func blobObjects(objects []chain.Blob) []schema.BlobObject {
 }
 
 func describeObjects(p *page, s *session, objects []chain.Blob, attributes map[chain.ObjectID][]chain.Attribute, folders folderList) {
-	if len(objects) == 0 {
-		p.line("Account %s has no blobs.", s.account.Address())
-		return
-	}
-	p.row("BLOB ID", "SIZE", "KIND", "END EPOCH", "EXPIRES", "OBJECT ID", "TYPE", "NAME")
 	for _, object := range objects {
 		if len(folders.users[object.BlobID]) > 0 && folder.MayBePack(object.Size) {
 			continue

@@ -41,16 +41,21 @@ func (b *bench) withDaemon(use func(*daemon) error, args ...string) error {
 
 // newDaemon starts a walrusd with those arguments and a new data directory. The caller removes it.
 func (b *bench) newDaemon(args ...string) (*daemon, error) {
+	data, err := os.MkdirTemp(b.dir, "data")
+	if err != nil {
+		return nil, err
+	}
+	return b.daemonIn(data, args...)
+}
+
+// daemonIn is newDaemon with a given data directory.
+func (b *bench) daemonIn(data string, args ...string) (*daemon, error) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		return nil, err
 	}
 	address := listener.Addr().String()
 	_ = listener.Close()
-	data, err := os.MkdirTemp(b.dir, "data")
-	if err != nil {
-		return nil, err
-	}
 	d := &daemon{bench: b, data: data, url: "http://" + address}
 	d.args = slices.Concat(args, []string{"--data-dir", data, "--http", address, "--scrub-rate", "off"})
 	if err := d.start(); err != nil {
@@ -90,7 +95,11 @@ func (d *daemon) health() (health protocols.Health, err error) {
 
 // await waits until the node's health is as done wants it.
 func (d *daemon) await(what string, done func(protocols.Health) bool) error {
-	for deadline := time.Now().Add(3 * time.Minute); time.Now().Before(deadline); time.Sleep(20 * time.Millisecond) {
+	return d.awaitFor(3*time.Minute, what, done)
+}
+
+func (d *daemon) awaitFor(limit time.Duration, what string, done func(protocols.Health) bool) error {
+	for deadline := time.Now().Add(limit); time.Now().Before(deadline); time.Sleep(20 * time.Millisecond) {
 		if health, err := d.health(); err != nil || done(health) {
 			return err
 		}

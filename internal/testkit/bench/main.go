@@ -49,6 +49,7 @@ var sections = []section{
 	{"scale", (*bench).scale}, {"folders", (*bench).folders}, {"files", (*bench).files}, {"encryption", (*bench).encryption},
 	{"release/large", (*bench).largeBlobs}, {"release/get", (*bench).repeatedGet}, {"release/small", (*bench).smallBlobs},
 	{"release/transfer", (*bench).transfer}, {"release/blob-id", (*bench).coldBlobID},
+	{"million/one", (*bench).million}, {"million/handover", (*bench).handover},
 }
 
 func main() {

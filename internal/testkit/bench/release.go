@@ -88,16 +88,21 @@ func measure(daemons []*daemon, work func() error) (cost, error) {
 }
 
 // cpuTime returns how long the daemons, this process and the children that it has waited for have run.
-func cpuTime(daemons []*daemon) (total time.Duration, err error) {
+func cpuTime(daemons []*daemon) (time.Duration, error) {
+	processes := []string{"self"}
+	for _, d := range daemons {
+		processes = append(processes, strconv.Itoa(d.process.Process.Pid))
+	}
+	return processTime(processes...)
+}
+
+// processTime is cpuTime for processes by their names in /proc.
+func processTime(processes ...string) (total time.Duration, err error) {
 	const (
 		tick = 10 * time.Millisecond
 		// The user and system times of a process, and then of its children, counted from the field after its name.
 		first, end = 11, 15
 	)
-	processes := []string{"self"}
-	for _, d := range daemons {
-		processes = append(processes, strconv.Itoa(d.process.Process.Pid))
-	}
 	for _, process := range processes {
 		stat, err := os.ReadFile("/proc/" + process + "/stat")
 		if err != nil {

@@ -115,7 +115,8 @@ function showList(list, search) {
   $("empty").hidden = list.total > 0;
   setText("empty", search ? `Nothing is named like “${search}”.` : "Nothing here yet. What you add appears in this list.");
   setText("files-error", list.warning ? `A folder cannot be read just now, and may be listed as a file.\n${list.warning}` : "");
-  setText("files-note", list.loosePacks ? "Some room is taken by a folder that is not listed, because adding or deleting it has not finished. If its upload was interrupted, add it again." : "");
+  if (list.partial) setText("files-note", "This account has too many blobs for all to be shown or searched here. The command “walrus list-blobs” lists every one.");
+  else setText("files-note", list.loosePacks ? "Some room is taken by a folder that is not listed, because adding or deleting it has not finished. If its upload was interrupted, add it again." : "");
 }
 
 let refreshes = 0;

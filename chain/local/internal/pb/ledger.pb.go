@@ -2479,7 +2479,9 @@ type List struct {
 	// Response.more of the page before.
 	After []byte `protobuf:"bytes,4,opt,name=after,proto3" json:"after,omitempty"`
 	// The kept objects of blob_id, whoever owns them; owner is left empty. From rules 2.
-	Kept          bool `protobuf:"varint,5,opt,name=kept,proto3" json:"kept,omitempty"`
+	Kept bool `protobuf:"varint,5,opt,name=kept,proto3" json:"kept,omitempty"`
+	// If set, one object for each certified blob that expires when this epoch begins; owner is left empty.
+	Ending        uint32 `protobuf:"varint,6,opt,name=ending,proto3" json:"ending,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2547,6 +2549,13 @@ func (x *List) GetKept() bool {
 		return x.Kept
 	}
 	return false
+}
+
+func (x *List) GetEnding() uint32 {
+	if x != nil {
+		return x.Ending
+	}
+	return 0
 }
 
 type GetAttributes struct {
@@ -2693,8 +2702,13 @@ func (x *Follow) GetTip() *Signed {
 	return nil
 }
 
+// GetSnapshot has its fields set by a caller that has the beginning of a snapshot. If the node still has
+// that state, it sends only the later records, and says so by returning after as Response.more with the header.
 type GetSnapshot struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	StateDigest []byte                 `protobuf:"bytes,1,opt,name=state_digest,json=stateDigest,proto3" json:"state_digest,omitempty"`
+	// The key of the last record received.
+	After         []byte `protobuf:"bytes,2,opt,name=after,proto3" json:"after,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2727,6 +2741,20 @@ func (x *GetSnapshot) ProtoReflect() protoreflect.Message {
 // Deprecated: Use GetSnapshot.ProtoReflect.Descriptor instead.
 func (*GetSnapshot) Descriptor() ([]byte, []int) {
 	return file_chain_local_internal_pb_ledger_proto_rawDescGZIP(), []int{34}
+}
+
+func (x *GetSnapshot) GetStateDigest() []byte {
+	if x != nil {
+		return x.StateDigest
+	}
+	return nil
+}
+
+func (x *GetSnapshot) GetAfter() []byte {
+	if x != nil {
+		return x.After
+	}
+	return nil
 }
 
 type GetTip struct {
@@ -3871,21 +3899,24 @@ const file_chain_local_internal_pb_ledger_proto_rawDesc = "" +
 	"\x0fget_invitations\x18\x17 \x01(\v2 .walrus.ledger.v1.GetInvitationsH\x00R\x0egetInvitationsB\x06\n" +
 	"\x04call\"/\n" +
 	"\bGetState\x12#\n" +
-	"\rroster_digest\x18\x01 \x01(\fR\frosterDigest\"\x83\x01\n" +
+	"\rroster_digest\x18\x01 \x01(\fR\frosterDigest\"\x9b\x01\n" +
 	"\x04List\x12\x14\n" +
 	"\x05owner\x18\x01 \x01(\fR\x05owner\x12\"\n" +
 	"\freservations\x18\x02 \x01(\bR\freservations\x12\x17\n" +
 	"\ablob_id\x18\x03 \x01(\fR\x06blobId\x12\x14\n" +
 	"\x05after\x18\x04 \x01(\fR\x05after\x12\x12\n" +
-	"\x04kept\x18\x05 \x01(\bR\x04kept\")\n" +
+	"\x04kept\x18\x05 \x01(\bR\x04kept\x12\x16\n" +
+	"\x06ending\x18\x06 \x01(\rR\x06ending\")\n" +
 	"\rGetAttributes\x12\x18\n" +
 	"\aobjects\x18\x01 \x03(\fR\aobjects\"=\n" +
 	"\aForward\x12\x18\n" +
 	"\arequest\x18\x01 \x01(\fR\arequest\x12\x18\n" +
 	"\arelayed\x18\x02 \x01(\bR\arelayed\"4\n" +
 	"\x06Follow\x12*\n" +
-	"\x03tip\x18\x01 \x01(\v2\x18.walrus.ledger.v1.SignedR\x03tip\"\r\n" +
-	"\vGetSnapshot\"\b\n" +
+	"\x03tip\x18\x01 \x01(\v2\x18.walrus.ledger.v1.SignedR\x03tip\"F\n" +
+	"\vGetSnapshot\x12!\n" +
+	"\fstate_digest\x18\x01 \x01(\fR\vstateDigest\x12\x14\n" +
+	"\x05after\x18\x02 \x01(\fR\x05after\"\b\n" +
 	"\x06GetTip\"\f\n" +
 	"\n" +
 	"GetVersion\"\x10\n" +

@@ -157,6 +157,11 @@ func (s *Step) certify(sender []byte, c *pb.Certify) (*pb.Object, error) {
 	if err := s.checkCertificate(c.Certificate, got.Epoch, chain.Quorum(s.net.Shards)); err != nil {
 		return nil, err
 	}
+	return s.certifyConfirmed(sender, c, got)
+}
+
+// certifyConfirmed is the rest of certify, for a confirmation whose signatures have been checked.
+func (s *Step) certifyConfirmed(sender []byte, c *pb.Certify, got chain.Confirmation) (*pb.Object, error) {
 	o, err := s.ownedUnexpired(sender, c.Object, true)
 	if err != nil {
 		return nil, err

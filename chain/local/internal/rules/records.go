@@ -140,6 +140,10 @@ func indexed(r Reader, key []byte) *pb.Object {
 // List returns up to limit of the objects asked for, and where the next page
 // starts if there is one.
 func List(r Reader, q *pb.List, limit int) (objects []*pb.Object, more []byte, err error) {
+	if q.Ending != 0 {
+		objects, more = listEnding(r, q.Ending, q.After, limit)
+		return objects, more, nil
+	}
 	if !q.Kept && !q.Reservations && len(q.Owner) == 0 && areIDs(q.BlobId) {
 		return findBlobs(r, q.BlobId, limit), nil, nil
 	}
