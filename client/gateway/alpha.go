@@ -45,7 +45,7 @@ func (g *gateway) concat(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	// The place is kept to the end, so that a full queue does not break the reply off between two blobs.
+	// One place is for all of the blobs, so that a full queue does not break the reply off between two blobs.
 	rd, err := g.beginReading(w, r)
 	if err != nil {
 		return err

@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"io"
@@ -143,6 +144,18 @@ func TestCache(t *testing.T) {
 		callers.Wait()
 	})
 
+	t.Run("slow readers of kept bytes take no place and no memory", func(t *testing.T) {
+		s := startSite(t, network, Config{Cache: size}, forAnHour, func(g *gateway) { g.load.reads = make(slots, 1) })
+		s.get(blob).is(http.StatusOK, data)
+		must(0, s.load.small.memory.Acquire(t.Context(), smallMemory))
+		// That is more than the sockets can buffer.
+		code, body := begin(s.dial(getHead, concatPath+"?ids="+strings.Repeat(id.String()+",", 8)))
+		s.get(blob).is(http.StatusOK, data)
+		if got, err := body(); code != http.StatusOK || err != nil || !bytes.Equal(got, bytes.Repeat(data, 8)) {
+			t.Errorf("the slow reader got %d with %d bytes, and %v", code, len(got), err)
+		}
+	})
+
 	t.Run("a blob too large for it is still served", func(t *testing.T) {
 		s := startSite(t, network, Config{Cache: CacheConfig{Size: 1 << 20}})
 		s.get(blob, "Range: bytes=1290000-").is(http.StatusPartialContent, data[1_290_000:])
@@ -205,7 +218,6 @@ func TestCache(t *testing.T) {
 		for range 3 {
 			s.get(blob).is(http.StatusOK, data)
 		}
-		waitFor(t, "the reads to end", func() bool { return len(s.load.reads) == 0 })
 		got := map[string]float64{}
 		for _, family := range must(registry.Gather()) {
 			for _, m := range family.Metric {
@@ -259,7 +271,7 @@ func BenchmarkRepeatedGet(b *testing.B) {
 	defer network.Close()
 	node, data, file := network.Node(0), randomBytes(1<<20), filepath.Join(b.TempDir(), "file")
 	must(0, os.WriteFile(file, data, 0o644))
-	id := must(node.Client().Store(b.Context(), strings.NewReader(string(data)), int64(len(data)), client.StoreOptions{Epochs: 1})).ID
+	id := must(node.Client().Store(b.Context(), bytes.NewReader(data), int64(len(data)), client.StoreOptions{Epochs: 1})).ID
 	for name, handler := range map[string]http.Handler{
 		"gateway":  must(New(Config{Client: node.Client, TempDir: b.TempDir(), Cache: CacheConfig{Size: cacheMemory, Serves: node.Serves}})),
 		"net/http": http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { http.ServeFile(w, r, file) }),

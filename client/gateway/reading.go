@@ -115,7 +115,7 @@ func (rd *reading) send(begin func(head []byte), read func(*sender) error) error
 }
 
 func (rd *reading) newSender(begin func(head []byte)) *sender {
-	return &sender{gateway: rd.gateway, w: rd.w, begin: begin, grant: &rd.memory}
+	return &sender{gateway: rd.gateway, w: rd.w, begin: begin, grant: &rd.memory, leave: rd.end}
 }
 
 // content is bytes of a known size, of which any part can be read.

@@ -32,6 +32,8 @@ type sender struct {
 	begin func(head []byte)
 	// grant is the memory that the read has at the moment.
 	grant *grant
+	// leave gives back the request's place among the reads.
+	leave func()
 	// left counts the bytes that have been neither sent nor given room in the temporary file.
 	left int64
 
@@ -80,8 +82,9 @@ func (s *sender) Write(p []byte) (int, error) {
 }
 
 // sendNow sends bytes for which no memory is held, such as the cache's, so there is no need to copy or spill them.
+// It gives up the request's place too, or slow callers that cost nothing could take all places.
 func (s *sender) sendNow(p []byte) {
-	if !s.started {
+	if s.leave(); !s.started {
 		s.begin(p)
 	}
 	s.started, s.left = true, s.left-int64(len(p))

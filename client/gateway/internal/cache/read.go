@@ -66,17 +66,20 @@ func (c *Cache) Read(ctx context.Context, w io.Writer, content Content, offset, 
 		at := offset + written
 		start, stop := content.blockAt(at)
 		data := c.get(address{content.Key, start})
-		hit := data != nil && !r.missed
+		hit := data != nil && len(r.joined) == 0
 		if data == nil {
 			if data, err = r.await(ctx, start, end); data == nil {
 				return written, err
 			}
 		}
-		n, err := w.Write(data[at-start : min(stop, end)-start])
-		if written += int64(n); hit {
-			c.hitBytes.Add(int64(n))
+		if data = data[at-start : min(stop, end)-start]; hit {
+			c.hitBytes.Add(int64(len(data)))
 		}
-		if err != nil {
+		if stop >= end {
+			r.count() // before the caller has its reply
+		}
+		n, err := w.Write(data)
+		if written += int64(n); err != nil {
 			return written, err
 		}
 	}
@@ -87,7 +90,8 @@ func (c *Cache) Read(ctx context.Context, w io.Writer, content Content, offset, 
 type reader struct {
 	cache   *Cache
 	content Content
-	missed  bool
+	// missed says that the cache lacked something, and counted that Stats has that.
+	missed, counted bool
 	// joined has the fills that go on for this reader's sake, and started counts those that it began.
 	joined  []*fill
 	started int
@@ -106,13 +110,22 @@ type fill struct {
 	err   error
 }
 
+func (r *reader) count() {
+	switch {
+	case r.counted:
+	case r.missed:
+		r.cache.misses.Add(1)
+	default:
+		r.cache.hits.Add(1)
+	}
+	r.counted = true
+}
+
 func (r *reader) end() {
 	c := r.cache
-	if !r.missed {
-		c.hits.Add(1)
+	if r.count(); len(r.joined) == 0 {
 		return
 	}
-	c.misses.Add(1)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, f := range r.joined {
