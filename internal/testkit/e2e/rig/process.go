@@ -68,6 +68,7 @@ func launch(cmd *exec.Cmd, home string) (*Process, error) {
 	for _, name := range []string{"HOME", "TMPDIR", "USERPROFILE", "LocalAppData", "AppData", "TMP"} {
 		cmd.Env = append(cmd.Env, name+"="+home)
 	}
+	cmd.Env = append(cmd.Env, "WALRUS_CACHE_SIZE=0") // a read is to show what the nodes hold
 	cmd.Dir, cmd.Stdout, cmd.Stderr = home, &p.Stdout, &p.Stderr
 	if err := cmd.Start(); err != nil {
 		return nil, err
