@@ -100,6 +100,17 @@ func (rd *reading) readOf(s source, strict bool) readFunc {
 	return rd.cached(c, s.cost())
 }
 
+// believesAnswers reports whether an earlier answer of the members may stand for a new one.
+func (g *gateway) believesAnswers(id codec.BlobID) bool {
+	if g.cache == nil {
+		return false
+	} else if g.cache.serves != nil {
+		return g.cache.serves(id)
+	}
+	closed, _ := g.access.closed() // then the gateway's own account may be revoked, which must end its reads at once
+	return !closed
+}
+
 // locate asks the members whether a blob may be served, or goes by their last answer.
 func (rd *reading) locate(ctx context.Context, id codec.BlobID) (s source, err error) {
 	const cost = 1 << 20 // the metadata is fetched from many members at once
@@ -112,7 +123,7 @@ func (rd *reading) locate(ctx context.Context, id codec.BlobID) (s source, err e
 		return blob, g.dropIfEnded(id, err)
 	}
 	s = source{id: id, gateway: g, client: c}
-	if g.cache == nil || g.cache.serves != nil && !g.cache.serves(id) {
+	if !g.believesAnswers(id) {
 		if s.opened, err = open(ctx); err == nil {
 			s.layout = s.opened.Metadata().Layout()
 		}
