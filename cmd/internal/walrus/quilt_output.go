@@ -10,6 +10,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -34,7 +35,7 @@ func (a *app) newPatchOutput(ctx context.Context, out string, bar *progress.Bar)
 		if err != nil {
 			return nil, fmt.Errorf("--out must be a folder that exists, and %s is not: %w", out, errors.Unwrap(err))
 		}
-		return &patchFolder{app: a, root: root, bar: bar, taken: map[string]bool{}}, nil
+		return &patchFolder{app: a, root: root, bar: bar}, nil
 	}
 	onTerminal := term.IsTerminal(int(os.Stdout.Fd()))
 	if onTerminal {
@@ -134,10 +135,8 @@ func (l *numberList) Write(p []byte) (int, error) {
 // which neither a name nor a symbolic link can leave.
 type patchFolder struct {
 	*app
-	root *os.Root
-	bar  *progress.Bar
-	// taken has the names that this command has used.
-	taken   map[string]bool
+	root    *os.Root
+	bar     *progress.Bar
 	written []writtenPatch
 	failed  int
 }
@@ -149,7 +148,14 @@ type writtenPatch struct {
 	Tags       map[string]string `json:"tags"`
 
 	name string
-	size int64
+	info os.FileInfo
+}
+
+// isTaken reports whether a name leads to a file that this command has written. It asks the file system, since on
+// some, names that differ in case or in Unicode form are one.
+func (o *patchFolder) isTaken(name string) bool {
+	info, err := o.root.Lstat(name)
+	return err == nil && slices.ContainsFunc(o.written, func(w writtenPatch) bool { return w.name == name || os.SameFile(w.info, info) })
 }
 
 // write reports a name that cannot be used and goes on, so that one bad identifier does not cost the other files.
@@ -165,10 +171,9 @@ func (o *patchFolder) write(file quilt.File) error {
 		return refuse(errors.New("it names no file inside that folder"))
 	}
 	extension := filepath.Ext(strings.TrimPrefix(filepath.Base(name), "."))
-	for stem, n := strings.TrimSuffix(name, extension), 2; o.taken[name]; n++ {
+	for stem, n := strings.TrimSuffix(name, extension), 2; o.isTaken(name); n++ {
 		name = fmt.Sprintf("%s_%d%s", stem, n, extension)
 	}
-	o.taken[name] = true
 	if err := o.root.MkdirAll(filepath.Dir(name), 0o777); err != nil {
 		return refuse(errors.Unwrap(err))
 	}
@@ -182,14 +187,18 @@ func (o *patchFolder) write(file quilt.File) error {
 	if old, err := o.root.Lstat(name); err == nil && old.Mode().IsRegular() {
 		_ = f.Chmod(old.Mode().Perm()) // some file systems have no permissions
 	}
-	size, err := io.Copy(f, file.Content)
+	_, err = io.Copy(f, file.Content)
 	if err = errors.Join(err, f.Sync(), f.Close()); err != nil {
 		return fmt.Errorf("%.200q: %w", file.Identifier, err)
 	}
 	if err := o.root.Rename(temp, name); err != nil {
 		return refuse(errors.Unwrap(err))
 	}
-	o.written = append(o.written, writtenPatch{Identifier: file.Identifier, Tags: file.Tags, name: name, size: size})
+	info, err := o.root.Lstat(name)
+	if err != nil {
+		return err
+	}
+	o.written = append(o.written, writtenPatch{Identifier: file.Identifier, Tags: file.Tags, name: name, info: info})
 	return nil
 }
 
@@ -203,7 +212,7 @@ func (o *patchFolder) finish(whole bool) error {
 		Files []writtenPatch `json:"retrievedBlobs,omitempty"`
 	}{o.root.Name(), o.written}, func(p *page) {
 		for _, file := range o.written {
-			p.line("Wrote %s to %s", units.FormatSize(file.size), filepath.Join(o.root.Name(), file.name))
+			p.line("Wrote %s to %s", units.FormatSize(file.info.Size()), filepath.Join(o.root.Name(), file.name))
 		}
 		if len(o.written)+o.failed == 0 {
 			p.line("No file matches.")
