@@ -143,7 +143,7 @@ func TestAStrangerFindsNoWayIn(t *testing.T) {
 					want, reply := http.StatusUnauthorized, httptest.NewRecorder()
 					if routers[pkg] {
 						want = http.StatusForbidden
-						response := must(api.Do(must(http.NewRequest(method, "https://"+member.APIAddr().String()+path, nil))(t)))(t)
+						response := must(api.Do(must(http.NewRequest(method, "https://"+member.APIAddr().String()+path, nil))(t)))(t) //nolint:bodyclose // closed below
 						_, err := io.Copy(reply.Body, response.Body)
 						check(t, errors.Join(err, response.Body.Close()))
 						reply.Code = response.StatusCode
@@ -215,7 +215,7 @@ func (n *testnet) knock(to *node.Node, id protocol.ID, want strangersShare) erro
 	s, err := n.rawHost.OpenStream(n.ctx, to.Host().ID(), id)
 	var got []byte
 	if err == nil {
-		defer s.Reset()
+		defer func() { _ = s.Reset() }()
 		_, _ = s.Write([]byte{0}) // the node may have answered already
 		_ = s.CloseWrite()
 		got, err = io.ReadAll(s)

@@ -285,7 +285,7 @@ func BenchmarkRepeatedGet(b *testing.B) {
 			for range 16 {
 				group.Go(func() {
 					for begun.Add(1) <= int64(b.N) {
-						response := must(callers.Get(fmt.Sprint(server.URL, "/v1/blobs/", id)))
+						response := must(callers.Get(fmt.Sprint(server.URL, "/v1/blobs/", id))) //nolint:bodyclose // closed on the next line
 						if n, _ := io.Copy(io.Discard, response.Body); response.Body.Close() != nil || n != int64(len(data)) {
 							b.Errorf("got %d with %d bytes", response.StatusCode, n)
 						}

@@ -57,7 +57,7 @@ func TestWhoMayReadAClosedNetwork(t *testing.T) {
 	}
 	slow := must(http.NewRequest(http.MethodGet, plain.server.URL+"/slow", nil))
 	slow.Header.Set("Via", "a proxy")
-	download := must(plain.server.Client().Do(slow))
+	download := must(plain.server.Client().Do(slow)) //nolint:bodyclose // closed on the next line
 	defer download.Body.Close()
 	<-begun
 
@@ -110,7 +110,7 @@ func TestWhoMayReadAClosedNetwork(t *testing.T) {
 			}
 		})
 	}
-	if asks := askFrom(t, guarded, away, "GET", blob, "Accept: text/html").header["WWW-Authenticate"]; len(asks) != 1 || !strings.HasPrefix(asks[0], "Basic") {
+	if asks := askFrom(t, guarded, away, "GET", blob, "Accept: text/html").header["WWW-Authenticate"]; len(asks) != 1 || !strings.HasPrefix(asks[0], "Basic") { //nolint:staticcheck // the gateway spells it so
 		t.Errorf("a browser is challenged with %q", asks)
 	}
 	askFrom(t, guarded, away, "OPTIONS", blob, "Origin: https://other.example").is(http.StatusOK, nil, "Access-Control-Allow-Headers: *, Authorization")
