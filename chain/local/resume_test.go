@@ -38,7 +38,8 @@ func TestANodeResumesTheSnapshotThatItBeganBeforeARestart(t *testing.T) {
 	}
 	dump, db := must(founder.db.DumpFor(nil)), must(ledgerdb.Open(joiner.cfg.Dir, joiner.id, settings))
 	var first []*pb.Record
-	for first = range dump.Pages() {
+	for page, err := range dump.Pages() {
+		first = must(page, err)
 		break
 	}
 	last := first[len(first)-1].Key

@@ -38,9 +38,7 @@ func TestTwoNodesDoNotFreeAShardOnEachOthersWord(t *testing.T) {
 	}
 	// a has b's confirmation, and is slow to act on it.
 	handOver(a, b)
-	for len(a.work.answers) == 0 {
-		a.reviewStep()
-	}
+	reviewUntilAnswered(t, a)
 	slow := a.work
 
 	// The shards go back to a, b frees them, and they go to b once more.
@@ -72,14 +70,23 @@ func TestTwoNodesInDifferentHistoriesDoNotFreeAShardOnEachOthersWord(t *testing.
 	for range 2 {
 		w.active, w.other = w.other, w.active
 		for _, n := range []*simNode{a, b} {
-			for n.history == w.active && len(n.work.answers) == 0 {
-				n.reviewStep()
+			if n.history == w.active {
+				reviewUntilAnswered(t, n)
 			}
 		}
 	}
 	for _, n := range []*simNode{a, b} {
 		n.reviewStep()
 		wantHeld(t, n, 4)
+	}
+}
+
+func reviewUntilAnswered(t *testing.T, n *simNode) {
+	t.Helper()
+	for steps := 0; len(n.work.answers) == 0; steps++ {
+		if n.reviewStep(); steps == 100 {
+			t.Fatalf("node %d gets no confirmation: %+v", n.index, n.Position)
+		}
 	}
 }
 

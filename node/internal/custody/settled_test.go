@@ -25,6 +25,21 @@ func TestAnEpochChangeThatMovesNothingTakesNoWalk(t *testing.T) {
 	}
 }
 
+func TestASettledNodeFreesTheShardsThatItLoses(t *testing.T) {
+	w := newWorld(10, 1, 1)
+	w.store(simEpochsAhead, true, simNodes)
+	w.runAll()
+	w.setAdmitted(1, true)
+	w.active.advance(0)
+	for range 3 {
+		w.runAll()
+	}
+	n := w.nodes[0]
+	if held := n.read(blobID(0)).Shards(); held.Len() != 5 || held != n.Owned.ShardSet || n.ReviewDue() {
+		t.Fatalf("the node holds %v, and its position is %+v", held, n.Position)
+	}
+}
+
 func TestBytesFoundDuringAReviewGetTheNext(t *testing.T) {
 	w := newWorld(10, 1, 1)
 	n := w.nodes[0]

@@ -28,7 +28,7 @@ import (
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/internal/ledgerhook"
 	"github.com/walrusd/walrusd/p2p"
-	"github.com/walrusd/walrusd/store"
+	"github.com/walrusd/walrusd/store" //nolint:depguard // a test rig, which is here because it needs ledgerdb
 )
 
 const (
