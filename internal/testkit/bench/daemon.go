@@ -99,7 +99,7 @@ func (d *daemon) await(what string, done func(protocols.Health) bool) error {
 }
 
 func (d *daemon) awaitFor(limit time.Duration, what string, done func(protocols.Health) bool) error {
-	for deadline := time.Now().Add(limit); time.Now().Before(deadline); time.Sleep(20 * time.Millisecond) {
+	for deadline := time.Now().Add(limit); time.Now().Before(deadline); time.Sleep(50 * time.Millisecond) {
 		if health, err := d.health(); err != nil || done(health) {
 			return err
 		}
