@@ -41,7 +41,7 @@ func Create(path string, perm fs.FileMode) (*File, error) {
 		return &File{File: stream}, nil
 	}
 	f := &File{path: followLinks(path)}
-	if f.File, err = createUnnamed(filepath.Dir(f.path), perm); err != nil {
+	if f.File, err = createUnnamed(f.path, perm); err != nil {
 		f.temp = f.tempName()
 		if f.File, err = os.OpenFile(f.temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, perm); err != nil {
 			return nil, fmt.Errorf("cannot create %s: %w", path, errors.Unwrap(err))

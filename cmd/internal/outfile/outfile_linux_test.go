@@ -5,6 +5,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 )
@@ -70,4 +71,15 @@ func TestWriteNewNeverReplaces(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 	expect(t, path, "first", 1)
+}
+
+func TestAFailedWriteNamesTheFile(t *testing.T) {
+	f, err := Create(filepath.Join(t.TempDir(), "letter.txt"), 0o600)
+	if err != nil {
+		t.Fatal(err)
+	}
+	f.Close()
+	if _, err := f.WriteString("late"); err == nil || !strings.Contains(err.Error(), f.path) && f.temp == "" {
+		t.Fatalf("got %v", err)
+	}
 }

@@ -4,16 +4,18 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 
 	"golang.org/x/sys/unix"
 )
 
-// createUnnamed makes a file that vanishes with the process until it is linked.
-func createUnnamed(dir string, perm fs.FileMode) (*os.File, error) {
-	f, err := os.OpenFile(dir, os.O_WRONLY|unix.O_TMPFILE, perm)
+// createUnnamed makes a file beside path that vanishes with the process until it is linked. Its errors name path.
+func createUnnamed(path string, perm fs.FileMode) (*os.File, error) {
+	fd, err := unix.Open(filepath.Dir(path), unix.O_WRONLY|unix.O_TMPFILE|unix.O_CLOEXEC, uint32(perm.Perm()))
 	if err != nil {
 		return nil, err
 	}
+	f := os.NewFile(uintptr(fd), path)
 	if _, err := os.Stat(procPath(f)); err != nil {
 		_ = f.Close()
 		return nil, err
