@@ -77,7 +77,7 @@ var staticPage = regexp.MustCompile(`^/(page/\w+\.(html|css|js|svg))?$`)
 
 func TestAStrangerFindsNoWayIn(t *testing.T) {
 	t.Parallel()
-	n := start(t, 2, 10, func(_ int, c *node.Config) { c.API.Listen = "127.0.0.1:0" })
+	n := start(t, 2, 10, func(_ int, c *node.Config) { c.API.Listen, c.Genesis.Rules = "127.0.0.1:0", 0 }) // only the newest rules can close
 	secret, member := n.storeMany(1, 1000)[0], n.Node(1)
 	member.Host().SetStreamHandler("/added/later", func(s network.Stream) { _, _ = s.Write(secret.data); _ = s.Close() })
 
