@@ -196,11 +196,16 @@ func (s *server) answer(ctx context.Context, req *pb.Request) *pb.Response {
 	if reads && len(req.Network) > 0 && s.era().Group != nil {
 		s.refresh(ctx, s.link.peerTimeout/4)
 	}
+	era := s.era()
 	resp, err := s.dispatch(ctx, req)
+	tip := s.db.Tip()
+	if req.GetHead() != nil && err != nil && tip.Header.Next != era { // or the refusal would seem to hold for the new era
+		resp, err = s.dispatch(ctx, req)
+		tip = s.db.Tip()
+	}
 	if err != nil {
 		resp = rules.Refusal(err)
 	}
-	tip := s.db.Tip()
 	resp.Height, resp.Era = cmp.Or(resp.Height, tip.Height()), tip.Header.Next.Hash
 	return resp
 }

@@ -25,16 +25,28 @@ func (l *Ledger) cannotAsk(era *rules.Era) error {
 }
 
 // askSole sends a request to the sole voter. If that has handed over, it waits a while for the replica to see it.
+// If it has yet to see the entry that made it the sole voter, it is asked again for a while.
 func (l *Ledger) askSole(ctx context.Context, sole peer.ID, req *pb.Request) (answer, error) {
 	forwarders := l.link.givenPeers()
 	if forwarder := l.forwarder.Load(); forwarder != nil {
 		forwarders = []peer.ID{*forwarder}
 	}
 	a, err := l.link.askSole(ctx, sole, req, forwarders)
+	for wait := (backoff{limit: l.link.peerTimeout / 4}); err == nil && l.isFromEarlierEra(a) && wait.last < wait.limit && wait.sleep(ctx); {
+		resent := a.resent
+		a, err = l.link.askSole(ctx, sole, req, forwarders)
+		a.resent = a.resent || resent
+	}
 	if err == nil && a.Code == pb.Code_UNAVAILABLE && !bytes.Equal(a.Era, l.era().Hash) {
 		l.awaitHeightFor(ctx, a.Height, l.link.peerTimeout)
 	}
 	return a, err
+}
+
+// isFromEarlierEra reports whether a node has refused while it was in an era that the replica has left.
+func (l *Ledger) isFromEarlierEra(a answer) bool {
+	tip := l.db.Tip()
+	return a.Code == pb.Code_UNAVAILABLE && len(a.Era) > 0 && !bytes.Equal(a.Era, tip.Header.Next.Hash) && a.Height < tip.Height()
 }
 
 // submit gets a transaction to the voters, and again if they change before it is executed.
