@@ -140,8 +140,6 @@ func (g *guard) checkRead(r *http.Request) error {
 	return nil
 }
 
-func (g *guard) hasToken() bool { return g.control.token.Load() != nil }
-
 // storesWithJWT reports whether a request is one for which a JWT is enough, and has a good one.
 func (g *guard) storesWithJWT(r *http.Request) bool {
 	if g.jwt == nil || r.Method != http.MethodPut || r.URL.Path != "/v1/blobs" && r.URL.Path != "/v1/quilts" {

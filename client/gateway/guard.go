@@ -80,6 +80,8 @@ func (g *guard) carriesToken(r *http.Request) bool {
 	return g.isToken(bearer(r)) || g.isToken(r.Header.Get(ownerHeader))
 }
 
+func (g *guard) hasToken() bool { return g.control.token.Load() != nil }
+
 func (g *guard) isToken(text string) bool {
 	token := g.control.token.Load()
 	return token != nil && subtle.ConstantTimeCompare(hash(text), *token) == 1
@@ -105,7 +107,7 @@ func (g *guard) checkWrite(r *http.Request) error {
 	switch {
 	case g.carriesToken(r):
 		return nil
-	case g.control.token.Load() != nil:
+	case g.hasToken():
 		return fail(http.StatusUnauthorized, "INVALID_TOKEN", "writes need the header `Authorization: Bearer TOKEN`, with the gateway's token")
 	case g.jwt != nil:
 		return fail(http.StatusUnauthorized, "TOKEN_REQUIRED",
