@@ -152,8 +152,8 @@ func (l *Ledger) pull(ctx context.Context, from peer.ID, more func(*pb.Response)
 }
 
 func (l *Ledger) pullLog(ctx context.Context, from peer.ID, more func(*pb.Response) bool) error {
-	follow := &pb.Follow{}
-	if tip := l.db.Tip(); tip != nil {
+	follow, tip := &pb.Follow{}, l.db.Tip()
+	if tip != nil {
 		follow.Tip = tip.Header.Signed
 	}
 	conn, err := l.link.open(ctx, from, l.link.addressed(&pb.Request{Call: &pb.Request_Follow{Follow: follow}}))
@@ -161,7 +161,8 @@ func (l *Ledger) pullLog(ctx context.Context, from peer.ID, more func(*pb.Respon
 		return err
 	}
 	defer conn.Reset()
-	for reached := l.db.Tip().Height(); ; {
+	// The peer sends what follows that tip, whatever has come from elsewhere since.
+	for reached := tip.Height(); ; {
 		resp, err := receive(conn, callTimeout)
 		if err == nil {
 			err = l.link.replicaRefusal(ctx, from, resp)

@@ -29,6 +29,9 @@ const (
 	maxSkew = time.Minute
 	// lagLimit is how long consensus may stay behind the replica before it is started anew at the tip.
 	lagLimit = 250 * time.Millisecond
+	// slowWaits is how many times a transaction waits peerTimeout for voters that run but are slow. One sync can
+	// take many seconds on a busy disk.
+	slowWaits = 5
 )
 
 var errRestoring = errors.New("it has fetched its ledger anew, and votes again once the others have decided an entry")
@@ -150,26 +153,57 @@ func (v *voter) missing() []peer.ID {
 	return slices.DeleteFunc(slices.Clone(v.era.Voters), func(id peer.ID) bool { return id == v.ledger.self })
 }
 
-// noQuorum returns why no entry can be decided as far as this voter sees, or nil.
-func (v *voter) noQuorum() error {
-	missing, needed := v.missing(), chain.Quorum(len(v.era.Voters))
-	if len(v.era.Voters)-len(missing) >= needed {
-		return nil
+// silent returns the missing voters that do not answer a request either.
+func (v *voter) silent(ctx context.Context) []peer.ID {
+	link, missing := v.ledger.link, v.missing()
+	ctx, cancel := context.WithTimeout(ctx, link.peerTimeout/2)
+	defer cancel()
+	answered := make([]bool, len(missing))
+	link.callEach(ctx, missing, link.tipRequest(), func(i int, resp *pb.Response, err error) { answered[i] = err == nil && refusal(resp) == nil })
+	var silent []peer.ID
+	for i, id := range missing {
+		if !answered[i] {
+			silent = append(silent, id)
+		}
 	}
-	return cmp.Or(v.ledger.cannotAsk(v.era), absences{peers: missing}.explain(v.era, needed))
+	return silent
 }
 
-// hindrance returns why a transaction should not go to the voters now, or nil. Retiring one of the last four
-// leaves a sole voter, which could be one that is away. Nothing could then be written, not even to retire that one.
-func (v *voter) hindrance(tx *rules.Transaction) error {
+// noQuorum returns why no entry can be decided without the voters that are away, or nil.
+func (v *voter) noQuorum(away []peer.ID) error {
+	needed := chain.Quorum(len(v.era.Voters))
+	if len(v.era.Voters)-len(away) >= needed {
+		return nil
+	}
+	return cmp.Or(v.ledger.cannotAsk(v.era), absences{peers: away}.explain(v.era, needed))
+}
+
+// hindrance returns why a transaction should not go to the voters while some are away, or nil. Retiring one of the
+// last four leaves a sole voter, which could be one of those. Nothing could then be written, not even to retire that one.
+func (v *voter) hindrance(tx *rules.Transaction, away []peer.ID) error {
 	retired := peer.ID(tx.GetRetire().GetPeerId())
-	if err := v.noQuorum(); err != nil || len(v.era.Voters) > rules.MinVoters || !slices.Contains(v.era.Voters, retired) {
+	if err := v.noQuorum(away); err != nil || len(v.era.Voters) > rules.MinVoters || !slices.Contains(v.era.Voters, retired) {
 		return err
 	}
-	if away := slices.DeleteFunc(v.missing(), func(id peer.ID) bool { return id == retired }); len(away) > 0 {
+	if away = slices.DeleteFunc(away, func(id peer.ID) bool { return id == retired }); len(away) > 0 {
 		return fmt.Errorf("%w: with three nodes one votes alone, and %s is away; start it first or, if it is gone for good, retire it first", chain.ErrUnavailable, rules.ListPeers(away))
 	}
 	return nil
+}
+
+// awaitStreams waits for the streams to the voters that a transaction needs, and returns the hindrance that is
+// left. Each era opens them anew, and a voter does so only once the era's first entry is on its disk.
+func (v *voter) awaitStreams(ctx context.Context, tx *rules.Transaction) error {
+	for waits := 1; ; waits++ {
+		for deadline := time.Now().Add(v.ledger.link.peerTimeout); time.Now().Before(deadline); {
+			if v.hindrance(tx, v.missing()) == nil || v.life.Err() != nil || !sleep(ctx, 10*time.Millisecond) {
+				return nil
+			}
+		}
+		if waits == slowWaits || v.hindrance(tx, v.silent(ctx)) != nil {
+			return v.hindrance(tx, v.missing())
+		}
+	}
 }
 
 // submit puts a transaction into the pools of all voters, and waits for its entry. A refusal is in the outcome;
@@ -191,23 +225,19 @@ func (v *voter) submit(ctx context.Context, tx *rules.Transaction) (rules.Outcom
 	if !outcomes[0].Logged {
 		return l.door.explain(tx, outcomes[0]), nil
 	}
-	// Streams take a moment to open in a new era. A transaction that is refused here is not sent, and so never runs.
-	for deadline := time.Now().Add(limit); v.hindrance(tx) != nil && time.Now().Before(deadline) && v.life.Err() == nil; {
-		if !sleep(ctx, 10*time.Millisecond) {
-			return rules.Outcome{}, context.Cause(ctx)
-		}
+	hindrance := v.awaitStreams(ctx, tx)
+	if err := cmp.Or(context.Cause(ctx), context.Cause(v.life)); err != nil {
+		return rules.Outcome{}, err
 	}
-	if v.life.Err() != nil {
-		return rules.Outcome{}, context.Cause(v.life)
-	}
-	if err := cmp.Or(v.hindrance(tx), l.door.limitStrangers(tx, l.view())); err != nil {
+	// A transaction that is refused here is not sent, and so never runs.
+	if err := cmp.Or(hindrance, l.door.limitStrangers(tx, l.view())); err != nil {
 		return rules.Outcome{Err: err}, nil
 	}
 	entry, isNew := v.pool.add(l.self, tx)
 	if isNew {
 		v.engine.Load().Broadcast(tx.Raw)
 	}
-	for waited := time.Duration(0); ; waited += limit {
+	for waits := 1; ; waits++ {
 		select {
 		case <-entry.done:
 			return l.door.explain(tx, entry.outcome), nil
@@ -220,8 +250,11 @@ func (v *voter) submit(ctx context.Context, tx *rules.Transaction) (rules.Outcom
 		if v.failure.Load() != nil {
 			return rules.Outcome{}, errNotVoter
 		}
-		err := v.noQuorum()
-		if err == nil && waited >= 4*limit {
+		err := v.noQuorum(v.missing())
+		if err != nil && waits < slowWaits && v.noQuorum(v.silent(ctx)) == nil {
+			continue
+		}
+		if err == nil && waits == slowWaits {
 			err = fmt.Errorf("%w: the voters are connected, but decide no entry; look at their disks, clocks and logs", chain.ErrUnavailable)
 		}
 		if err != nil {

@@ -197,6 +197,27 @@ func TestWithTwoOfFourDownAnErrorNamesThemAndNothingIsLost(t *testing.T) {
 	}
 }
 
+// Two of four voters take longer over their disks, as an era begins, than a peer may stay silent.
+func TestAWriteWaitsForVotersThatRunButAreSlow(t *testing.T) {
+	t.Parallel()
+	ctx, nodes := t.Context(), fourVoters(t, brisk)
+	slow := make(chan struct{})
+	for _, n := range nodes[2:] {
+		era := n.era()
+		defer failpoint.Arm(n.dir, ledgerhook.OpenJournal, func() error {
+			if n.era() != era {
+				<-slow
+			}
+			return nil
+		})()
+	}
+	recovered := sync.OnceFunc(func() { close(slow) })
+	defer recovered()
+	ok(t, nodes[0].Account().AddAdministrator(ctx, nodes[1].identity.Wallet.Address()))
+	defer time.AfterFunc(brisk.PeerTimeout*3/2, recovered).Stop()
+	nodes[0].register()
+}
+
 func TestAVoterThatLostItsDiskVotesAgainFromASnapshot(t *testing.T) {
 	t.Parallel()
 	nodes := fourVoters(t, ledgerhook.Settings{PeerTimeout: brisk.PeerTimeout, KeepEntries: 2})

@@ -15,6 +15,8 @@ import (
 const (
 	// Commit comes before each write to the ledger file, and fails it.
 	Commit failpoint.Name = "ledger/commit"
+	// OpenJournal comes before a voter opens its journal, as it does in each era.
+	OpenJournal failpoint.Name = "ledger/open-journal"
 	// Answer comes before a peer's request is answered, and resets the stream.
 	Answer failpoint.Name = "ledger/answer"
 )

@@ -78,6 +78,9 @@ type journal struct {
 
 // openJournal keeps the file's records if they are of that era and height. Earlier ones are of no further use.
 func openJournal(path string, group *commit.Group, height uint64, push func(*cmtcons.Message), fail func(error)) (*journal, error) {
+	if err := failpoint.Hit(filepath.Dir(path), ledgerhook.OpenJournal); err != nil {
+		return nil, err
+	}
 	stored, err := os.ReadFile(path)
 	if err != nil && !errors.Is(err, os.ErrNotExist) {
 		return nil, err
