@@ -32,19 +32,17 @@ var (
 // parameters is the first word of the parameter block: no key, 32 bytes out.
 const parameters = 0x01010020
 
-// The vectors in a kernel's frame, for each set. All sets share the scalars of the first.
+// The vectors in a kernel's frame.
 const (
 	slotMessage = 0  // sixteen words
 	slotChain   = 16 // eight words
 	slotSpill   = 24
 	slotScalars = 25 // state words 12 and 14, and the number 1
-	slotShuffle = 26 // for the rotations by 16 and by 24
-	slots       = 28
+	slotShuffle = 26 // for the rotations by 16 and by 24, if the width has shuffles
 )
 
 // blake writes kernels in which each 64-bit lane hashes its own message, and
-// register 16*set+i holds word i of the state of every lane of a set. Messages and digests pass
-// through the registers of the first set, because AVX512F cannot use the others at a narrower width.
+// register i holds word i of every lane's state.
 type blake struct {
 	width
 	start Mem // the sixteen state words of a first block, before counter and flag
@@ -70,35 +68,25 @@ func generateBlake(w width) {
 	b.leaves()
 }
 
-func (b *blake) slot(set, i int) Mem {
+func (b *blake) slot(i int) Mem {
 	size := 8 * b.lanes
 	for first, middle := range b.windows {
 		if i >= first && i < first+b.window {
 			return Mem{Base: middle, Disp: (i - first - b.window/2) * size}
 		}
 	}
-	return Mem{Base: b.frame, Disp: (set*slots + i) * size}
+	return Mem{Base: b.frame, Disp: i * size}
 }
 
-func (b *blake) scalar(i int) Mem     { return b.slot(0, slotScalars).Offset(8 * i) }
-func (b *blake) shuffle(bits int) Mem { return b.slot(0, slotShuffle+bits/24) }
-
-// after returns the address that lies that many sets of messages after base.
-func (b *blake) after(base reg.Register, sets int) reg.Register {
-	for range sets {
-		next := GP64()
-		LEAQ(Mem{Base: base, Index: b.step, Scale: uint8(b.lanes)}, next)
-		base = next
-	}
-	return base
-}
+func (b *blake) scalar(i int) Mem     { return b.slot(slotScalars).Offset(8 * i) }
+func (b *blake) shuffle(bits int) Mem { return b.slot(slotShuffle + bits/24) }
 
 func (b *blake) begin(name, signature, doc string) {
 	TEXT(name+b.name, 0, signature)
 	Doc(name + b.name + " " + doc)
 	Pragma("noescape")
 	b.frame, b.step3 = GP64(), GP64()
-	LEAQ(AllocLocal(b.sets()*slots*8*b.lanes+64).Offset(63), b.frame)
+	LEAQ(AllocLocal((slotShuffle+len(b.shuffles))*8*b.lanes+64).Offset(63), b.frame)
 	ANDQ(I8(-64), b.frame)
 	if b.windows = map[int]reg.Register{}; b.window > 0 {
 		for _, first := range []int{slotMessage, slotMessage + b.window, slotSpill} {
@@ -114,13 +102,13 @@ func (b *blake) begin(name, signature, doc string) {
 	LEAQ(Mem{Base: b.step, Index: b.step, Scale: 2}, b.step3)
 }
 
-// storeDigests stores the digests of a set, which are in registers 0 to 3.
-func (b *blake) storeDigests(set int) {
+// end stores the digests in registers 0 to 3, and loops over the groups.
+func (b *blake) end(inputs ...reg.Register) {
 	for word := 0; word < 4; word += 2 {
 		VPUNPCKLQDQ(b.v[word+1], b.v[word], b.v[4])
 		VPUNPCKHQDQ(b.v[word+1], b.v[word], b.v[5])
 		for lane := range b.lanes {
-			v, dst := b.v[4+lane%2], Mem{Base: b.out, Disp: 32*(set*b.lanes+lane) + 8*word}
+			v, dst := b.v[4+lane%2], Mem{Base: b.out, Disp: 32*lane + 8*word}
 			if lane < 2 {
 				VMOVDQU(v.AsX(), dst)
 			} else {
@@ -128,15 +116,9 @@ func (b *blake) storeDigests(set int) {
 			}
 		}
 	}
-}
-
-// end loops over the groups.
-func (b *blake) end(inputs ...reg.Register) {
-	ADDQ(U32(32*b.sets()*b.lanes), b.out)
+	ADDQ(U32(32*b.lanes), b.out)
 	for _, input := range inputs {
-		for range b.sets() {
-			LEAQ(Mem{Base: input, Index: b.step, Scale: uint8(b.lanes)}, input)
-		}
+		LEAQ(Mem{Base: input, Index: b.step, Scale: uint8(b.lanes)}, input)
 	}
 	SUBQ(U8(1), b.groups)
 	JNE(LabelRef("group"))
@@ -201,9 +183,7 @@ func (b *blake) startState(first int) {
 		if i == 12 || i == 14 {
 			word = b.scalar(i/2 - 6)
 		}
-		for set := range b.sets() {
-			VPBROADCASTQ(word, b.v[16*set+i])
-		}
+		VPBROADCASTQ(word, b.v[i])
 	}
 }
 
@@ -213,17 +193,15 @@ func (b *blake) rounds(words int, all bool) {
 	spilled := false // register 8 serves as the spare, and its value is in the frame
 	for half := range 24 {
 		diagonal, order := half%2, sigma[half/2%10][half%2*8:]
-		// Step i is for column or diagonal i%4 of set i/4.
-		each := func(step func(i int, a, x, c, d reg.VecPhysical)) {
-			for i := range 4 * b.sets() {
-				v, g := b.v[i/4*16:], i%4
-				step(i, v[g], v[4+(g+diagonal)%4], v[8+(g+2*diagonal)%4], v[12+(g+3*diagonal)%4])
+		each := func(step func(g int, a, x, c, d reg.VecPhysical)) {
+			for g := range 4 {
+				step(g, b.v[g], b.v[4+(g+diagonal)%4], b.v[8+(g+2*diagonal)%4], b.v[12+(g+3*diagonal)%4])
 			}
 		}
 		for part, bits := range [2][2]int{{32, 24}, {16, 63}} {
-			each(func(i int, a, x, _, _ reg.VecPhysical) {
-				if word := order[i%4*2+part]; word < words {
-					b.add(b.slot(i/4, slotMessage+word), a, a)
+			each(func(g int, a, x, _, _ reg.VecPhysical) {
+				if word := order[2*g+part]; word < words {
+					b.add(b.slot(slotMessage+word), a, a)
 				}
 				b.add(x, a, a)
 			})
@@ -231,7 +209,7 @@ func (b *blake) rounds(words int, all bool) {
 			each(func(_ int, _, _, _, d reg.VecPhysical) { b.rotate(bits[0], d, nil, b.shuffle(bits[0])) })
 			each(func(_ int, _, _, c, d reg.VecPhysical) {
 				if spilled && c == b.v[8] {
-					b.add(b.slot(0, slotSpill), d, c)
+					b.add(b.slot(slotSpill), d, c)
 					spilled = false
 				} else {
 					b.add(d, c, c)
@@ -242,40 +220,28 @@ func (b *blake) rounds(words int, all bool) {
 			}
 			each(func(_ int, _, x, c, _ reg.VecPhysical) { b.xor(c, x, x) })
 			if part == 1 && b.needsSpare {
-				b.move(b.v[8], b.slot(0, slotSpill))
+				b.move(b.v[8], b.slot(slotSpill))
 				spilled = true
 			}
 			each(func(_ int, _, x, _, _ reg.VecPhysical) { b.rotate(bits[1], x, b.v[8], b.shuffle(bits[1])) })
 		}
 	}
 	if spilled {
-		b.move(b.slot(0, slotSpill), b.v[8])
+		b.move(b.slot(slotSpill), b.v[8])
 	}
 }
 
-// storeWords stores the first count registers as a set's message words from first on.
-func (b *blake) storeWords(set, first, count int) {
-	for i := range count {
-		b.move(b.v[i], b.slot(set, slotMessage+first+i))
-	}
-}
-
-// onlyBlock hashes messages of one block, and stores their digests. load puts the words of a set
-// into the first registers.
-func (b *blake) onlyBlock(words int, load func(set int)) {
-	for set := range b.sets() {
-		load(set)
-		b.storeWords(set, 0, words)
+// onlyBlock hashes the one-block messages in the first words registers.
+func (b *blake) onlyBlock(words int) {
+	for i := range words {
+		b.move(b.v[i], b.slot(slotMessage+i))
 	}
 	b.startState(0)
 	b.rounds(words, false)
-	for set := range b.sets() {
-		for i := range 4 {
-			VPBROADCASTQ(b.start.Offset(8*i), b.v[4])
-			b.xor(b.v[16*set+8+i], b.v[16*set+i], b.v[i])
-			b.xor(b.v[4], b.v[i], b.v[i])
-		}
-		b.storeDigests(set)
+	for i := range 4 {
+		VPBROADCASTQ(b.start.Offset(8*i), b.v[4])
+		b.xor(b.v[8+i], b.v[i], b.v[i])
+		b.xor(b.v[4], b.v[i], b.v[i])
 	}
 }
 
@@ -287,17 +253,16 @@ func (b *blake) nodes() {
 	b.setScalar(1, ^iv[6], nil)
 	b.setScalar(2, 1, nil)
 	Label("group")
-	b.onlyBlock(9, func(set int) {
-		for i, child := range []reg.Register{left, right} {
-			lanes := b.addresses(b.after(child, set))
-			b.loadPair(lanes, 0, b.v[4*i], b.v[4*i+1])
-			b.loadPair(lanes, 16, b.v[4*i+2], b.v[4*i+3])
-		}
-		VPSRLQ(U8(56), b.v[7], b.v[8])
-		b.shiftIn(8)
-		VPBROADCASTQ(b.scalar(2), b.v[15])
-		b.or(b.v[15], b.v[0], b.v[0])
-	})
+	for i, child := range []reg.Register{left, right} {
+		lanes := b.addresses(child)
+		b.loadPair(lanes, 0, b.v[4*i], b.v[4*i+1])
+		b.loadPair(lanes, 16, b.v[4*i+2], b.v[4*i+3])
+	}
+	VPSRLQ(U8(56), b.v[7], b.v[8])
+	b.shiftIn(8)
+	VPBROADCASTQ(b.scalar(2), b.v[15])
+	b.or(b.v[15], b.v[0], b.v[0])
+	b.onlyBlock(9)
 	b.end(left, right)
 }
 
@@ -309,14 +274,13 @@ func (b *blake) shortLeaves() {
 	b.setScalar(0, iv[4], Load(Param("length"), GP64()))
 	b.setScalar(1, ^iv[6], nil)
 	Label("group")
-	b.onlyBlock(2, func(set int) {
-		b.loadPair(b.addresses(b.after(data, set)), 0, b.v[0], b.v[1])
-		b.shiftIn(2)
-		for i := range 2 {
-			VPBROADCASTQ(Mem{Base: mask, Disp: 8 * i}, b.v[15])
-			b.and(b.v[15], b.v[i], b.v[i])
-		}
-	})
+	b.loadPair(b.addresses(data), 0, b.v[0], b.v[1])
+	b.shiftIn(2)
+	for i := range 2 {
+		VPBROADCASTQ(Mem{Base: mask, Disp: 8 * i}, b.v[15])
+		b.and(b.v[15], b.v[i], b.v[i])
+	}
+	b.onlyBlock(2)
 	b.end(data)
 }
 
@@ -325,80 +289,66 @@ func (b *blake) leaves() {
 		"// the prefix. It reads whole blocks, and keeps the bytes of the last that are set in mask.")
 	data, mask, length := Load(Param("data"), GP64()), Load(Param("mask"), GP64()), Load(Param("length"), GP64())
 	block, counter := GP64(), GP64()
+	storePair := func(word int) {
+		b.move(b.v[0], b.slot(slotMessage+word))
+		b.move(b.v[1], b.slot(slotMessage+word+1))
+	}
 
 	Label("group")
 	MOVQ(data, block)
 	MOVQ(U32(0), counter)
 	b.setScalar(1, iv[6], nil)
-	Comment("The prefix is not in memory, so a block begins one byte before its data.")
-	for set := range b.sets() {
-		for i := range 8 {
-			VPBROADCASTQ(b.start.Offset(8*i), b.v[0])
-			b.move(b.v[0], b.slot(set, slotChain+i))
-		}
-		b.loadPair(b.addresses(b.after(block, set)), 0, b.v[0], b.v[1])
-		b.shiftIn(2)
-		b.storeWords(set, 0, 2)
+	for i := range 8 {
+		VPBROADCASTQ(b.start.Offset(8*i), b.v[0])
+		b.move(b.v[0], b.slot(slotChain+i))
 	}
+	Comment("The prefix is not in memory, so a block begins one byte before its data.")
+	b.loadPair(b.addresses(block), 0, b.v[0], b.v[1])
+	b.shiftIn(2)
 
 	Label("block")
-	for set := range b.sets() {
-		lanes := b.addresses(b.after(block, set))
-		for word := 2; word < 16; word += 2 {
-			b.loadPair(lanes, 8*word-1, b.v[0], b.v[1])
-			b.storeWords(set, word, 2)
-		}
-		Comment("Prefetch the same block of the next group.")
-		for _, lane := range b.addresses(b.after(block, b.sets()+set)) {
-			PREFETCHT0(lane)
-			PREFETCHT0(lane.Offset(64))
-		}
+	storePair(0)
+	lanes := b.addresses(block)
+	for word := 2; word < 16; word += 2 {
+		b.loadPair(lanes, 8*word-1, b.v[0], b.v[1])
+		storePair(word)
+	}
+	Comment("Prefetch the same block of the next group.")
+	ahead := GP64()
+	LEAQ(Mem{Base: block, Index: b.step, Scale: uint8(b.lanes)}, ahead)
+	for _, lane := range b.addresses(ahead) {
+		PREFETCHT0(lane)
+		PREFETCHT0(lane.Offset(64))
 	}
 	ADDQ(U32(128), counter)
 	CMPQ(counter, length)
 	JLT(LabelRef("compress"))
 	MOVQ(length, counter)
 	b.setScalar(1, ^iv[6], nil)
-	for set := range b.sets() {
-		for i := range 16 {
-			VPBROADCASTQ(Mem{Base: mask, Disp: 8 * i}, b.v[0])
-			b.and(b.slot(set, slotMessage+i), b.v[0], b.v[0])
-			b.storeWords(set, i, 1)
-		}
+	for i := range 16 {
+		VPBROADCASTQ(Mem{Base: mask, Disp: 8 * i}, b.v[0])
+		b.and(b.slot(slotMessage+i), b.v[0], b.v[0])
+		b.move(b.v[0], b.slot(slotMessage+i))
 	}
 
 	Label("compress")
 	b.setScalar(0, iv[4], counter)
-	for set := range b.sets() {
-		for i := range 8 {
-			b.move(b.slot(set, slotChain+i), b.v[16*set+i])
-		}
+	for i := range 8 {
+		b.move(b.slot(slotChain+i), b.v[i])
 	}
 	b.startState(8)
 	b.rounds(16, true)
-	for set := range b.sets() {
-		v := b.v[16*set:]
-		for i := range 8 {
-			b.xor(v[8+i], v[i], v[i])
-			b.xor(b.slot(set, slotChain+i), v[i], v[i])
-			b.move(v[i], b.slot(set, slotChain+i))
-		}
+	for i := range 8 {
+		b.xor(b.v[8+i], b.v[i], b.v[i])
+		b.xor(b.slot(slotChain+i), b.v[i], b.v[i])
+		b.move(b.v[i], b.slot(slotChain+i))
 	}
 	CMPQ(counter, length)
 	JEQ(LabelRef("digests"))
 	ADDQ(U32(128), block)
-	for set := range b.sets() {
-		b.loadPair(b.addresses(b.after(block, set)), -1, b.v[0], b.v[1])
-		b.storeWords(set, 0, 2)
-	}
+	b.loadPair(b.addresses(block), -1, b.v[0], b.v[1])
 	JMP(LabelRef("block"))
 
 	Label("digests")
-	for set := range b.sets() {
-		for i := 0; i < 4 && set > 0; i++ {
-			b.move(b.v[16*set+i], b.v[i])
-		}
-		b.storeDigests(set)
-	}
 	b.end(data)
 }

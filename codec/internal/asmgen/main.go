@@ -10,7 +10,7 @@ import (
 )
 
 func main() {
-	kernel := flag.String("kernel", "", "what to generate: blake-avx2, blake-avx512, blake-avx512twice, rs-avx2 or copy-avx2")
+	kernel := flag.String("kernel", "", "what to generate: blake-avx2, blake-avx512, rs-avx2 or copy-avx2")
 	flag.Parse()
 	build.ConstraintExpr("!purego")
 	switch *kernel {
@@ -18,8 +18,6 @@ func main() {
 		generateBlake(avx2())
 	case "blake-avx512":
 		generateBlake(avx512())
-	case "blake-avx512twice":
-		generateBlake(avx512Twice())
 	case "rs-avx2":
 		generateRS()
 	case "copy-avx2":

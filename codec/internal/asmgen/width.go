@@ -6,12 +6,11 @@ import (
 	"github.com/mmcloughlin/avo/reg"
 )
 
-// width is all that differs between the BLAKE2b kernels.
+// width is all that differs between the two BLAKE2b kernels.
 type width struct {
 	name  string
-	lanes int // of a register
-	// v has sixteen full registers for each set of messages that is hashed at a time.
-	v []reg.VecPhysical
+	lanes int
+	v     []reg.VecPhysical // sixteen full registers
 
 	move              func(...Op)
 	add, xor, and, or func(a, b, dst Op)
@@ -94,17 +93,3 @@ func avx512() width {
 		rotate:  func(bits int, v, _ reg.VecPhysical, _ Mem) { VPRORQ(U8(bits), v, v) },
 	}
 }
-
-// avx512Twice hashes two sets of messages with their instructions interleaved. One set has four
-// independent instructions at a time, which half fill a processor that starts four in a cycle and
-// takes two cycles for each.
-func avx512Twice() width {
-	w := avx512()
-	w.name = "AVX512Twice"
-	w.v = append(w.v,
-		reg.Z16, reg.Z17, reg.Z18, reg.Z19, reg.Z20, reg.Z21, reg.Z22, reg.Z23,
-		reg.Z24, reg.Z25, reg.Z26, reg.Z27, reg.Z28, reg.Z29, reg.Z30, reg.Z31)
-	return w
-}
-
-func (w width) sets() int { return len(w.v) / 16 }

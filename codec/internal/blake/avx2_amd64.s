@@ -3110,12 +3110,10 @@ TEXT ·leavesAVX2(SB), $960-48
 	MOVQ    length+32(FP), R12
 
 group:
-	MOVQ R10, R13
-	MOVQ $0x00000000, R14
-	MOVQ $0x1f83d9abfb41bd6b, R15
-	MOVQ R15, -88(SI)
-
-	// The prefix is not in memory, so a block begins one byte before its data.
+	MOVQ         R10, R13
+	MOVQ         $0x00000000, R14
+	MOVQ         $0x1f83d9abfb41bd6b, R15
+	MOVQ         R15, -88(SI)
 	VPBROADCASTQ start<>+0(SB), Y0
 	VMOVDQU      Y0, 512(AX)
 	VPBROADCASTQ start<>+8(SB), Y0
@@ -3132,20 +3130,22 @@ group:
 	VMOVDQU      Y0, 704(AX)
 	VPBROADCASTQ start<>+56(SB), Y0
 	VMOVDQU      Y0, 736(AX)
-	VMOVDQU      (R13), X14
-	VMOVDQU      (R13)(R9*1), X15
-	VINSERTI128  $0x01, (R13)(R9*2), Y14, Y14
-	VINSERTI128  $0x01, (R13)(CX*1), Y15, Y15
-	VPUNPCKLQDQ  Y15, Y14, Y0
-	VPUNPCKHQDQ  Y15, Y14, Y1
-	VPSRLQ       $0x38, Y0, Y15
-	VPSLLQ       $0x08, Y1, Y1
-	VPOR         Y1, Y15, Y1
-	VPSLLQ       $0x08, Y0, Y0
-	VMOVDQU      Y0, -128(DX)
-	VMOVDQU      Y1, -96(DX)
+
+	// The prefix is not in memory, so a block begins one byte before its data.
+	VMOVDQU     (R13), X14
+	VMOVDQU     (R13)(R9*1), X15
+	VINSERTI128 $0x01, (R13)(R9*2), Y14, Y14
+	VINSERTI128 $0x01, (R13)(CX*1), Y15, Y15
+	VPUNPCKLQDQ Y15, Y14, Y0
+	VPUNPCKHQDQ Y15, Y14, Y1
+	VPSRLQ      $0x38, Y0, Y15
+	VPSLLQ      $0x08, Y1, Y1
+	VPOR        Y1, Y15, Y1
+	VPSLLQ      $0x08, Y0, Y0
 
 block:
+	VMOVDQU     Y0, -128(DX)
+	VMOVDQU     Y1, -96(DX)
 	VMOVDQU     15(R13), X14
 	VMOVDQU     15(R13)(R9*1), X15
 	VINSERTI128 $0x01, 15(R13)(R9*2), Y14, Y14
@@ -4882,8 +4882,6 @@ compress:
 	VINSERTI128  $0x01, -1(R13)(CX*1), Y15, Y15
 	VPUNPCKLQDQ  Y15, Y14, Y0
 	VPUNPCKHQDQ  Y15, Y14, Y1
-	VMOVDQU      Y0, -128(DX)
-	VMOVDQU      Y1, -96(DX)
 	JMP          block
 
 digests:

@@ -24,7 +24,7 @@ GLOBL start<>(SB), RODATA|NOPTR, $128
 
 // func nodesAVX512(out *[32]byte, left *[32]byte, right *[32]byte, step int, groups int)
 // Requires: AVX, AVX512F
-TEXT ·nodesAVX512(SB), $1856-40
+TEXT ·nodesAVX512(SB), $1728-40
 	LEAQ 63(SP), AX
 	ANDQ $-64, AX
 	MOVQ out+0(FP), DX
@@ -1427,7 +1427,7 @@ group:
 
 // func shortLeavesAVX512(out *[32]byte, data *byte, step int, groups int, length int, mask *[128]byte)
 // Requires: AVX, AVX512F
-TEXT ·shortLeavesAVX512(SB), $1856-48
+TEXT ·shortLeavesAVX512(SB), $1728-48
 	LEAQ 63(SP), AX
 	ANDQ $-64, AX
 	MOVQ out+0(FP), DX
@@ -2690,7 +2690,7 @@ group:
 
 // func leavesAVX512(out *[32]byte, data *byte, step int, groups int, length int, mask *[128]byte)
 // Requires: AVX, AVX512F, MMX+
-TEXT ·leavesAVX512(SB), $1856-48
+TEXT ·leavesAVX512(SB), $1728-48
 	LEAQ 63(SP), AX
 	ANDQ $-64, AX
 	MOVQ out+0(FP), DX
@@ -2702,12 +2702,10 @@ TEXT ·leavesAVX512(SB), $1856-48
 	MOVQ length+32(FP), R9
 
 group:
-	MOVQ DI, R10
-	MOVQ $0x00000000, R11
-	MOVQ $0x1f83d9abfb41bd6b, R12
-	MOVQ R12, 1608(AX)
-
-	// The prefix is not in memory, so a block begins one byte before its data.
+	MOVQ         DI, R10
+	MOVQ         $0x00000000, R11
+	MOVQ         $0x1f83d9abfb41bd6b, R12
+	MOVQ         R12, 1608(AX)
 	VPBROADCASTQ start<>+0(SB), Z0
 	VMOVDQU64    Z0, 1024(AX)
 	VPBROADCASTQ start<>+8(SB), Z0
@@ -2724,6 +2722,8 @@ group:
 	VMOVDQU64    Z0, 1408(AX)
 	VPBROADCASTQ start<>+56(SB), Z0
 	VMOVDQU64    Z0, 1472(AX)
+
+	// The prefix is not in memory, so a block begins one byte before its data.
 	LEAQ         (R10)(SI*4), R12
 	VMOVDQU      (R10), X14
 	VMOVDQU      (R10)(SI*1), X15
@@ -2739,10 +2739,10 @@ group:
 	VPSLLQ       $0x08, Z1, Z1
 	VPORQ        Z15, Z1, Z1
 	VPSLLQ       $0x08, Z0, Z0
-	VMOVDQU64    Z0, (AX)
-	VMOVDQU64    Z1, 64(AX)
 
 block:
+	VMOVDQU64    Z0, (AX)
+	VMOVDQU64    Z1, 64(AX)
 	LEAQ         (R10)(SI*4), R12
 	VMOVDQU      15(R10), X14
 	VMOVDQU      15(R10)(SI*1), X15
@@ -4305,8 +4305,6 @@ compress:
 	VINSERTI32X4 $0x03, -1(R12)(CX*1), Z15, Z15
 	VPUNPCKLQDQ  Z15, Z14, Z0
 	VPUNPCKHQDQ  Z15, Z14, Z1
-	VMOVDQU64    Z0, (AX)
-	VMOVDQU64    Z1, 64(AX)
 	JMP          block
 
 digests:

@@ -4,34 +4,22 @@ package blake
 
 import (
 	logging "github.com/ipfs/go-log/v2"
-	"github.com/klauspost/cpuid/v2"
 
 	"github.com/walrusd/walrusd/codec/internal/simd"
 )
 
 //go:generate go run -C ../asmgen . -kernel blake-avx2 -pkg blake -out ../blake/avx2_amd64.s -stubs ../blake/avx2_amd64.go
 //go:generate go run -C ../asmgen . -kernel blake-avx512 -pkg blake -out ../blake/avx512_amd64.s -stubs ../blake/avx512_amd64.go
-//go:generate go run -C ../asmgen . -kernel blake-avx512twice -pkg blake -out ../blake/avx512twice_amd64.s -stubs ../blake/avx512twice_amd64.go
 
 var log = logging.Logger("walrus/codec")
 
-var (
-	fourLanes    = &vector{simd.AVX2, 4, nodesAVX2, shortLeavesAVX2, leavesAVX2, nil}
-	eightLanes   = &vector{simd.AVX512, 8, nodesAVX512, shortLeavesAVX512, leavesAVX512, nil}
-	sixteenLanes = &vector{simd.AVX512, 16, nodesAVX512Twice, shortLeavesAVX512Twice, leavesAVX512Twice, eightLanes}
-)
-
-// vectors lists the kernels from the widest down.
-var vectors = []*vector{sixteenLanes, eightLanes, fourLanes}
-
-// choose takes sixteen lanes only on AMD's processors. They are for Zen 5, whose vector instructions
-// take two cycles. Intel's take one, so eight lanes keep them busy with half the code.
-func choose() hasher {
-	if cpuid.CPU.VendorID == cpuid.AMD {
-		return firstSound(vectors, simd.Best())
-	}
-	return firstSound(vectors[1:], simd.Best())
+// vectors lists the kernels from the fastest down.
+var vectors = []*vector{
+	{simd.AVX512, 8, nodesAVX512, shortLeavesAVX512, leavesAVX512},
+	{simd.AVX2, 4, nodesAVX2, shortLeavesAVX2, leavesAVX2},
 }
+
+func choose() hasher { return firstSound(vectors, simd.Best()) }
 
 // firstSound returns the first kernel within level that passes the self-test.
 func firstSound(kernels []*vector, level simd.Level) hasher {

@@ -216,9 +216,6 @@ func (m *machine) execute(name string, ops []operand) {
 		if o.kind >= 'X' {
 			count = 2 << (o.kind - 'X')
 		}
-		if o.value >= 16 && (o.kind == 'X' || o.kind == 'Y') {
-			panic(name + " on a narrow register above 15 needs more than AVX512F")
-		}
 	}
 	switch name {
 	case "MOVQ", "VMOVDQU", "VMOVDQU64":

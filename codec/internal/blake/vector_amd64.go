@@ -12,7 +12,7 @@ import (
 const (
 	blockSize   = 128
 	shortLength = 16
-	maxLanes    = 16
+	maxLanes    = 8
 	// callBytes bounds one call of a kernel, which the scheduler cannot preempt.
 	callBytes = 1 << 20
 )
@@ -25,8 +25,6 @@ type vector struct {
 	lanes                   int
 	hashNodes               func(out, left, right *Digest, step, groups int)
 	shortLeaves, longLeaves leavesKernel
-	// rest, unless nil, has fewer lanes and hashes what is left after whole groups.
-	rest *vector
 }
 
 // masks holds, from offset blockSize-n on, a block whose first n bytes are set.
@@ -68,10 +66,6 @@ func (v *vector) leaves(out []Digest, data []byte, step, size int) {
 	if done == len(out) {
 		return
 	}
-	if v.rest != nil {
-		v.rest.leaves(out[done:], data[done*step:], step, size)
-		return
-	}
 	if direct == len(out) && done > 0 {
 		// Hashing a few leaves again is cheaper than copying the rest.
 		last := len(out) - v.lanes
@@ -92,12 +86,6 @@ func (v *vector) leaves(out []Digest, data []byte, step, size int) {
 
 func (v *vector) nodes(out, left, right []Digest, step int) {
 	const size = len(Digest{})
-	if whole := len(out) - len(out)%v.lanes; v.rest != nil && whole < len(out) {
-		v.rest.nodes(out[whole:], left[whole*step:], right[whole*step:], step)
-		if out = out[:whole]; whole == 0 {
-			return
-		}
-	}
 	if len(out) < v.lanes {
 		s := stages.Get().(*stage)
 		for i := range out {
@@ -117,8 +105,8 @@ func (v *vector) nodes(out, left, right []Digest, step int) {
 // selfTest reports whether every kernel agrees with x/crypto in every lane. A
 // wrong hash would give blobs IDs under which nobody can read them.
 func (v *vector) selfTest() bool {
-	count := 2*v.lanes + v.lanes/2 + 1
-	data := make([]byte, 2048)
+	const count = 2*maxLanes + 1
+	data := make([]byte, 1024)
 	for i := range data {
 		data[i] = byte(i*i>>3 + i)
 	}
