@@ -35,6 +35,8 @@ type bench struct {
 	releaseBinaries string
 	// rounds is how many turns each build gets in a comparison with the release.
 	rounds int
+	// blobSize is the size of the blob in the section memory/command.
+	blobSize int64
 	// wasm has the official package's times, measured when first needed.
 	wasm map[work]time.Duration
 }
@@ -45,8 +47,9 @@ type section struct {
 }
 
 var sections = []section{
-	{"codec", (*bench).codec}, {"devnet", (*bench).devnet}, {"transport", (*bench).transports}, {"memory", (*bench).memory},
-	{"scale", (*bench).scale}, {"folders", (*bench).folders}, {"files", (*bench).files}, {"encryption", (*bench).encryption},
+	{"codec", (*bench).codec}, {"devnet", (*bench).devnet}, {"transport", (*bench).transports},
+	{"memory/command", (*bench).largeBlob}, {"memory/gateway", (*bench).gatewayBlobs},
+	{"folders", (*bench).folders}, {"files", (*bench).files}, {"encryption", (*bench).encryption},
 	{"release/large", (*bench).largeBlobs}, {"release/get", (*bench).repeatedGet}, {"release/small", (*bench).smallBlobs},
 	{"release/transfer", (*bench).transfer}, {"release/blob-id", (*bench).coldBlobID},
 	{"million/one", (*bench).million}, {"million/handover", (*bench).handover},
@@ -63,8 +66,10 @@ func main() {
 	flag.StringVar(&b.binaries, "binaries", "", "take walrus and walrusd from this `directory` instead of building them")
 	flag.StringVar(&b.releaseBinaries, "release-binaries", "", "take the release's walrus and walrusd from this `directory` instead of building them")
 	flag.IntVar(&b.rounds, "rounds", 5, "give each build `N` turns in the release sections")
+	blobGiB := flag.Float64("gib", 2, "store a blob of this `size` in GiB in the section memory/command, which takes nine times as much disk")
 	codecOnly := flag.String("codec", "", "print the codec's times for the files in this `directory`, as JSON; the run uses this itself")
 	flag.Parse()
+	b.blobSize = int64(*blobGiB * gib)
 	var err error
 	if *codecOnly != "" {
 		err = printCodecTimes(*codecOnly)

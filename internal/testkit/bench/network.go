@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -97,39 +96,47 @@ func (b *bench) transports() error {
 	return nil
 }
 
-func (b *bench) memory() error {
-	header("One node with all 1000 shards", "Measured", "Target")
-	inMiB := func(size int64) string { return fmt.Sprintf("%d MiB", size/mib) }
-	disk := func(d *daemon, what string, slivers int64) error {
-		used, err := d.diskUse()
-		row("Data directory over sliver bytes, "+what, fmt.Sprintf("%.3f×", float64(used)/float64(slivers)), "1.15×")
-		return err
-	}
-	return errors.Join(b.withDaemon(func(d *daemon) error {
+// largeBlob stores and reads a blob of b.blobSize on one node, which so has all its slivers.
+func (b *bench) largeBlob() error {
+	return b.withDaemon(func(d *daemon) error {
 		peak := watchMemory(d.process.Process.Pid)
-		store, read, err := d.roundTrip(2 * gib)
-		if node := peak(); err == nil {
-			row(fmt.Sprintf("Memory of `walrus store`, 2 GiB (%.0f s)", store.took.Seconds()), inMiB(store.memory), "512 MiB")
-			row(fmt.Sprintf("Memory of `walrus read`, 2 GiB (%.0f s)", read.took.Seconds()), inMiB(read.memory), "512 MiB")
-			row("Memory of the node meanwhile", inMiB(node), "512 MiB")
-			err = disk(d, "that blob", sliverBytes(2*gib))
+		store, read, err := d.roundTrip(b.blobSize)
+		node := peak()
+		if err != nil {
+			return err
 		}
-		return err
-	}, "--listen", tcp), b.withDaemon(func(d *daemon) error {
+		header(fmt.Sprintf("A blob of %.1f GiB", float64(b.blobSize)/gib), "Measured", "Target")
+		row(fmt.Sprintf("Memory of `walrus store` (%.0f s)", store.took.Seconds()), mebibytes(store.memory), "512 MiB")
+		row(fmt.Sprintf("Memory of `walrus read` (%.0f s)", read.took.Seconds()), mebibytes(read.memory), "512 MiB")
+		row("Memory of the node meanwhile", mebibytes(node), "512 MiB")
+		return d.diskRow("that blob", sliverBytes(b.blobSize))
+	}, "--listen", tcp)
+}
+
+func (d *daemon) diskRow(what string, slivers int64) error {
+	used, err := d.diskUse()
+	row("Data directory over sliver bytes, "+what, fmt.Sprintf("%.3f×", float64(used)/float64(slivers)), "1.15×")
+	return err
+}
+
+// gatewayBlobs stores blobs through the gateway of one node.
+func (b *bench) gatewayBlobs() error {
+	header("Through the gateway", "Measured", "Target")
+	return errors.Join(b.withDaemon(func(d *daemon) error {
 		const count = 50
 		for range count {
 			if _, err := d.put(mib); err != nil {
 				return err
 			}
 		}
-		return disk(d, fmt.Sprint(count, " blobs of 1 MiB"), count*sliverBytes(mib))
+		return d.diskRow(fmt.Sprint(count, " blobs of 1 MiB"), count*sliverBytes(mib))
 	}, "--listen", tcp), b.withDaemon(func(d *daemon) error {
 		peak := watchMemory(d.process.Process.Pid)
 		id, err := d.put(2 * gib)
 		if err == nil {
 			err = d.get(id)
 		}
-		row("Memory of a node that is also the gateway for 2 GiB", inMiB(peak()), "512 MiB")
+		row("Memory of the node for a PUT and a GET of 2 GiB", mebibytes(peak()), "512 MiB")
 		return err
 	}, "--listen", tcp))
 }
@@ -175,44 +182,4 @@ func download(url string) error {
 	defer buffers.Put(buf)
 	_, err = io.CopyBuffer(struct{ io.Writer }{io.Discard}, reply.Body, buf)
 	return err
-}
-
-// scale uses 10 shards, so that encoding does not hide the cost of the indexes.
-func (b *bench) scale() error {
-	const few, many, samples = 1000, 10_000, 201
-	return b.withDaemon(func(d *daemon) error {
-		var ids []string
-		put := func() error {
-			id, err := d.put(4 * kib)
-			ids = append(ids, id)
-			return err
-		}
-		var results [][3]time.Duration
-		for _, count := range []int{few, many} {
-			for len(ids) < count {
-				if err := put(); err != nil {
-					return err
-				}
-			}
-			putting, putErr := median(samples, func() (time.Duration, error) { return timed(put) })
-			getting, getErr := median(samples, func() (time.Duration, error) {
-				return timed(func() error { return d.get(ids[rand.IntN(len(ids))]) })
-			})
-			starting, startErr := median(9, func() (time.Duration, error) {
-				if err := d.stop(); err != nil {
-					return 0, err
-				}
-				return timed(d.start)
-			})
-			if err := errors.Join(putErr, getErr, startErr); err != nil {
-				return err
-			}
-			results = append(results, [3]time.Duration{putting, getting, starting})
-		}
-		header("One node, 10 shards, 4 KiB blobs", "1,000 blobs", "10,000 blobs", "Ratio", "Target")
-		for i, name := range []string{"Put", "Get", "Start-up, until `active`"} {
-			row(name, ms(results[0][i]), ms(results[1][i]), ratio(results[1][i], results[0][i]), "at most 1.5×")
-		}
-		return nil
-	}, "--listen", tcp, "--shards", "10")
 }
