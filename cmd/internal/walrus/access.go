@@ -38,7 +38,7 @@ reach one of its nodes.
 
 A closed one answers only its nodes, and the accounts that may write. HTTP from
 other machines then needs the gateway's token, the HTTPS node API refuses everyone,
-and so do all nodes a walrus of the first release. Members still see what they
+and a walrus of the first release is refused. Members still see what they
 store: "walrus store --encrypt" hides it from them too.`,
 		Args: cli.Args(0, 1, ""), ValidArgs: choices,
 		RunE: run(func(ctx context.Context, args []string) error {

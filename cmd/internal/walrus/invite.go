@@ -101,7 +101,7 @@ func warnOfReach(peers []peer.AddrInfo) {
 	}
 	switch {
 	case len(multiaddr.FilterAddrs(addrs, manet.IsIPLoopback)) == len(addrs):
-		cli.Warnf("the nodes listen on loopback alone, so the token works only on their machine")
+		cli.Warnf("the nodes have only loopback addresses, so the token works only on their machine")
 	case !slices.ContainsFunc(addrs, manet.IsPublicAddr):
 		cli.Warnf("no node has a public address, so the token works only on their own network. For others, forward a node's port and give it --announce, then invite again")
 	}

@@ -21,7 +21,7 @@ type nameFlags struct{ with, without bool }
 
 func (f *nameFlags) register(flags *pflag.FlagSet) {
 	flags.BoolVar(&f.with, "with-name", false, "record each file's name and type, for anyone to read (the default on a private network)")
-	flags.BoolVar(&f.without, "no-name", false, "do not record them (the default on Sui)")
+	flags.BoolVar(&f.without, "no-name", false, "record no file's name or type (the default on Sui)")
 }
 
 func (f nameFlags) check() error {
