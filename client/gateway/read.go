@@ -40,11 +40,12 @@ func (g *gateway) readBelowBlobs(w http.ResponseWriter, r *http.Request) error {
 	switch {
 	case err != nil && strings.Contains(path, "/") && !strings.Contains(path, "://"):
 		return refuse(http.StatusNotFound, "there is no such route; /v1/api lists them")
+	case err != nil:
+		return badID(err)
 	case id.Kind == pasted.KindPatch, id.Kind == pasted.KindQuiltFile:
 		return g.readPatch(w, r, id, id.Name)
-	}
-	if id, err = parseID(path); err != nil {
-		return err
+	case id.Kind == pasted.KindFolderFile:
+		return refuse(http.StatusBadRequest, "%.200q is not a blob ID but %s; GET /v1/folders/%s/PATH reads the file", path, id.Kind, id)
 	}
 	return g.readBlob(w, r, id, "")
 }

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/walrusd/walrusd/chain"
+	"github.com/walrusd/walrusd/internal/disk"
 )
 
 const (
@@ -71,7 +72,7 @@ func (t *spentTips) giveBack(tip chain.Digest) {
 	for failure := range tipRetries {
 		path := fmt.Sprintf("%s.%d", t.path(tip), failure)
 		if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
-			if err := os.Rename(t.path(tip), path); err != nil {
+			if err := disk.Rename(t.path(tip), path); err != nil {
 				log.Warnf("cannot give tip %s back: %v", tip, err)
 			}
 			return
