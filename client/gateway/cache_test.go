@@ -110,7 +110,8 @@ func TestCache(t *testing.T) {
 				for _, request := range [][2]string{{"GET", "Range: bytes=-3"}, {"HEAD", "X: y"}, {"GET", "Range: bytes=2-140000"}, {"GET", "X: y"}} {
 					got, want := s.do(request[0], path, nil, request[1]), plain.do(request[0], path, nil, request[1])
 					got.header["Date"] = want.header["Date"]
-					if got.is(want.code, want.body); want.code > http.StatusPartialContent || !maps.EqualFunc(got.header, want.header, slices.Equal) {
+					refused := want.code > http.StatusPartialContent && !strings.HasSuffix(path, "/empty") // which has no range
+					if got.is(want.code, want.body); refused || !maps.EqualFunc(got.header, want.header, slices.Equal) {
 						t.Errorf("%v of %s has %d %v, and without a cache %d %v", request, path, got.code, got.header, want.code, want.header)
 					}
 				}
@@ -215,8 +216,10 @@ func TestCache(t *testing.T) {
 	t.Run("metrics count hits, misses and bytes", func(t *testing.T) {
 		registry := prometheus.NewRegistry()
 		s := startSite(t, network, Config{Cache: CacheConfig{Size: cacheMemory}, Metrics: registry})
+		_, patch := storeQuilt(data[:100])
 		for range 3 {
 			s.get(blob).is(http.StatusOK, data)
+			s.get(patch).is(http.StatusOK, data[:100])
 		}
 		got := map[string]float64{}
 		for _, family := range must(registry.Gather()) {
@@ -224,7 +227,7 @@ func TestCache(t *testing.T) {
 				got[strings.TrimPrefix(family.GetName(), "walrus_gateway_cache_")] += m.GetCounter().GetValue() + m.GetGauge().GetValue()
 			}
 		}
-		if got["hits_total"] != 2 || got["misses_total"] != 1 || got["hit_bytes_total"] != float64(2*len(data)) || got["bytes"] < float64(len(data)) {
+		if got["hits_total"] != 4 || got["misses_total"] != 2 || got["hit_bytes_total"] != float64(2*(len(data)+100)) || got["bytes"] < float64(len(data)) {
 			t.Errorf("the metrics are %v", got)
 		}
 	})

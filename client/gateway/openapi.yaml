@@ -138,24 +138,28 @@ paths:
   /v1/blobs/by-quilt-patch-id/{patch_id}:
     get:
       operationId: readPatch
-      summary: Read one file of a quilt. Range and the query are ignored.
+      summary: Read one file of a quilt. The query is ignored.
       parameters:
         - {name: patch_id, in: path, required: true, schema: {$ref: "#/components/schemas/PatchID"}}
+        - $ref: "#/components/parameters/Range"
         - $ref: "#/components/parameters/IfNoneMatch"
       responses:
         "200": {$ref: "#/components/responses/Patch"}
+        "206": {$ref: "#/components/responses/Patch"}
         "304": {description: The caller has these bytes.}
         default: {$ref: "#/components/responses/Error"}
   /v1/blobs/by-quilt-id/{quilt_id}/{identifier}:
     get:
       operationId: readPatchByIdentifier
-      summary: Read one file of a quilt by its identifier. Range and the query are ignored.
+      summary: Read one file of a quilt by its identifier. The query is ignored.
       parameters:
         - $ref: "#/components/parameters/QuiltID"
         - {name: identifier, in: path, required: true, schema: {type: string}}
+        - $ref: "#/components/parameters/Range"
         - $ref: "#/components/parameters/IfNoneMatch"
       responses:
         "200": {$ref: "#/components/responses/Patch"}
+        "206": {$ref: "#/components/responses/Patch"}
         "304": {description: The caller has these bytes.}
         default: {$ref: "#/components/responses/Error"}
   /v1alpha/blobs/{blob_id}/stream:
@@ -422,6 +426,7 @@ components:
       description: Verified bytes. The patch's allowed tags are further headers.
       headers:
         ETag: {description: The quilt's ID without quotes., schema: {type: string}}
+        Content-Range: {description: With 206., schema: {type: string}}
         X-Quilt-Patch-Identifier: {description: The identifier in UTF-8., schema: {type: string}}
       content:
         "*/*":

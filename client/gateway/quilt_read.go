@@ -47,16 +47,19 @@ func (g *gateway) readPatch(w http.ResponseWriter, r *http.Request, id pasted.ID
 		if notModified(w, r, s.id.String()) {
 			return nil
 		}
-		d, detected := describe(r, s.id.String()), ""
-		return rd.send(func([]byte) { d.send(w, http.StatusOK, detected) }, func(out *sender) error {
-			return rd.copyPatch(s, columns, func(head patchHead) io.Writer {
-				d.Set("Content-Length", strconv.FormatInt(head.Size, 10))
+		d, code, detected := describe(r, s.id.String()), 0, ""
+		return rd.send(func([]byte) { d.send(w, code, detected) }, func(out *sender) error {
+			return rd.copyPatch(out, s, columns, func(head patchHead) (part span, err error) {
+				if part, code, err = rd.obeyRange(d, head.Size); err != nil {
+					return part, err
+				}
+				d.Set("Content-Length", strconv.FormatInt(part.length, 10))
 				d.Set(identifierHeader, head.Identifier)
 				g.setTagHeaders(d.Header, head.Tags)
-				if detected, out.left = head.Detected, head.Size; r.Method == http.MethodHead {
-					return nil
+				if detected, out.left = head.Detected, part.length; r.Method == http.MethodHead {
+					return span{}, nil
 				}
-				return out
+				return part, nil
 			})
 		})
 	})
@@ -84,14 +87,15 @@ func (s source) withPatch(ctx context.Context, columns quilt.Span, read func(pat
 	})
 }
 
-// copyPatch writes the file in those columns to the writer that begin returns, unless that is nil.
-func (rd *reading) copyPatch(s source, columns quilt.Span, begin func(patchHead) io.Writer) error {
+// copyPatch writes to w the part that choose returns of the file in those columns.
+func (rd *reading) copyPatch(w io.Writer, s source, columns quilt.Span, choose func(patchHead) (span, error)) error {
 	ctx, name := rd.r.Context(), fmt.Sprint(columns)
 	if rd.cache == nil {
 		return rd.holding(s.cost(), func() error {
-			return s.withPatch(ctx, columns, func(head patchHead, file *io.SectionReader) (err error) {
-				if w := begin(head); w != nil {
-					_, err = io.CopyBuffer(w, file, make([]byte, chunkSize))
+			return s.withPatch(ctx, columns, func(head patchHead, file *io.SectionReader) error {
+				part, err := choose(head)
+				if err == nil {
+					_, err = io.CopyBuffer(w, io.NewSectionReader(file, part.start, part.length), make([]byte, chunkSize))
 				}
 				return err
 			})
@@ -105,7 +109,7 @@ func (rd *reading) copyPatch(s source, columns quilt.Span, begin func(patchHead)
 			})
 		}}
 	}
-	encoded, err := rd.cachedValue(cache.Part(s.id, "patch head", name), s.cost(), func(ctx context.Context) ([]byte, error) {
+	encoded, fetched, err := rd.cachedValue(cache.Part(s.id, "patch head", name), s.cost(), func(ctx context.Context) ([]byte, error) {
 		var encoded bytes.Buffer
 		err := s.withPatch(ctx, columns, func(head patchHead, file *io.SectionReader) error {
 			if err := gob.NewEncoder(&encoded).Encode(head); err != nil { // JSON would alter text that is not UTF-8
@@ -121,15 +125,19 @@ func (rd *reading) copyPatch(s source, columns quilt.Span, begin func(patchHead)
 	}
 	if err != nil {
 		return err
-	} else if w := begin(head); w != nil && head.Size > 0 {
-		return rd.cached(contentOf(head), s.cost())(ctx, w, 0, head.Size)
 	}
-	return nil
+	part, err := choose(head)
+	if err != nil || part.length == 0 {
+		return err
+	}
+	file := contentOf(head)
+	file.Missed = fetched
+	return rd.cached(file, s.cost())(ctx, w, part.start, part.length)
 }
 
 // findPatch tries an identifier that ends in slashes without them too.
 func (rd *reading) findPatch(s source, identifier string) (columns quilt.Span, err error) {
-	encoded, err := rd.cachedValue(cache.Part(s.id, "columns", identifier), s.cost(), func(ctx context.Context) ([]byte, error) {
+	encoded, _, err := rd.cachedValue(cache.Part(s.id, "columns", identifier), s.cost(), func(ctx context.Context) ([]byte, error) {
 		var patches []quilt.Patch
 		err := s.use(ctx, func(blob *client.Blob) (err error) {
 			patches, err = blob.FindPatches(ctx, identifier)

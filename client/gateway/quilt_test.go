@@ -92,7 +92,11 @@ func TestQuiltAndAlphaRoutes(t *testing.T) {
 
 	t.Run("read", func(t *testing.T) {
 		s := site{s.gateway, t, s.server}
-		s.get(largeID+"?v=2", "Range: bytes=0-1").is(http.StatusOK, large, "ETag: "+id, "X-Quilt-Patch-Identifier: large", "Content-Type: "+unknownType)
+		s.get(largeID+"?v=2").is(http.StatusOK, large, "ETag: "+id, "X-Quilt-Patch-Identifier: large", "Content-Type: "+unknownType, "Accept-Ranges: bytes")
+		s.get(largeID, "Range: bytes=70000-").is(http.StatusPartialContent, large[70_000:], "Content-Range: bytes 70000-149999/150000")
+		s.get(page, "Range: bytes=1-1").is(http.StatusPartialContent, []byte("p"), "Content-Type: text/html")
+		s.get(page, "Range: bytes=1-1", "If-Range: other").is(http.StatusOK, []byte("<p>"))
+		s.get(page, "Range: bytes=3-").fails(http.StatusRequestedRangeNotSatisfiable, "INVALID_BYTE_RANGE")
 		s.do(http.MethodHead, byName+"large", nil).is(http.StatusOK, nil, "Content-Length: 150000")
 		s.get(byName+"byte-range").is(http.StatusOK, nil, "Content-Length: 0")
 		s.get(page, "If-None-Match: "+id).is(http.StatusNotModified, nil)

@@ -130,6 +130,18 @@ type content struct {
 	name string
 }
 
+// obeyRange is selectRange, and sets the headers that go with its result.
+func (rd *reading) obeyRange(d description, size int64) (part span, code int, err error) {
+	if part, code, err = selectRange(rd.r, d.Get("ETag"), size); err != nil {
+		rd.w.Header().Set("Content-Range", fmt.Sprintf("bytes */%d", size))
+		return part, code, err
+	}
+	if d.Set("Accept-Ranges", "bytes"); code == http.StatusPartialContent {
+		d.Set("Content-Range", fmt.Sprintf("bytes %d-%d/%d", part.start, part.start+part.length-1, size))
+	}
+	return part, code, nil
+}
+
 // serve answers a GET or HEAD with a content, or the range of it that was asked for.
 func (rd *reading) serve(c content) error {
 	etag := c.Get("ETag")
@@ -139,15 +151,11 @@ func (rd *reading) serve(c content) error {
 	part, code := span{0, c.size}, http.StatusOK
 	if c.ranged {
 		var err error
-		if part, code, err = selectRange(rd.r, etag, c.size); err != nil {
-			rd.w.Header().Set("Content-Range", fmt.Sprintf("bytes */%d", c.size))
+		if part, code, err = rd.obeyRange(c.description, c.size); err != nil {
 			return err
 		}
-		c.Set("Accept-Ranges", "bytes")
 	}
-	if c.Set("Content-Length", strconv.FormatInt(part.length, 10)); code == http.StatusPartialContent {
-		c.Set("Content-Range", fmt.Sprintf("bytes %d-%d/%d", part.start, part.start+part.length-1, c.size))
-	}
+	c.Set("Content-Length", strconv.FormatInt(part.length, 10))
 
 	// A HEAD and every range must get the type of the whole. Remembering it spares a player that seeks a second
 	// read for each range.

@@ -44,8 +44,8 @@ func (rd *reading) cached(c cache.Content, cost int64) readFunc {
 	}
 }
 
-// cachedValue returns what fetch does, through the cache if there is one. cost is the memory that fetch takes.
-func (rd *reading) cachedValue(key cache.Key, cost int64, fetch func(context.Context) ([]byte, error)) ([]byte, error) {
+// cachedValue is Cache.Value, or a plain fetch if there is no cache. cost is the memory that fetch takes.
+func (rd *reading) cachedValue(key cache.Key, cost int64, fetch func(context.Context) ([]byte, error)) (value []byte, fetched bool, err error) {
 	withMemory := func(ctx context.Context) (value []byte, err error) {
 		err = rd.load.withMemory(ctx, cost, func() error {
 			value, err = fetch(ctx)
@@ -54,7 +54,8 @@ func (rd *reading) cachedValue(key cache.Key, cost int64, fetch func(context.Con
 		return value, err
 	}
 	if rd.cache == nil {
-		return withMemory(rd.r.Context())
+		value, err = withMemory(rd.r.Context())
+		return value, true, err
 	}
 	return rd.cache.Value(rd.r.Context(), key, withMemory)
 }

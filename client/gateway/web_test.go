@@ -170,6 +170,7 @@ func TestBrowsersAndCommunityClients(t *testing.T) {
 		s.get("/v1/blobs/https://explorer.example/blob/"+blob).is(http.StatusOK, picture)
 		for path, advice := range map[string]string{
 			"/v1alpha/blobs/" + patch + "/stream": "by-quilt-patch-id", "/v1/blobs/by-quilt-patch-id/" + blob: "/patches", "/v1/blobs/by-object-id/" + blob: "GET /v1/blobs/" + blob,
+			"/v1/blobs/" + url.PathEscape("https://gateway.example/v1/folders/"+blob+"/file"): "GET /v1/folders/" + blob,
 		} {
 			if got := s.get(path); got.code != http.StatusBadRequest || !bytes.Contains(got.body, []byte(advice)) {
 				t.Errorf("%s gave %d %s", path, got.code, got.body)

@@ -216,6 +216,31 @@ func TestCallersShareAFetchUntilTheLastLeaves(t *testing.T) {
 	}
 }
 
+func TestCallersShareAValue(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := inMemory()
+		var fetches atomic.Int32
+		get := func(cold bool) {
+			value, fetched, err := c.Value(t.Context(), Part(codec.BlobID{}, "kind", ""), func(context.Context) ([]byte, error) {
+				fetches.Add(1)
+				time.Sleep(time.Second)
+				return []byte("value"), nil
+			})
+			if string(value) != "value" || fetched != cold || err != nil {
+				t.Errorf("got %q, %v and %v", value, fetched, err)
+			}
+		}
+		var callers sync.WaitGroup
+		for range 16 {
+			callers.Go(func() { get(true) })
+		}
+		callers.Wait()
+		if get(false); fetches.Load() != 1 {
+			t.Errorf("it was fetched %d times", fetches.Load())
+		}
+	})
+}
+
 func TestDamageIsNeverServed(t *testing.T) {
 	for name, damage := range map[string]func(*file){
 		"a changed byte": func(f *file) {
@@ -310,7 +335,7 @@ func TestAPanicInAFetchIsAnError(t *testing.T) {
 	c, o := inMemory(), newOrigin(0, 10)
 	o.before = func(context.Context) error { panic("a bug") }
 	_, readErr := c.Read(t.Context(), io.Discard, o.content(false), 0, 10)
-	_, valueErr := c.Value(t.Context(), Part(o.id, "kind", ""), func(ctx context.Context) ([]byte, error) { return nil, o.before(ctx) })
+	_, _, valueErr := c.Value(t.Context(), Part(o.id, "kind", ""), func(ctx context.Context) ([]byte, error) { return nil, o.before(ctx) })
 	if readErr == nil || valueErr == nil {
 		t.Errorf("got %v and %v", readErr, valueErr)
 	}

@@ -30,6 +30,8 @@ type Content struct {
 	// Verify, if set, writes all of the blob, and nothing until it has found the blob consistent. Read then gives no
 	// bytes unless such a check has passed, now or before.
 	Verify func(ctx context.Context, w io.Writer) error
+	// Missed makes a Read count as a miss, for a caller that has just waited for Keep.
+	Missed bool
 }
 
 // stripe returns the size of the pieces in which the content is fetched. No block lies in two.
@@ -57,7 +59,7 @@ func (c Content) stripesOf(start, end int64) (from, to int64) {
 // It returns how many bytes it wrote. If those are too few and there is no error, the cache cannot hold the rest, and the
 // caller must fetch that. If they are none, Content.Verify may not have passed.
 func (c *Cache) Read(ctx context.Context, w io.Writer, content Content, offset, length int64) (written int64, err error) {
-	r := reader{cache: c, content: content}
+	r := reader{cache: c, content: content, missed: content.Missed}
 	defer r.end()
 	if verified, err := r.verify(ctx); !verified {
 		return 0, err
@@ -66,7 +68,7 @@ func (c *Cache) Read(ctx context.Context, w io.Writer, content Content, offset, 
 		at := offset + written
 		start, stop := content.blockAt(at)
 		data := c.get(address{content.Key, start})
-		hit := data != nil && len(r.joined) == 0
+		hit := data != nil && len(r.joined) == 0 && !content.Missed
 		if data == nil {
 			if data, err = r.await(ctx, start, end); data == nil {
 				return written, err
@@ -304,12 +306,13 @@ func (w *filler) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// Value returns a few bytes that are fetched and kept in one piece, and must not be changed. Callers share one fetch.
-func (c *Cache) Value(ctx context.Context, key Key, fetch func(context.Context) ([]byte, error)) ([]byte, error) {
+// Value returns a few bytes that are fetched and kept in one piece, and must not be changed. Callers share one fetch,
+// and fetched tells each of them that it has waited for that.
+func (c *Cache) Value(ctx context.Context, key Key, fetch func(context.Context) ([]byte, error)) (value []byte, fetched bool, err error) {
 	if value := c.get(address{Key: key}); value != nil {
-		return value, nil
+		return value, false, nil
 	}
-	return c.values.share(ctx, key, func(ctx context.Context) ([]byte, error) {
+	value, err = c.values.share(ctx, key, func(ctx context.Context) ([]byte, error) {
 		if value := c.get(address{Key: key}); value != nil {
 			return value, nil
 		}
@@ -319,4 +322,5 @@ func (c *Cache) Value(ctx context.Context, key Key, fetch func(context.Context) 
 		}
 		return value, err
 	})
+	return value, true, err
 }
