@@ -61,6 +61,13 @@ func (g *gateway) concat(w http.ResponseWriter, r *http.Request) error {
 	}
 	sum := sha256.Sum256([]byte(strings.Join(texts, ",")))
 	etag := base64.RawURLEncoding.EncodeToString(sum[:])
+	if callerHas(r, etag) { // a 304 vouches for all of the blobs
+		for _, t := range targets[1:] {
+			if _, err := rd.open(t); err != nil {
+				return err
+			}
+		}
+	}
 	if notModified(w, r, etag) {
 		return nil
 	}

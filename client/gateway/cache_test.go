@@ -169,9 +169,12 @@ func TestCache(t *testing.T) {
 		s := startSite(t, network, Config{Cache: onNode}, forAnHour)
 		deleted, deletedObject := store([]byte("deleted"))
 		quilt, patch := storeQuilt([]byte("patch"))
-		files := storeFolder([]byte("file"))
+		files, others := storeFolder([]byte("file")), storeFolder([]byte("another file"))
 		for ended, paths := range map[codec.BlobID][]string{
-			deleted: {"/v1/blobs/by-object-id/" + deletedObject.String(), "/v1/blobs/" + deleted.String()}, quilt: {patch}, files.Packs[0]: {"/v1/folders/" + files.ID.String() + "/a"},
+			deleted:        {"/v1/blobs/by-object-id/" + deletedObject.String(), "/v1/blobs/" + deleted.String()},
+			quilt:          {patch, "/v1/blobs/by-quilt-id/" + quilt.String() + "/a"},
+			files.Packs[0]: {"/v1/folders/" + files.ID.String() + "/a"},
+			others.ID:      {"/v1/folders/" + others.ID.String() + "/a", "/v1/folders/" + others.ID.String() + "/"},
 		} {
 			for _, path := range paths {
 				if r := s.get(path); r.code != http.StatusOK {
@@ -183,8 +186,12 @@ func TestCache(t *testing.T) {
 			for _, path := range paths {
 				s.get(path).fails(http.StatusNotFound, "BLOB_NOT_FOUND")
 				s.get(path, "Range: bytes=0-0").fails(http.StatusNotFound, "BLOB_NOT_FOUND")
+				s.get(path, "If-None-Match: *").fails(http.StatusNotFound, "BLOB_NOT_FOUND")
+				s.do(http.MethodHead, path, nil).is(http.StatusNotFound, nil)
 			}
 		}
+		s.get(concatPath+"?ids="+id.String()+","+id.String(), "If-None-Match: *").is(http.StatusNotModified, nil)
+		s.get(concatPath+"?ids="+id.String()+","+deleted.String(), "If-None-Match: *").fails(http.StatusNotFound, "BLOB_NOT_FOUND")
 
 		s.get(blob).is(http.StatusOK, data)
 		must(0, node.SetBlocklist(t.Context(), []codec.BlobID{id}))

@@ -61,9 +61,14 @@ func setCacheHeaders(header http.Header, etag string) {
 	header.Set("Vary", "Accept, Content-Type")
 }
 
+// callerHas reports whether a request says that its caller has the bytes of that ETag.
+func callerHas(r *http.Request, etag string) bool {
+	return r.Method != http.MethodPost && matchesETag(r.Header.Get("If-None-Match"), etag)
+}
+
 // notModified answers a request whose caller has the bytes of that ETag, and reports whether it did.
 func notModified(w http.ResponseWriter, r *http.Request, etag string) bool {
-	if r.Method == http.MethodPost || !matchesETag(r.Header.Get("If-None-Match"), etag) {
+	if !callerHas(r, etag) {
 		return false
 	}
 	setCacheHeaders(w.Header(), etag)

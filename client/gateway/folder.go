@@ -11,8 +11,6 @@ import (
 	"path"
 	"strings"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/walrusd/walrusd/client/folder"
 	"github.com/walrusd/walrusd/client/gateway/internal/cache"
 	"github.com/walrusd/walrusd/codec"
@@ -89,32 +87,20 @@ func (rd *reading) fileContent(id codec.BlobID, file *folder.File) (*content, er
 	// A range read decodes the whole pack if a member is down, so it needs a whole read's memory.
 	stored, cost := cache.Content{Key: cache.Part(id, "file", file.Path), Size: file.Size, Fetch: file.ReadRange}, readCost(file.PackSize)
 	read := func(ctx context.Context, w io.Writer, offset, length int64) error {
-		if rd.cache != nil && rd.mayServeAll(ctx, file.Packs) {
+		// If one pack cannot be had, a read by itself finds out whether the range needs it.
+		if rd.cache != nil && len(file.Packs) <= maxAskedPacks && rd.locateAll(ctx, file.Packs) == nil {
 			return rd.cached(stored, cost)(ctx, w, offset, length)
 		}
 		return rd.holding(cost, func() error { return file.ReadRange(ctx, w, offset, length) })
 	}
-	return &content{description: typed(mime.TypeByExtension(path.Ext(file.Path))), size: file.Size, read: read, name: file.Path}, nil
+	return &content{
+		description: typed(mime.TypeByExtension(path.Ext(file.Path))), size: file.Size, read: read, name: file.Path,
+		packs: file.Packs[:min(len(file.Packs), maxAskedPacks)],
+	}, nil
 }
 
-// maxCachedPacks bounds the packs of a file that goes through the cache, since each read has to ask about all of them.
-const maxCachedPacks = 64
-
-// mayServeAll reports whether all of a file's packs may be served. If not, a read by itself finds out which it can have.
-func (rd *reading) mayServeAll(ctx context.Context, packs []codec.BlobID) bool {
-	if len(packs) > maxCachedPacks {
-		return false
-	}
-	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(8)
-	for _, pack := range packs {
-		group.Go(func() error {
-			_, err := rd.locate(ctx, pack)
-			return err
-		})
-	}
-	return group.Wait() == nil
-}
+// maxAskedPacks bounds the packs that a request asks about without reading them. A file with more goes past the cache.
+const maxAskedPacks = 64
 
 // typed describes content of that type. An empty one is detected.
 func typed(mediaType string) description {

@@ -128,6 +128,8 @@ type content struct {
 	ranged bool
 	// name tells apart the contents that share an ETag.
 	name string
+	// packs are further blobs that hold the bytes. Only read finds out by itself whether they may be served.
+	packs []codec.BlobID
 }
 
 // obeyRange is selectRange, and sets the headers that go with its result.
@@ -144,7 +146,12 @@ func (rd *reading) obeyRange(d description, size int64) (part span, code int, er
 
 // serve answers a GET or HEAD with a content, or the range of it that was asked for.
 func (rd *reading) serve(c content) error {
-	etag := c.Get("ETag")
+	etag, isHead := c.Get("ETag"), rd.r.Method == http.MethodHead
+	if len(c.packs) > 0 && (isHead || callerHas(rd.r, etag)) {
+		if err := rd.locateAll(rd.r.Context(), c.packs); err != nil {
+			return err
+		}
+	}
 	if notModified(rd.w, rd.r, etag) {
 		return nil
 	}
@@ -161,7 +168,7 @@ func (rd *reading) serve(c content) error {
 	// read for each range.
 	key := sha256.Sum256([]byte(etag + "/" + c.name))
 	detected, known := rd.detected.Get(key)
-	headSize, isHead := min(c.size, sniffSize), rd.r.Method == http.MethodHead
+	headSize := min(c.size, sniffSize)
 	readsHead := c.needsDetection() && !known && (isHead || part.start > 0 || part.length < headSize)
 	detect := func(head []byte) {
 		detected, known = detectType(head), true

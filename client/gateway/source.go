@@ -5,6 +5,8 @@ import (
 	"io"
 	"net/http"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/client/gateway/internal/cache"
@@ -140,6 +142,19 @@ func (rd *reading) locate(ctx context.Context, id codec.BlobID) (s source, err e
 	})
 	s.opened, _ = g.cache.handles.Get(id)
 	return s, err
+}
+
+// locateAll fails unless all of those blobs may be served.
+func (rd *reading) locateAll(ctx context.Context, ids []codec.BlobID) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(8)
+	for _, id := range ids {
+		group.Go(func() error {
+			_, err := rd.locate(ctx, id)
+			return err
+		})
+	}
+	return group.Wait()
 }
 
 // object returns a blob object, by the chain's last answer if there is a cache.
