@@ -3,6 +3,7 @@ package gateway
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"maps"
@@ -23,6 +24,7 @@ import (
 	"github.com/walrusd/walrusd/chain/local"
 	"github.com/walrusd/walrusd/client"
 	"github.com/walrusd/walrusd/client/folder"
+	"github.com/walrusd/walrusd/client/gateway/internal/cache"
 	"github.com/walrusd/walrusd/codec"
 	"github.com/walrusd/walrusd/node/devnet"
 	"github.com/walrusd/walrusd/p2p"
@@ -273,6 +275,40 @@ func TestCache(t *testing.T) {
 		s.get(blob, stranger).fails(http.StatusUnauthorized, "TOKEN_REQUIRED")
 		s.get(blob).is(http.StatusOK, data, "Cache-Control: no-store")
 	})
+}
+
+// A browser begins every video with a range that is all of it, and hangs up once it has seen the start.
+func TestABlobTooLargeForTheCacheIsVerifiedOnce(t *testing.T) {
+	t.Parallel()
+	g := must(New(Config{Client: func() *client.Client { return nil }, Cache: CacheConfig{Size: 1 << 20}})).(*gateway)
+	rd, data := &reading{gateway: g, r: httptest.NewRequest(http.MethodGet, "/", nil)}, randomBytes(1<<20)
+	size, checks, verdict := int64(len(data)), 0, client.ErrInconsistent
+	fetch := func(_ context.Context, w io.Writer, offset, length int64) error {
+		_, err := w.Write(data[offset:][:length])
+		return err
+	}
+	read := rd.cached(cache.Content{Size: size, Fetch: fetch, Verify: func(ctx context.Context, w io.Writer) error {
+		if checks++; verdict != nil {
+			return verdict
+		}
+		return fetch(ctx, w, 0, size)
+	}}, readCost(size))
+
+	for range 2 {
+		if err := read(t.Context(), io.Discard, 0, size); !errors.Is(err, verdict) {
+			t.Errorf("an inconsistent blob gave %v", err)
+		}
+	}
+	verdict = nil
+	player, hungUp := io.Pipe()
+	_ = player.Close()
+	if err := read(t.Context(), hungUp, 0, size); !errors.Is(err, io.ErrClosedPipe) {
+		t.Errorf("a caller that hung up gave %v", err)
+	}
+	var got bytes.Buffer
+	if err := read(t.Context(), &got, 0, size); err != nil || !bytes.Equal(got.Bytes(), data) || checks != 3 {
+		t.Errorf("got %d bytes and %v after %d checks, want all after 3", got.Len(), err, checks)
+	}
 }
 
 // BenchmarkRepeatedGet reads one blob of 1 MiB with 16 callers.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"io"
 	"net/http"
+	"sync"
 
 	"golang.org/x/sync/errgroup"
 
@@ -38,12 +39,27 @@ func (rd *reading) cached(c cache.Content, cost int64) readFunc {
 			}
 		}
 		return rd.holding(cost, func() error {
-			if verify != nil && written == 0 {
-				return verify(ctx, &window{w: w, span: span{offset, length}})
+			if verify == nil || written > 0 || rd.cache != nil && rd.cache.IsVerified(c) {
+				return fetch(ctx, w, offset+written, length-written)
 			}
-			return fetch(ctx, w, offset+written, length-written)
+			var out io.Writer = &window{w: w, span: span{offset, length}}
+			if rd.cache != nil { // at the first byte, since a player hangs up long before the last
+				out = announcer{out, sync.OnceFunc(func() { rd.cache.SetVerified(c) })}
+			}
+			return verify(ctx, out)
 		})
 	}
+}
+
+// announcer calls before ahead of each write.
+type announcer struct {
+	w      io.Writer
+	before func()
+}
+
+func (a announcer) Write(p []byte) (int, error) {
+	a.before()
+	return a.w.Write(p)
 }
 
 // cachedValue is Cache.Value, or a plain fetch if there is no cache. cost is the memory that fetch takes.

@@ -116,6 +116,19 @@ func (c *Cache) Drop(blob codec.BlobID) {
 	}
 }
 
+// IsVerified reports whether the cache still knows that a content's Verify has passed.
+func (c *Cache) IsVerified(content Content) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.isVerified(content.Key.blob)
+}
+
+// SetVerified notes that a content's Verify has passed outside of Read. The note is a block, so it is bounded and
+// dropped as they are.
+func (c *Cache) SetVerified(content Content) {
+	c.put(address{Key: Part(content.Key.blob, "verified", "")}, []byte{1}, true)
+}
+
 func (c *Cache) isVerified(blob codec.BlobID) bool {
 	e := c.blobs[blob]
 	return e != nil && e.verified

@@ -147,12 +147,7 @@ func (c *Cache) unlist(key Key, f *fill) {
 // verify reports whether the content needs no check of the whole, or has passed one.
 func (r *reader) verify(ctx context.Context) (bool, error) {
 	c, content := r.cache, r.content
-	if content.Verify == nil {
-		return true, nil
-	}
-	c.mu.Lock()
-	verified := c.isVerified(content.Key.blob)
-	if c.mu.Unlock(); verified {
+	if content.Verify == nil || c.IsVerified(content) {
 		return true, nil
 	}
 	r.missed = true
