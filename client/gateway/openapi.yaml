@@ -291,6 +291,7 @@ paths:
                   next: {type: string}
                   loosePacks: {type: integer, description: The packs that no version of a folder lists.}
                   warning: {type: string}
+                  partial: {type: boolean, description: The account has too many objects for all to be listed.}
         default: {$ref: "#/components/responses/Error"}
     put:
       operationId: storeAccountFile

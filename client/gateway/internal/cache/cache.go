@@ -22,7 +22,7 @@ var log = logging.Logger("walrus/gateway")
 const (
 	// blockSize is the most of a content that one block has, and so what a slow caller can tie up.
 	blockSize = 128 << 10
-	// blockOverhead is about the memory that a block takes in the index.
+	// blockOverhead is about the memory that a block takes in the index: 300 bytes, or 1000 for a blob's only block.
 	blockOverhead = 512
 )
 
