@@ -22,7 +22,10 @@ import (
 )
 
 const (
-	maxHead        = 64 << 10 // of a request: its first line and headers
+	// maxHead limits a request's first line and headers. net/http takes some KiB more than it is told
+	// to, and a client whose head was taken but not searched would pass for the proxy.
+	maxHead        = 64 << 10
+	maxSearched    = 2 * maxHead
 	requestTimeout = 15 * time.Second
 )
 
@@ -144,7 +147,7 @@ func (c *proxiedConn) Read(p []byte) (int, error) {
 	}
 	c.head = append(c.head, p[:n]...)
 	const end = "\r\n\r\n"
-	if len(c.head) > maxHead || bytes.Contains(c.head[max(0, len(c.head)-n-len(end)):], []byte(end)) {
+	if len(c.head) > maxSearched || bytes.Contains(c.head[max(0, len(c.head)-n-len(end)):], []byte(end)) {
 		if ip := c.trusted.client(c.head); ip.IsValid() {
 			c.client.Store(&net.TCPAddr{IP: ip.AsSlice(), Port: c.Conn.RemoteAddr().(*net.TCPAddr).Port})
 		}

@@ -1,9 +1,14 @@
 package proxy
 
 import (
+	"bytes"
+	"io"
+	"net"
 	"net/netip"
 	"strings"
 	"testing"
+
+	manet "github.com/multiformats/go-multiaddr/net"
 )
 
 var loopback = proxies{netip.MustParsePrefix("127.0.0.0/8")}
@@ -31,6 +36,24 @@ func TestClientIsTheLastAddressThatIsNotTrusted(t *testing.T) {
 		if got := loopback.client(head(headers)); got.String() != want {
 			t.Errorf("%q gave %s, want %s", headers, got, want)
 		}
+	}
+}
+
+// sentByProxy is a socket on which a proxy's bytes arrive in packets.
+type sentByProxy struct {
+	manet.Conn
+	rest io.Reader
+}
+
+func (c sentByProxy) Read(p []byte) (int, error) { return c.rest.Read(p[:min(len(p), 1460)]) }
+func (sentByProxy) RemoteAddr() net.Addr         { return &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1), Port: 1} }
+
+func TestALongHeadDoesNotHideTheClient(t *testing.T) {
+	const taken = maxHead + 4000 // net/http allows 4 KiB beyond its limit
+	request := head("Padding: " + strings.Repeat("x", taken) + "\r\nX-Forwarded-For: 192.0.2.1")
+	c := &proxiedConn{Conn: sentByProxy{rest: bytes.NewReader(request)}, trusted: loopback}
+	if _, err := io.Copy(io.Discard, c); err != nil || c.RemoteAddr().String() != "192.0.2.1:1" {
+		t.Errorf("the client is seen at %v: %v", c.RemoteAddr(), err)
 	}
 }
 
