@@ -11,7 +11,10 @@ import (
 
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
 	pubsubpb "github.com/libp2p/go-libp2p-pubsub/pb"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
 )
 
 const (
@@ -68,7 +71,7 @@ func (h *Host) startGossip() (*pubsub.PubSub, error) {
 	if !h.spawn(h.keepMembersConnected) {
 		return nil, errors.New("starting gossip: the host is closed")
 	}
-	return pubsub.NewGossipSub(h.ctx, h.Host,
+	return pubsub.NewGossipSub(h.ctx, gossipHost{h.Host, h.limits.IsMember},
 		pubsub.WithLogger(libraryLogger("pubsub")),
 		pubsub.WithMessageSignaturePolicy(pubsub.StrictNoSign),
 		pubsub.WithNoAuthor(),
@@ -98,6 +101,20 @@ func (h *Host) startGossip() (*pubsub.PubSub, error) {
 			AcceptPXThreshold:           100,
 			OpportunisticGraftThreshold: memberScore / 2,
 		}))
+}
+
+// gossipHost is the host that the router is given. The router reopens a broken stream after a pause,
+// and if the peer has hung up meanwhile, libp2p would dial whatever it has listed in identify.
+type gossipHost struct {
+	host.Host
+	isMember func(peer.ID) bool
+}
+
+func (g gossipHost) NewStream(ctx context.Context, p peer.ID, protos ...protocol.ID) (network.Stream, error) {
+	if !g.isMember(p) {
+		ctx = network.WithNoDial(ctx, "gossip dials only members")
+	}
+	return g.Host.NewStream(ctx, p, protos...)
 }
 
 // appScore is gossipsub's application-specific score: a bonus for members, and a penalty for many

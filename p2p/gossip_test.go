@@ -11,6 +11,7 @@ import (
 
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/peerstore"
 )
 
 func must[T any](v T, err error) T {
@@ -148,4 +149,17 @@ func TestMemberThatSendsInvalidMessagesIsIgnored(t *testing.T) {
 		}
 		return !slices.Contains(chatJudge.heard(), late)
 	})
+}
+
+func TestGossipDialsNoStranger(t *testing.T) {
+	h, other := listening(t), listening(t)
+	router := gossipHost{h.Host, h.limits.IsMember}
+	h.Peerstore().AddAddrs(other.ID(), other.Addrs(), peerstore.RecentlyConnectedAddrTTL)
+	if _, err := router.NewStream(t.Context(), other.ID(), echoProto); err == nil {
+		t.Error("it dialed what a stranger had listed")
+	}
+	h.SetMembers(infos(other))
+	must(router.NewStream(t.Context(), other.ID(), echoProto))
+	h.SetMembers(nil)
+	must(router.NewStream(t.Context(), other.ID(), echoProto)) // a stranger that is connected
 }
