@@ -82,6 +82,7 @@ func (h *Host) assemble() error {
 		swarm.WithResourceManager(h.gate.Outbound(h.limits, isCall)),
 		swarm.WithMetricsTracer(h.swarmTracer()),
 		swarm.WithDialRanker(rankDials),
+		swarm.WithConnectionGater(onlyOffered{h}),
 		// The detectors are off: they would take failed hole punches for blocked UDP or IPv6.
 		swarm.WithUDPBlackHoleSuccessCounter(nil),
 		swarm.WithIPv6BlackHoleSuccessCounter(nil))

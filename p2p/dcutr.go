@@ -58,8 +58,13 @@ func (h *Host) offerDCUtR(conn network.Conn, speaks []protocol.ID) {
 }
 
 func (h *Host) initiateDCUtR(conn network.Conn) error {
-	p, mine := conn.RemotePeer(), h.punchAddrs()
-	fromTCP := h.spareTCPPort()
+	p := conn.RemotePeer()
+	end, err := h.beginPunch(p)
+	if err != nil {
+		return err
+	}
+	defer end()
+	mine, fromTCP := h.punchAddrs(), h.spareTCPPort()
 	if fromTCP.IsValid() {
 		mine = append(mine, ma.StringCast(fmt.Sprintf("/ip4/%s/tcp/%d", fromTCP.Addr(), fromTCP.Port())))
 	}

@@ -134,7 +134,7 @@ func (h *Host) keepRecordsFresh() {
 }
 
 // connsToAsk returns, in random order, the direct connections on which to ask for records and
-// dial-backs: those to members or, if there are none, those that this host dialed.
+// dial-backs: those to members or, if there are none, those that this host chose to dial.
 func (h *Host) connsToAsk() []network.Conn {
 	var members, others []network.Conn
 	for _, p := range h.swarm.Peers() {
@@ -142,7 +142,7 @@ func (h *Host) connsToAsk() []network.Conn {
 		case conn == nil:
 		case h.limits.IsMember(p):
 			members = append(members, conn)
-		case conn.Stat().Direction == network.DirOutbound:
+		case h.chose(conn):
 			others = append(others, conn)
 		}
 	}

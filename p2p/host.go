@@ -9,7 +9,8 @@
 // task but gossip's, then dial.go. A host behind a NAT learns that it is from dial-backs
 // (reachability.go), takes calls through relays (reservations.go), and replaces relayed connections
 // with direct ones (punch.go). Hosts ask each other for such help in netprotocol.go. Other
-// libp2p programs get it by the standard protocols, in autonat.go and dcutr.go.
+// libp2p programs get it by the standard protocols, in autonat.go and dcutr.go. callers.go bounds
+// what a stranger can have the host dial.
 // docs/networking.md has the limits and wire formats.
 package p2p
 
@@ -36,6 +37,7 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/walrusd/walrusd/internal/gate"
 	"github.com/walrusd/walrusd/p2p/internal/book"
@@ -175,7 +177,7 @@ func New(cfg Config) (*Host, error) {
 		dialBacks:     dialBackLimits{newDialBackLimiter(), newDialBackLimiter()},
 		book:          book.New(),
 		discovery:     discovery{cursors: map[peer.ID]uint64{}},
-		puncher:       puncher{attempts: map[network.Conn]*punchAttempt{}},
+		puncher:       puncher{attempts: map[network.Conn]*punchAttempt{}, strangers: semaphore.NewWeighted(strangerPunches)},
 		redialMembers: make(chan struct{}, 1),
 		unsaved:       make(chan struct{}, 1),
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/transport/quicreuse"
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/walrusd/walrusd/internal/frame"
 	"github.com/walrusd/walrusd/p2p/internal/netpb"
@@ -30,9 +31,10 @@ const (
 // not use DCUtR with each other: only the side that was called may start it, so a caller could
 // neither try again nor learn that its streams should stop waiting.
 type puncher struct {
-	mu       sync.Mutex                     // guards attempts
-	attempts map[network.Conn]*punchAttempt // the latest on each relayed connection
-	standard sync.Map                       // the set of relayed network.Conns on which DCUtR is offered
+	mu        sync.Mutex                     // guards attempts
+	attempts  map[network.Conn]*punchAttempt // the latest on each relayed connection
+	standard  sync.Map                       // the set of relayed network.Conns on which DCUtR is offered
+	strangers *semaphore.Weighted            // counts the punches under way with strangers
 }
 
 type punchAttempt struct {
@@ -152,6 +154,12 @@ func (h *Host) servePunch(ctx context.Context, c *frame.Conn, conn network.Conn,
 			expected.giveUp()
 		}
 	}()
+	end, err := h.beginPunch(p)
+	if err != nil {
+		_ = c.Send(&netpb.Response{Refusal: err.Error()}) // if this fails, the caller sees a broken stream
+		return
+	}
+	defer end()
 	mine := h.punchAddrs()
 	if c.Send(&netpb.Response{Addrs: encodeAddrs(mine), HeldMicros: uint32(time.Since(start).Microseconds())}) != nil {
 		return
@@ -173,19 +181,6 @@ func (h *Host) servePunch(ctx context.Context, c *frame.Conn, conn network.Conn,
 		direct := h.directConn(p)
 		return direct != nil && direct.Stat().Opened.After(start)
 	})
-}
-
-// dialCaller dials a peer that has called through a relay, at addrs. The swarm would also dial all
-// that the peer has listed in identify, and a stranger's DNS names may lead into this host's LAN.
-func (h *Host) dialCaller(ctx context.Context, p peer.ID, addrs []ma.Multiaddr) {
-	if len(addrs) == 0 {
-		return
-	}
-	if !h.limits.IsMember(p) {
-		h.Peerstore().ClearAddrs(p)
-	}
-	h.Peerstore().AddAddrs(p, addrs, punchWindow)
-	_, _ = h.swarm.DialPeer(network.WithForceDirectDial(ctx, "punch"), p) // the caller looks for the connection
 }
 
 // openNAT sends packets from the QUIC socket to the first few QUIC addresses of addrs, until ctx

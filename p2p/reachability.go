@@ -101,10 +101,10 @@ func (h *Host) readvertise() {
 }
 
 // noteObserved records the public IPv4 address at which conn's peer sees the host. Only members and
-// peers that this host dialed are believed.
+// peers that this host chose to dial are believed.
 func (h *Host) noteObserved(conn network.Conn, observed ma.Multiaddr) {
 	ip := ipOf(observed)
-	trusted := h.limits.IsMember(conn.RemotePeer()) || conn.Stat().Direction == network.DirOutbound
+	trusted := h.limits.IsMember(conn.RemotePeer()) || h.chose(conn)
 	if !trusted || !ip.Is4() || !isPublic(observed) || isRelayed(conn.RemoteMultiaddr()) {
 		return
 	}

@@ -6,7 +6,6 @@ import (
 	"testing"
 
 	"github.com/libp2p/go-libp2p/core/network"
-	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-libp2p/p2p/protocol/autonatv2"
 	"github.com/libp2p/go-libp2p/p2p/protocol/autonatv2/pb"
@@ -46,19 +45,6 @@ func TestGateCoversTheStandardProtocols(t *testing.T) {
 		if reset, ok := errors.AsType[*network.StreamError](err); !ok || reset.ErrorCode != network.StreamGated {
 			t.Errorf("%s: got %v", s.Protocol(), err)
 		}
-	}
-}
-
-func TestPunchDialsNothingElseThatAStrangerHasListed(t *testing.T) {
-	home, stranger, gone := listening(t), listening(t), listening(t)
-	offered := gone.Addrs()
-	check(t, gone.Close())
-	home.Peerstore().AddAddrs(stranger.ID(), stranger.Addrs(), peerstore.TempAddrTTL)
-	if home.dialCaller(t.Context(), stranger.ID(), offered); home.bestConn(stranger.ID()) != nil {
-		t.Error("it dialed an address that was not offered")
-	}
-	if home.dialCaller(t.Context(), stranger.ID(), stranger.Addrs()); home.bestConn(stranger.ID()) == nil {
-		t.Error("it did not dial the addresses that were offered")
 	}
 }
 
