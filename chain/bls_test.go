@@ -129,6 +129,16 @@ func TestCertificatesCountShards(t *testing.T) {
 	}
 }
 
+func TestAMemberWithoutAKeyDoesNotCount(t *testing.T) {
+	c, keys := committeeOf(5, 5)
+	c.Members[1].Key = PublicKey{}
+	msg := []byte("message")
+	cert := must(c.Aggregate(msg, map[int]Signature{0: keys[0].Sign(msg), 1: {0xc0}}))
+	if err := c.Verify(cert, Quorum(10)); !errors.Is(err, ErrBadCertificate) {
+		t.Fatalf("with the point at infinity for its signature: %v", err)
+	}
+}
+
 func TestCommitteeLookups(t *testing.T) {
 	c, _ := committeeOf(3, 7)
 	var none *Committee

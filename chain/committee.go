@@ -56,6 +56,9 @@ func (c *Committee) Verify(cert Certificate, weight int) error {
 		if i >= len(c.Members) {
 			return fmt.Errorf("%w: signer %d is not among the %d members", ErrBadCertificate, i, len(c.Members))
 		}
+		if c.Members[i].Key == (PublicKey{}) { // it would add its shards and nothing to the sum
+			return fmt.Errorf("%w: signer %d has no valid key", ErrBadCertificate, i)
+		}
 		sum.AddMixed(&c.Members[i].Key.point)
 		signed += c.Members[i].Shards.Len()
 	}
