@@ -55,6 +55,7 @@ func Open(ctx context.Context, cfg Config) (*Ledger, error) {
 	l.door = newDoor(settings.Announcements, l.redeemsInvitation)
 	db.Hooks = ledgerdb.Hooks{Running: l.running, Observe: l.door.observe, Accepts: l.acceptsTakeover}
 	l.life, l.stop = context.WithCancelCause(context.WithoutCancel(ctx))
+	context.AfterFunc(l.life, db.StopCheck) // Close waits for the sequencer, which may wait for the check
 	l.following, l.stopFollowing = context.WithCancelCause(l.life)
 	l.link = newLink(l.life, cfg.Host, cfg.Join, l.view, l.era)
 	l.link.wallet.Store(cfg.Identity.Wallet)

@@ -115,3 +115,46 @@ func TestPagesOfAnAccountsObjectsAreItsList(t *testing.T) {
 		t.Errorf("pages of %d and %d objects, and then %x", len(first), len(second), end)
 	}
 }
+
+// The faulty peer gets its turn before each transfer from the honest one, as when --join names both.
+func TestAWrongBeginningOfASnapshotDoesNotSpoilEveryTransfer(t *testing.T) {
+	t.Parallel()
+	founder := plainNode(t).boot()
+	founder.preload(chain.Address{1}, 200, 1, false) // more bytes than the longest key
+	link := dial(t, "", founder).link
+	for name, key := range map[string][]byte{
+		"a record too many":            {1},
+		"records left out":             []byte("n"),
+		"a key too long for a request": bytes.Repeat([]byte{1}, maxRequest),
+	} {
+		db := must(ledgerdb.Open(t.TempDir(), "joiner", ledgerhook.Settings{}))
+		db.Adopt(founder.db.Network(), false)
+		var err error
+		for round := 0; round < 2 && db.Tip() == nil; round++ {
+			page := []*pb.Record{{Key: key, Value: []byte{1}}}
+			refused(t, db.Install(founder.db.Tip().Header, func() (sent []*pb.Record, err error) {
+				if sent, page = page, nil; sent == nil {
+					err = io.ErrUnexpectedEOF
+				}
+				return sent, err
+			}), io.ErrUnexpectedEOF)
+
+			digest, after := db.Staged()
+			var s *incomingSnapshot
+			chaintest.Eventually(t, func() (err error) { // a peer gets one snapshot at a time
+				s, err = link.openSnapshot(t.Context(), founder.id, &pb.GetSnapshot{StateDigest: digest, After: after})
+				return err
+			})
+			if s.resumed {
+				err = db.Resume(s.header, s.next)
+			} else {
+				err = db.Install(s.header, s.next)
+			}
+			s.conn.Reset()
+		}
+		if db.Tip() == nil {
+			t.Errorf("%s: the honest peer's snapshot failed twice: %v", name, err)
+		}
+		ok(t, db.Close())
+	}
+}

@@ -112,17 +112,21 @@ type DB struct {
 	// lastSigned is the hash of the last header signed since Open.
 	lastSigned [32]byte
 
-	// installMu guards the state bucket that is not in use, into which Install receives a snapshot, and
-	// staging, which describes what is in it or is nil if that is not known.
+	// installMu guards the state bucket that is not in use, into which Install receives a snapshot; staging,
+	// which describes what is in it or is nil if that is not known; and noResume.
 	installMu sync.Mutex
 	staging   *staging
+	// noResume holds from when a resumed snapshot has proved wrong until one is complete. Otherwise a peer
+	// that sends a wrong beginning again and again could spoil every transfer from the others.
+	noResume bool
 
 	// dumpMu guards dump, the newest Dump that has readers; lingering; and the count of readers of every Dump.
 	dumpMu    sync.Mutex
 	dump      *Dump
 	lingering []*lingering
 
-	// checking is the check of a large state that follows Open, and closing ends it. damage is what it has found.
+	// checking is the check of a large state that follows Open, and closing ends it. damage is why it did
+	// not pass, and stops all writes.
 	checking sync.WaitGroup
 	closing  atomic.Bool
 	damage   atomic.Pointer[error]
@@ -269,7 +273,7 @@ func (d *DB) publish(tip *Tip) {
 
 // Close waits for reads and writes under way.
 func (d *DB) Close() error {
-	d.closing.Store(true)
+	d.StopCheck()
 	d.checking.Wait()
 	d.endLingering(func(*lingering) bool { return true })
 	return d.bolt.Close()

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"maps"
 	"slices"
 
@@ -14,8 +15,12 @@ import (
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
 )
 
-// installBytes is how much of a snapshot goes into one commit.
-const installBytes = 4 << 20
+const (
+	// installBytes is how much of a snapshot goes into one commit.
+	installBytes = 4 << 20
+	// maxResumeKey is above the length of any real key. A peer's longer one might not fit in a request.
+	maxResumeKey = 1 << 10
+)
 
 // While a snapshot is incomplete, bucketStaging has its state digest under keyDigest. That is only a hint of
 // what to ask for: after a restart the records are hashed again, and they must give the signed digest in the end.
@@ -31,14 +36,14 @@ type staging struct {
 }
 
 // Staged returns the state digest of a snapshot that broke off, and the key of its last record here. Both are
-// nil if there is none.
+// nil if there is none to resume.
 func (d *DB) Staged() (digest, lastKey []byte) {
 	d.installMu.Lock()
 	defer d.installMu.Unlock()
 	if d.staging == nil {
 		d.staging = d.loadStaging()
 	}
-	if d.staging == nil {
+	if d.staging == nil || d.noResume || len(d.staging.lastKey) > maxResumeKey {
 		return nil, nil
 	}
 	return d.staging.target, d.staging.lastKey
@@ -88,12 +93,16 @@ func (d *DB) unstage() error {
 }
 
 func (d *DB) update(f func(*bbolt.Tx) error) error {
+	if damage := d.damage.Load(); damage != nil {
+		return *damage
+	}
 	return catchDamage(func() error { return d.bolt.Update(f) })
 }
 
 // Install replaces the state with a snapshot, reading pages from next until they have the size that header
 // gives. It changes nothing unless they match the header's digest, nor if the replica has meanwhile reached that
-// height. If next fails, the records so far stay on disk; see Staged.
+// height. next returns io.EOF itself when the sender has finished. If it fails in any other way, the records so
+// far stay on disk; see Staged.
 func (d *DB) Install(header rules.Header, next func() ([]*pb.Record, error)) error {
 	d.installMu.Lock()
 	defer d.installMu.Unlock()
@@ -107,7 +116,9 @@ func (d *DB) Resume(header rules.Header, next func() ([]*pb.Record, error)) erro
 	if d.staging == nil || !bytes.Equal(d.staging.target, header.StateDigest) {
 		return errors.New("the snapshot continues one that this replica has not begun")
 	}
-	return d.install(header, d.staging, next)
+	err := d.install(header, d.staging, next)
+	d.noResume = d.noResume || errors.Is(err, errBadSnapshot)
+	return err
 }
 
 func (d *DB) install(header rules.Header, s *staging, next func() ([]*pb.Record, error)) error {
@@ -124,7 +135,7 @@ func (d *DB) install(header rules.Header, s *staging, next func() ([]*pb.Record,
 	if err != nil {
 		return errors.Join(err, d.unstage())
 	}
-	d.staging = nil
+	d.staging, d.noResume = nil, false
 	return d.write(func(w *writer) error {
 		if err := dropBucket(w.tx, bucketStaging); err != nil || header.Height <= w.last.Height {
 			return err
@@ -179,7 +190,9 @@ func (d *DB) stage(s *staging, size uint64, next func() ([]*pb.Record, error)) e
 func readBatch(lastKey []byte, size uint64, next func() ([]*pb.Record, error)) (batch []*pb.Record, err error) {
 	for received := uint64(0); received < size && len(batch) < 64*pageRecords; {
 		page, err := next()
-		if err != nil {
+		if err == io.EOF { //nolint:errorlint // the error of a broken connection can wrap io.EOF
+			return nil, fmt.Errorf("%w: it ends early", errBadSnapshot)
+		} else if err != nil {
 			return batch, err
 		}
 		if len(page) == 0 {

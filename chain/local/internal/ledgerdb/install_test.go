@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 	"testing"
+	"time"
 
 	"go.etcd.io/bbolt"
 
@@ -117,7 +118,6 @@ func TestALargeStateIsCheckedAfterTheStart(t *testing.T) {
 		next, err := Open(d.dir, self, d.settings)
 		if err == nil {
 			d = next
-			d.checking.Wait()
 		}
 		return err
 	}
@@ -128,6 +128,13 @@ func TestALargeStateIsCheckedAfterTheStart(t *testing.T) {
 
 	ok(t, d.update(func(tx *bbolt.Tx) error { return tx.Bucket(bucketState[false]).Delete([]byte("z-small")) }))
 	ok(t, reopen())
+	// The epoch is overdue, as after a restore, so the sole voter would sign at once.
+	if err := d.Sequence(key, start.Add(2*time.Hour), func(*rules.Step) [][]byte { return nil }); !errors.Is(err, ErrDamaged) {
+		t.Fatalf("an entry on the damaged file gave %v", err)
+	}
+	if _, _, err := d.Propose(d.Tip().Height()+1, start, nil); !errors.Is(err, ErrDamaged) {
+		t.Fatalf("a proposal on the damaged file gave %v", err)
+	}
 	if err := d.Restored(); !errors.Is(err, ErrDamaged) {
 		t.Fatalf("a write to the damaged file gave %v", err)
 	}

@@ -35,18 +35,16 @@ func (d *DB) Screen(transactions ...*rules.Transaction) (outcomes []rules.Outcom
 func (d *DB) try(height uint64, f func(*writer) error) error {
 	d.writeMu.Lock()
 	defer d.writeMu.Unlock()
-	err := catchDamage(func() error {
-		return d.bolt.Update(func(tx *bbolt.Tx) error {
-			w, err := d.newWriter(tx)
-			if err != nil {
-				return err
-			}
-			if w.last.Height+1 != height {
-				return fmt.Errorf("entry %d is asked for, and this replica is at %d", height, w.last.Height)
-			}
-			w.machine = rules.Load(d.net, w.state)
-			return cmp.Or(f(w), w.state.err, errIdle)
-		})
+	err := d.update(func(tx *bbolt.Tx) error {
+		w, err := d.newWriter(tx)
+		if err != nil {
+			return err
+		}
+		if w.last.Height+1 != height {
+			return fmt.Errorf("entry %d is asked for, and this replica is at %d", height, w.last.Height)
+		}
+		w.machine = rules.Load(d.net, w.state)
+		return cmp.Or(f(w), w.state.err, errIdle)
 	})
 	if errors.Is(err, errIdle) {
 		return nil

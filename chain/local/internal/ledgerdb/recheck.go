@@ -8,6 +8,8 @@ import (
 
 	logging "github.com/ipfs/go-log/v2"
 	"go.etcd.io/bbolt"
+
+	"github.com/walrusd/walrusd/chain/local/internal/rules"
 )
 
 var log = logging.Logger("walrus/ledger")
@@ -15,7 +17,8 @@ var log = logging.Logger("walrus/ledger")
 // suspectName is an empty file which says that the last run found damage.
 const suspectName = "ledger.suspect"
 
-var errClosing = errors.New("the ledger is being closed")
+// errClosing is a rules.ErrNotSoleVoter, so that a write that waited for the check ends as with the voter's role.
+var errClosing = fmt.Errorf("the ledger is being closed: %w", rules.ErrNotSoleVoter)
 
 func depthAtOpen(dir string) depth {
 	if _, err := os.Lstat(filepath.Join(dir, suspectName)); err == nil {
@@ -44,6 +47,9 @@ func (d *DB) finishCheck(done depth) {
 			}
 			return d.checkState(tx, meta, tip, whole)
 		})
+		if errors.Is(err, errClosing) {
+			d.damage.Store(&err)
+		}
 		if !errors.Is(err, ErrDamaged) {
 			return
 		}
@@ -52,3 +58,13 @@ func (d *DB) finishCheck(done depth) {
 		log.Errorf("this node has stopped writing its ledger: %v", errors.Join(err, os.WriteFile(suspect, nil, 0o600)))
 	})
 }
+
+// writeChecked is write for an entry that this node signs alone. It waits for finishCheck, because no other
+// node compares that entry's state with its own before the entry is final.
+func (d *DB) writeChecked(f func(*writer) error) error {
+	d.checking.Wait()
+	return d.write(f)
+}
+
+// StopCheck ends the check of a large state, ahead of Close. If that cuts it short, all writes fail.
+func (d *DB) StopCheck() { d.closing.Store(true) }

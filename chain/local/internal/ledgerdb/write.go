@@ -203,7 +203,7 @@ func (d *DB) Found(key crypto.PrivKey, now time.Time, foundings [][]byte) error 
 // Sequence makes a sole voter's next entry from the transactions that fill executes and returns. It writes no
 // entry if there are none and the timer is not due.
 func (d *DB) Sequence(key crypto.PrivKey, now time.Time, fill func(*rules.Step) (logged [][]byte)) error {
-	return d.write(func(w *writer) error {
+	return d.writeChecked(func(w *writer) error {
 		if !w.last.Next.SignsWith(key) {
 			return rules.ErrNotSoleVoter
 		}
@@ -218,7 +218,7 @@ func (d *DB) Sequence(key crypto.PrivKey, now time.Time, fill func(*rules.Step) 
 
 // TakeOver makes the entry of a Takeover transaction that names the owner, and signs it with the owner's voter key.
 func (d *DB) TakeOver(key crypto.PrivKey, now time.Time, tx *rules.Transaction) (outcome rules.Outcome, err error) {
-	err = d.write(func(w *writer) error {
+	err = d.writeChecked(func(w *writer) error {
 		step := w.begin(now.UnixMilli())
 		step.Takeover = tx.Raw
 		if outcome = step.Execute(tx); !outcome.Logged {
