@@ -17,7 +17,7 @@ type Pager interface {
 
 // Recaller is an Account whose BlobsWithID reads all its objects, and that has a cheaper way.
 type Recaller interface {
-	// RecallBlobs is BlobsWithID, but may miss objects that have lately come to the account from elsewhere.
-	// So the result is for saving a payment, and not for deleting a blob.
-	RecallBlobs(ctx context.Context, id codec.BlobID) ([]Blob, error)
+	// RecallBlobs is BlobsWithID, but unless complete is set it may miss objects that have lately come to
+	// the account from elsewhere.
+	RecallBlobs(ctx context.Context, id codec.BlobID) (blobs []Blob, complete bool, err error)
 }

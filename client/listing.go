@@ -6,7 +6,6 @@ import (
 	"iter"
 
 	"github.com/walrusd/walrusd/chain"
-	"github.com/walrusd/walrusd/codec"
 )
 
 // maxListPages keeps a faulty peer from making a listing go on for ever.
@@ -41,14 +40,6 @@ func (c *Client) blobPage(ctx context.Context, after []byte) (page []chain.Blob,
 	}
 	page, err = c.account.Blobs(ctx)
 	return page, nil, err
-}
-
-// recallBlobs returns the account's objects for a blob that a store can build on, without reading all the others.
-func (c *Client) recallBlobs(ctx context.Context, id codec.BlobID) ([]chain.Blob, error) {
-	if recaller, ok := c.account.(chain.Recaller); ok {
-		return recaller.RecallBlobs(ctx, id)
-	}
-	return c.account.BlobsWithID(ctx, id)
 }
 
 // someReservations returns the first page of the account's reservations. Each deleted blob leaves one, so there can be very many.

@@ -11,17 +11,16 @@ import (
 	"github.com/walrusd/walrusd/chain"
 )
 
-// statusTimeout bounds the search for another owner's copy. If it times out, the blob is just stored again.
+// statusTimeout bounds the question to the members whether a blob is stored already. A store can do without the answer.
 const statusTimeout = 3 * time.Second
 
 // findExisting looks for a blob object that this write can finish or extend, or that makes it unnecessary.
 // It sets the result's End only if nothing is left to do.
 func (w *write) findExisting(ctx context.Context, state *chain.State) error {
-	objects, err := w.recallBlobs(ctx, w.result.ID)
+	objects, err := w.ownObjects(ctx, state)
 	if err != nil {
 		return fmt.Errorf("look for the blob on chain: %w", err)
 	}
-	objects = slices.DeleteFunc(unexpired(state, objects), func(b chain.Blob) bool { return b.Deletable == w.options.Permanent })
 	if len(objects) > 0 {
 		best := Objects(objects).Longest()
 		w.result.Object = best
@@ -46,6 +45,40 @@ func (w *write) findExisting(ctx context.Context, state *chain.State) error {
 		w.result.Outcome, w.result.End, w.result.Event = AlreadyCertified, status.PermanentEnd, status.Event
 	}
 	return nil
+}
+
+// ownObjects returns the account's unexpired objects for the blob that have the persistence asked for. Where that
+// means reading all the account's objects, it does so only if one that is not recalled could save a payment.
+func (w *write) ownObjects(ctx context.Context, state *chain.State) ([]chain.Blob, error) {
+	usable := func(objects []chain.Blob) []chain.Blob {
+		return slices.DeleteFunc(unexpired(state, objects), func(b chain.Blob) bool { return b.Deletable == w.options.Permanent })
+	}
+	if recaller, ok := w.account.(chain.Recaller); ok {
+		objects, complete, err := recaller.RecallBlobs(ctx, w.result.ID)
+		objects = usable(objects)
+		enough := slices.ContainsFunc(objects, func(b chain.Blob) bool { return b.CertifiedEpoch != 0 && w.lasts(b) })
+		if err != nil || complete || enough || !w.mayHaveOthers(ctx, state, objects) {
+			return objects, err
+		}
+	}
+	objects, err := w.account.BlobsWithID(ctx, w.result.ID)
+	return usable(objects), err
+}
+
+// mayHaveOthers asks the members whether any account has an object that could be better than the recalled ones.
+func (w *write) mayHaveOthers(ctx context.Context, state *chain.State, recalled []chain.Blob) bool {
+	ctx, cancel := context.WithTimeout(ctx, statusTimeout)
+	defer cancel()
+	status, err := w.status(ctx, state.Current, w.result.ID)
+	switch {
+	case err != nil:
+		return true
+	case !w.options.Permanent:
+		return status.Deletable > len(recalled)
+	}
+	return status.PermanentEnd != 0 && !slices.ContainsFunc(recalled, func(b chain.Blob) bool {
+		return b.Storage.End == status.PermanentEnd && (b.CertifiedEpoch != 0) == status.PermanentCertified
+	})
 }
 
 func (w *write) register(ctx context.Context, state *chain.State) error {

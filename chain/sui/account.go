@@ -122,6 +122,9 @@ func (a *Account) ReservationPage(ctx context.Context, after []byte) (reservatio
 // the account's blob objects, a thousand to a request. RecallBlobs does not.
 func (a *Account) BlobsWithID(ctx context.Context, id codec.BlobID) ([]chain.Blob, error) {
 	blobs, _, err := blobKind.list(ctx, a, func(b chain.Blob) bool { return b.BlobID == id })
+	if len(blobs) > 0 && a.chain.config.Dir != "" {
+		a.blobIndex().learn(id, blobs)
+	}
 	return blobs, err
 }
 

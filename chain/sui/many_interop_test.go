@@ -18,11 +18,12 @@ func TestAnAccountOfManyObjects(t *testing.T) {
 	wallet, dir := w.wallet(), t.TempDir()
 	process := func() *sui.Account { return w.dial(func(c *sui.Config) { c.Dir = dir }).Account(wallet) }
 	account, elsewhere := process(), w.dial(nil).Account(wallet)
+	indexes := func() []string { return must(filepath.Glob(filepath.Join(dir, "*.blobs-*"))) }
 	recall := func(id codec.BlobID, want ...chain.Blob) {
 		t.Helper()
-		w.equal("the objects recalled", must(process().RecallBlobs(w.ctx, id)), want)
+		got, complete, err := process().RecallBlobs(w.ctx, id)
+		w.equal("the objects recalled, and whether they are all", []any{got, complete, err}, []any{want, len(indexes()) == 0, nil})
 	}
-	indexes := func() []string { return must(filepath.Glob(filepath.Join(dir, "*.blobs-*"))) }
 	blobs := []chain.Blob{w.register(account), w.register(account), w.register(account)}
 	recall(blobs[0].BlobID, blobs[0])
 	w.equal("indexes of a small account", len(indexes()), 0)
@@ -41,6 +42,9 @@ func TestAnAccountOfManyObjects(t *testing.T) {
 	own, foreign := w.register(account), w.register(elsewhere)
 	recall(own.BlobID, own)
 	recall(foreign.BlobID) // so the account was not listed again
+	found := w.register(elsewhere)
+	must(account.BlobsWithID(w.ctx, found.BlobID))
+	recall(found.BlobID, found)
 	w.ok(errOf(elsewhere.Delete(w.ctx, own.ID)))
 	recall(own.BlobID)
 

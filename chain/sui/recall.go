@@ -21,8 +21,8 @@ import (
 )
 
 const (
-	// indexLife is how long a blobIndex is used before the account's objects are listed again.
-	indexLife  = time.Hour
+	// indexLife is how long a blobIndex is used before it is made anew, which drops the objects that are gone.
+	indexLife  = 7 * 24 * time.Hour
 	recordSize = 64
 )
 
@@ -38,25 +38,28 @@ func (a *Account) blobIndex() blobIndex {
 	return blobIndex(filepath.Join(a.chain.config.Dir, fmt.Sprintf("%x-%s.blobs-1", a.chain.network[:4], a.address)))
 }
 
-// RecallBlobs implements chain.Recaller. An account with more than a page of objects is listed once an hour, into
-// a file in Config.Dir. Meanwhile only the objects that are registered with that directory are added.
-func (a *Account) RecallBlobs(ctx context.Context, id codec.BlobID) ([]chain.Blob, error) {
-	if a.chain.config.Dir == "" {
-		return a.BlobsWithID(ctx, id)
+// RecallBlobs implements chain.Recaller. An account with more than a page of objects is listed once a week, into a file
+// in Config.Dir. Meanwhile it gets the objects that are registered with that directory, and those that BlobsWithID finds.
+func (a *Account) RecallBlobs(ctx context.Context, id codec.BlobID) (blobs []chain.Blob, complete bool, err error) {
+	if a.chain.config.Dir != "" {
+		objects, indexed := a.blobIndex().find(id)
+		if !indexed {
+			page, next, err := a.BlobPage(ctx, nil)
+			if err != nil || len(next) == 0 {
+				return slices.DeleteFunc(page, func(b chain.Blob) bool { return b.BlobID != id }), true, err
+			}
+			if err := a.rebuildIndex(ctx, id); err != nil {
+				log.Debugf("cannot index the blob objects of %s: %v", a.address, err)
+			}
+			objects, indexed = a.blobIndex().find(id)
+		}
+		if indexed {
+			blobs, err = a.ownedBlobs(ctx, id, objects)
+			return blobs, false, err
+		}
 	}
-	if objects, ok := a.blobIndex().find(id); ok {
-		return a.ownedBlobs(ctx, id, objects)
-	}
-	page, next, err := a.BlobPage(ctx, nil)
-	if err != nil || len(next) == 0 {
-		return slices.DeleteFunc(page, func(b chain.Blob) bool { return b.BlobID != id }), err
-	}
-	if err := a.rebuildIndex(ctx, id); err != nil {
-		log.Debugf("cannot index the blob objects of %s: %v", a.address, err)
-	} else if objects, ok := a.blobIndex().find(id); ok {
-		return a.ownedBlobs(ctx, id, objects)
-	}
-	return a.BlobsWithID(ctx, id)
+	blobs, err = a.BlobsWithID(ctx, id)
+	return blobs, true, err
 }
 
 // ownedBlobs reads those of some objects that are still the account's, and for that blob.
@@ -140,6 +143,16 @@ func (x blobIndex) find(id codec.BlobID) (objects []chain.ObjectID, ok bool) {
 		object := chain.ObjectID(record[len(id):])
 		if ok = object != pendingObject; ok && !slices.Contains(objects, object) {
 			objects = append(objects, object)
+		}
+	}
+}
+
+// learn adds those of a blob's objects that the index lacks.
+func (x blobIndex) learn(id codec.BlobID, blobs []chain.Blob) {
+	known, ok := x.find(id)
+	for _, blob := range blobs {
+		if ok && !slices.Contains(known, blob.ID) {
+			x.add(id, blob.ID)
 		}
 	}
 }
