@@ -21,21 +21,28 @@ type holdings map[codec.BlobID]client.Objects
 
 // holdings keeps the blobs that have the size of a manifest or a pack, and the listed ones whatever their size.
 func (c *Client) holdings(ctx context.Context, listed ...codec.BlobID) (holdings, error) {
+	h, _, err := c.countedHoldings(ctx, listed)
+	return h, err
+}
+
+// countedHoldings also returns how many objects it has read.
+func (c *Client) countedHoldings(ctx context.Context, listed []codec.BlobID) (_ holdings, read int, _ error) {
 	h, wanted := holdings{}, map[codec.BlobID]bool{}
 	for _, id := range listed {
 		wanted[id] = true
 	}
 	for page, err := range c.blobs.ListPages(ctx, false) {
 		if err != nil {
-			return h, err
+			return h, read, err
 		}
+		read += len(page)
 		for _, object := range page {
 			if manifest.MayBeManifest(object.Size) || manifest.MayBePack(object.Size) || wanted[object.BlobID] {
 				h[object.BlobID] = append(h[object.BlobID], object)
 			}
 		}
 	}
-	return h, nil
+	return h, read, nil
 }
 
 // stored returns the certified object that lasts longest. If permanent is set, a deletable one does not count.
@@ -66,6 +73,8 @@ func (h holdings) candidates() map[codec.BlobID]bool {
 // catalog is the account's folders at one moment.
 type catalog struct {
 	holdings
+	// objects counts all of the account's objects, which each listing reads.
+	objects  int
 	versions map[codec.BlobID]*manifest.Head
 	// users gives the versions that list a pack.
 	users map[codec.BlobID][]codec.BlobID
@@ -79,12 +88,14 @@ func (c *Client) catalog(ctx context.Context, earlier holdings) (*catalog, error
 	// stored just before. It counts only if the one before it had the same manifests.
 	const attempts = 16
 	for range attempts {
-		h, err := c.holdings(ctx)
+		h, objects, err := c.countedHoldings(ctx, nil)
 		if err != nil {
 			return nil, err
 		}
 		if ids := h.candidates(); earlier != nil && maps.Equal(ids, earlier.candidates()) {
-			return c.readHeads(ctx, h, ids), context.Cause(ctx)
+			cat := c.readHeads(ctx, h, ids)
+			cat.objects = objects
+			return cat, context.Cause(ctx)
 		}
 		earlier = h
 	}

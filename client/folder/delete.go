@@ -84,7 +84,7 @@ func (c *Client) release(ctx context.Context, packs []codec.BlobID, remove bool)
 	var failure error
 	for _, id := range packs {
 		// The account is listed again after each change or, if it is large, after every few.
-		if cat == nil || changes > len(listing)/500 {
+		if cat == nil || changes > cat.objects/500 {
 			if cat, err = c.catalog(ctx, listing); err == nil {
 				listing, changes, err = cat.holdings, 0, cat.doubt
 			}

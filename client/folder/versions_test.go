@@ -289,3 +289,30 @@ func TestForgedManifestDeletesNoOrdinaryBlob(t *testing.T) {
 		t.Errorf("these were deleted: %+v", result.Deleted)
 	}
 }
+
+// crowdedAccount has 5,000 more ordinary blobs, and counts its listings.
+type crowdedAccount struct {
+	hookedAccount
+	listings *int
+}
+
+func (a crowdedAccount) Blobs(ctx context.Context) ([]chain.Blob, error) {
+	*a.listings++
+	objects, err := a.Account.Blobs(ctx)
+	for i := range 5000 {
+		objects = append(objects, chain.Blob{BlobID: codec.BlobID{byte(i), byte(i >> 8)}, Size: 2, Storage: chain.Storage{End: 9}})
+	}
+	return objects, err
+}
+
+func TestALargeAccountIsNotListedAgainForEachPackThatIsDeleted(t *testing.T) {
+	w, dir := newWorld(t), t.TempDir()
+	write(dir, "file", noise(1, 3*onePack))
+	id, listings := w.store(dir, forEpochs(2)).ID, 0
+	account := crowdedAccount{hookedAccount{w.account, w.account, func() error { return nil }}, &listings}
+	result := must(folder.New(client.New(protocols.Over(w.host), w.ledger, account, client.Options{}), w.stateDir).Delete(w.ctx, id))
+	// The catalog takes two listings, and is read before the manifest is deleted and after.
+	if len(result.Deleted) < 4 || listings != 4 {
+		t.Errorf("%d objects were deleted with %d listings", len(result.Deleted), listings)
+	}
+}
