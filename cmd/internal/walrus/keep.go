@@ -3,6 +3,7 @@ package walrus
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -72,20 +73,7 @@ func (a *app) keep(ctx context.Context, s *session, targets []selector, kept boo
 	if kept {
 		change = folder.Lengthening
 	}
-	plain := map[codec.BlobID]bool{} // the blobs that are known to be no manifests
-	if len(targets) == 0 {
-		objects, err := s.Stored(ctx)
-		if err != nil {
-			return err
-		}
-		folder.Order(objects, change)
-		for _, object := range objects {
-			targets = append(targets, selector{BlobID: &object.BlobID})
-			plain[object.BlobID] = !folder.MayBeManifest(object.Size)
-		}
-	}
-	alone := func(target selector) bool { return target.BlobID == nil || !plain[*target.BlobID] }
-	return changeEach(ctx, a, s, targets, alone, func(target selector) (keepOutput, error) {
+	keepOne := func(target selector) (keepOutput, error) {
 		object, err := s.setKept(ctx, target, change, r)
 		if errors.Is(err, folder.ErrIncomplete) {
 			cli.Warnf("%s: %v", &target, err)
@@ -93,7 +81,14 @@ func (a *app) keep(ctx context.Context, s *session, targets []selector, kept boo
 			cli.Warnf("%s is unchanged: %v", &target, err)
 		}
 		return keepOutput{BlobID: object.BlobID, Object: object.ID, Kept: object.Kept, End: object.Storage.End}, err
-	})
+	}
+	if len(targets) == 0 {
+		return changeAll(ctx, a, s, change, func(objects []chain.Blob) ([]keepOutput, bool) {
+			return changeMany(ctx, objects, mayBeManifest, func(object chain.Blob) (keepOutput, error) { return keepOne(selector{BlobID: &object.BlobID}) })
+		})
+	}
+	done, _ := changeMany(ctx, targets, func(selector) bool { return true }, keepOne) // any may be a manifest
+	return errors.Join(showChanges(a, s, slices.Values(done)), someFailed(len(targets)-len(done), len(targets), "blob"))
 }
 
 func (s *session) setKept(ctx context.Context, target selector, change folder.Change, r reach) (chain.Blob, error) {
