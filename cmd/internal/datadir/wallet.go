@@ -12,6 +12,7 @@ import (
 	"github.com/walrusd/walrusd/chain"
 	"github.com/walrusd/walrusd/cmd/internal/outfile"
 	"github.com/walrusd/walrusd/cmd/internal/settings"
+	"github.com/walrusd/walrusd/internal/disk"
 	"github.com/walrusd/walrusd/internal/text"
 	"github.com/walrusd/walrusd/node"
 	"github.com/walrusd/walrusd/p2p"
@@ -45,7 +46,7 @@ func (d Dir) SaveWallet(wallet *chain.Wallet) error {
 			}
 			suffix = old.Address().String()
 		}
-		if err := os.Rename(d.WalletPath(), d.WalletPath()+"-"+suffix); err != nil {
+		if err := disk.Rename(d.WalletPath(), d.WalletPath()+"-"+suffix); err != nil {
 			return err
 		}
 	}
