@@ -2,6 +2,7 @@ package upkeep_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"testing"
 
@@ -11,7 +12,9 @@ import (
 	"github.com/walrusd/walrusd/internal/testkit/chaintest"
 	"github.com/walrusd/walrusd/node/internal/testkit"
 	"github.com/walrusd/walrusd/node/internal/upkeep"
+	"github.com/walrusd/walrusd/node/internal/wait"
 	"github.com/walrusd/walrusd/protocols"
+	"github.com/walrusd/walrusd/store"
 )
 
 // newOwner is a network whose every member confirms the shards in held.
@@ -69,4 +72,44 @@ func TestTheSweeperFreesABlobWhenItsLifetimeEnds(t *testing.T) {
 	if b := m.Blob(t, lasting); !b.Complete(codec.ShardRange(0, 10)) {
 		t.Errorf("of the live blob it holds %+v", b.Held)
 	}
+}
+
+func TestTheReviewerWalksAtAnEpochChangeOnlyIfTheNodeLosesShards(t *testing.T) {
+	c, members := testkit.New(t, 10)
+	m, blob := members[0], c.Certify(t, "a blob that stays, and then changes hands", 9)
+	m.Hold(t, blob)
+	reviewer := &upkeep.Reviewer{
+		Custodian: m.Custodian, Follower: m.Follower, Writer: m.Writer, Network: newOwner{held: codec.ShardRange(0, 10)}, Wake: wait.NewWakeup(),
+	}
+	testkit.Go(t, reviewer.Run)
+	settle := func() {
+		m.Blob(t, blob)
+		chaintest.Eventually(t, func() error {
+			if reviewer.Wake.Send(); testkit.Must(m.Custodian.Position()).ReviewDue() {
+				return errors.New("a review is due")
+			}
+			return nil
+		})
+		for range 3 { // the third goes through once the reviewer has acted on the first
+			reviewer.Wake <- struct{}{}
+		}
+	}
+	settle()
+	// Any walk would remove this placeholder, which the registration outlasts.
+	id := blob.Metadata().ID()
+	testkit.Check(t, m.Custodian.Store.Update(func(tx *store.Tx) error { return tx.PutRef(id, 0, store.Ref{End: 8}) }))
+	change := func(split, wantRefs int) {
+		t.Helper()
+		c.StartChange(split)
+		c.EndChange()
+		settle()
+		testkit.Check(t, m.Custodian.Store.View(func(tx *store.Tx) error {
+			if refs, held := testkit.Must(tx.Refs(id)), testkit.Must(tx.Holding(id)); len(refs) != wantRefs || held.Slivers[codec.Primary].Len() != split {
+				t.Errorf("with %d shards the node has %+v, and holds %+v", split, refs, held)
+			}
+			return nil
+		}))
+	}
+	change(10, 2)
+	change(4, 1)
 }
