@@ -12,6 +12,8 @@ import (
 	"github.com/walrusd/walrusd/chain/local/internal/ledgerdb"
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
+	"github.com/walrusd/walrusd/internal/failpoint"
+	"github.com/walrusd/walrusd/internal/ledgerhook"
 )
 
 // serveLog streams the log after the caller's tip, until the caller leaves. The first response carries this
@@ -116,6 +118,10 @@ func (x *exchange) serveSnapshot(q *pb.GetSnapshot) error {
 		if err := x.conn.Send(&pb.Response{Records: page}); err != nil {
 			dump.Linger()
 			return err
+		}
+		if err := failpoint.Hit(x.dir, ledgerhook.SnapshotPage); err != nil {
+			dump.Linger()
+			return x.refuse(err)
 		}
 	}
 	return nil

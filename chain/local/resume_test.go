@@ -5,6 +5,7 @@ import (
 	"context"
 	"io"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 	"github.com/walrusd/walrusd/chain/local/internal/ledgerdb"
 	"github.com/walrusd/walrusd/chain/local/internal/pb"
 	"github.com/walrusd/walrusd/chain/local/internal/rules"
+	"github.com/walrusd/walrusd/internal/failpoint"
 	"github.com/walrusd/walrusd/internal/ledgerhook"
 	"github.com/walrusd/walrusd/internal/testkit/chaintest"
 )
@@ -64,6 +66,34 @@ func TestANodeResumesTheSnapshotThatItBeganBeforeARestart(t *testing.T) {
 	if page := must(s.next()); s.resumed || bytes.Compare(page[0].Key, last) > 0 {
 		t.Errorf("another state was sent from key %x", page[0].Key)
 	}
+}
+
+func TestASnapshotThatBreaksOffIsFinishedByItsSender(t *testing.T) {
+	t.Parallel()
+	settings := ledgerhook.Settings{KeepEntries: 100}
+	founder := newNode(t, newKey(crypto.Ed25519), settings).boot()
+	founder.preload(founder.Account().Address(), 1000, 1, false)
+	for founder.height() <= replayLimit {
+		founder.preload(chain.Address{}, 0, 1, false)
+	}
+	member, joiner := newNode(t, newKey(crypto.Ed25519), settings).boot(founder), newNode(t, newKey(crypto.Ed25519), settings)
+	settle(t, founder, member)
+
+	// The first transfer breaks off, from whichever node it comes, and by then both have a later state.
+	began, broken := founder.height(), atomic.Bool{}
+	for _, sender := range []*node{founder, member} {
+		defer failpoint.Arm(sender.dir, ledgerhook.SnapshotPage, func() error {
+			if broken.Swap(true) {
+				return nil
+			}
+			member.sees(founder.register())
+			return io.ErrClosedPipe
+		})()
+	}
+	joiner.boot(founder, member)
+	settle(t, founder, joiner)
+	// Had it started over, its log would begin after the later entry.
+	must(joiner.db.Entries(began, joiner.db.Tip()))
 }
 
 func TestASnapshotWhoseReaderLeavesStaysForItsReturn(t *testing.T) {

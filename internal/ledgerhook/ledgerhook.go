@@ -17,6 +17,8 @@ const (
 	Commit failpoint.Name = "ledger/commit"
 	// OpenJournal comes before a voter opens its journal, as it does in each era.
 	OpenJournal failpoint.Name = "ledger/open-journal"
+	// SnapshotPage comes after a page of a snapshot is sent, and breaks the transfer off.
+	SnapshotPage failpoint.Name = "ledger/snapshot-page"
 	// Answer comes before a peer's request is answered, and resets the stream.
 	Answer failpoint.Name = "ledger/answer"
 )
