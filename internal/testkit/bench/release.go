@@ -120,7 +120,7 @@ func processTime(processes ...string) (total time.Duration, err error) {
 }
 
 func comparisonHeader(other string) {
-	header("Work", other, "Now", "As fast", "Target", "CPU: "+other, "CPU: now")
+	header("Work", other, "This version", "As fast", "Target", "CPU: "+other, "CPU: this version")
 }
 
 // compare prints a row with the medians of both sides, whose wall times show writes.

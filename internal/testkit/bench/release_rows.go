@@ -125,7 +125,7 @@ func (b *bench) smallBlobs() error {
 	})
 }
 
-// coldBlobID runs `walrus blob-id` from start to exit.
+// coldBlobID runs `walrus blob-id` from start to exit, and `walrus --version` to show how much of that is start-up.
 func (b *bench) coldBlobID() error {
 	builds, err := b.builds()
 	if err != nil {
@@ -148,5 +148,14 @@ func (b *bench) coldBlobID() error {
 		}
 		compare(fmt.Sprintf("`walrus blob-id`, %d MiB", c.mib), "1.4×", runs[0], runs[1], ms)
 	}
-	return nil
+	var starts [2]samples
+	err = takeTurns(4*b.rounds+1, len(builds), func(side int) error {
+		o, err := builds[side].runWalrus("--version")
+		starts[side] = append(starts[side], cost{o.took, o.cpu})
+		return err
+	})
+	if err == nil {
+		compare("`walrus --version`", "", starts[0], starts[1], ms)
+	}
+	return err
 }
