@@ -29,7 +29,8 @@ const (
 // OpenStream opens a stream to p on the fastest connection. If there is none it dials, and asks
 // other peers for p's address if the known ones fail. It does not back off after a failed dial, so
 // callers must pace their own retries. If p does not speak proto, the error may come only with the
-// first read. The context covers only the opening: set deadlines on the stream.
+// first read. The context covers only the opening: set deadlines on the stream. With
+// [network.WithNoDial] it uses only a connection that is there.
 func (h *Host) OpenStream(ctx context.Context, p peer.ID, proto protocol.ID) (network.Stream, error) {
 	ctx, cancel := context.WithTimeout(ctx, openTimeout)
 	defer cancel()
@@ -73,6 +74,9 @@ func (h *Host) fastestConn(ctx context.Context, p peer.ID) (network.Conn, error)
 func (h *Host) connect(ctx context.Context, p peer.ID) (network.Conn, error) {
 	if conn := h.bestConn(p); conn != nil {
 		return conn, nil
+	}
+	if noDial, _ := network.GetNoDial(ctx); noDial {
+		return nil, network.ErrNoConn
 	}
 	dialCtx, cancel := context.WithTimeout(h.ctx, openTimeout)
 	_, seq := h.book.Lookup(p)

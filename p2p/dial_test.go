@@ -31,6 +31,17 @@ func TestQUICIsTheFallback(t *testing.T) {
 	}
 }
 
+func TestACallerCanForbidTheDial(t *testing.T) {
+	server, client := listening(t), start(t, Config{})
+	client.Peerstore().AddAddrs(server.ID(), server.Addrs(), time.Hour)
+	noDial := network.WithNoDial(t.Context(), "test")
+	if _, err := echo(noDial, client, server.ID(), 1); !errors.Is(err, network.ErrNoConn) {
+		t.Fatalf("without a connection: %v", err)
+	}
+	mustEcho(t, client, server.ID())
+	must(echo(noDial, client, server.ID(), 1))
+}
+
 func TestNoisePeerIsServed(t *testing.T) {
 	server, client := listening(t), stockHost(t, noise.ID)
 	check(t, client.Connect(t.Context(), infos(server)[0]))

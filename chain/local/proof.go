@@ -164,7 +164,8 @@ func (x *exchange) catchUpWithCaller(ctx context.Context, tip *pb.Signed) {
 	if x.era().Sole() != x.self && x.catchingUp.CompareAndSwap(false, true) {
 		x.tasks.Go(func() {
 			defer x.catchingUp.Store(false)
-			ctx, cancel := context.WithTimeout(x.life, dumpTimeout)
+			// Once the caller has hung up, a dial would go to whatever addresses it has listed.
+			ctx, cancel := context.WithTimeout(network.WithNoDial(x.life, "a caller may be anyone"), dumpTimeout)
 			defer cancel()
 			if err := x.catchUp(ctx, x.from, height); err != nil {
 				log.Debugw("cannot catch up with a caller", "peer", x.from, "error", err)
