@@ -102,9 +102,9 @@ func (d *daemon) changeEpoch() error {
 
 // atScale is what million measures of one node.
 type atScale struct {
-	start, afterStart, put, get, change, changeCPU time.Duration
-	memory, index, ledger                          int64
-	list                                           outcome
+	start, firstPut, afterStart, put, get, change, changeCPU time.Duration
+	memory, index, ledger                                    int64
+	list                                                     outcome
 }
 
 func (d *daemon) measureAtScale(count int) (m atScale, err error) {
@@ -121,12 +121,14 @@ func (d *daemon) measureAtScale(count int) (m atScale, err error) {
 	peak := watchMemory(d.process.Process.Pid)
 	defer func() { m.memory = peak() }()
 	m.index, m.ledger = fileSize(filepath.Join(d.data, "index.db")), fileSize(filepath.Join(d.data, "ledger.db"))
-	var errs [7]error
+	var errs [8]error
 	var before, after time.Duration
-	m.afterStart, errs[0] = d.rest()
-	m.put, errs[1] = median(samples, func() (time.Duration, error) {
+	put := func() (time.Duration, error) {
 		return timed(func() error { _, err := d.putFor(4*kib, changes+1); return err })
-	})
+	}
+	m.firstPut, errs[7] = put()
+	m.afterStart, errs[0] = d.rest()
+	m.put, errs[1] = median(samples, put)
 	m.get, errs[2] = median(samples, func() (time.Duration, error) { return d.getFilled(count) })
 	before, errs[3] = d.rest()
 	m.change, errs[4] = median(changes, func() (time.Duration, error) {
@@ -138,8 +140,8 @@ func (d *daemon) measureAtScale(count int) (m atScale, err error) {
 	})
 	m.changeCPU = (after - before) / changes
 	m.list, errs[5] = d.walrus("list-blobs", "--json")
-	if listed := bytes.Count(m.list.output, []byte(`"blobId"`)); listed != count+samples {
-		errs[6] = fmt.Errorf("%d blobs are listed, and there are %d", listed, count+samples)
+	if listed := bytes.Count(m.list.output, []byte(`"blobId"`)); listed != count+samples+1 {
+		errs[6] = fmt.Errorf("%d blobs are listed, and there are %d", listed, count+samples+1)
 	}
 	return m, errors.Join(errs[:]...)
 }
@@ -170,6 +172,7 @@ func (b *bench) million() error {
 	times("Put of 4 KiB", few.put, many.put, "at most 1.5×")
 	times("Get", few.get, many.get, "at most 1.5×")
 	times("Start-up, until `active`", few.start, many.start, "at most 1.5×")
+	times("The first put after that", few.firstPut, many.firstPut, "")
 	times("The node's CPU time from its start until it rests", few.afterStart, many.afterStart, "")
 	times("`walrus advance-epoch`, until `active`", few.change, many.change, "at most 1.5×")
 	times("The node's CPU time for that, until it rests", few.changeCPU, many.changeCPU, "")
