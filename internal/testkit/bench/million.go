@@ -102,13 +102,19 @@ func (d *daemon) changeEpoch() error {
 
 // atScale is what million measures of one node.
 type atScale struct {
-	start, firstPut, afterStart, put, get, change, changeCPU time.Duration
-	memory, index, ledger                                    int64
-	list                                                     outcome
+	putAfterCopy, start, firstPut, afterStart, put, get, change, changeCPU time.Duration
+	memory, index, ledger                                                  int64
+	list                                                                   outcome
 }
 
 func (d *daemon) measureAtScale(count int) (m atScale, err error) {
 	const samples, changes = 201, 5
+	put := func() (time.Duration, error) {
+		return timed(func() error { _, err := d.putFor(4*kib, changes+1); return err })
+	}
+	if m.putAfterCopy, err = put(); err != nil {
+		return m, err
+	}
 	m.start, err = median(9, func() (time.Duration, error) {
 		if err := d.stop(); err != nil {
 			return 0, err
@@ -123,9 +129,6 @@ func (d *daemon) measureAtScale(count int) (m atScale, err error) {
 	m.index, m.ledger = fileSize(filepath.Join(d.data, "index.db")), fileSize(filepath.Join(d.data, "ledger.db"))
 	var errs [8]error
 	var before, after time.Duration
-	put := func() (time.Duration, error) {
-		return timed(func() error { _, err := d.putFor(4*kib, changes+1); return err })
-	}
 	m.firstPut, errs[7] = put()
 	m.afterStart, errs[0] = d.rest()
 	m.put, errs[1] = median(samples, put)
@@ -140,8 +143,8 @@ func (d *daemon) measureAtScale(count int) (m atScale, err error) {
 	})
 	m.changeCPU = (after - before) / changes
 	m.list, errs[5] = d.walrus("list-blobs", "--json")
-	if listed := bytes.Count(m.list.output, []byte(`"blobId"`)); listed != count+samples+1 {
-		errs[6] = fmt.Errorf("%d blobs are listed, and there are %d", listed, count+samples+1)
+	if listed := bytes.Count(m.list.output, []byte(`"blobId"`)); listed != count+samples+2 {
+		errs[6] = fmt.Errorf("%d blobs are listed, and there are %d", listed, count+samples+2)
 	}
 	return m, errors.Join(errs[:]...)
 }
@@ -173,6 +176,7 @@ func (b *bench) million() error {
 	times("Get", few.get, many.get, "at most 1.5×")
 	times("Start-up, until `active`", few.start, many.start, "at most 1.5×")
 	times("The first put after that", few.firstPut, many.firstPut, "")
+	times("The same on a copy of the directory, as after a crash", few.putAfterCopy, many.putAfterCopy, "")
 	times("The node's CPU time from its start until it rests", few.afterStart, many.afterStart, "")
 	times("`walrus advance-epoch`, until `active`", few.change, many.change, "at most 1.5×")
 	times("The node's CPU time for that, until it rests", few.changeCPU, many.changeCPU, "")

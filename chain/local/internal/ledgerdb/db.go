@@ -130,6 +130,8 @@ type DB struct {
 	checking sync.WaitGroup
 	closing  atomic.Bool
 	damage   atomic.Pointer[error]
+	// asClosed says that Open found the file as the last Close had left it.
+	asClosed bool
 }
 
 // Open opens or creates the replica that belongs to owner. A new one is empty:
@@ -143,6 +145,7 @@ func Open(dir string, owner peer.ID, settings ledgerhook.Settings) (*DB, error) 
 	options := bbolt.Options{Timeout: lockTimeout, FreelistType: bbolt.FreelistMapType, InitialMmapSize: 1 << 30}
 	d := &DB{dir: dir, owner: owner, settings: settings, ballast: ballast{path: filepath.Join(dir, "ledger.reserve")}}
 	depth := depthAtOpen(dir)
+	d.asClosed = isAsClosed(dir)
 	err := catchDamage(func() (err error) {
 		if err = checkBeforeOpen(path, depth); err != nil {
 			return err
@@ -276,7 +279,11 @@ func (d *DB) Close() error {
 	d.StopCheck()
 	d.checking.Wait()
 	d.endLingering(func(*lingering) bool { return true })
-	return d.bolt.Close()
+	err := d.bolt.Close()
+	if err == nil {
+		d.noteClosed()
+	}
+	return err
 }
 
 // Tip returns the newest committed Tip, or nil for an empty replica.

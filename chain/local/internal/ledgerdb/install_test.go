@@ -122,12 +122,16 @@ func TestALargeStateIsCheckedAfterTheStart(t *testing.T) {
 		return err
 	}
 	ok(t, reopen())
+	d.checking.Add(1) // a check that does not end, for which nothing waits after an orderly stop
 	sequence(t, d, reserveTx(1))
+	d.checking.Done()
 	path := filepath.Join(d.dir, FileName)
 	good := must(os.ReadFile(path))
 
 	ok(t, d.update(func(tx *bbolt.Tx) error { return tx.Bucket(bucketState[false]).Delete([]byte("z-small")) }))
-	ok(t, reopen())
+	ok(t, d.Close())
+	ok(t, os.Chtimes(path, start, start)) // as a restore would
+	d = must(Open(d.dir, self, d.settings))
 	// The epoch is overdue, as after a restore, so the sole voter would sign at once.
 	if err := d.Sequence(key, start.Add(2*time.Hour), func(*rules.Step) [][]byte { return nil }); !errors.Is(err, ErrDamaged) {
 		t.Fatalf("an entry on the damaged file gave %v", err)
