@@ -6,13 +6,20 @@ import (
 	"github.com/walrusd/walrusd/codec/internal/merkle"
 )
 
-// batchMemory bounds the workers of one call together.
-const batchMemory = 64 << 20
+const (
+	// batchMemory bounds the workers of one call together.
+	batchMemory = 64 << 20
+	// wideSymbol is the size from which the symbols of a single sliver fill the vector blocks of package rs well enough.
+	wideSymbol = 256
+)
 
 // inBatches visits the slivers in data, several at a time and on several goroutines.
 func (l Layout) inBatches(axis Axis, data []byte, visit func(w *lineWorker, first int, slivers []byte)) {
 	size, each := l.SliverSize(axis), l.batchSize(axis)
 	workers := workersWithin(batchMemory, each*l.repairSize(axis)+3*l.groveSize()*l.shards*merkle.DigestSize)
+	if l.symbolSize >= wideSymbol { // a reader gets only a few such slivers at a time, which should still use all cores
+		each = min(each, max(ceilDiv(len(data)/size, workers), 1))
+	}
 	// Neither the context nor the task can fail.
 	_ = inParallel(context.Background(), workers, len(data)/size, each, func(_, first, count int) error {
 		w := lineWorkers.Get().(*lineWorker)
