@@ -1,8 +1,12 @@
 package walrus
 
 import (
+	"cmp"
 	"context"
 	"io"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/walrusd/walrusd/cmd/internal/outfile"
 )
@@ -16,23 +20,38 @@ func readStaged(ctx context.Context, blob content, file *outfile.File) (done boo
 		return false, nil
 	}
 	watched.readWhole = true
-	return true, watched.ReadStaged(ctx, io.MultiWriter(watched, &syncingWriter{ctx, file, blob.Size()}))
+	w := &syncingWriter{ctx: ctx, file: file, left: blob.Size()}
+	w.syncing.SetLimit(1)
+	return true, cmp.Or(watched.ReadStaged(ctx, io.MultiWriter(watched, w)), w.syncing.Wait())
 }
 
-// syncingWriter syncs a file as soon as it has written its last byte.
+// syncStep is the least that a syncingWriter writes between two syncs.
+const syncStep = 8 << 20
+
+// syncingWriter keeps the disk busy with a file while it is written, and syncs it after its last byte.
 type syncingWriter struct {
-	ctx  context.Context
-	file *outfile.File
-	left int64
+	ctx            context.Context
+	file           *outfile.File
+	left, unsynced int64
+	// syncing has the sync under way, and keeps the error of any.
+	syncing errgroup.Group
 }
 
-func (s *syncingWriter) Write(p []byte) (int, error) {
-	if s.ctx.Err() != nil {
-		return 0, context.Cause(s.ctx)
+func (s *syncingWriter) Write(p []byte) (written int, err error) {
+	for piece := range slices.Chunk(p, syncStep) {
+		if s.ctx.Err() != nil {
+			return written, context.Cause(s.ctx)
+		}
+		n, err := s.file.Write(piece)
+		if written += n; err != nil {
+			return written, err
+		}
+		if s.left, s.unsynced = s.left-int64(n), s.unsynced+int64(n); s.left == 0 {
+			return written, s.file.Sync()
+		}
+		if s.unsynced >= syncStep && s.syncing.TryGo(s.file.Sync) {
+			s.unsynced = 0
+		}
 	}
-	n, err := s.file.Write(p)
-	if s.left -= int64(n); err == nil && s.left == 0 {
-		err = s.file.Sync()
-	}
-	return n, err
+	return written, nil
 }
